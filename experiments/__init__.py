@@ -1,0 +1,1 @@
+"""The paper's studies and the benchmarks. Run them from the repository root."""
