@@ -1,0 +1,74 @@
+"""Differentiable spectral Galerkin solvers for PDE-constrained optimal control."""
+
+from . import examples
+from ._basis.fourier_like import FourierLikeBasis
+from ._discretize import DiscreteSystem, discretize
+from ._fields.box import Box
+from ._fields.field import Field
+from ._fields.gridded import Gridded
+from ._fields.piecewise import Piecewise
+from ._fields.projected import ProjectedControl
+from ._krylov.base import AbstractSolver
+from ._krylov.bicgstab import BiCGStab
+from ._krylov.direct import Direct
+from ._krylov.fgmres import FGMRES
+from ._krylov.gmres import GMRES
+from ._operators.cdr_operator import CDROperator
+from ._operators.systems import ForwardSystem, SaddleSystem
+from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.schur import SchurPreconditioner
+from ._preconditioners.sg import SGPreconditioner
+from ._problem.boundary import Dirichlet, Neumann, Robin
+from ._problem.cdr import CDR
+from ._problem.control import ControlProblem, Sensors
+from ._problem.integral import Integral
+from ._refine import refine
+from ._solution import Simulation, Solution, Stats
+from ._solve import simulate, solve
+from ._status import ConvergenceError, Result, Status
+from ._studies.history import residual_history
+from ._studies.spectrum import spectrum
+from ._studies.tune import Tuning, tune_preconditioner
+
+__all__ = [
+    "CDR",
+    "FGMRES",
+    "GMRES",
+    "AbstractPreconditioner",
+    "AbstractSolver",
+    "BiCGStab",
+    "Box",
+    "CDROperator",
+    "ControlProblem",
+    "ConvergenceError",
+    "Direct",
+    "Dirichlet",
+    "DiscreteSystem",
+    "Field",
+    "ForwardSystem",
+    "FourierLikeBasis",
+    "Gridded",
+    "Integral",
+    "Neumann",
+    "Piecewise",
+    "ProjectedControl",
+    "Result",
+    "Robin",
+    "SGPreconditioner",
+    "SaddleSystem",
+    "SchurPreconditioner",
+    "Sensors",
+    "Simulation",
+    "Solution",
+    "Stats",
+    "Status",
+    "Tuning",
+    "discretize",
+    "examples",
+    "refine",
+    "residual_history",
+    "simulate",
+    "solve",
+    "spectrum",
+    "tune_preconditioner",
+]

@@ -1,0 +1,1 @@
+"""One axis's polynomials and modes, and their tensor products. Knows no PDE."""

@@ -1,0 +1,171 @@
+"""Tensor-product contraction, on one device or many.
+
+Only this file knows how a volume array is stored. Across devices it is cut into
+slabs along axis 0, which is padded to a multiple of the device count. Matrices are
+padded with zeros to match, so the padding never reaches a result.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+
+from .._checks import Real
+
+Volume = Float[Array, "*volume"]
+
+_SLABS = "slabs"
+
+
+def matmul(a: Real, b: Real) -> Real:
+    """A product in full precision; that of known matrices costs no run time."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _along(matrix: Real, x: Volume, axis: int) -> Volume:
+    shape = (*x.shape[:axis], matrix.shape[0], *x.shape[axis + 1 :])
+    if axis == 0:
+        return matmul(matrix, x.reshape(x.shape[0], -1)).reshape(shape)
+    if axis == x.ndim - 1:
+        return matmul(x.reshape(-1, x.shape[-1]), matrix.T).reshape(shape)
+    return jnp.moveaxis(_along(matrix, jnp.moveaxis(x, axis, 0), 0), 0, axis)
+
+
+def _across_slabs(matrix: Real, slab: Volume, parts: int) -> Volume:
+    """Trades the slab for whole columns, multiplies them, and trades back."""
+    width = math.prod(slab.shape[1:])
+    columns = jnp.pad(slab.reshape(-1, width), [(0, 0), (0, -width % parts)])
+    columns = jax.lax.all_to_all(columns, _SLABS, 1, 0, tiled=True)
+    rows = jax.lax.all_to_all(matmul(matrix, columns), _SLABS, 0, 1, tiled=True)
+    return rows[:, :width].reshape(-1, *slab.shape[1:])
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where volume arrays live: on one device, or in slabs over a mesh."""
+
+    mesh: Mesh | None = None
+
+    @classmethod
+    def over(cls, devices: Any) -> "Layout":
+        """The layout for a user's `devices` argument."""
+        if devices is None:
+            return cls()
+        flat = np.ravel(devices.devices if isinstance(devices, Mesh) else devices)
+        valid = all(isinstance(device, jax.Device) for device in flat)
+        if not valid or not 0 < len(flat) == len(set(flat)):
+            raise ValueError(
+                "`devices` must be a mesh or a list of distinct devices, such as "
+                f"`jax.devices()`, but is {devices!r}."
+            )
+        return cls(Mesh(flat, (_SLABS,), axis_types=(AxisType.Auto,)))
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def padded(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The shape in which a volume is stored."""
+        return (shape[0] + -shape[0] % self.parts, *shape[1:])
+
+    def pad(self, x: Real, mode: str = "constant") -> Real:
+        """Pads axis 0 to its stored length."""
+        extra = -x.shape[0] % self.parts
+        widths = [(0, extra)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, widths, mode) if extra else x
+
+    def split(self, x: Real, axis: int = 0) -> Volume:
+        """Places each slab on its device."""
+        if self.mesh is None:
+            return x
+        spec = PartitionSpec(*[None] * axis, _SLABS)
+        return jax.lax.with_sharding_constraint(x, NamedSharding(self.mesh, spec))
+
+    def zeros(self, shape: Sequence[int]) -> Volume:
+        return self.split(jnp.zeros(self.padded(shape)))
+
+    def spread(self, vectors: Sequence[Real], mode: str = "constant") -> list[Volume]:
+        """One vector an axis, each shaped to broadcast against a volume."""
+        stored = [self.split(self.pad(vectors[0], mode)), *vectors[1:]]
+        axes = range(len(vectors))
+        return [
+            jnp.expand_dims(vector, [other for other in axes if other != axis])
+            for axis, vector in enumerate(stored)
+        ]
+
+    def outer(self, vectors: Sequence[Real]) -> Volume:
+        return functools.reduce(operator.mul, self.spread(vectors))
+
+    def outer_sum(self, vectors: Sequence[Real]) -> Volume:
+        return functools.reduce(operator.add, self.spread(vectors, "edge"))
+
+    def along(self, matrix: Real, x: Volume, axis: int) -> Volume:
+        """Applies a matrix to one axis."""
+        if self.mesh is None:
+            return _along(matrix, x, axis)
+        if axis == 0:
+            matrix = self.pad(self.pad(matrix).T).T
+            local = functools.partial(_across_slabs, parts=self.parts)
+        else:
+            local = functools.partial(_along, axis=axis)
+        slabs = PartitionSpec(_SLABS)
+        return jax.shard_map(
+            local, mesh=self.mesh, in_specs=(PartitionSpec(), slabs), out_specs=slabs
+        )(matrix, x)
+
+    def contract(self, matrices: Sequence[Real], x: Volume) -> Volume:
+        """Applies one matrix to each axis; a scalar `x` stands for a constant array."""
+        if x.ndim == 0:
+            return x * self.outer([matrix.sum(axis=1) for matrix in matrices])
+        if self.mesh is not None or any(1 in matrix.shape for matrix in matrices):
+            growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
+            for axis in np.argsort(growth).tolist():
+                x = self.along(matrices[axis], x, axis)
+            return x
+        # Contracting the last axis into the first needs no transposition.
+        for matrix in reversed(matrices):
+            x = matmul(matrix, x.reshape(-1, matrix.shape[1]).T)
+        return x.reshape([matrix.shape[0] for matrix in matrices])
+
+    def to_nodes(self, matrices: Sequence[Real], x: Volume) -> Volume:
+        """`contract`, but the padding repeats the last node, as that of data does.
+
+        A pointwise function then sees no value that is not on the grid.
+        """
+        return self.contract([self.pad(matrices[0], "edge"), *matrices[1:]], x)
+
+    def at_point(self, vectors: Sequence[Real], x: Volume) -> Float[Array, ""]:
+        """Contracts every axis with a vector."""
+        for vector in [*vectors[:0:-1], self.pad(vectors[0])]:
+            x = matmul(x, vector)
+        return x
+
+    def from_points(self, matrices: Sequence[Real], values: Real) -> Volume:
+        """The sum, over rows, of value times outer product: `at_point` transposed."""
+        rest = values[:, None]
+        for matrix in matrices[1:]:
+            rest = (rest[:, :, None] * matrix[:, None, :]).reshape(len(values), -1)
+        first = self.split(self.pad(matrices[0].T))
+        return matmul(first, rest).reshape(-1, *[m.shape[1] for m in matrices[1:]])
+
+
+def inner(a: Volume, b: Volume) -> Float[Array, ""]:
+    return jnp.vdot(a, b, precision="highest")
+
+
+def safe_norm(x: Volume) -> Float[Array, ""]:
+    """The 2-norm, free of overflow and with a finite derivative at zero."""
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))
+    zero = peak == 0
+    unit = x / jnp.where(zero, 1, peak)
+    return peak * jnp.sqrt(jnp.where(zero, 1, inner(unit, unit)))

@@ -1,0 +1,1 @@
+"""The compiled core that `solve` and `simulate` share."""

@@ -1,0 +1,143 @@
+"""Linear systems with a dense row and column for each integral constraint.
+
+The fields are eliminated with one solve a constraint, which leaves a small dense
+Schur complement, and lets every preconditioner ignore the constraints.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._basis.contraction import matmul
+from .._checks import epsilon
+from .._krylov import vectors as v
+from .._krylov.iterate import Report
+from .._krylov.vectors import Vector
+from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
+from .._operators.systems import AbstractSystem
+from .._status import Status
+
+
+class Border(NamedTuple):
+    """The Lagrangian's first and second derivatives in the multipliers."""
+
+    values: Float[Array, " m"]
+    columns: Vector  # Stacked on a leading axis.
+    corner: Float[Array, "m m"]
+
+
+def border_at(equations: OptimalityEquations, z: Unknowns) -> Border:
+    def gradient(multipliers: Array) -> Unknowns:
+        return equations.gradient(Unknowns(z.fields, multipliers))
+
+    def column(direction: Array):
+        return jax.jvp(gradient, (z.multipliers,), (direction,))
+
+    at_z, change = jax.vmap(column, out_axes=(None, 0))(jnp.eye(len(z.multipliers)))
+    return Border(at_z.multipliers, *change)
+
+
+def _overlaps(columns: Vector, x: Vector) -> Float[Array, " m"]:
+    return jax.vmap(v.dot, in_axes=(0, None))(columns, x)
+
+
+def _combine(factors: Array, columns: Vector) -> Vector:
+    return jax.tree.map(
+        lambda c: jnp.tensordot(factors, c, 1, precision="highest"), columns
+    )
+
+
+class Elimination(NamedTuple):
+    """If the multipliers change by δ, the values change by `shift − schur @ δ`."""
+
+    particular: Vector
+    responses: Vector
+    shift: Float[Array, " m"]
+    schur: Float[Array, "m m"]
+    report: Report
+
+    def fields(self, change: Array) -> Vector:
+        return v.add_scaled(self.particular, -1, _combine(change, self.responses))
+
+
+def eliminate(border: Border, rhs: Vector, solve: Callable) -> Elimination:
+    stacked = jax.tree.map(
+        lambda a, c: jnp.concatenate([a[None], c]), rhs, border.columns
+    )
+    solutions, reports = jax.lax.map(solve, stacked)
+    overlaps = jax.vmap(_overlaps, in_axes=(None, 0))(border.columns, solutions)
+    schur = overlaps[1:] - border.corner
+    return Elimination(
+        particular=jax.tree.map(lambda x: x[0], solutions),
+        responses=jax.tree.map(lambda x: x[1:], solutions),
+        shift=overlaps[0],
+        schur=(schur + schur.T) / 2,
+        report=Report(
+            reports.iterations.sum(dtype=jnp.int32),
+            reports.residual.max(),
+            reports.status.max(),
+        ),
+    )
+
+
+def on_active(matrix: Array, active: Bool[Array, " m"]) -> Float[Array, "m m"]:
+    """The active rows and columns, with the identity in the others."""
+    return jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(active)))
+
+
+class BorderedSystem(eqx.Module):
+    """The Jacobian of the equations, with the active constraints held active."""
+
+    fields: AbstractSystem
+    border: Border | None = None
+    active: Bool[Array, " m"] | None = None
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.fields.is_symmetric
+
+    def transpose(self) -> "BorderedSystem":
+        return BorderedSystem(self.fields.transpose(), self.border, self.active)
+
+    def mv(self, x: Unknowns) -> Unknowns:
+        fields = self.fields.mv(x.fields)
+        if self.border is None or self.active is None:
+            return Unknowns(fields)
+        multipliers = jnp.where(self.active, x.multipliers, 0)
+        values = _overlaps(self.border.columns, x.fields)
+        values += matmul(self.border.corner, multipliers)
+        return Unknowns(
+            v.add_scaled(fields, 1, _combine(multipliers, self.border.columns)),
+            jnp.where(self.active, values, -x.multipliers),
+        )
+
+
+def bordered_jacobian(equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
+    system = equations.linearise(z)
+    if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
+        return BorderedSystem(system)
+    border = border_at(equations, z)
+    active, _ = equations.constraints.binding(border.values, z.multipliers)
+    return BorderedSystem(system, border, active)
+
+
+def solve_bordered(
+    system: BorderedSystem, rhs: Unknowns, solve: Callable
+) -> tuple[Unknowns, Report]:
+    if system.border is None or system.active is None:
+        fields, report = solve(rhs.fields)
+        return Unknowns(fields), report
+    reduced, active = eliminate(system.border, rhs.fields, solve), system.active
+    schur = on_active(reduced.schur, active)
+    change = jnp.linalg.solve(
+        schur, jnp.where(active, reduced.shift, 0) - rhs.multipliers
+    )
+    # Dependent constraints leave the multipliers, and so the derivative, undefined.
+    dependent = abs(jnp.linalg.eigvalsh(schur)).min() < epsilon() ** 0.75
+    status = jnp.where(dependent, int(Status.stagnated), reduced.report.status)
+    fields = reduced.fields(jnp.where(active, change, 0))
+    return Unknowns(fields, change), reduced.report._replace(status=status)

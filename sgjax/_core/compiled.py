@@ -1,0 +1,129 @@
+"""From samples to coefficients: the two programs that are compiled."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._basis.contraction import Volume
+from .._fields.sampler import Samples
+from .._krylov import vectors as v
+from .._krylov.implicit import implicit_root, nan_unless
+from .._krylov.iterate import Report
+from .._operators.control_law import PointwiseControl
+from .._operators.equations import (
+    AbstractEquations,
+    ForwardEquations,
+    OptimalityEquations,
+    Unknowns,
+)
+from .._operators.sampled_pde import SampledPDE
+from .._operators.sampled_problem import SampledProblem
+from .method import LinearMethod
+from .newton import newton
+
+
+class Settings(eqx.Module):
+    method: LinearMethod
+    throw: bool = eqx.field(static=True)
+    max_newton_steps: int = eqx.field(static=True)
+
+
+class Outcome(NamedTuple):
+    """Fields are in Legendre coefficients; `simulate` leaves the rest `None`."""
+
+    report: Report
+    newton_steps: Int[Array, ""]
+    success: Array
+    state: Volume
+    adjoint: Any = None
+    drive: Any = None  # The adjoint over ρ.
+    objective: Any = None
+    multipliers: Any = None
+    control_moments: Any = None  # The integral and norm of a projected control.
+
+
+def _find_root(
+    equations: AbstractEquations, initial: Unknowns | None, settings: Settings
+) -> tuple[Unknowns, Report, Int[Array, ""]]:
+    fixed, method, initial = v.stop_gradient((equations, settings.method, initial))
+    if equations.is_linear:
+        solve = method.prepare(fixed.linearise(fixed.zeros()))
+        fields, report = solve(fixed.rhs(), initial=initial and initial.fields)
+        root, steps = Unknowns(fields), jnp.zeros((), jnp.int32)
+    else:
+        root, report, steps = newton(fixed, method, initial, settings.max_newton_steps)
+    ok = report.status == 0
+    root = implicit_root(equations, root, ok, method, throw=settings.throw)
+    return root, report, steps
+
+
+@eqx.filter_custom_jvp
+def _optimal_value(equations: OptimalityEquations, root: Unknowns, ok: Array):
+    return equations.objective(root)
+
+
+@_optimal_value.def_jvp
+def _optimal_value_jvp(primals, tangents):
+    # The Lagrangian is stationary in the root, so the root's tangent is not needed.
+    equations, root, ok = primals
+    value = _optimal_value(equations, root, ok)
+    change = None
+    if jax.tree.leaves(tangents[0]):
+        lagrangian = lambda e: e.lagrangian(root)
+        _, change = eqx.filter_jvp(lagrangian, (equations,), tangents[:1])
+    return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
+
+
+def _control_moments(equations: OptimalityEquations, root: Unknowns):
+    law = equations.law
+    if not isinstance(law, PointwiseControl):
+        return None
+    u = law.control(law.drive(root.fields[1], equations.true_multipliers(root)))
+    peak = jax.lax.stop_gradient(v.peak(u))
+    square = equations.volume * law.quadrature.integrate((u / peak) ** 2)
+    norm = jnp.where(square == 0, 0, peak * jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return equations.volume * law.quadrature.integrate(u), norm
+
+
+@eqx.filter_jit
+def simulate_core(
+    pde: SampledPDE, control: Samples | None, initial: Volume | None, settings: Settings
+) -> Outcome:
+    equations = ForwardEquations(pde, control)
+    state = equations.state
+    start = None if initial is None else Unknowns(state.from_legendre(initial))
+    root, report, steps = _find_root(equations, start, settings)
+    return Outcome(report, steps, report.status == 0, state.to_legendre(root.fields))
+
+
+@eqx.filter_jit
+def solve_core(
+    problem: SampledProblem,
+    initial: tuple[Volume, Volume, Float[Array, " m"] | None] | None,
+    settings: Settings,
+) -> Outcome:
+    equations = OptimalityEquations(problem)
+    state, root_rho, start = equations.state, equations.root_rho, None
+    if initial is not None:
+        y, adjoint, multipliers = initial
+        fields = state.from_legendre(y), state.space.from_legendre(adjoint) / root_rho
+        start = equations.zeros()._replace(fields=fields)
+        if equations.constraints is not None and multipliers is not None:
+            start = Unknowns(fields, multipliers * equations.constraints.scales)
+    root, report, steps = _find_root(equations, start, settings)
+    ok, q = report.status == 0, state.space.to_legendre(root.fields[1])
+    multipliers = equations.true_multipliers(root)
+    return Outcome(
+        report=report,
+        newton_steps=steps,
+        success=ok,
+        state=state.to_legendre(root.fields[0]),
+        adjoint=q * root_rho,
+        drive=q / root_rho,
+        objective=_optimal_value(equations, root, ok),
+        multipliers=jnp.zeros(0) if multipliers is None else multipliers,
+        control_moments=_control_moments(equations, root),
+    )

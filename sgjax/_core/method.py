@@ -1,0 +1,73 @@
+"""A solver and a preconditioner, working together."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._krylov import vectors as v
+from .._krylov.base import AbstractSolver, Tolerance
+from .._krylov.direct import Direct
+from .._krylov.iterate import Report, iterate, normalised, verdict, weighted_system
+from .._krylov.vectors import Vector
+from .._operators.equations import AbstractEquations, Unknowns
+from .._operators.systems import AbstractSystem
+from .._preconditioners.base import AbstractPreconditioner
+from .._preconditioners.sg import SGPreconditioner
+from .._status import Status
+from .bordered import BorderedSystem, bordered_jacobian, solve_bordered
+
+Solve = Callable[..., tuple[Vector, Report]]
+
+
+def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
+    """The paper's direct method, for constant coefficients."""
+    b, magnitude = normalised(system.weight, rhs)
+    x = system.solve_diagonal(system.operator.diagonal(), v.divide(b, system.weight))
+    size = v.norm(v.add_scaled(b, -system.weight, system.mv(x)))
+    status = verdict(size, tolerance, int(Status.stagnated))
+    return v.scale(magnitude, x), Report(jnp.zeros((), jnp.int32), size, status)
+
+
+class LinearMethod(eqx.Module):
+    """Solves the linear systems of the forward pass, Newton steps and derivatives."""
+
+    solver: AbstractSolver
+    preconditioner: AbstractPreconditioner
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return self.solver._tolerance()
+
+    def prepare(self, system: AbstractSystem) -> Solve:
+        """A function of a right-hand side, and optionally a tolerance and a start."""
+        solver, preconditioner = self.solver, self.preconditioner
+        is_midrange = isinstance(preconditioner, SGPreconditioner) and (
+            preconditioner.alpha is None and preconditioner.gamma is None
+        )
+        if system.is_diagonal and is_midrange and not isinstance(solver, Direct):
+            return lambda rhs, tolerance=self.tolerance, initial=None: _solve_directly(
+                system, rhs, tolerance
+            )
+
+        unknowns = system.weight.size * (2 if system.is_symmetric else 1)
+        inner_system = (
+            v.cast(system, jnp.float32) if solver._is_mixed(unknowns) else system
+        )
+        inverse = preconditioner.prepare(inner_system)
+
+        def inner(probe: Vector):
+            return weighted_system(
+                inner_system, inverse, preconditioner.is_linear, probe
+            )
+
+        return lambda rhs, tolerance=self.tolerance, initial=None: iterate(
+            solver, system, inner, rhs, tolerance, initial
+        )
+
+    def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
+        return bordered_jacobian(equations, z)
+
+    def __call__(self, system: BorderedSystem, rhs: Any) -> tuple[Unknowns, Report]:
+        return solve_bordered(system, rhs, self.prepare(system.fields))

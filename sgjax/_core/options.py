@@ -1,0 +1,98 @@
+"""Checking the options that `solve`, `simulate` and the studies share."""
+
+import dataclasses
+import math
+from typing import Any
+
+from .._basis.contraction import Layout, Volume
+from .._basis.space import as_degree
+from .._checks import Faults, as_count
+from .._fields.field import Field
+from .._fields.sampler import Sampler
+from .._krylov.base import AbstractSolver
+from .._krylov.direct import Direct
+from .._krylov.fgmres import FGMRES
+from .._krylov.gmres import GMRES
+from .._operators.sampled_pde import SampledPDE, make_sampler
+from .._operators.sampled_problem import SampledProblem
+from .._preconditioners.automatic import choose_preconditioner
+from .._preconditioners.base import AbstractPreconditioner
+from .._preconditioners.sg import SGPreconditioner
+from .._problem.cdr import CDR
+from .compiled import Settings
+from .method import LinearMethod
+
+# Volume arrays for each field beside the solver's: samples, loads and transforms.
+_OTHER_VOLUMES = 8
+
+
+def require_type(value: Any, kind: type, name: str, example: str = "") -> None:
+    if not isinstance(value, kind):
+        hint = f", such as `{example}`" if example else ""
+        raise TypeError(
+            f"`{name}` must be a `{kind.__name__}`{hint}, but is {value!r}."
+        )
+
+
+def checked_preconditioner(preconditioner: Any, dim: int, faults: Faults) -> None:
+    name = "preconditioner"
+    require_type(preconditioner, AbstractPreconditioner, name, "SGPreconditioner()")
+    preconditioner._check(dim, faults)
+
+
+def sampler_for(
+    pde: CDR, degree: Any, fields: int, solver: Any, devices: Any, faults: Faults
+) -> Sampler:
+    """A sampler, once it is clear that the solve can run."""
+    solver = GMRES() if solver is None else solver
+    require_type(solver, AbstractSolver, "solver", "GMRES()")
+    solver._check(faults)
+    layout = Layout.over(devices)
+    if layout.parts > 1 and pde.box.dim == 1:
+        raise ValueError("`devices` cannot split a 1D problem; leave it as None.")
+    if layout.parts > 1 and isinstance(solver, Direct):
+        raise ValueError(
+            "`devices` cannot split the dense matrix of `Direct`; use `GMRES`."
+        )
+    unknowns = fields * math.prod(n - 1 for n in as_degree(degree, pde.box.dim))
+    volumes = fields * (solver._stored_vectors(unknowns) + _OTHER_VOLUMES)
+    return make_sampler(pde, degree, layout, faults, volumes)
+
+
+def make_settings(
+    sampled: SampledProblem | SampledPDE,
+    sampler: Sampler,
+    solver: AbstractSolver | None,
+    preconditioner: AbstractPreconditioner | None,
+    throw: bool,
+    max_newton_steps: int,
+) -> Settings:
+    if preconditioner is None:
+        needs_none = isinstance(solver, Direct)
+        preconditioner = (
+            SGPreconditioner() if needs_none else choose_preconditioner(sampled)
+        )
+    checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
+    if solver is None:
+        solver = GMRES() if preconditioner.is_linear else FGMRES()
+    if not (preconditioner.is_linear or solver.is_flexible):
+        raise ValueError(
+            f"`preconditioner` is not a fixed linear map, which `{type(solver).__name__}` "
+            "needs; pass `solver=FGMRES()`."
+        )
+    max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 1)
+    return Settings(LinearMethod(solver, preconditioner), bool(throw), max_newton_steps)
+
+
+def initial_coefficients(field: Field, sampler: Sampler) -> Volume:
+    if field.box.dim != sampler.box.dim:
+        raise ValueError(
+            f"`initial` solves a problem in {field.box.dim}D, but this one is in "
+            f"{sampler.box.dim}D; leave it as None."
+        )
+    return field._stored_in(sampler.layout)
+
+
+def behind_checks(pde: SampledPDE, faults: Faults) -> SampledPDE:
+    """Makes the core wait for the traced checks: everything depends on the box."""
+    return dataclasses.replace(pde, box=faults.attach(pde.box))

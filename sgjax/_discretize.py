@@ -1,0 +1,126 @@
+"""The saddle-point system as a plain matrix, for research on the method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._basis.contraction import Layout
+from ._checks import Faults
+from ._core.options import behind_checks, require_type
+from ._krylov.direct import dense_matrix, require_dense
+from ._operators.equations import OptimalityEquations
+from ._operators.sampled_pde import make_sampler
+from ._operators.sampled_problem import SampledProblem, sample_problem
+from ._operators.state_equation import StateEquation
+from ._operators.systems import SaddleSystem, Vector
+from ._preconditioners.base import AbstractPreconditioner
+from ._problem.control import ControlProblem
+from ._solution import Solution
+
+
+class DiscreteSystem(eqx.Module):
+    """The symmetric, well-scaled system W A W x = W b, on flat vectors.
+
+    A is the `SaddleSystem`, and W the diagonal matrix of its `weight`. The unknown x
+    is the modes of y and then those of √ρ u, divided by W.
+
+    Attributes:
+        rhs: The right-hand side.
+        blocks: The unscaled system, with its operator and masses.
+    """
+
+    rhs: Float[Array, " n"]
+    blocks: SaddleSystem
+    _state: StateEquation
+
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The matrix times a vector, matrix-free."""
+        if jnp.shape(x) != self.rhs.shape:
+            raise ValueError(
+                f"`x` must have the shape of `rhs`, {self.rhs.shape}, but has shape "
+                f"{jnp.shape(x)}; use `jax.vmap` for several vectors."
+            )
+        return _scaled_product(self.blocks, jnp.asarray(x))
+
+    def as_matrix(self) -> Float[Array, "n n"]:
+        """The dense matrix."""
+        require_dense(self.rhs.size, "The matrix", "lower `degree`, or use `mv`")
+        return _as_matrix(self)
+
+    def inverse(
+        self, preconditioner: AbstractPreconditioner
+    ) -> Callable[[Array], Array]:
+        """A preconditioner's P⁻¹, in this scaling and on flat vectors."""
+        unscaled, weight = preconditioner.prepare(self.blocks), self.blocks.weight
+        return lambda x: _conjugated(unscaled, 1 / weight, x)
+
+    def to_vector(self, solution: Solution) -> Float[Array, " n"]:
+        """A solution as the unknown x."""
+        y = self._state.from_legendre(solution.state.coefficients)
+        adjoint = self._state.space.from_legendre(solution.adjoint.coefficients)
+        return _flatten((y, adjoint / self.blocks.root_rho), 1 / self.blocks.weight)
+
+    def __repr__(self) -> str:
+        return f"DiscreteSystem(unknowns={self.rhs.shape[-1]})"
+
+
+def _flatten(pair: Vector, weight: Array) -> Array:
+    return jnp.concatenate([(weight * part).ravel() for part in pair])
+
+
+def _conjugated(function: Callable, weight: Array, x: Array) -> Array:
+    pair = tuple(weight * part for part in x.reshape(2, *weight.shape))
+    return _flatten(function(pair), weight)
+
+
+@jax.jit
+def _scaled_product(blocks: SaddleSystem, x: Array) -> Array:
+    return _conjugated(blocks.mv, blocks.weight, x)
+
+
+@jax.jit
+def _as_matrix(system: DiscreteSystem) -> Array:
+    return dense_matrix(system.mv, system.rhs)
+
+
+@jax.jit
+def _assemble(sampled: SampledProblem) -> DiscreteSystem:
+    equations = OptimalityEquations(sampled)
+    if not equations.is_linear:
+        raise ValueError(
+            "`problem` is nonlinear, so it has no single linear system; leave out its "
+            "`bounds`, `sparsity`, `constraints` and `nonlinearity`."
+        )
+    blocks = equations.linearise(equations.zeros())
+    return DiscreteSystem(
+        _flatten(equations.rhs(), blocks.weight), blocks, equations.state
+    )
+
+
+def sample_for_study(
+    problem: ControlProblem, degree: Any, faults: Faults
+) -> SampledProblem:
+    require_type(problem, ControlProblem, "problem")
+    return sample_problem(problem, make_sampler(problem.pde, degree, Layout(), faults))
+
+
+def assemble(sampled: SampledProblem, faults: Faults) -> DiscreteSystem:
+    return _assemble(
+        dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
+    )
+
+
+def discretize(problem: ControlProblem, degree: Any) -> DiscreteSystem:
+    """The saddle-point system that `solve` solves for a linear problem.
+
+    Args:
+        problem: A problem without bounds, sparsity, constraints or a nonlinearity.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+    """
+    faults = Faults()
+    return assemble(sample_for_study(problem, degree, faults), faults)

@@ -1,0 +1,131 @@
+"""Evaluating, with checks, a function that lives on a box."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._basis.contraction import Layout
+from .._checks import Faults, as_real, is_known
+from .box import Box, PinnedBox, as_points, contains, unpin, within
+from .datum import AbstractDatum, Axes, all_of
+
+# Points are taken in batches, because each needs a face's worth of workspace.
+_BATCH = 2048
+# The largest result that may be copied to every device when it cannot be split.
+_LARGEST_COPIED = 2**20
+
+
+def _rounding(x: Any) -> float:
+    """A float32 coordinate of a face may miss that face's float64 coordinate."""
+    single = getattr(x, "dtype", None) == np.float32
+    return float(np.finfo(np.float32).eps) if single else 0.0
+
+
+def _check_inside(inside: Any, name: str) -> Faults:
+    faults = Faults()
+    faults.add(
+        ~inside,
+        f"`{name}` has a point outside the box on which the field is defined (or "
+        "NaN); evaluate it only inside `field.box`.",
+    )
+    return faults
+
+
+@jax.jit
+def at_points(datum: AbstractDatum, points: Array) -> Array:
+    flat = points.reshape(-1, points.shape[-1])
+    if len(flat) > _BATCH:
+        values = jax.lax.map(datum._at, flat, batch_size=_BATCH)
+    else:
+        values = jax.vmap(datum._at)(flat)
+    return values.reshape(points.shape[:-1] + values.shape[1:])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _at_traced_points(datum: "AbstractBoxedDatum", points: Array, rounding: float):
+    faults = _check_inside(contains(datum.box, points, rounding), "points")
+    return at_points(datum, faults.attach(points))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Array:
+    values = datum._on_grid(axes, layout)
+    if len(axes[0]) % layout.parts == 0:
+        return layout.split(values)
+    if values.size > _LARGEST_COPIED:
+        raise ValueError(
+            f"`axes` starts with {len(axes[0])} points, which {layout.parts} devices "
+            "cannot share evenly, and the grid is too large to gather; use a "
+            f"multiple of {layout.parts}."
+        )
+    return values[: len(axes[0])]
+
+
+class AbstractBoxedDatum(AbstractDatum):
+    """A function on a box, which the user can evaluate."""
+
+    _box: eqx.AbstractVar[Box | PinnedBox]
+
+    @property
+    def box(self) -> Box:
+        """The box on which this is defined."""
+        return unpin(self._box)  # pyright: ignore[reportReturnType]
+
+    def __call__(self, points: Any) -> Float[Array, "..."]:
+        """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
+        datum, rounding = unpin(self), _rounding(points)
+        points = as_points(points, datum.box.dim)
+        if not is_known(points, datum.box):
+            return _at_traced_points(datum, points, rounding)
+        _check_inside(contains(datum.box, points, rounding), "points")
+        return at_points(datum, points)
+
+    def on_grid(self, axes: Sequence[Any]) -> Float[Array, "..."]:
+        """The values on a tensor grid, computed axis by axis.
+
+        Args:
+            axes: One array of coordinates for each axis.
+
+        Returns:
+            An array whose entry `[i, j]` belongs to `(axes[0][i], axes[1][j])`.
+        """
+        datum = unpin(self)
+        box = datum.box
+        if box.dim == 1 and len(axes) and np.ndim(axes[0]) == 0:
+            axes = [axes]
+        arrays = [as_real(x, "axes") for x in axes]
+        if len(arrays) != box.dim or any(x.ndim != 1 for x in arrays):
+            raise ValueError(
+                f"`axes` must be {box.dim} one-dimensional arrays, one for each axis, "
+                f"but their shapes are {[x.shape for x in arrays]}."
+            )
+        inside = [
+            within(box, axis, x, _rounding(axes[axis])).all()
+            for axis, x in enumerate(arrays)
+        ]
+        arrays = _check_inside(all_of(inside), "axes").attach(arrays)
+        if math.prod(map(len, arrays)) == 0:
+            return jnp.zeros((*map(len, arrays), *self._value_shape()))
+        return _on_axes(datum, arrays, self._own_layout())
+
+    def _own_layout(self) -> Layout:
+        return Layout()
+
+    def _covers(self, axes):
+        return all_of([within(self.box, i, x).all() for i, x in enumerate(axes)])
+
+    def _frozen(self, name, dim, masks):
+        datum = unpin(self)
+        if datum.box.dim != dim:
+            raise ValueError(
+                f"`{name}` is defined on a box with {datum.box.dim} axes, but the "
+                f"domain has {dim}; build it on the domain's box."
+            )
+        return datum

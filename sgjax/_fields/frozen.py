@@ -1,0 +1,135 @@
+"""A Python function as a pytree: its numbers are leaves, its program is static.
+
+`jit` knows a function by its identity. That compiles again for every new lambda,
+and misses a change to a variable that an old one reads. Tracing the function anew
+and comparing programs has neither fault, and exposes what it closes over.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import Real, as_real, working_dtype
+
+
+def _parameter_key(value: Any) -> Hashable:
+    if isinstance(value, tuple):
+        return tuple(map(_parameter_key, value))
+    if isinstance(value, core.ClosedJaxpr):
+        return _structure(value.jaxpr), tuple(map(id, value.consts))
+    return _structure(value) if isinstance(value, core.Jaxpr) else value
+
+
+def _parameters_key(equation: core.JaxprEqn) -> Hashable:
+    parameters = equation.params
+    if equation.primitive.name == "jit":  # JAX's own cache keeps these identical.
+        return tuple(parameters.items())
+    if equation.primitive.name.startswith("custom_") and "call_jaxpr" in parameters:
+        # Derivative rules are new objects at every trace; their source is not.
+        primal = parameters["call_jaxpr"]
+        return _parameter_key(primal), primal.jaxpr.debug_info.func_src_info
+    return tuple((name, _parameter_key(value)) for name, value in parameters.items())
+
+
+def _structure(jaxpr: Any) -> Hashable:
+    """Equal for two programs only if they compute the same thing."""
+    numbers: dict[Any, int] = {}
+
+    def keys(atoms: Any) -> Hashable:
+        return tuple(
+            (np.asarray(atom.val).tobytes(), atom.aval)
+            if isinstance(atom, core.Literal)
+            else (numbers.setdefault(atom, len(numbers)), atom.aval)
+            for atom in atoms
+        )
+
+    inputs = keys([*jaxpr.constvars, *jaxpr.invars])
+    equations = tuple(
+        (e.primitive, _parameters_key(e), keys(e.invars), keys(e.outvars))
+        for e in jaxpr.eqns
+    )
+    return inputs, equations, keys(jaxpr.outvars)
+
+
+class _Program:
+    def __init__(self, jaxpr: Any):
+        self.run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+        self._key = _structure(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+def _hoist_numbers(closed: Any) -> tuple[Any, list[Real]]:
+    """Turns a program's constants and float literals into leading arguments."""
+    jaxpr = closed.jaxpr
+    variables = list(jaxpr.constvars)
+    numbers = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+
+    def hoist(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":
+            return atom
+        variables.append(core.Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [e.replace(invars=list(map(hoist, e.invars))) for e in jaxpr.eqns]
+    outputs = list(map(hoist, jaxpr.outvars))
+    inputs = [*variables, *jaxpr.invars]
+    hoisted = jaxpr.replace(
+        constvars=[], invars=inputs, outvars=outputs, eqns=equations
+    )
+    return hoisted, numbers
+
+
+def _refuse_missing_coordinate(jaxpr: Any, name: str) -> None:
+    """JAX clamps an index that is out of range, so `x[2]` in 2D would read `x[1]`."""
+    point = jaxpr.invars[-1]
+    dim = point.aval.shape[0]
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is point:
+            start = equation.invars[1]
+            if isinstance(start, core.Literal) and start.val >= dim:
+                raise ValueError(
+                    f"`{name}` reads x[{int(start.val)}], but the box has {dim} "
+                    f"axes; the last coordinate is x[{dim - 1}]."
+                )
+
+
+class FrozenFunction(eqx.Module):
+    """A traced function whose last argument is a point."""
+
+    numbers: list[Real]
+    program: _Program = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable, name: str, *shapes: tuple[int, ...]):
+        def real_valued(*arguments: Array) -> Array:
+            return jnp.asarray(as_real(function(*arguments), name), working_dtype())
+
+        arguments = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
+        try:
+            closed = jax.make_jaxpr(real_valued)(*arguments)
+        except (jax.errors.JAXTypeError, IndexError, TypeError) as error:
+            raise TypeError(
+                f"`{name}` could not be evaluated at one point x of shape "
+                f"{shapes[-1]}. Write it for a single point, with `jax.numpy` and "
+                f"`jnp.where` in place of NumPy, `math` and `if`. It raised: {error}"
+            ) from error
+        _refuse_missing_coordinate(closed.jaxpr, name)
+        jaxpr, self.numbers = _hoist_numbers(closed)
+        self.program = _Program(jaxpr)
+        self.shape = closed.out_avals[0].shape
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.program.run(*self.numbers, *arguments)[0]

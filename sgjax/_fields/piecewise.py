@@ -1,0 +1,120 @@
+"""Data that jump on the faces of boxes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .box import Box, as_points, contains, require_box, within
+from .boxed import at_points
+from .datum import AbstractCompoundDatum, Axes, Datum, all_of, as_datum, freeze
+
+
+def _held_to(box: Box, axis: int, x: Array, inside: Array) -> Array:
+    """Moves coordinates outside a piece into it: its datum may be undefined there."""
+    return jnp.where(inside, x, (box.lower[axis] + box.upper[axis]) / 2)
+
+
+class Piecewise(AbstractCompoundDatum):
+    """Data with jumps along the faces of boxes, integrated box by box.
+
+    Integrals are differentiable in the boxes' corners.
+
+    Args:
+        pieces: Pairs of a box inside the domain and the datum that holds in it.
+            Where boxes overlap, the first in the list counts.
+        default: The datum everywhere else.
+    """
+
+    boxes: tuple[Box, ...]
+    data: tuple[Datum, ...]
+    default: Datum
+    _masks: tuple[tuple[Bool[Array, " _"], ...] | None, ...]
+
+    def __init__(
+        self,
+        pieces: Sequence[tuple[Box, Datum]],
+        default: Datum = 0,
+        *,
+        _masks: Any = None,
+    ):
+        pieces = list(pieces)
+        if not all(isinstance(p, list | tuple) and len(p) == 2 for p in pieces):
+            raise TypeError("`pieces` must be a list of `(box, datum)` pairs.")
+        for box, _ in pieces:
+            require_box(box, "pieces")
+        self.boxes = tuple(box for box, _ in pieces)
+        self.data = tuple(as_datum(datum, "pieces") for _, datum in pieces)
+        self.default = as_datum(default, "default")
+        self._masks = _masks or (None,) * len(pieces)
+
+    def __call__(self, points: Any) -> Float[Array, "..."]:
+        """The values at points of shape `(..., d)`."""
+        dim = self.boxes[0].dim if self.boxes else jnp.shape(points)[-1]
+        return at_points(freeze(self, "pieces", dim), as_points(points, dim))
+
+    def __repr__(self) -> str:
+        return f"Piecewise(boxes={list(self.boxes)})"
+
+    def _parts(self):
+        return (*self.data, self.default)
+
+    def _jumps(self):
+        return [*self.boxes, *super()._jumps()]
+
+    def _value_shape(self):
+        shapes = [part._value_shape() for part in self._parts()]
+        return max(shapes, key=len)
+
+    def _frozen(self, name, dim, masks):
+        *data, default = (freeze(part, name, dim, masks) for part in self._parts())
+        frozen = Piecewise(
+            list(zip(self.boxes, data, strict=True)),
+            default,
+            _masks=tuple(masks.get(id(box)) for box in self.boxes),
+        )
+        shapes = {part._value_shape() for part in frozen._parts()}
+        if len(shapes - {(), (1,)}) > 1:
+            raise ValueError(
+                f"The pieces of `{name}` must have one shape, but have {shapes}."
+            )
+        return frozen
+
+    def _widened(self, part: Datum, values: Array) -> Array:
+        """A scalar beside vectors fills every entry; beside matrices, the diagonal."""
+        own, shape = part._value_shape(), self._value_shape()
+        if own == shape:
+            return values
+        values = values.reshape(values.shape[: values.ndim - len(own)])
+        unit = jnp.eye(shape[0]) if len(shape) == 2 else jnp.ones(shape)
+        return jnp.tensordot(values, unit, axes=0)
+
+    def _at(self, point):
+        value = self._widened(self.default, self.default._at(point))
+        for box, datum in zip(self.boxes[::-1], self.data[::-1], strict=True):
+            inside = contains(box, point)
+            held = jnp.where(inside, point, (box.lower + box.upper) / 2)
+            value = jnp.where(inside, self._widened(datum, datum._at(held)), value)
+        return value
+
+    def _pieces_on(self, axes: Axes) -> list[tuple[Datum, Axes, Sequence[Array]]]:
+        pieces = []
+        for box, datum, masks in zip(self.boxes, self.data, self._masks, strict=True):
+            masks = masks or [within(box, i, x) for i, x in enumerate(axes)]
+            held = [_held_to(box, i, x, masks[i]) for i, x in enumerate(axes)]
+            pieces.append((datum, held, masks))
+        return pieces
+
+    def _on_grid(self, axes, layout):
+        values = self._widened(self.default, self.default._on_grid(axes, layout))
+        for datum, held, masks in reversed(self._pieces_on(axes)):
+            inside = all_of(layout.spread(masks, "edge"))
+            inside = inside.reshape(inside.shape + (1,) * len(self._value_shape()))
+            piece = self._widened(datum, datum._on_grid(held, layout))
+            values = jnp.where(inside, piece, values)
+        return values
+
+    def _covers(self, axes):
+        pieces = [datum._covers(held) for datum, held, _ in self._pieces_on(axes)]
+        return all_of([self.default._covers(axes), *pieces])

@@ -1,0 +1,1 @@
+"""Linear solvers on pytrees, and their implicit derivatives. Knows no PDE."""

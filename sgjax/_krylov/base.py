@@ -1,0 +1,97 @@
+"""What every solver is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from .._checks import Faults, Real, as_scalar, epsilon, settle, working_dtype
+from .vectors import Scalar, Vector
+
+
+class Preconditioned(NamedTuple):
+    """A system as a solver sees it, scaled so that `mv(precondition(r))` ≈ r."""
+
+    mv: Callable[[Vector], Vector]
+    precondition: Callable[[Vector], Vector]
+    is_linear: bool
+
+
+class Tolerance(NamedTuple):
+    """A solve aims for one residual; if rounding stops it, it accepts another."""
+
+    aim: Real
+    accept: Real
+
+
+class AbstractSolver(eqx.Module):
+    """A method that reduces a residual. Subclass it and write `cycle`.
+
+    The caller normalises the right-hand side, repeats cycles, computes the true
+    residual after each, and decides whether the solve has converged.
+
+    Attributes:
+        is_flexible: Whether the preconditioner may be other than a linear map.
+        patience: How many cycles in a row may fail to reduce the residual.
+    """
+
+    rtol: eqx.AbstractVar[Float[Real, ""] | None]
+    max_steps: eqx.AbstractVar[int]
+    is_flexible: ClassVar[bool] = False
+    patience: ClassVar[int] = 1
+
+    @abc.abstractmethod
+    def cycle(
+        self,
+        system: Preconditioned,
+        residual: Vector,
+        target: Scalar,
+        steps: Int[Array, ""],
+    ) -> tuple[Vector, Int[Array, ""] | int]:
+        """An approximate solution, and the number of iterations that it took.
+
+        Args:
+            system: Has the functions `mv` and `precondition`.
+            residual: The right-hand side, of norm one.
+            target: The norm of residual at which to stop early.
+            steps: The iterations of earlier cycles.
+        """
+
+    def _stored_vectors(self, unknowns: int) -> float:
+        """About how many vectors a cycle touches, to refuse what cannot fit."""
+        return 8
+
+    def _steps_needed(self) -> int:
+        """The iterations that must be left for another cycle to start."""
+        return 1
+
+    def _is_mixed(self, unknowns: int) -> bool:
+        """Whether cycles run in float32."""
+        return False
+
+    def _tolerance(self) -> Tolerance:
+        if self.rtol is not None:
+            return Tolerance(self.rtol, self.rtol)
+        if working_dtype().itemsize == 8:
+            return Tolerance(1e-10, 1e-10)
+        return Tolerance(1e-6, 1e-4)
+
+    def _check(self, faults: Faults) -> None:
+        if self.rtol is None:
+            return
+        rtol, floor = settle(as_scalar(self.rtol, "rtol")), 4 * epsilon()
+        faults.add(
+            ~((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1, or be None."
+        )
+        hint = "" if floor < 1e-10 else ", or set `jax_enable_x64` for float64"
+        faults.add(
+            rtol < floor,
+            f"`rtol` is a tolerance below {floor:.1e}, which {working_dtype()} cannot "
+            f"reach; loosen it, or leave it as None{hint}.",
+        )
+
+
+def as_rtol(rtol: Any) -> Real | None:
+    return None if rtol is None else as_scalar(rtol, "rtol")

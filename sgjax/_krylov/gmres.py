@@ -1,0 +1,82 @@
+"""JAX's GMRES, one cycle at a time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.scipy.sparse.linalg
+from jaxtyping import Float
+
+from .._checks import Real, as_count
+from . import vectors as v
+from .base import AbstractSolver, as_rtol
+from .opaque import opaque
+
+# Far enough from one that the solution is not taken for an Arnoldi vector.
+_RHS_NORM = 1024.0
+
+
+class GMRES(AbstractSolver):
+    """Restarted GMRES by `jax.scipy.sparse.linalg.gmres`: the default solver.
+
+    JAX's function only ever sees one cycle on a normalised, right-preconditioned
+    system. Convergence is judged on the true residual, and derivatives are solves
+    of their own. It reports no iteration count, so `stats.iterations` counts whole
+    cycles of `restart`, and is an upper bound.
+
+    Args:
+        rtol: The relative residual to reach. `None` is 1e-10 in float64. In float32
+            it aims for 1e-6, and accepts up to 1e-4 if rounding stops it sooner.
+        max_steps: The most iterations.
+        restart: The iterations of a cycle. Each costs in proportion to `restart`,
+            so short cycles pay where the preconditioner is good.
+        mixed_precision: Whether to run the cycles in float32 and refine in float64,
+            which reaches the same `rtol` sooner unless the system is ill-conditioned.
+    """
+
+    rtol: Float[Real, ""] | None
+    max_steps: int = eqx.field(static=True)
+    restart: int = eqx.field(static=True)
+    mixed_precision: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rtol: Any = None,
+        max_steps: int = 2000,
+        *,
+        restart: int = 8,
+        mixed_precision: bool = False,
+    ):
+        self.rtol = as_rtol(rtol)
+        self.max_steps = as_count(max_steps, "max_steps", 1)
+        self.restart = as_count(restart, "restart", 1)
+        self.mixed_precision = bool(mixed_precision)
+
+    def cycle(self, system, residual, target, steps):
+        def product(x):
+            # JAX also multiplies the start, which is zero, and the result, for a
+            # residual that it discards. Only its unit vectors need the work.
+            return jax.lax.cond(
+                abs(v.dot(x, x) - 1) < 0.5,
+                lambda: system.mv(system.precondition(x)),
+                lambda: v.zeros_like(x),
+            )
+
+        solution, _ = jax.scipy.sparse.linalg.gmres(
+            opaque(product),
+            v.scale(_RHS_NORM, residual),
+            tol=target,  # pyright: ignore[reportArgumentType]
+            restart=self._steps_needed(),
+            maxiter=1,
+            solve_method="incremental",
+        )
+        return system.precondition(v.divide(solution, _RHS_NORM)), self._steps_needed()
+
+    def _steps_needed(self):
+        return min(self.restart, self.max_steps)
+
+    def _stored_vectors(self, unknowns):
+        return self._steps_needed() + 4
+
+    def _is_mixed(self, unknowns):
+        return self.mixed_precision

@@ -1,0 +1,79 @@
+"""The one differentiable solve: derivatives by the implicit function theorem.
+
+A root is found outside of autodiff, by any means. Its tangent solves the linearised
+equations, as a `custom_linear_solve`, which JAX can transpose and differentiate
+again. So every order and mode costs solves, and stores no iteration.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._status import failures
+from . import vectors as v
+from .vectors import Vector
+
+_PREFIX = "A derivative of the solution failed. "
+
+
+def nan_unless(ok: Bool[Array, ""], x: Any) -> Any:
+    """Multiplies, rather than selects, so that cotangents turn NaN as well."""
+    return v.scale(jnp.where(ok, 1.0, jnp.nan), x)
+
+
+def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vector:
+    """A⁻¹ rhs, differentiable in both. A failure raises, or gives NaN.
+
+    Args:
+        system: Has `mv`, `transpose` and `is_symmetric`.
+        method: Maps a system and a right-hand side to a solution and its report.
+    """
+    fixed = v.stop_gradient(system)
+
+    def checked_solve(system: Any, b: Vector) -> Vector:
+        x, report = method(system, b)
+        if throw:
+            return failures(report.status, _PREFIX).attach(x)
+        return nan_unless(report.status == 0, x)
+
+    def solve(_, b: Vector) -> Vector:
+        return checked_solve(fixed, b)
+
+    def transpose_solve(_, b: Vector) -> Vector:
+        return checked_solve(fixed.transpose(), b)
+
+    if system.is_symmetric:
+        return jax.lax.custom_linear_solve(system.mv, rhs, solve, symmetric=True)
+    return jax.lax.custom_linear_solve(system.mv, rhs, solve, transpose_solve)
+
+
+@eqx.filter_custom_jvp
+def implicit_root(
+    equations: Any, root: Vector, ok: Array, method: Any, *, throw: bool
+) -> Vector:
+    """`root`, made differentiable in the equations that it solves.
+
+    Args:
+        equations: Has `residual(root)`.
+        ok: Whether `root` is one; if not, its derivatives are NaN.
+        method: Has `jacobian(equations, root)`, and solves with that.
+    """
+    return root
+
+
+@implicit_root.def_jvp
+def _implicit_root_jvp(primals, tangents, *, throw):
+    equations, root, ok, method = primals
+    root = implicit_root(equations, root, ok, method, throw=throw)
+    if not jax.tree.leaves(tangents[0]):
+        return root, v.zeros_like(root)
+    _, change = eqx.filter_jvp(lambda e: e.residual(root), (equations,), tangents[:1])
+    change = jax.tree.map(
+        lambda a, b: jnp.zeros_like(a) if b is None else -b, root, change
+    )
+    system = method.jacobian(equations, root)
+    return root, nan_unless(ok, linear_solve(system, change, method, throw))

@@ -1,0 +1,69 @@
+"""Arithmetic on pytrees of arrays."""
+
+import functools
+import math
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+T = TypeVar("T")
+Vector = PyTree[Array]
+Scalar = Float[Array, ""]
+
+
+def dot(a: Vector, b: Vector) -> Scalar:
+    products = jax.tree.map(functools.partial(jnp.vdot, precision="highest"), a, b)
+    return jax.tree.reduce(jnp.add, products)
+
+
+def norm(x: Vector) -> Scalar:
+    return jnp.sqrt(dot(x, x))
+
+
+def peak(x: Vector) -> Scalar:
+    """The largest magnitude, or one for a zero vector: a safe divisor."""
+    largest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda a: abs(a).max(), x))
+    return jnp.where(largest == 0, 1, largest)
+
+
+def scale(factor: Any, x: T) -> T:
+    return jax.tree.map(lambda a: factor * a, x)
+
+
+def divide(x: T, divisor: Any) -> T:
+    return jax.tree.map(lambda a: a / divisor, x)
+
+
+def add_scaled(x: T, factor: Any, y: T) -> T:
+    return jax.tree.map(lambda a, b: a + factor * b, x, y)
+
+
+def select(condition: Any, x: T, y: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def zeros_like(x: T) -> T:
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def size(x: Vector) -> int:
+    return sum(math.prod(a.shape) for a in jax.tree.leaves(x))
+
+
+def dtype_of(x: Vector) -> Any:
+    return jax.tree.leaves(x)[0].dtype
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """Converts the floating-point arrays of any pytree."""
+    return jax.tree.map(
+        lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree
+    )
+
+
+def stop_gradient(tree: T) -> T:
+    arrays, rest = eqx.partition(tree, lambda a: isinstance(a, jax.Array))
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

@@ -1,0 +1,200 @@
+"""The paper's matrix B, applied without forming it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._basis import legendre
+from .._basis.contraction import Layout, Volume, matmul
+from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
+from .._basis.space import Space
+from .._checks import Faults
+from .._problem.cdr import CDR
+from .mass import MassTerm
+from .quadrature import GridQuadrature
+from .sampled_pde import SampledPDE, make_sampler, sample_pde
+
+Components = tuple[Array, ...]
+
+
+def _make_space(pde: SampledPDE, alpha: Float[Array, " d"]) -> Space:
+    lengths, bases = jnp.asarray(pde.box.lengths), []
+    for axis, degree in enumerate(pde.degree):
+        ends = pde.faces[2 * axis : 2 * axis + 2]
+        basis = FourierLikeBasis(degree, (ends[0].is_dirichlet, ends[1].is_dirichlet))
+        if any(end.coefficient is not None for end in ends):
+            robin = [e.coefficient.midrange[0] if e.coefficient else 0 for e in ends]
+            ratios = jnp.maximum(jnp.array(robin), 0) * lengths[axis] / 2 / alpha[axis]
+            basis = with_robin_ends(basis, ratios)
+        bases.append(basis)
+    return Space(tuple(bases), lengths, pde.layout)
+
+
+def _diffusive_flux(alpha: Components, gradient: list[Array]) -> list[Array]:
+    dim = len(gradient)
+    if len(alpha) <= dim:
+        return [alpha[i % len(alpha)] * slope for i, slope in enumerate(gradient)]
+    return [_dot(alpha[i * dim :][:dim], gradient) for i in range(dim)]
+
+
+def _dot(a: Any, b: Any) -> Array:
+    return _total([x * y for x, y in zip(a, b, strict=True)])
+
+
+def _total(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+class CDROperator(eqx.Module):
+    """Bᵢⱼ, the mean over the box of (α∇ψⱼ + βψⱼ)·∇ψᵢ + (velocity·∇ψⱼ + γψⱼ) ψᵢ.
+
+    Robin faces add their term. Vectors are arrays of modes, with one axis for each
+    axis of the box. A product costs O(N^(d+1)) work and O(N^d) memory; a constant α
+    or γ is diagonal in the modes and costs no transform. Build one with `from_pde`.
+
+    Attributes:
+        midrange_alpha: ½(min α + max α), for each axis.
+        midrange_gamma: ½(min γ + max γ).
+    """
+
+    quadrature: GridQuadrature
+    constant_alpha: Float[Array, " d"] | None
+    constant_gamma: Float[Array, ""] | None
+    # These four are values at the quadrature's nodes, or scalars.
+    alpha: Components | None
+    beta: Components | None
+    velocity: Components | None
+    gamma: Array | None
+    reactions: tuple[MassTerm, ...]
+    faces: tuple[MassTerm, ...]
+    midrange_alpha: Float[Array, " d"]
+    midrange_gamma: Float[Array, ""]
+
+    @classmethod
+    def from_pde(cls, pde: CDR, degree: Any) -> "CDROperator":
+        """The linear part of a PDE, with its boundary values taken as zero."""
+        faults = Faults()
+        sampled = sample_pde(pde, make_sampler(pde, degree, Layout(), faults))
+        box = faults.attach(sampled.box)
+        return jax.jit(assemble_operator)(dataclasses.replace(sampled, box=box))
+
+    @property
+    def space(self) -> Space:
+        return self.quadrature.space
+
+    @property
+    def bases(self) -> tuple[FourierLikeBasis, ...]:
+        """The basis of each axis."""
+        return self.space.bases
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a vector."""
+        return self.space.shape
+
+    @property
+    def is_diagonal(self) -> bool:
+        nodal = self.alpha, self.beta, self.velocity, self.gamma
+        return all(c is None for c in nodal) and not (self.reactions or self.faces)
+
+    def mv(self, x: Volume) -> Volume:
+        """B x."""
+        terms = self._nodal_terms(x, in_legendre=False)
+        if self.constant_alpha is not None:
+            terms.append(self.space.stiffness(self.constant_alpha) * x)
+        if self.constant_gamma is not None:
+            terms.append(self.constant_gamma * x)
+        return _total(terms)
+
+    def transpose(self) -> "CDROperator":
+        """Bᵀ, in which β and the velocity change places."""
+        return dataclasses.replace(self, beta=self.velocity, velocity=self.beta)
+
+    def diagonal(self, alpha: Any = None, gamma: Any = None) -> Volume:
+        """The diagonal B̂ of constant coefficients; `None` takes the midrange."""
+        alpha = self.midrange_alpha if alpha is None else alpha
+        gamma = self.midrange_gamma if gamma is None else gamma
+        return self.space.stiffness(alpha) + gamma
+
+    def _on_polynomial(self, coefficients: Volume) -> Volume:
+        """B times a polynomial in Legendre coefficients, whatever its ends."""
+        space, terms = self.space, self._nodal_terms(coefficients, in_legendre=True)
+        if self.constant_gamma is not None:
+            terms.append(self.constant_gamma * space.from_legendre(coefficients))
+        if self.constant_alpha is not None:
+            for axis, basis in enumerate(space.bases):
+                derivative = legendre.derivative(basis.degree)
+                tests = [b.coefficients.T for b in space.bases]
+                tests[axis] = matmul(
+                    matmul(derivative, basis.coefficients).T, derivative
+                )
+                scale = self.constant_alpha[axis] * (2 / space.lengths[axis]) ** 2
+                terms.append(scale * space.layout.contract(tests, coefficients))
+        return _total(terms)
+
+    def _with_reaction(self, term: MassTerm) -> "CDROperator":
+        """Adds a reaction rate that is given on the Lobatto grid."""
+        rate = jax.lax.stop_gradient(term.weight)
+        midrange = self.midrange_gamma + rate.min() / 2 + rate.max() / 2
+        if self.quadrature.grid.is_lobatto:
+            gamma = term.weight if self.gamma is None else self.gamma + term.weight
+            return dataclasses.replace(self, gamma=gamma, midrange_gamma=midrange)
+        reactions = (*self.reactions, term)
+        return dataclasses.replace(self, reactions=reactions, midrange_gamma=midrange)
+
+    def _nodal_terms(self, x: Volume, in_legendre: bool) -> list[Volume]:
+        # What is not used below is never compiled.
+        values = self.quadrature.evaluate(x, in_legendre)
+        needs_gradient = self.alpha is not None or self.velocity is not None
+        gradient = (
+            self.quadrature.gradient(x, values, in_legendre) if needs_gradient else []
+        )
+        fluxes, rates = [], []
+        if self.alpha is not None:
+            fluxes.append(_diffusive_flux(self.alpha, gradient))
+        if self.beta is not None:
+            fluxes.append([component * values for component in self.beta])
+        if self.velocity is not None:
+            rates.append(_dot(self.velocity, gradient))
+        if self.gamma is not None:
+            rates.append(self.gamma * values)
+
+        terms = [term.mv(x, in_legendre) for term in self.reactions + self.faces]
+        if fluxes or rates:
+            flux = [_total(list(parts)) for parts in zip(*fluxes, strict=True)]
+            rate = _total(rates) if rates else None
+            terms.append(self.quadrature.test_with_flux(rate, flux))
+        return terms
+
+
+def assemble_operator(pde: SampledPDE) -> CDROperator:
+    midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
+    space = _make_space(pde, midrange_alpha)
+    faces = tuple(
+        MassTerm(
+            GridQuadrature(space, face.coefficient.grid),
+            face.coefficient.values / space.lengths[face.axis],
+        )
+        for face in pde.faces
+        if face.coefficient is not None
+    )
+    # Robin modes diagonalise stiffness and face term together, not either alone.
+    alpha = pde.alpha.components
+    is_diagonal = pde.alpha.is_constant and len(alpha) <= space.dim and not faces
+    return CDROperator(
+        quadrature=GridQuadrature(space, pde.alpha.grid),
+        constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
+        constant_gamma=pde.gamma.values if pde.gamma.is_constant else None,
+        alpha=None if is_diagonal else alpha,
+        beta=None if pde.beta is None else pde.beta.components,
+        velocity=None if pde.velocity is None else pde.velocity.components,
+        gamma=None if pde.gamma.is_constant else pde.gamma.values,
+        reactions=(),
+        faces=faces,
+        midrange_alpha=midrange_alpha,
+        midrange_gamma=pde.gamma.midrange[0],
+    )

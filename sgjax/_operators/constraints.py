@@ -1,0 +1,95 @@
+"""Integral constraints, in units that make each comparable to the fields."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._basis.contraction import Volume, inner
+from .control_law import AbstractControlLaw, PointwiseControl
+from .sampled_problem import SampledProblem
+from .state_equation import StateEquation
+
+
+class Constraints(eqx.Module):
+    """lower ≤ values ≤ upper.
+
+    Values and limits are divided by `scales`, and multipliers multiplied by them,
+    so that a unit multiplier moves a value by about one.
+    """
+
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    scales: Float[Array, " m"]
+    state_loads: tuple[Volume | None, ...]
+    state_offsets: Float[Array, " m"]
+
+    def values(
+        self, y: Volume, q: Volume, multipliers: Array, law: AbstractControlLaw
+    ) -> Float[Array, " m"]:
+        values = []
+        for k, load in enumerate(self.state_loads):
+            if load is not None:
+                values.append(inner(load, y))
+            else:
+                assert isinstance(law, PointwiseControl)
+                u = law.control(law.drive(q, multipliers / self.scales))
+                values.append(law.quadrature.integrate(u * law.weights[k]))
+        return (jnp.stack(values) + self.state_offsets) / self.scales
+
+    def force(self, multipliers: Array) -> Volume | float:
+        """The multipliers' share of the adjoint equation."""
+        pairs = zip(multipliers / self.scales, self.state_loads, strict=True)
+        return sum((factor * load for factor, load in pairs if load is not None), 0.0)
+
+    def binding(
+        self, values: Array, multipliers: Array
+    ) -> tuple[Bool[Array, " m"], Array]:
+        """Which constraints hold with equality, and the limit that they meet."""
+        pushed = values + multipliers
+        at_upper, at_lower = pushed >= self.upper, pushed <= self.lower
+        limit = jnp.where(at_upper, self.upper, jnp.where(at_lower, self.lower, 0))
+        return at_upper | at_lower, limit
+
+    def residual(self, values: Array, multipliers: Array) -> Float[Array, " m"]:
+        """Zero exactly where feasibility and complementarity hold."""
+        active, limit = self.binding(values, multipliers)
+        return jnp.where(active, values - limit, -multipliers)
+
+
+def assemble_constraints(
+    problem: SampledProblem, state: StateEquation, law: AbstractControlLaw
+) -> Constraints | None:
+    if not problem.constraints:
+        return None
+    response = 1 / (1 + problem.rho * state.operator.diagonal() ** 2)
+    loads, offsets, squares = [], [], []
+    for k, constraint in enumerate(problem.constraints):
+        samples, load, offset = constraint.state_weight, None, 0.0
+        if samples is None:
+            assert isinstance(law, PointwiseControl)
+            weight = law.weights[k] * law.support
+            squares.append(law.quadrature.integrate(weight**2) / problem.rho)
+        else:
+            weight = samples.grid.project(samples.values, state.space.degree)
+            load = state.space.from_legendre(weight)
+            offset = 0.0 if state.lift is None else inner(weight, state.lift)
+            squares.append(inner(load, response * load))
+        loads.append(load)
+        offsets.append(offset)
+    scales = jnp.sqrt(jax.lax.stop_gradient(jnp.stack(squares)))
+    scales = jnp.where(scales > 0, scales, 1)
+
+    def scaled(limits: list[Array]) -> Array:
+        limit = jnp.stack(limits)
+        finite = jnp.isfinite(limit)  # Dividing infinity would give a NaN gradient.
+        mean = jnp.where(finite, limit, 0) / problem.pde.box.volume
+        return jnp.where(finite, mean / scales, limit)
+
+    return Constraints(
+        lower=scaled([c.lower for c in problem.constraints]),
+        upper=scaled([c.upper for c in problem.constraints]),
+        scales=scales,
+        state_loads=tuple(loads),
+        state_offsets=jnp.array(offsets),
+    )

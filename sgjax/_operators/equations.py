@@ -1,0 +1,161 @@
+"""The equations of `simulate` and of `solve`, behind one interface."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._basis.contraction import Volume, inner
+from .._fields.sampler import Samples
+from .constraints import Constraints, assemble_constraints
+from .control_law import AbstractControlLaw, Multipliers, assemble_control_law
+from .sampled_pde import SampledPDE
+from .sampled_problem import SampledProblem
+from .state_equation import StateEquation, assemble_state_equation
+from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
+from .tracking import AbstractTracking, assemble_tracking
+
+
+class Unknowns(NamedTuple):
+    """The modes of the fields, and the constraints' scaled multipliers."""
+
+    fields: Vector
+    multipliers: Multipliers = None
+
+
+class AbstractEquations(eqx.Module):
+    state: eqx.AbstractVar[StateEquation]
+    weight: eqx.AbstractVar[Volume]
+
+    @property
+    @abc.abstractmethod
+    def is_linear(self) -> bool: ...
+
+    @abc.abstractmethod
+    def zeros(self) -> Unknowns: ...
+
+    @abc.abstractmethod
+    def rhs(self) -> Vector:
+        """The right-hand side, where the equations are linear."""
+
+    @abc.abstractmethod
+    def residual(self, z: Unknowns) -> Unknowns: ...
+
+    @abc.abstractmethod
+    def linearise(self, z: Unknowns) -> AbstractSystem:
+        """The derivative of the fields' residual in the fields."""
+
+
+class ForwardEquations(AbstractEquations):
+    state: StateEquation
+    weight: Volume
+
+    def __init__(self, pde: SampledPDE, control: Samples | None):
+        self.state = assemble_state_equation(pde, control)
+        self.weight = ForwardSystem.weight_for(self.state.operator)
+
+    @property
+    def is_linear(self):
+        return self.state.nonlinearity is None
+
+    def zeros(self):
+        return Unknowns(self.state.space.zeros())
+
+    def rhs(self):
+        return self.state.load
+
+    def residual(self, z):
+        return Unknowns(self.state.residual(z.fields))
+
+    def linearise(self, z):
+        return ForwardSystem(self.state.jacobian(z.fields), self.weight)
+
+
+class OptimalityEquations(AbstractEquations):
+    """The gradient of `lagrangian`, with the control eliminated, set to zero."""
+
+    state: StateEquation
+    tracking: AbstractTracking
+    law: AbstractControlLaw
+    constraints: Constraints | None
+    root_rho: Float[Array, ""]
+    volume: Float[Array, ""]
+    weight: Volume
+
+    def __init__(self, problem: SampledProblem):
+        self.state = assemble_state_equation(problem.pde)
+        self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde.box)
+        self.law = assemble_control_law(problem, self.state.space)
+        self.constraints = assemble_constraints(problem, self.state, self.law)
+        self.root_rho = jnp.sqrt(problem.rho)
+        self.volume = problem.pde.box.volume
+        self.weight = SaddleSystem.weight_for(self.state.operator, self.root_rho)
+
+    @property
+    def is_linear(self):
+        is_linear_pde = self.state.nonlinearity is None
+        return is_linear_pde and self.constraints is None and not self.law.has_kinks
+
+    def zeros(self):
+        modes = self.state.space.zeros()
+        if self.constraints is None:
+            return Unknowns((modes, modes))
+        return Unknowns((modes, modes), jnp.zeros_like(self.constraints.scales))
+
+    def rhs(self):
+        return self.tracking.load, self.root_rho * self.state.load
+
+    def true_multipliers(self, z: Unknowns) -> Multipliers:
+        if self.constraints is None:
+            return None
+        return z.multipliers / self.constraints.scales
+
+    def gradient(self, z: Unknowns) -> Unknowns:
+        """The adjoint and state equations' residuals, and the constraints' values."""
+        y, q = z.fields
+        adjoint = self.root_rho * self.state.jacobian(y).transpose().mv(q)
+        adjoint += self.tracking.mass.mv(y) - self.tracking.load
+        state = self.root_rho * self._state_residual(z)
+        if self.constraints is None:
+            return Unknowns((adjoint, state))
+        adjoint += self.constraints.force(z.multipliers)
+        values = self.constraints.values(y, q, z.multipliers, self.law)
+        return Unknowns((adjoint, state), values)
+
+    def residual(self, z):
+        fields, values = self.gradient(z)
+        if self.constraints is None:
+            return Unknowns(fields)
+        return Unknowns(fields, self.constraints.residual(values, z.multipliers))
+
+    def linearise(self, z):
+        y, q = z.fields
+        curvature = self.state.curvature(y, self.root_rho * q)
+        mass = self.tracking.mass
+        return SaddleSystem(
+            operator=self.state.jacobian(y),
+            state_mass=mass if curvature is None else mass.plus(curvature),
+            control_mass=self.law.mass(q, self.true_multipliers(z)),
+            root_rho=self.root_rho,
+            weight=self.weight,
+        )
+
+    def objective(self, z: Unknowns) -> Float[Array, ""]:
+        y, q = z.fields
+        cost = self.tracking.cost(y) + self.law.cost(q, self.true_multipliers(z))
+        return self.volume * cost
+
+    def lagrangian(self, z: Unknowns) -> Float[Array, ""]:
+        y, q = z.fields
+        penalty = self.root_rho * inner(q, self._state_residual(z))
+        if self.constraints is not None:
+            values = self.constraints.values(y, q, z.multipliers, self.law)
+            active, limit = self.constraints.binding(values, z.multipliers)
+            penalty += inner(z.multipliers, jnp.where(active, values - limit, 0))
+        return self.objective(z) + self.volume * penalty
+
+    def _state_residual(self, z: Unknowns) -> Volume:
+        y, q = z.fields
+        return self.state.residual(y) - self.law.load(q, self.true_multipliers(z))

@@ -1,0 +1,110 @@
+"""The discrete PDE: B y + N(y) = f."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._basis.contraction import Volume
+from .._basis.space import Space
+from .._fields.datum import map_over_grid
+from .._fields.frozen import FrozenFunction
+from .._fields.grid import Grid, lobatto_rule
+from .._fields.sampler import Samples
+from .cdr_operator import CDROperator, assemble_operator
+from .lift import dirichlet_lift
+from .mass import MassTerm
+from .quadrature import GridQuadrature
+from .sampled_pde import SampledPDE
+
+
+class Nonlinearity(eqx.Module):
+    """The user's N(y, x), on the Lobatto grid."""
+
+    function: FrozenFunction
+    quadrature: GridQuadrature
+    axes: list[Array]
+    lift: Array
+
+    def derivative(self, y: Volume, order: int) -> Array:
+        """∂ᵏN/∂yᵏ at the nodes."""
+
+        def pointwise(value: Array, x: Array, k: int = order) -> Array:
+            if k == 0:
+                return self.function(value, x).reshape(())
+            lower = lambda v: pointwise(v, x, k - 1)
+            return jax.jvp(lower, (value,), (jnp.ones_like(value),))[1]
+
+        values = self.quadrature.evaluate(y) + self.lift
+        return map_over_grid(pointwise, self.axes, self.quadrature.space.layout, values)
+
+
+class StateEquation(eqx.Module):
+    """The state is `lift` plus modes, and `load` has the lift's share taken out."""
+
+    operator: CDROperator
+    load: Volume
+    lift: Volume | None
+    nonlinearity: Nonlinearity | None
+
+    @property
+    def space(self) -> Space:
+        return self.operator.space
+
+    def residual(self, y: Volume) -> Volume:
+        residual = self.operator.mv(y) - self.load
+        if self.nonlinearity is None:
+            return residual
+        term = self.nonlinearity
+        return residual + term.quadrature.test(term.derivative(y, 0))
+
+    def jacobian(self, y: Volume) -> CDROperator:
+        if self.nonlinearity is None:
+            return self.operator
+        term = self.nonlinearity
+        rate = MassTerm(term.quadrature, term.derivative(y, 1))
+        return self.operator._with_reaction(rate)
+
+    def curvature(self, y: Volume, adjoint: Volume) -> MassTerm | None:
+        """The second derivative of ⟨adjoint, residual(y)⟩."""
+        if self.nonlinearity is None:
+            return None
+        term = self.nonlinearity
+        weight = term.quadrature.evaluate(adjoint) * term.derivative(y, 2)
+        return MassTerm(term.quadrature, weight)
+
+    def to_legendre(self, y: Volume) -> Volume:
+        coefficients = self.space.to_legendre(y)
+        return coefficients if self.lift is None else coefficients + self.lift
+
+    def from_legendre(self, coefficients: Volume) -> Volume:
+        """The modes nearest to a state of any degree."""
+        y = self.space.from_legendre(coefficients)
+        return y if self.lift is None else y - self.space.from_legendre(self.lift)
+
+
+def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
+    operator = assemble_operator(pde)
+    space, lift = operator.space, dirichlet_lift(pde)
+
+    def load_of(samples: Samples) -> Volume:
+        return GridQuadrature(space, samples.grid).load(samples.values)
+
+    load = load_of(pde.source)
+    if control is not None:
+        load += load_of(control)
+    for face in pde.faces:
+        if face.value is not None and not face.is_dirichlet:
+            load += load_of(face.value) / space.lengths[face.axis]
+    if lift is not None:
+        load -= operator._on_polynomial(lift)
+
+    nonlinearity = None
+    if pde.nonlinearity is not None:
+        grid = Grid(tuple(map(lobatto_rule, pde.degree)), pde.layout)
+        quadrature = GridQuadrature(space, grid)
+        nodal_lift = jnp.zeros(()) if lift is None else quadrature.evaluate(lift, True)
+        nonlinearity = Nonlinearity(
+            pde.nonlinearity, quadrature, grid.axes(pde.box), nodal_lift
+        )
+    return StateEquation(operator, load, lift, nonlinearity)

@@ -1,0 +1,134 @@
+"""The linear systems that solvers and preconditioners see."""
+
+import abc
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._basis.contraction import Volume
+from .cdr_operator import CDROperator
+from .mass import Mass
+
+Vector = PyTree[Volume]
+
+
+class AbstractSystem(eqx.Module):
+    """A linear system, with the norm in which its residual is measured.
+
+    Attributes:
+        operator: The PDE's `CDROperator`, B.
+        weight: Each mode's weight in the norm of a residual. It depends on the
+            problem alone, so that no preconditioner can flatter the residual.
+    """
+
+    operator: eqx.AbstractVar[CDROperator]
+    weight: eqx.AbstractVar[Volume]
+    is_symmetric: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def mv(self, x: Vector) -> Vector:
+        """The matrix times a vector."""
+
+    @abc.abstractmethod
+    def transpose(self) -> Self:
+        """The transposed system."""
+
+    @abc.abstractmethod
+    def solve_diagonal(self, diagonal: Volume, rhs: Vector) -> Vector:
+        """Solves the system with this diagonal for B, and uniform masses."""
+
+    @property
+    @abc.abstractmethod
+    def is_diagonal(self) -> bool:
+        """Whether the midrange diagonal is exact."""
+
+
+def _natural_scale(operator: CDROperator) -> Volume:
+    """The size of B̂, kept off zero for a constant mode or a negative γ."""
+    alpha, lengths = operator.midrange_alpha, operator.space.lengths
+    shift = jnp.abs(operator.midrange_gamma) + jnp.min(alpha / lengths**2)
+    return jax.lax.stop_gradient(operator.diagonal(gamma=shift))
+
+
+class ForwardSystem(AbstractSystem):
+    """B y = f, the system of `simulate`. A vector is an array of modes."""
+
+    operator: CDROperator
+    weight: Volume
+    is_symmetric: ClassVar[bool] = False
+
+    @staticmethod
+    def weight_for(operator: CDROperator) -> Volume:
+        return jax.lax.rsqrt(_natural_scale(operator))
+
+    def mv(self, x):
+        return self.operator.mv(x)
+
+    def transpose(self):
+        return ForwardSystem(self.operator.transpose(), self.weight)
+
+    def solve_diagonal(self, diagonal, rhs):
+        # At a resonance, leave the residual standing so that the solve fails.
+        relative = jnp.abs(diagonal) * self.weight**2
+        cancelled = jnp.abs(self.operator.midrange_gamma) * self.weight**2
+        singular = relative <= 64 * jnp.finfo(rhs.dtype).eps * cancelled
+        return rhs * jnp.where(singular, self.weight**2, 1 / diagonal)
+
+    @property
+    def is_diagonal(self):
+        return self.operator.is_diagonal
+
+
+class SaddleSystem(AbstractSystem):
+    """The symmetric system [[O, √ρ Bᵀ], [√ρ B, −C]] of `solve`.
+
+    A vector is a pair of arrays of modes: the state, and the adjoint over √ρ, which
+    for a free control is √ρ u. In the paper's class O = C = I.
+
+    Attributes:
+        state_mass: O, from what is observed and a nonlinearity's curvature.
+        control_mass: C, from where the control acts and is off its bounds.
+        root_rho: √ρ.
+    """
+
+    operator: CDROperator
+    state_mass: Mass
+    control_mass: Mass
+    root_rho: Float[Array, ""]
+    weight: Volume
+    is_symmetric: ClassVar[bool] = True
+
+    @staticmethod
+    def weight_for(operator: CDROperator, root_rho: Array) -> Volume:
+        diagonal = operator.diagonal(gamma=jnp.abs(operator.midrange_gamma))
+        return jax.lax.stop_gradient(jax.lax.rsqrt(1 + root_rho * diagonal))
+
+    def mv(self, x):
+        y, q = x
+        return (
+            self.state_mass.mv(y) + self.root_rho * self.operator.transpose().mv(q),
+            self.root_rho * self.operator.mv(y) - self.control_mass.mv(q),
+        )
+
+    def transpose(self):
+        return self
+
+    def solve_diagonal(self, diagonal, rhs):
+        first, second = rhs
+        o, c, b = (
+            self.state_mass.level,
+            self.control_mass.level,
+            self.root_rho * diagonal,
+        )
+        determinant = o * c + b**2
+        return (c * first + b * second) / determinant, (
+            b * first - o * second
+        ) / determinant
+
+    @property
+    def is_diagonal(self):
+        masses = self.state_mass, self.control_mass
+        return self.operator.is_diagonal and all(m.is_diagonal for m in masses)

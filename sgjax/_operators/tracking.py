@@ -1,0 +1,106 @@
+"""The objective's first term, ½‖y − target‖², as ½ yᵀO y − loadᵀy + constant."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._basis.contraction import Volume, inner
+from .._basis.space import Space
+from .._fields.box import Box, to_reference
+from .mass import Mass, MassTerm
+from .quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
+from .sampled_problem import SampledSensors, SampledTracking
+from .state_equation import StateEquation
+
+
+class AbstractTracking(eqx.Module):
+    mass: eqx.AbstractVar[Mass]
+    load: eqx.AbstractVar[Volume]
+
+    @abc.abstractmethod
+    def cost(self, y: Volume) -> Float[Array, ""]:
+        """The term itself, summed from squares so that nothing cancels."""
+
+
+class UniformTracking(AbstractTracking):
+    """Tracking everywhere alike, with a target in Legendre coefficients."""
+
+    mass: Mass
+    load: Volume
+    space: Space
+    weight: Float[Array, ""]
+    target: Volume
+    unresolved: Float[Array, ""]  # The mean square of what the polynomial misses.
+
+    def cost(self, y):
+        misfit = self.space.to_legendre(y) - self.target
+        return self.weight / 2 * (inner(misfit, misfit) + self.unresolved)
+
+
+class WeightedTracking(AbstractTracking):
+    """Tracking at the nodes of a quadrature."""
+
+    mass: Mass
+    load: Volume
+    quadrature: AbstractQuadrature
+    weight: Array
+    target: Array
+
+    def cost(self, y):
+        misfit = self.quadrature.evaluate(y) - self.target
+        return self.quadrature.integrate(self.weight * misfit**2) / 2
+
+
+def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
+    space, grid, values = state.space, sampled.target.grid, sampled.target.values
+    weight = jnp.ones(()) if sampled.weight is None else sampled.weight.values
+    target, unresolved = grid.project(values, space.degree), jnp.zeros(())
+    if not grid.is_lobatto:
+        quadrature = GridQuadrature(space, grid)
+        missed = values - quadrature.evaluate(target, in_legendre=True)
+        unresolved = quadrature.integrate(missed**2)
+    if state.lift is not None:
+        target -= state.lift
+    load = weight * space.from_legendre(target)
+    return UniformTracking(
+        Mass.uniform(weight), load, space, weight, target, unresolved
+    )
+
+
+def _weighted(
+    state: StateEquation, term: MassTerm, target: Array, mass: Mass
+) -> WeightedTracking:
+    quadrature, weight = term
+    if state.lift is not None:
+        target = target - quadrature.evaluate(state.lift, in_legendre=True)
+    load = quadrature.test(weight * target)
+    return WeightedTracking(mass, load, quadrature, weight, target)
+
+
+def assemble_tracking(
+    sampled: SampledTracking | SampledSensors, state: StateEquation, box: Box
+) -> AbstractTracking:
+    space, one = state.space, jnp.ones(())
+    if isinstance(sampled, SampledSensors):
+        axes = [to_reference(box, i, x) for i, x in enumerate(sampled.points.T)]
+        term = MassTerm(PointQuadrature(space, jnp.stack(axes)), 1 / box.volume)
+        target = jnp.broadcast_to(sampled.target, sampled.points.shape[:1])
+        return _weighted(state, term, target, Mass(None, (term,), one))
+
+    grid, target = sampled.target.grid, sampled.target.values
+    if sampled.region is not None:
+        term = MassTerm(GridQuadrature(space, grid), grid.indicator())
+        coarse = MassTerm(
+            GridQuadrature(space, sampled.region), sampled.region.indicator()
+        )
+        return _weighted(state, term, target, Mass(None, (coarse,), one))
+    if sampled.weight is None or sampled.weight.is_constant:
+        return _uniform(sampled, state)
+    term = MassTerm(GridQuadrature(space, grid), sampled.weight.values)
+    peak = jax.lax.stop_gradient(sampled.weight.high[0])
+    return _weighted(
+        state, term, target, Mass(None, (term,), jnp.where(peak > 0, peak, 1))
+    )

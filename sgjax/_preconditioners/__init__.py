@@ -1,0 +1,1 @@
+"""Preconditioners, one a file. Knows no Krylov method."""

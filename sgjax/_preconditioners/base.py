@@ -1,0 +1,41 @@
+"""What every preconditioner is."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
+
+from .._checks import Faults
+from .._operators.systems import AbstractSystem, Vector
+
+Inverse = Callable[[Vector], Vector]
+
+
+class AbstractPreconditioner(eqx.Module):
+    """An approximate inverse of a system. Subclass it and write `prepare`.
+
+    Its array leaves are the constants that `tune_preconditioner` tunes.
+
+    Attributes:
+        is_linear: Set this class variable to `False` unless the inverse is a fixed
+            linear map. `FGMRES` is then the only iterative solver that takes it.
+    """
+
+    is_linear: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def prepare(self, system: AbstractSystem) -> Inverse:
+        """Does the set-up, and returns the map from a residual to a correction.
+
+        Args:
+            system: A `SaddleSystem` from `solve`, or a `ForwardSystem` from
+                `simulate`. It is in float32 if the solver uses mixed precision.
+        """
+
+    def with_defaults(self, system: AbstractSystem) -> Self:
+        """A copy with a number for each constant left as `None`, to tune from."""
+        return self
+
+    def _check(self, dim: int, faults: Faults) -> None:
+        """Records what is wrong with the constants."""

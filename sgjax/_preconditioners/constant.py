@@ -1,0 +1,56 @@
+"""What preconditioners built on the constant-coefficient operator B̂ share."""
+
+from typing import Any, Self
+
+import equinox as eqx
+from jaxtyping import Float
+
+from .._basis.contraction import Volume
+from .._checks import Faults, Real, as_real, as_scalar, not_finite, not_positive
+from .._operators.systems import AbstractSystem
+from .base import AbstractPreconditioner
+
+
+class AbstractConstantPreconditioner(AbstractPreconditioner):
+    """A preconditioner with the constants ᾱ and γ̄."""
+
+    alpha: Float[Real, " *d"] | None
+    gamma: Float[Real, ""] | None
+
+    def __init__(self, alpha: Any = None, gamma: Any = None):
+        self.alpha = None if alpha is None else as_real(alpha, "alpha")
+        self.gamma = None if gamma is None else as_scalar(gamma, "gamma")
+
+    def with_defaults(self, system) -> Self:
+        operator, alpha, gamma = system.operator, self.alpha, self.gamma
+        if alpha is None:
+            is_scalar = operator.alpha is not None and len(operator.alpha) == 1
+            alpha = operator.midrange_alpha[0] if is_scalar else operator.midrange_alpha
+        return type(self)(alpha, operator.midrange_gamma if gamma is None else gamma)
+
+    def _diagonal(self, system: AbstractSystem) -> Volume:
+        dtype = system.weight.dtype
+        alpha, gamma = (
+            c.astype(dtype) if eqx.is_array(c) else c for c in (self.alpha, self.gamma)
+        )
+        return system.operator.diagonal(alpha, gamma)
+
+    def _check(self, dim: int, faults: Faults) -> None:
+        if self.alpha is not None:
+            alpha = as_real(self.alpha, "alpha")
+            if alpha.shape not in [(), (dim,)]:
+                raise ValueError(
+                    f"The preconditioner's `alpha` must be a number, or one for each "
+                    f"of the {dim} axes, but has shape {alpha.shape}."
+                )
+            faults.add(
+                not_positive(alpha),
+                "The preconditioner's `alpha` must be positive and finite; None takes "
+                "the midrange of the PDE's.",
+            )
+        if self.gamma is not None:
+            faults.add(
+                not_finite(self.gamma),
+                "The preconditioner's `gamma` is NaN or infinite; None takes the "
+                "midrange of the PDE's.",
+            )

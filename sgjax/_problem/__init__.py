@@ -1,0 +1,1 @@
+"""What the user states. Knows no degree and no solver."""

@@ -1,0 +1,69 @@
+"""Conditions on the faces of a box."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from .._fields.datum import Datum, as_datum
+
+# Face 2i is the lower end of axis i, and face 2i + 1 its upper end.
+FACES = ("left", "right", "bottom", "top", "back", "front")
+
+
+class AbstractBoundaryCondition(eqx.Module):
+    """A condition on a face, whose right-hand side is `value`."""
+
+    value: eqx.AbstractVar[Datum]
+
+
+class Dirichlet(AbstractBoundaryCondition):
+    """y = value. Where two such faces disagree, their shared edge takes the mean."""
+
+    value: Datum
+
+    def __init__(self, value: Datum = 0):
+        self.value = as_datum(value, "value")
+
+
+class Neumann(AbstractBoundaryCondition):
+    """F·n = value, with the flux F = α∇y + βy and the outward normal n."""
+
+    value: Datum
+
+    def __init__(self, value: Datum = 0):
+        self.value = as_datum(value, "value")
+
+
+class Robin(AbstractBoundaryCondition):
+    """F·n + coefficient·y = value, with F = α∇y + βy and the outward normal n."""
+
+    coefficient: Datum
+    value: Datum
+
+    def __init__(self, coefficient: Datum, value: Datum = 0):
+        self.coefficient = as_datum(coefficient, "coefficient")
+        self.value = as_datum(value, "value")
+
+
+Boundary = AbstractBoundaryCondition | Mapping[str, AbstractBoundaryCondition]
+
+
+def by_face(boundary: Any, dim: int) -> dict[str, AbstractBoundaryCondition]:
+    """The condition on every face, in the order of `FACES`."""
+    names = FACES[: 2 * dim]
+    given = (
+        boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
+    )
+    for name, condition in given.items():
+        if name not in names:
+            raise ValueError(
+                f"`boundary` names the unknown face {name!r}; the faces of a {dim}D "
+                f"box are {', '.join(names)}."
+            )
+        if not isinstance(condition, AbstractBoundaryCondition):
+            raise TypeError(
+                f"`boundary` holds {condition!r}; wrap it in `Dirichlet`, `Neumann` "
+                "or `Robin`."
+            )
+    return {name: given[name] if name in given else Dirichlet() for name in names}

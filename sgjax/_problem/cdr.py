@@ -1,0 +1,75 @@
+"""The convection-diffusion-reaction equation."""
+
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+
+from .._fields.box import Box, require_box
+from .._fields.datum import Datum, as_datum
+from .boundary import Boundary, Dirichlet, by_face
+from .summary import summarise
+
+_HOMOGENEOUS = Dirichlet(0)
+
+
+def _optional(datum: Datum, name: str) -> Datum:
+    return None if datum is None else as_datum(datum, name)
+
+
+class CDR(eqx.Module):
+    """−∇·(α∇y + βy) + velocity·∇y + γy + nonlinearity(y, x) = source + u.
+
+    Each datum is a constant, or a function of one point `x` of shape `(d,)`.
+
+    Args:
+        box: The domain.
+        alpha: The diffusivity: a positive scalar, or a symmetric positive definite
+            `(d, d)` matrix.
+        beta: Convection inside the flux, of shape `(d,)`. Matter moves along −β.
+        gamma: The reaction rate.
+        source: The uncontrolled source.
+        velocity: Convection as b·∇y, of shape `(d,)`. Matter moves along it.
+        nonlinearity: A twice differentiable JAX function of the scalar `y` and `x`.
+        boundary: One condition for all faces, or a dict keyed `left`, `right` (x₀),
+            `bottom`, `top` (x₁), `back`, `front` (x₂). A face left out is
+            `Dirichlet(0)`.
+    """
+
+    box: Box
+    alpha: Datum
+    beta: Datum
+    gamma: Datum
+    source: Datum
+    velocity: Datum
+    nonlinearity: Callable | None
+    boundary: Boundary
+
+    def __init__(
+        self,
+        box: Box,
+        *,
+        alpha: Datum = 1,
+        beta: Datum = None,
+        gamma: Datum = 0,
+        source: Datum = 0,
+        velocity: Datum = None,
+        nonlinearity: Callable | None = None,
+        boundary: Boundary = _HOMOGENEOUS,
+    ):
+        require_box(box, "box")
+        by_face(boundary, box.dim)
+        if not (nonlinearity is None or callable(nonlinearity)):
+            raise TypeError(
+                f"`nonlinearity` must be a function of `(y, x)`, but is {nonlinearity!r}."
+            )
+        self.box = box
+        self.alpha = as_datum(alpha, "alpha")
+        self.beta = _optional(beta, "beta")
+        self.gamma = as_datum(gamma, "gamma")
+        self.source = as_datum(source, "source")
+        self.velocity = _optional(velocity, "velocity")
+        self.nonlinearity = _optional(nonlinearity, "nonlinearity")
+        self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
+
+    def __repr__(self) -> str:
+        return summarise(self)

@@ -1,0 +1,174 @@
+"""The two entry points: sample, run the compiled core, and package the result."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from ._checks import Faults, is_zero, settle
+from ._core.compiled import Outcome, simulate_core, solve_core
+from ._core.options import (
+    behind_checks,
+    initial_coefficients,
+    make_settings,
+    require_type,
+    sampler_for,
+)
+from ._fields.datum import Datum, as_datum, freeze
+from ._fields.field import Field
+from ._fields.piecewise import Piecewise
+from ._fields.projected import ProjectedControl
+from ._fields.sampler import Sampler
+from ._krylov.base import AbstractSolver
+from ._operators.sampled_pde import refuse_singular, sample_pde
+from ._operators.sampled_problem import SampledProblem, sample_problem
+from ._preconditioners.base import AbstractPreconditioner
+from ._problem.cdr import CDR
+from ._problem.control import ControlProblem, as_boxes
+from ._solution import AbstractSolution, Simulation, Solution, Stats
+from ._status import Result, failures
+
+
+def solve(
+    problem: ControlProblem,
+    degree: Any,
+    *,
+    solver: AbstractSolver | None = None,
+    preconditioner: AbstractPreconditioner | None = None,
+    initial: Solution | None = None,
+    throw: bool = True,
+    devices: Any = None,
+    max_newton_steps: int = 100,
+) -> Solution:
+    """Finds the optimal control.
+
+    The result is differentiable, in any mode and to any order, in every array of the
+    problem and every value that its functions close over.
+
+    Args:
+        problem: What to solve.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+        solver: The linear solver. `None` is `GMRES`, or `FGMRES` if the
+            preconditioner needs a flexible method.
+        preconditioner: `None` picks one to suit the problem. With that, or with
+            `SGPreconditioner()`, constant coefficients are solved directly.
+        initial: An earlier solution, of any degree, to start from.
+        throw: Whether a solve that does not converge raises. If `False`, `success`
+            says so, and derivatives are NaN. Bad input always raises.
+        devices: A list of devices or a mesh, over which to split the solve.
+        max_newton_steps: The most Newton steps, for a nonlinear problem.
+    """
+    require_type(problem, ControlProblem, "problem")
+    faults = Faults()
+    sampler = sampler_for(problem.pde, degree, 2, solver, devices, faults)
+    sampled = sample_problem(problem, sampler)
+    settings = make_settings(
+        sampled, sampler, solver, preconditioner, throw, max_newton_steps
+    )
+    start = None
+    if initial is not None:
+        require_type(initial, Solution, "initial")
+        matches = len(initial.multipliers) == len(problem.constraints)
+        start = (
+            initial_coefficients(initial.state, sampler),
+            initial_coefficients(initial.adjoint, sampler),
+            initial.multipliers if matches else None,
+        )
+    sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
+    outcome = _checked(solve_core(sampled, start, settings), throw)
+    return Solution(
+        control=_control(problem, sampled, outcome, sampler),
+        adjoint=_field(outcome.adjoint, sampler),
+        objective=outcome.objective,
+        multipliers=outcome.multipliers,
+        _rho=jax.numpy.asarray(sampled.rho),
+        **_common(outcome, sampler),
+    )
+
+
+def simulate(
+    pde: CDR,
+    degree: Any,
+    *,
+    control: Datum = 0,
+    solver: AbstractSolver | None = None,
+    preconditioner: AbstractPreconditioner | None = None,
+    initial: Simulation | Solution | None = None,
+    throw: bool = True,
+    devices: Any = None,
+    max_newton_steps: int = 100,
+) -> Simulation:
+    """Solves the PDE alone, as differentiably as `solve`, whose options it shares.
+
+    Args:
+        pde: The equation.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+        control: The datum u that is added to the source.
+    """
+    require_type(pde, CDR, "pde")
+    faults = Faults()
+    sampler = sampler_for(pde, degree, 1, solver, devices, faults)
+    sampled = sample_pde(pde, sampler)
+    refuse_singular(sampled, faults)
+    control = as_datum(control, "control")
+    absent = is_zero(control) and control.ndim == 0
+    samples = None if absent else sampler.load("control", control)
+    settings = make_settings(
+        sampled, sampler, solver, preconditioner, throw, max_newton_steps
+    )
+    start = None
+    if initial is not None:
+        require_type(initial, AbstractSolution, "initial")
+        start = initial_coefficients(initial.state, sampler)
+    outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
+    return Simulation(**_common(_checked(outcome, throw), sampler))
+
+
+def _checked(outcome: Outcome, throw: bool) -> Outcome:
+    return failures(settle(outcome.report.status)).attach(outcome) if throw else outcome
+
+
+def _field(coefficients: Any, sampler: Sampler) -> Field:
+    padding = len(coefficients) - sampler.degree[0] - 1
+    return Field(sampler.box, coefficients, _layout=sampler.layout, _padding=padding)
+
+
+def _common(outcome: Outcome, sampler: Sampler) -> dict[str, Any]:
+    report = outcome.report
+    return {
+        "state": _field(outcome.state, sampler),
+        "success": outcome.success,
+        "result": Result(report.status),
+        "stats": Stats(report.iterations, report.residual, outcome.newton_steps),
+    }
+
+
+def _control(
+    problem: ControlProblem, sampled: SampledProblem, outcome: Outcome, sampler: Sampler
+) -> Field | ProjectedControl:
+    drive, box = _field(outcome.drive, sampler), sampler.box
+    if sampled.actuation is None:
+        return drive
+
+    def frozen(datum: Datum) -> Any:
+        return None if datum is None else freeze(datum, "control", box.dim)
+
+    support = None
+    if problem.actuate is not None:
+        boxes = as_boxes(problem.actuate, "actuate", box, Faults())
+        support = Piecewise([(region, 1) for region in boxes])
+    lower, upper = problem.bounds or (None, None)
+    sparsity = sampled.actuation.sparsity
+    return ProjectedControl(
+        drive,
+        [
+            (outcome.multipliers[k] / sampled.rho, frozen(constraint.weight))
+            for k, constraint in enumerate(problem.constraints)
+            if constraint.of == "control"
+        ],
+        None if sparsity is None else sparsity / sampled.rho,
+        frozen(lower),
+        frozen(upper),
+        frozen(support),
+        *outcome.control_moments,
+    )
