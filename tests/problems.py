@@ -1,0 +1,104 @@
+"""Problems with known answers, shared by the tests and the experiments.
+
+The values of `layer`, `step`, `faces` and `regions` come from NGSolve at orders 6 and
+8; those of `cubic`, `bounds` and `sparse` from extrapolated five-point differences.
+"""
+
+import jax.numpy as jnp
+
+import sgjax
+
+SQUARE = sgjax.Box([0, 0], [1, 1])
+CENTRED = sgjax.Box([-1, -1], [1, 1])
+
+OBJECTIVES = {
+    "layer": 0.02558524765,
+    "step": 0.15831918814,
+    "faces": 0.134378843184,
+    "regions": 0.213401055712,
+    "cubic": 0.002184325436,
+    "bounds": 0.073117,
+    "sparse": 0.016887,
+}
+
+
+def bump(x):
+    return jnp.sin(jnp.pi * x[0]) * jnp.sin(jnp.pi * x[1])
+
+
+def waves(x):
+    return bump(2 * x)
+
+
+def smooth(x):
+    return jnp.exp(x[0]) * jnp.cos(2 * x[1])
+
+
+def mother(rho=1e-6):
+    """The example of dolfin-adjoint, with J = ρ / (8 (1 + 4ρπ⁴))."""
+    target = lambda x: bump(x) / (2 * jnp.pi**2)
+    return sgjax.ControlProblem(sgjax.CDR(SQUARE), target, rho)
+
+
+def layer():
+    """Problem 2a of multiphenicsx."""
+    pde = sgjax.CDR(SQUARE, alpha=0.1, velocity=[-1, -2], gamma=1, source=1)
+    return sgjax.ControlProblem(pde, 1, 1e-5)
+
+
+def step():
+    """Problem 1b of multiphenicsx."""
+    pde = sgjax.CDR(sgjax.Box([0, 0], [4, 1]), boundary=sgjax.Dirichlet(1))
+    target = sgjax.Piecewise([(SQUARE, 1)], default=0.6)
+    return sgjax.ControlProblem(pde, target, 0.01)
+
+
+def faces():
+    pde = sgjax.CDR(
+        sgjax.Box([0, 0], [2, 1]),
+        alpha=lambda x: 1 + x[0] * x[1] / 2,
+        beta=lambda x: jnp.array([x[1], -x[0] / 2]),
+        gamma=lambda x: 2 + x[0],
+        source=1,
+        boundary={
+            "left": sgjax.Dirichlet(lambda x: 1 + x[1] ** 2),
+            "right": sgjax.Neumann(lambda x: x[1] / 2),
+            "bottom": sgjax.Neumann(0),
+            "top": sgjax.Robin(3, 1),
+        },
+    )
+    return sgjax.ControlProblem(pde, lambda x: jnp.cos(x[0]) * jnp.exp(x[1]), 1e-3)
+
+
+def regions(rho=1e-4):
+    return sgjax.ControlProblem(
+        sgjax.CDR(SQUARE, gamma=1),
+        lambda x: 1 + x[0],
+        rho,
+        observe=sgjax.Box([0.5, 0.2], [0.9, 0.8]),
+        actuate=sgjax.Box([0.1, 0.1], [0.4, 0.9]),
+    )
+
+
+def cubic(rho=1e-6):
+    """The semilinear problem of cashocs."""
+    pde = sgjax.CDR(SQUARE, nonlinearity=lambda y, x: 100 * y**3)
+    return sgjax.ControlProblem(pde, waves, rho)
+
+
+def bounds(rho=1e-4):
+    return sgjax.ControlProblem(sgjax.CDR(SQUARE), waves, rho, bounds=(-20, 10))
+
+
+def sparse(rho=1e-5):
+    """The first example of Stadler (2009)."""
+    target = lambda x: jnp.exp(2 * x[0]) * waves(x) / 6
+    return sgjax.ControlProblem(
+        sgjax.CDR(SQUARE), target, rho, sparsity=1e-3, bounds=(-30, 30)
+    )
+
+
+def convective(rho=1e-2):
+    """β = 50, where the midrange rule is not the best."""
+    pde = sgjax.CDR(CENTRED, beta=[50, 25], gamma=1)
+    return sgjax.ControlProblem(pde, smooth, rho)
