@@ -1,6 +1,6 @@
 """Differentiable spectral Galerkin solvers for PDE-constrained optimal control."""
 
-from . import examples
+from . import examples, plot
 from ._basis.fourier_like import FourierLikeBasis
 from ._discretize import DiscreteSystem, discretize
 from ._fields.box import Box
@@ -65,6 +65,7 @@ __all__ = [
     "Tuning",
     "discretize",
     "examples",
+    "plot",
     "refine",
     "residual_history",
     "simulate",

@@ -1,0 +1,11 @@
+"""Matplotlib pictures of fields, solutions, residual histories and spectra.
+
+Drawing needs the extra `plot`; importing does not. Each function draws on the axes
+that it is given, or else on a new figure, and returns them for further work. None
+can run under `jit`, `vmap` or `grad`.
+"""
+
+from ._fields import field, solution
+from ._studies import residuals, spectrum
+
+__all__ = ["field", "residuals", "solution", "spectrum"]

@@ -1,0 +1,117 @@
+"""A datum's values on the line or the plane that a picture shows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._basis.contraction import Layout
+from .._checks import as_count, as_scalar
+from .._fields.box import Box, require_box, within
+from .._fields.boxed import AbstractBoxedDatum
+from .._fields.datum import AbstractDatum, Axes, Datum, freeze
+from .._fields.field import Field
+from ._canvas import require_known
+
+_NAMES = ("$x_0$", "$x_1$", "$x_2$")
+
+
+class Section(NamedTuple):
+    """The grid of a picture: one coordinate on each fixed axis, many on the others."""
+
+    box: Box
+    axes: list[Float[np.ndarray, " _"]]
+    free: list[int]
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.free) == 1
+
+    @property
+    def labels(self) -> list[str]:
+        return ["$x$"] if self.box.dim == 1 else [_NAMES[axis] for axis in self.free]
+
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        return [(float(self.box.lower[i]), float(self.box.upper[i])) for i in self.free]
+
+    def caption(self, title: str | None) -> str:
+        """The title, followed by where the box was cut."""
+        fixed = [axis for axis in range(self.box.dim) if axis not in self.free]
+        place = ", ".join(f"{_NAMES[i]} = {self.axes[i][0]:.4g}" for i in fixed)
+        return " at ".join(filter(None, [title, place]))
+
+    def sample(self, datum: Datum, name: str) -> Float[np.ndarray, "*free"]:
+        require_known(datum, name)
+        frozen = freeze(datum, name, self.box.dim)
+        require_known(frozen, name)  # A function may have closed over a tracer.
+        if isinstance(datum, Field) and datum.coefficients.ndim > self.box.dim:
+            raise ValueError(
+                f"`{name}` is a batch; pick one with "
+                f"`jax.tree.map(lambda x: x[i], {name})`."
+            )
+        if frozen._value_shape() not in [(), (1,)]:
+            raise ValueError(
+                f"`{name}` has values of shape {frozen._value_shape()}, but a picture "
+                "shows one number a point. Draw a component, such as "
+                "`lambda x: datum(x)[0]`; wrap an array of samples in `Gridded`."
+            )
+        if not frozen._covers(self.axes):
+            raise ValueError(
+                f"`{name}` is not defined on all of {self.box!r}; draw it on a box "
+                "inside its own."
+            )
+        is_boxed = isinstance(datum, AbstractBoxedDatum)
+        values = datum.on_grid(self.axes) if is_boxed else _on_grid(frozen, self.axes)
+        return np.asarray(values).reshape([len(self.axes[i]) for i in self.free])
+
+
+@jax.jit
+def _on_grid(datum: AbstractDatum, axes: Axes) -> Array:
+    return datum._on_grid(axes, Layout())
+
+
+def _fixed_coordinates(box: Box, at: Any) -> dict[int, float]:
+    if at is None:
+        return {2: float(box.lower[2] + box.upper[2]) / 2} if box.dim == 3 else {}
+    if not isinstance(at, Mapping):
+        raise TypeError(
+            f"`at` must map axes to coordinates, as in {{0: 0.5}}, but is {at!r}."
+        )
+    fixed = {}
+    for axis, x in at.items():
+        if axis not in range(box.dim):
+            raise ValueError(
+                f"`at` names the axis {axis!r}, but the axes of a {box.dim}D box are "
+                f"{list(range(box.dim))}."
+            )
+        fixed[axis] = float(as_scalar(x, "at"))
+        if not within(box, axis, fixed[axis]):
+            raise ValueError(f"`at` cuts axis {axis} at {x}, which is outside {box!r}.")
+    if box.dim - len(fixed) not in (1, 2):
+        raise ValueError(
+            f"`at` fixes {len(fixed)} of {box.dim} axes; leave one free for a curve, "
+            "or two for an image."
+        )
+    return fixed
+
+
+def cut(box: Box, at: Any, points: int) -> Section:
+    require_box(box, "box")
+    require_known(box, "box")
+    points = as_count(points, "points", 2)
+    fixed = _fixed_coordinates(box, at)
+    free = [axis for axis in range(box.dim) if axis not in fixed]
+
+    def coordinates(axis: int) -> Float[np.ndarray, " _"]:
+        if axis in fixed:
+            return np.array([fixed[axis]])
+        ends = float(box.lower[axis]), float(box.upper[axis])
+        if len(free) == 1:
+            return np.linspace(*ends, points)
+        # The centres of the pixels, so that the image fills the box exactly.
+        return np.linspace(*ends, 2 * points + 1)[1::2]
+
+    return Section(box, [coordinates(axis) for axis in range(box.dim)], free)
