@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._krylov import vectors as v
 from .._krylov.base import AbstractSolver, Tolerance
 from .._krylov.direct import Direct
-from .._krylov.iterate import Report, iterate, normalised, verdict, weighted_system
+from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.systems import AbstractSystem
@@ -23,11 +23,11 @@ Solve = Callable[..., tuple[Vector, Report]]
 
 def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
     """The paper's direct method, for constant coefficients."""
-    b, magnitude = normalised(system.weight, rhs)
-    x = system.solve_diagonal(system.operator.diagonal(), v.divide(b, system.weight))
-    size = v.norm(v.add_scaled(b, -system.weight, system.mv(x)))
+    x = system.solve_diagonal(system.operator.diagonal(), rhs)
+    residual = v.scale(system.weight, v.add_scaled(rhs, -1, system.mv(x)))
+    size = v.norm(v.divide(residual, v.magnitude(v.scale(system.weight, rhs))))
     status = verdict(size, tolerance, int(Status.stagnated))
-    return v.scale(magnitude, x), Report(jnp.zeros((), jnp.int32), size, status)
+    return x, Report(jnp.zeros((), jnp.int32), size, status)
 
 
 class LinearMethod(eqx.Module):
@@ -51,19 +51,12 @@ class LinearMethod(eqx.Module):
                 system, rhs, tolerance
             )
 
-        unknowns = system.weight.size * (2 if system.is_symmetric else 1)
-        inner_system = (
-            v.cast(system, jnp.float32) if solver._is_mixed(unknowns) else system
+        inner = v.cast(system, jnp.float32) if solver._is_mixed() else system
+        approximation = Approximation(
+            inner, preconditioner.prepare(inner), preconditioner.is_linear
         )
-        inverse = preconditioner.prepare(inner_system)
-
-        def inner(probe: Vector):
-            return weighted_system(
-                inner_system, inverse, preconditioner.is_linear, probe
-            )
-
         return lambda rhs, tolerance=self.tolerance, initial=None: iterate(
-            solver, system, inner, rhs, tolerance, initial
+            solver, system, approximation, rhs, tolerance, initial
         )
 
     def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:

@@ -99,9 +99,7 @@ def newton(
         cold_size = v.norm(v.divide(reference, v.peak(reference)))
         serves = (cold_size > 0) & jnp.isfinite(cold_size)
         reference = v.select(serves, reference, _weighted(equations, residual))
-    peak = v.peak(reference)
-    unit = v.norm(v.divide(reference, peak))
-    unit = peak * jnp.where(unit == 0, 1, unit)
+    unit = v.magnitude(reference)
 
     def measure(residual: Unknowns) -> Scalar:
         return v.norm(v.divide(_weighted(equations, residual), unit))

@@ -14,7 +14,7 @@ from .base import AbstractSolver, as_rtol
 from .vectors import Vector
 
 # The default basis holds about this many numbers, within these lengths.
-_BASIS_SIZE, _SHORTEST, _LONGEST = 2**26, 8, 100
+_BASIS_SIZE, _SHORTEST, _LONGEST = 2**22, 8, 100
 
 
 class _Arnoldi(NamedTuple):
@@ -28,8 +28,7 @@ class _Arnoldi(NamedTuple):
 
 
 def _stack_for(x: Vector, length: int) -> Vector:
-    # Rows that are never written are never read, and cost no memory on a CPU.
-    return jax.tree.map(lambda a: jax.lax.empty((length, *a.shape), a.dtype), x)
+    return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), x)
 
 
 def _row(stack: Vector, index: Any) -> Vector:
@@ -83,8 +82,8 @@ class FGMRES(AbstractSolver):
     Args:
         rtol: As for `GMRES`.
         max_steps: The most iterations.
-        restart: The most iterations of a cycle. `None` is 100, and fewer, down to 8,
-            for systems of over a million unknowns.
+        restart: The most iterations of a cycle. `None` is 100 up to 40,000 unknowns,
+            and falls to 8 at half a million, since the basis has to be allocated.
         mixed_precision: As for `GMRES`. It is the fastest setting for large problems.
     """
 
@@ -149,5 +148,5 @@ class FGMRES(AbstractSolver):
     def _stored_vectors(self, unknowns):
         return self._length(unknowns) + 3
 
-    def _is_mixed(self, unknowns):
+    def _is_mixed(self):
         return self.mixed_precision

@@ -78,5 +78,5 @@ class GMRES(AbstractSolver):
     def _stored_vectors(self, unknowns):
         return self._steps_needed() + 4
 
-    def _is_mixed(self, unknowns):
+    def _is_mixed(self):
         return self.mixed_precision

@@ -22,9 +22,17 @@ class Report(NamedTuple):
     status: Int[Array, ""]
 
 
+class Approximation(NamedTuple):
+    """The system as the cycles use it, maybe in float32, and its preconditioner."""
+
+    system: Any
+    inverse: Callable[[Vector], Vector]
+    is_linear: bool
+
+
 class _State(NamedTuple):
-    x: Vector
-    residual: Vector
+    x: Array
+    residual: Array
     size: Scalar
     steps: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -35,37 +43,35 @@ def verdict(size: Scalar, tolerance: Tolerance, failure: Any) -> Int[Array, ""]:
     return jnp.where(size <= tolerance.accept, 0, status).astype(jnp.int32)
 
 
-def normalised(weight: Array, rhs: Vector) -> tuple[Vector, Scalar]:
-    """The weighted right-hand side over its norm, and that norm (one for zero)."""
-    weighted = v.scale(weight, rhs)
-    peak = v.peak(weighted)
-    size = v.norm(v.divide(weighted, peak))
-    size = peak * jnp.where(size == 0, 1, size)
-    return v.divide(weighted, size), size
+def _pack(x: Vector) -> Array:
+    """One array, which halves the kernels to compile. Axis 0 may be split, so stays."""
+    return jnp.stack(jax.tree.leaves(x), axis=1)
 
 
-def weighted_system(
-    system: Any, inverse: Callable, is_linear: bool, probe: Vector
+def _preconditioned(
+    approximation: Approximation, unpack: Callable, probe: Array
 ) -> Preconditioned:
     """Weights the equations, and scales the preconditioner to unit gain."""
-    dtype = v.dtype_of(probe)
+    system, inverse, is_linear = approximation
+    weight = system.weight
+    unweight = 1 / weight
 
-    def unscaled(residual: Vector) -> Vector:
-        return v.cast(inverse(v.divide(residual, system.weight)), dtype)
+    def precondition(residual: Array, factor: Any) -> Array:
+        correction = inverse(v.scale(unweight, unpack(residual)))
+        return _pack(v.scale(factor, correction)).astype(probe.dtype)
 
-    response = v.divide(unscaled(probe), system.weight)
-    gain = v.peak(response) / v.peak(probe)
-    return Preconditioned(
-        mv=lambda x: v.cast(v.scale(system.weight, system.mv(x)), dtype),
-        precondition=lambda residual: v.divide(unscaled(residual), gain),
-        is_linear=is_linear,
-    )
+    def mv(x: Array) -> Array:
+        return _pack(v.scale(weight, system.mv(unpack(x)))).astype(probe.dtype)
+
+    gain = v.peak(precondition(probe, unweight))
+    factor = v.peak(probe) / gain
+    return Preconditioned(mv, lambda r: precondition(r, factor), is_linear)
 
 
 def iterate(
     solver: AbstractSolver,
     system: Any,
-    inner: Callable[[Vector], Preconditioned],
+    approximation: Approximation,
     rhs: Vector,
     tolerance: Tolerance,
     initial: Vector | None,
@@ -73,18 +79,21 @@ def iterate(
     """Solves until ‖weight·(rhs − A x)‖ ≤ tolerance·‖weight·rhs‖.
 
     Args:
-        system: Has `mv` and `weight`.
-        inner: Gives the system for the cycles, which may be in float32.
+        system: Has `mv`, and `weight`, an array of the shape of each leaf of `rhs`.
     """
-    b, magnitude = normalised(system.weight, rhs)
-    dtype = v.dtype_of(b)
-    is_mixed = solver._is_mixed(v.size(b))
-    inner_dtype = jnp.float32 if is_mixed else dtype
-    preconditioned = inner(v.cast(b, inner_dtype))
+    structure = jax.tree.structure(rhs)
 
-    def residual_at(x: Vector) -> tuple[Vector, Scalar]:
-        residual = v.add_scaled(b, -system.weight, system.mv(x))
-        return v.cast(residual, inner_dtype), v.norm(residual)
+    def unpack(x: Array) -> Vector:
+        return structure.unflatten([x[:, k] for k in range(x.shape[1])])
+
+    b = _pack(v.scale(system.weight, rhs))
+    magnitude = v.magnitude(b)
+    b, inner_dtype = b / magnitude, approximation.system.weight.dtype
+    preconditioned = _preconditioned(approximation, unpack, b.astype(inner_dtype))
+
+    def residual_at(x: Array) -> tuple[Array, Scalar]:
+        residual = b - _pack(v.scale(system.weight, system.mv(unpack(x))))
+        return residual.astype(inner_dtype), v.norm(residual)
 
     def has_steps_left(state: _State):
         return state.steps + solver._steps_needed() <= solver.max_steps
@@ -95,21 +104,21 @@ def iterate(
 
     def run_cycle(state: _State) -> _State:
         target = jnp.minimum(0.9 * tolerance.aim / state.size, 0.5)
-        if is_mixed:
+        if inner_dtype != b.dtype:
             target = jnp.maximum(target, _FLOAT32_REDUCTION)
-        unit = v.divide(state.residual, state.size.astype(inner_dtype))
+        unit = state.residual * (1 / state.size).astype(inner_dtype)
         correction, steps = solver.cycle(
             preconditioned, unit, target.astype(inner_dtype), state.steps
         )
-        x = v.add_scaled(state.x, state.size, v.cast(correction, dtype))
+        x = state.x + state.size * correction.astype(b.dtype)
         residual, size = residual_at(x)
         needed = jnp.where(size <= tolerance.accept, 0.5, 0.999)
         setbacks = jnp.where(size < needed * state.size, 0, state.setbacks + 1)
         return _State(x, residual, size, state.steps + steps, setbacks)
 
-    start = v.zeros_like(b), v.cast(b, inner_dtype), v.norm(b)
+    start = jnp.zeros_like(b), b.astype(inner_dtype), v.norm(b)
     if initial is not None:
-        x = v.divide(initial, magnitude)
+        x = _pack(initial) / magnitude
         warm = x, *residual_at(x)
         start = v.select(warm[2] < start[2], warm, start)
     zero = jnp.zeros((), jnp.int32)
@@ -118,4 +127,4 @@ def iterate(
         has_steps_left(end), int(Status.stagnated), int(Status.max_steps_reached)
     )
     status = verdict(end.size, tolerance, failure)
-    return v.scale(magnitude, end.x), Report(end.steps, end.size, status)
+    return unpack(magnitude * end.x), Report(end.steps, end.size, status)

@@ -29,6 +29,13 @@ def peak(x: Vector) -> Scalar:
     return jnp.where(largest == 0, 1, largest)
 
 
+def magnitude(x: Vector) -> Scalar:
+    """The norm, free of overflow, or one for a zero vector."""
+    largest = peak(x)
+    size = norm(divide(x, largest))
+    return largest * jnp.where(size == 0, 1, size)
+
+
 def scale(factor: Any, x: T) -> T:
     return jax.tree.map(lambda a: factor * a, x)
 

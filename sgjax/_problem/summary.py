@@ -21,7 +21,9 @@ def _describe(value: Any) -> str:
         return f"{{{', '.join(items)}}}"
     if isinstance(value, tuple):
         return f"({', '.join(map(_describe, value))})"
-    if type(value).__module__.startswith("sgjax."):
+    if type(value).__module__.startswith("sgjax.examples"):
+        return "<function>"
+    if type(value).__module__.startswith("sgjax._"):
         own_repr = type(value).__repr__ is not eqx.Module.__repr__
         return repr(value) if own_repr else summarise(value)
     if isinstance(value, eqx.Module):
