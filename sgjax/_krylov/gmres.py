@@ -14,6 +14,9 @@ from .opaque import opaque
 
 # Far enough from one that the solution is not taken for an Arnoldi vector.
 _RHS_NORM = 1024.0
+# When JAX stops early it adds the next Arnoldi vector, times the residual's norm, to
+# the solution. A small operator makes the solution large beside that.
+_GAIN = 2.0**-10
 
 
 class GMRES(AbstractSolver):
@@ -58,7 +61,7 @@ class GMRES(AbstractSolver):
             # residual that it discards. Only its unit vectors need the work.
             return jax.lax.cond(
                 abs(v.dot(x, x) - 1) < 0.5,
-                lambda: system.mv(system.precondition(x)),
+                lambda: v.scale(_GAIN, system.mv(system.precondition(x))),
                 lambda: v.zeros_like(x),
             )
 
@@ -70,7 +73,8 @@ class GMRES(AbstractSolver):
             maxiter=1,
             solve_method="incremental",
         )
-        return system.precondition(v.divide(solution, _RHS_NORM)), self._steps_needed()
+        solution = v.scale(_GAIN / _RHS_NORM, solution)
+        return system.precondition(solution), self._steps_needed()
 
     def _steps_needed(self):
         return min(self.restart, self.max_steps)
