@@ -16,6 +16,7 @@ from ._krylov.gmres import GMRES
 from ._operators.cdr_operator import CDROperator
 from ._operators.systems import ForwardSystem, SaddleSystem
 from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.robust.two_level import RobustPreconditioner
 from ._preconditioners.schur import SchurPreconditioner
 from ._preconditioners.sg import SGPreconditioner
 from ._problem.boundary import Dirichlet, Neumann, Robin
@@ -54,6 +55,7 @@ __all__ = [
     "ProjectedControl",
     "Result",
     "Robin",
+    "RobustPreconditioner",
     "SGPreconditioner",
     "SaddleSystem",
     "SchurPreconditioner",

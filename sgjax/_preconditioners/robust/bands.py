@@ -1,0 +1,114 @@
+"""The approximate inverse for short waves.
+
+The inverse of a `Medium` depends on the position and the stiffness s together, so no
+one transform applies it. It is interpolated in log s between two stiffnesses, at each
+of which it is pointwise: one trip to the nodes and back for each band of modes.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._basis import legendre
+from ..._basis.contraction import Layout, Volume, matmul
+from ..._basis.fourier_like import FourierLikeBasis
+from ..._checks import Real
+from ..._operators.systems import AbstractSystem, SaddleSystem, Vector
+from .medium import Block, Medium
+
+# The least and greatest ratio of the two stiffnesses.
+_CLOSEST, _FURTHEST = 3.0, 100.0
+
+
+class _Band(NamedTuple):
+    window: Volume  # In the modes.
+    inverse: Block  # At the nodes.
+
+
+def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
+    """The modes at the Lobatto nodes, times the roots of the nodes' weights.
+
+    That rule overrates the highest polynomial, so the columns' Gram matrix is the
+    identity plus rank one. Its power −1 on the right would suit an operator that uses
+    the rule, and −½ one that is exact. Most systems have terms of both kinds.
+    """
+    rule, top = legendre.lobatto(basis.degree), basis.coefficients[-1]
+    polynomials = np.sqrt(rule.weights)[:, None] * rule.vandermonde
+    values, square = matmul(polynomials, basis.coefficients), (top**2).sum()
+    eigenvalue = 1 + square * (basis.degree + 1) / basis.degree
+    return (
+        values + jnp.outer(matmul(values, top), top) * (eigenvalue**-0.75 - 1) / square
+    )
+
+
+def _crossover(system: AbstractSystem, medium: Medium) -> Float[Array, ""]:
+    """The stiffness above which diffusion outweighs the other terms everywhere."""
+    others = medium.reaction
+    if isinstance(system, SaddleSystem):
+        masses = system.state_mass.level * system.control_mass.level
+        others += jnp.sqrt(masses) / medium.scale
+    return jnp.max(others / medium.diffusion)
+
+
+def _times(block: Block, fields: list[Volume]) -> list[Volume]:
+    products = [[a * x for a, x in zip(row, fields, strict=True)] for row in block]
+    return [sum(row[1:], row[0]) for row in products]
+
+
+class UniformInverse(eqx.Module):
+    """A uniform medium is diagonal in the modes, and needs no bands."""
+
+    inverse: Block
+
+    def __call__(self, residual: Vector) -> Vector:
+        fields, structure = jax.tree.flatten(residual)
+        return structure.unflatten(_times(self.inverse, fields))
+
+
+class BandedInverse(eqx.Module):
+    """The sum, over two bands, of window · to modes · inverse · to nodes · window.
+
+    Args:
+        stiffness: That of each mode.
+        low: The stiffness of the lower band.
+        reach: That of the upper band, over the one at which diffusion takes over.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    transforms: list[Float[Array, "nodes modes"]]
+    bands: list[_Band]
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        medium: Medium,
+        stiffness: Volume,
+        low: Float[Array, ""],
+        reach: Real,
+    ):
+        space = system.operator.space
+        self.layout = space.layout
+        self.transforms = [_to_nodes(b).astype(stiffness.dtype) for b in space.bases]
+        ratio = jnp.clip(reach * _crossover(system, medium) / low, _CLOSEST, _FURTHEST)
+        stiffness = jnp.maximum(stiffness, low)
+        angle = jnp.pi / 2 * jnp.minimum(jnp.log(stiffness / low) / jnp.log(ratio), 1)
+        size = medium.typical_size(stiffness)
+        # The root carries each band's inverse from its own stiffness to the mode's.
+        self.bands = [
+            _Band(share * jnp.sqrt(medium.typical_size(s) / size), medium.inverse(s))
+            for share, s in [(jnp.cos(angle), low), (jnp.sin(angle), ratio * low)]
+        ]
+
+    def __call__(self, residual: Vector) -> Vector:
+        fields, structure = jax.tree.flatten(residual)
+        lower, upper = (self._through(band, fields) for band in self.bands)
+        return structure.unflatten(map(jnp.add, lower, upper))
+
+    def _through(self, band: _Band, fields: list[Volume]) -> list[Volume]:
+        contract, back = self.layout.contract, [m.T for m in self.transforms]
+        values = [contract(self.transforms, band.window * x) for x in fields]
+        return [band.window * contract(back, x) for x in _times(band.inverse, values)]

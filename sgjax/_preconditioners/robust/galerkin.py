@@ -1,0 +1,110 @@
+"""The dense matrix of a system on a few modes, by sum factorisation."""
+
+import functools
+import operator as op
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._basis.contraction import matmul
+from ..._operators.cdr_operator import CDROperator
+from ..._operators.mass import Mass
+from ..._operators.quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
+from ..._operators.systems import AbstractSystem, SaddleSystem
+
+Matrix = Float[Array, "n n"]
+
+
+class Modes(NamedTuple):
+    """Some of the modes in a corner block of the array of all modes."""
+
+    block: tuple[int, ...]
+    indices: tuple[Int[Array, " n"], ...]  # One array for each axis.
+
+
+class _Form(NamedTuple):
+    """The integral of weight·ψᵢ·ψⱼ, either mode differentiated along an axis or not."""
+
+    quadrature: AbstractQuadrature
+    weight: Array
+    test_slope: int | None = None
+    trial_slope: int | None = None
+
+
+def _forms(operator: CDROperator) -> Iterator[_Form]:
+    """The terms of B that are not diagonal in the modes."""
+    quadrature, dim = operator.quadrature, operator.space.dim
+    alpha = operator.alpha or ()
+    if len(alpha) > dim:
+        yield from (_Form(quadrature, a, *divmod(k, dim)) for k, a in enumerate(alpha))
+    elif alpha:
+        yield from (_Form(quadrature, alpha[i % len(alpha)], i, i) for i in range(dim))
+    for axis, component in enumerate(operator.beta or ()):
+        yield _Form(quadrature, component, test_slope=axis)
+    for axis, component in enumerate(operator.velocity or ()):
+        yield _Form(quadrature, component, trial_slope=axis)
+    if operator.gamma is not None:
+        yield _Form(quadrature, operator.gamma)
+    yield from (_Form(*term) for term in operator.reactions + operator.faces)
+
+
+def _products(form: _Form, axis: int, count: int) -> Float[Array, "count*count nodes"]:
+    """For one axis, each test function times each trial function, at the nodes."""
+    quadrature = form.quadrature
+    assert isinstance(quadrature, GridQuadrature)
+    test, trial = (
+        quadrature._slopes(axis, False) if slope == axis else quadrature.modes[axis]
+        for slope in (form.test_slope, form.trial_slope)
+    )
+    test = test * quadrature.grid.rules[axis].weights[:, None]
+    return (test.T[:count, None] * trial.T[None, :count]).reshape(count**2, -1)
+
+
+def _assemble(forms: list[_Form], diagonal: Array, modes: Modes) -> Matrix:
+    pairs = tuple(
+        index[:, None] * count + index[None]
+        for index, count in zip(modes.indices, modes.block, strict=True)
+    )
+    matrix, blocks = jnp.diag(jnp.broadcast_to(diagonal, modes.indices[0].shape)), []
+    for form in forms:
+        if isinstance(form.quadrature, PointQuadrature):
+            axes = zip(form.quadrature.modes, modes.indices, strict=True)
+            values = functools.reduce(op.mul, (rows[:, index] for rows, index in axes))
+            matrix += matmul(form.weight * values.T, values)
+            continue
+        products = [_products(form, *axis) for axis in enumerate(modes.block)]
+        if form.weight.ndim == 0:
+            factors = (p.sum(1)[pair] for p, pair in zip(products, pairs, strict=True))
+            matrix += functools.reduce(op.mul, factors, form.weight)
+        else:
+            blocks.append(form.quadrature.space.layout.contract(products, form.weight))
+    return matrix + functools.reduce(op.add, blocks)[pairs] if blocks else matrix
+
+
+def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
+    zero = np.zeros((), operator.space.lengths.dtype)
+    alpha, gamma = operator.constant_alpha, operator.constant_gamma
+    diagonal = operator.diagonal(*(zero if c is None else c for c in (alpha, gamma)))
+    corner = diagonal[tuple(map(slice, modes.block))]
+    return _assemble(list(_forms(operator)), corner[modes.indices], modes)
+
+
+def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
+    constant = jnp.zeros_like(mass.level) if mass.constant is None else mass.constant
+    return _assemble([_Form(*term) for term in mass.terms], constant, modes)
+
+
+def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Array, "m m"]:
+    """The system's rows and columns for these modes, one field after the other.
+
+    They use the system's own quadratures: at small ρ, a region's mass that was only
+    nearly right would leave a residual far larger than the one it removed.
+    """
+    b = _operator_matrix(system.operator, modes)
+    if not isinstance(system, SaddleSystem):
+        return b
+    o, c = (_mass_matrix(m, modes) for m in (system.state_mass, system.control_mass))
+    return jnp.block([[o, system.root_rho * b.T], [system.root_rho * b, -c]])

@@ -1,0 +1,108 @@
+"""A system's coefficients as a short wave meets them: frozen at each node."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._basis.contraction import Volume
+from ..._basis.space import Space
+from ..._checks import Real
+from ..._operators.cdr_operator import CDROperator
+from ..._operators.systems import AbstractSystem, SaddleSystem
+
+Block = list[list[Volume]]
+
+
+class Medium(NamedTuple):
+    """Each coefficient is given at the Lobatto nodes, or is a scalar.
+
+    A mode of stiffness s meets `scale`·[[o, b], [b, −c]] with b = diffusion·s +
+    reaction, or b alone in `simulate`. Convection is of lower order, and left out.
+
+    Attributes:
+        reference: The constant α, for each axis, that defines s.
+        diffusion: α over `reference`.
+        masses: o and c, or nothing.
+    """
+
+    reference: Float[Array, " d"]
+    diffusion: Volume
+    reaction: Volume
+    masses: tuple[Volume, ...]
+    scale: Real
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(x.ndim == 0 for x in (self.diffusion, self.reaction, *self.masses))
+
+    def inverse(self, stiffness: Array) -> Block:
+        """The inverse of that matrix."""
+        b = self.diffusion * stiffness + self.reaction
+        if not self.masses:
+            return [[1 / b]]
+        o, c = (mass / b for mass in self.masses)
+        coupling = 1 / (self.scale * b * (1 + o * c))
+        return [[c * coupling, coupling], [coupling, -o * coupling]]
+
+    def typical_size(self, stiffness: Array) -> Array:
+        """The size of that matrix where the coefficients are average."""
+        b = stiffness + self.reaction.mean()
+        if not self.masses:
+            return b
+        return jnp.hypot(b, jnp.sqrt(jnp.mean(self.masses[0] * self.masses[1])))
+
+
+def _blurred(values: Volume, blur: Real, space: Space) -> Volume:
+    """Averages over more nodes the more steeply the values change.
+
+    The polynomial of one node has tails of 1 / distance, so where α is small it still
+    feels the places where α is large. The kernel decays like those tails' energy.
+    """
+    logarithm, kernels = jnp.log(values), []
+    steps = [abs(jnp.diff(logarithm, axis=axis)).max() for axis in range(space.dim)]
+    width = blur * (0.2 + 0.5 * jnp.stack(steps).max())  # In nodes.
+    for degree in space.degree:
+        nodes = jnp.arange(degree + 1, dtype=values.dtype)
+        kernel = 1 / (1 + ((nodes[:, None] - nodes[None]) / width) ** 2)
+        kernels.append(kernel / kernel.sum(axis=1, keepdims=True))
+    return space.layout.to_nodes(kernels, values)
+
+
+def _diffusion(operator: CDROperator, blur: Real) -> tuple[Array, Volume]:
+    """A constant for each axis, and one scalar field, whose product is close to α."""
+    if operator.alpha is None or operator.alpha[0].ndim == 0:
+        return operator.midrange_alpha, jnp.ones(())
+    dim = operator.space.dim
+    diagonal = [operator.quadrature.lump(a) for a in operator.alpha[:: dim + 1]]
+    middles = [jnp.sqrt(a.min()) * jnp.sqrt(a.max()) for a in diagonal]
+    ratios = jnp.stack([a / m for a, m in zip(diagonal, middles, strict=True)])
+    reference = jnp.broadcast_to(jnp.stack(middles), (dim,))
+    return reference, _blurred(ratios.mean(axis=0), blur, operator.space)
+
+
+def _reaction(operator: CDROperator) -> Volume:
+    rates = [quadrature.lump(rate) for quadrature, rate in operator.reactions]
+    if operator.gamma is not None:
+        rates.append(operator.quadrature.lump(operator.gamma))
+    if operator.constant_gamma is not None:
+        rates.append(operator.constant_gamma)
+    return sum(rates[1:], rates[0])
+
+
+def medium_of(system: AbstractSystem, blur: Real) -> Medium:
+    """The coefficients of a system.
+
+    Negative weights count as zero, so that no node's matrix is singular. They matter
+    to the smooth modes, which are solved for exactly.
+    """
+    masses, scale = [], 1.0
+    if isinstance(system, SaddleSystem):
+        scale = system.root_rho
+        masses = [m.lumped() / scale for m in (system.state_mass, system.control_mass)]
+    reference, diffusion = _diffusion(system.operator, blur)
+    reference, diffusion, reaction, *masses = (
+        jnp.maximum(x, 0).astype(system.weight.dtype)
+        for x in (reference, diffusion, _reaction(system.operator), *masses)
+    )
+    return Medium(reference, diffusion, reaction, tuple(masses), scale)
