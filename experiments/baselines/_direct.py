@@ -71,7 +71,11 @@ def _form(
         rows = slopes if axis == test else basis.values
         columns = slopes if axis == trial else basis.values
         products = np.einsum("q,qi,qj->qij", basis.weights, rows, columns)
-        result = np.tensordot(result, products, axes=(0, 0))
-    size = len(basis.eigenvalues) ** dim
+        # SciPy's BLAS, as for the factorisation: NumPy's has threads of its own, which
+        # would still be spinning by then.
+        left, right = (a.reshape(len(basis.nodes), -1).T for a in (products, result))
+        result = linalg.blas.dgemm(1.0, left, right, trans_b=True).T
+    modes = len(basis.eigenvalues)
     rows_first = [*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)]
-    return result.transpose(rows_first).reshape(size, size)
+    result = result.reshape((modes,) * 2 * dim).transpose(rows_first)
+    return result.reshape(modes**dim, modes**dim)
