@@ -1,0 +1,1 @@
+"""sgjax beside other solvers: `python -m experiments.peers`."""

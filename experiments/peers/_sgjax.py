@@ -1,0 +1,55 @@
+"""sgjax, through its public calls."""
+
+import equinox as eqx
+import jax
+
+import sgjax
+
+from .. import baselines
+from ._trial import Trial
+
+jax.config.update("jax_enable_x64", True)
+
+_SOLVERS = {
+    "default": None,
+    "FGMRES": sgjax.FGMRES(),
+    "mixed": sgjax.FGMRES(mixed_precision=True),
+}
+
+
+def case_i(degree: int, solver: str = "default", jit: bool = False) -> Trial:
+    problem = sgjax.examples.case_i(3).problem
+    return _control(problem, baselines.case_i(3), degree, solver, jit)
+
+
+def case_c2(degree: int, solver: str = "default", jit: bool = False) -> Trial:
+    problem = sgjax.examples.case_c2().problem
+    return _control(problem, baselines.case_c2(), degree, solver, jit)
+
+
+def forward(dim: int, degree: int, jit: bool = False) -> Trial:
+    """−Δy + γy = u* of case I."""
+    example = sgjax.examples.case_i(dim)
+    simulate = eqx.filter_jit(sgjax.simulate) if jit else sgjax.simulate
+    pde, control = example.problem.pde, example.control
+    exact = baselines.case_i(dim).on_grid(baselines.CHECK_POINTS).state
+    axes = [baselines.CHECK_POINTS] * dim
+    return Trial(
+        lambda: simulate(pde, degree, control=control),
+        lambda result: baselines.relative_error(result.state.on_grid(axes), exact),
+    )
+
+
+def _control(
+    problem: sgjax.ControlProblem,
+    case: baselines.Case,
+    degree: int,
+    solver: str,
+    jit: bool,
+) -> Trial:
+    solve = eqx.filter_jit(sgjax.solve) if jit else sgjax.solve
+    axes = [baselines.CHECK_POINTS] * case.dim
+    return Trial(
+        lambda: solve(problem, degree, solver=_SOLVERS[solver]),
+        lambda sol: case.error(sol.state.on_grid(axes), sol.control.on_grid(axes)),
+    )
