@@ -1,7 +1,5 @@
 """The basis of one axis in which mass and stiffness are both diagonal."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,7 +22,7 @@ def _compact_basis(degree: int, dirichlet: tuple[bool, bool]) -> np.ndarray:
     return plain[:, kept] / legendre.normalisation(degree)[:, None]
 
 
-@functools.lru_cache(maxsize=64)
+@legendre.cached
 def _eigenpairs(
     degree: int, dirichlet: tuple[bool, bool]
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ Pₖ = √(2k+1) Lₖ are orthonormal. The size of a box then never scales a coe
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,15 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import Real
+from .._checks import Real, working_dtype
+
+T = TypeVar("T")
+
+
+def cached(function: Callable[..., T]) -> Callable[..., T]:
+    """Caches for each precision apart: JAX remembers the dtype it gave an array."""
+    remembered = functools.lru_cache(64)(lambda _, *args: function(*args))
+    return functools.wraps(function)(lambda *args: remembered(working_dtype(), *args))
 
 
 class Lobatto(NamedTuple):
@@ -31,7 +40,7 @@ def normalisation(degree: int) -> Float[np.ndarray, " n"]:
     return np.sqrt(2 * np.arange(degree + 1) + 1.0)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def lobatto(degree: int) -> Lobatto:
     interior = scipy.special.roots_jacobi(degree - 1, 1, 1)[0] if degree > 1 else []
     nodes = np.concatenate([[-1.0], interior, [1.0]])
@@ -50,7 +59,7 @@ def lobatto(degree: int) -> Lobatto:
     return Lobatto(nodes, weights, values, interpolation, differentiation)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def gauss(count: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """Nodes and weights, exact up to degree `2 * count - 1`."""
     nodes, weights = scipy.special.roots_legendre(count)

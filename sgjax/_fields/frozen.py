@@ -96,13 +96,20 @@ def _refuse_missing_coordinate(jaxpr: Any, name: str) -> None:
     """JAX clamps an index that is out of range, so `x[2]` in 2D would read `x[1]`."""
     point = jaxpr.invars[-1]
     dim = point.aval.shape[0]
+    # An index in range gives a plain slice; others are wrapped by a `select_n`.
+    indices = {
+        e.outvars[0]: e.invars[1].val
+        for e in jaxpr.eqns
+        if e.primitive.name == "select_n" and isinstance(e.invars[1], core.Literal)
+    }
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dynamic_slice" and equation.invars[0] is point:
             start = equation.invars[1]
-            if isinstance(start, core.Literal) and start.val >= dim:
+            index = start.val if isinstance(start, core.Literal) else indices.get(start)
+            if index is not None and not -dim <= index < dim:
                 raise ValueError(
-                    f"`{name}` reads x[{int(start.val)}], but the box has {dim} "
-                    f"axes; the last coordinate is x[{dim - 1}]."
+                    f"`{name}` reads x[{int(index)}], but the box has {dim} axes; the "
+                    f"last coordinate is x[{dim - 1}]."
                 )
 
 

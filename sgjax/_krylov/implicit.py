@@ -25,6 +25,15 @@ def nan_unless(ok: Bool[Array, ""], x: Any) -> Any:
     return v.scale(jnp.where(ok, 1.0, jnp.nan), x)
 
 
+def _entangled(x: Vector) -> Vector:
+    """The identity, written so that every leaf depends on all.
+
+    JAX cannot transpose a solve of which only some leaves carry a tangent.
+    """
+    nothing = sum(leaf[:0].sum() for leaf in jax.tree.leaves(x))
+    return jax.tree.map(lambda leaf: leaf + nothing, x)
+
+
 def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vector:
     """A⁻¹ rhs, differentiable in both. A failure raises, or gives NaN.
 
@@ -46,9 +55,14 @@ def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vec
     def transpose_solve(_, b: Vector) -> Vector:
         return checked_solve(fixed.transpose(), b)
 
-    if system.is_symmetric:
-        return jax.lax.custom_linear_solve(system.mv, rhs, solve, symmetric=True)
-    return jax.lax.custom_linear_solve(system.mv, rhs, solve, transpose_solve)
+    x = jax.lax.custom_linear_solve(
+        lambda x: _entangled(system.mv(x)),
+        _entangled(rhs),
+        solve,
+        transpose_solve=None if system.is_symmetric else transpose_solve,
+        symmetric=system.is_symmetric,
+    )
+    return _entangled(x)
 
 
 @eqx.filter_custom_jvp

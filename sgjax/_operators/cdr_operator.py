@@ -73,6 +73,7 @@ class CDROperator(eqx.Module):
     faces: tuple[MassTerm, ...]
     midrange_alpha: Float[Array, " d"]
     midrange_gamma: Float[Array, ""]
+    is_isotropic: bool = eqx.field(static=True)
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Any) -> "CDROperator":
@@ -197,4 +198,5 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         faces=faces,
         midrange_alpha=midrange_alpha,
         midrange_gamma=pde.gamma.midrange[0],
+        is_isotropic=len(alpha) == 1,
     )

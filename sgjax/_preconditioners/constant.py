@@ -24,8 +24,7 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
     def with_defaults(self, system) -> Self:
         operator, alpha, gamma = system.operator, self.alpha, self.gamma
         if alpha is None:
-            is_scalar = operator.alpha is not None and len(operator.alpha) == 1
-            alpha = operator.midrange_alpha[0] if is_scalar else operator.midrange_alpha
+            alpha = operator.midrange_alpha[0 if operator.is_isotropic else ...]
         return type(self)(alpha, operator.midrange_gamma if gamma is None else gamma)
 
     def _diagonal(self, system: AbstractSystem) -> Volume:
