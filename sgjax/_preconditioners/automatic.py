@@ -1,13 +1,112 @@
-"""The choice behind `preconditioner=None`."""
+"""The choice behind `preconditioner=None`.
 
+Each of the things that slow the paper's preconditioner has a dimensionless measure.
+The limits are where `RobustPreconditioner` starts to take clearly less time.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._checks import Real, is_known, settle
+from .._fields.box import Box
 from .._operators.sampled_pde import SampledPDE
-from .._operators.sampled_problem import SampledProblem
+from .._operators.sampled_problem import SampledProblem, SampledSensors
 from .base import AbstractPreconditioner
+from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
+
+_CONTRAST = 16.0
+_CONVECTION = 2.5
+_MASS = 8.0
+_MASS_WITH_KINKS = 25.0  # Higher, because each Newton step repeats the set-up.
+
+
+class _Either(AbstractPreconditioner):
+    """The choice when it depends on traced values: both are compiled, and one runs."""
+
+    is_hard: Bool[Array, ""]
+
+    def prepare(self, system):
+        set_up = lambda: RobustPreconditioner()._set_up(system)
+        blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
+        levels = jax.lax.cond(self.is_hard, set_up, blank)
+        robust = lambda residual: levels.apply(system, residual)
+        paper = SGPreconditioner().prepare(system)
+        return lambda residual: jax.lax.cond(self.is_hard, robust, paper, residual)
+
+
+def _larger(a: Real, b: Real) -> Real:
+    """The maximum, in NumPy or traced as its arguments are."""
+    return (a + b + abs(a - b)) / 2
+
+
+def _lengths(box: Box) -> Real:
+    return settle(box.upper) - settle(box.lower)
+
+
+def _uneven_mass(problem: SampledProblem) -> Real | None:
+    """How far the product of the two masses' weights varies, if it does."""
+    tracking = problem.tracking
+    if isinstance(tracking, SampledSensors):
+        return 1 + len(tracking.points) / _lengths(problem.pde.box).prod()
+    weight = tracking.weight
+    high = 1.0 if weight is None else weight.high[0]
+    if problem.actuation is not None or tracking.region is not None:
+        return high
+    return None if weight is None or weight.is_constant else high - weight.low[0]
+
+
+def _mass_limit(problem: SampledProblem) -> float:
+    law = problem.actuation
+    kinks = () if law is None else (law.lower, law.upper, law.sparsity)
+    return _MASS if all(kink is None for kink in kinks) else _MASS_WITH_KINKS
+
+
+def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
+    """The measures that apply to a problem, each over its limit."""
+    low, high = map(pde.diagonal_of_alpha, (pde.alpha.low, pde.alpha.high))
+    alpha, least_gamma = low**0.5 * high**0.5, pde.gamma.low[0]
+    # The terms' sizes on the smoothest mode, with the mass in the units of B.
+    diffusion = (alpha * (np.pi / _lengths(pde.box)) ** 2).sum()
+    operator = diffusion + _larger(least_gamma, 0)
+    mass = 0 if problem is None else settle(problem.rho) ** -0.5
+
+    measures = [] if pde.alpha.is_constant else [(high / low).max() / _CONTRAST]
+    for flow in (pde.beta, pde.velocity):
+        if flow is not None:
+            # Convection over all else, at the wavenumber where that ratio peaks.
+            speed = _larger(-flow.low, flow.high)
+            peclet = ((speed**2 / alpha).sum() / (operator + mass)) ** 0.5 / 2
+            measures.append(peclet / _CONVECTION)
+    if problem is not None and (uneven := _uneven_mass(problem)) is not None:
+        measures.append(uneven**0.5 * mass / operator / _mass_limit(problem))
+    if pde.gamma.is_constant and not measures:
+        return []  # The paper's preconditioner is exact, even if γ is negative.
+
+    reaction = [
+        (pde.gamma.high[0] - least_gamma) / (operator + mass) / _CONTRAST,
+        -least_gamma / (diffusion + mass),
+    ]
+    if is_known(measures) and not is_known(reaction):
+        return measures  # γ is too seldom the trouble to compile both for it alone.
+    return measures + reaction
 
 
 def choose_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:
     """Runs outside the compiled core: the samples' ranges are NumPy unless traced."""
-    return SGPreconditioner()
+    if isinstance(sampled, SampledProblem):
+        measures = _difficulties(sampled.pde, sampled)
+    else:
+        measures = _difficulties(sampled, None)
+    undecided = []
+    for measure in measures:
+        try:
+            if measure > 1:
+                return RobustPreconditioner()
+        except jax.errors.ConcretizationTypeError:
+            undecided.append(measure > 1)
+    return _Either(jnp.stack(undecided).any()) if undecided else SGPreconditioner()
