@@ -44,13 +44,13 @@ _MESSAGES = {
     ),
     Status.newton_stalled: (
         "Newton's method did not converge: no step reduces the residual. A semilinear "
-        "PDE may have no solution; weaken `nonlinearity`, or approach it in stages "
-        "with `initial`. Otherwise give the linear solver more `max_steps`, or loosen "
-        "`rtol`."
+        "PDE may have no solution: weaken `nonlinearity`, or approach it in stages "
+        "with `initial`. Otherwise relax any `constraints`, give the linear solver "
+        "more `max_steps`, or loosen `rtol`."
     ),
     Status.infeasible: (
-        "The solve did not converge: the `constraints` are infeasible, as no allowed "
-        "control meets them all. Relax them, or widen `bounds` or `actuate`."
+        "The solve did not converge: the `constraints` appear infeasible, as their "
+        "multipliers grow without bound. Relax them, or widen `bounds` or `actuate`."
     ),
 }
 

@@ -12,10 +12,9 @@ from . import vectors as v
 from .base import AbstractSolver, as_rtol
 from .opaque import opaque
 
-# Far enough from one that the solution is not taken for an Arnoldi vector.
-_RHS_NORM = 1024.0
 # When JAX stops early it adds the next Arnoldi vector, times the residual's norm, to
-# the solution. A small operator makes the solution large beside that.
+# the solution. A small operator makes the solution large beside that, and beside the
+# unit vectors from which `product` has to tell it.
 _GAIN = 2.0**-10
 
 
@@ -67,14 +66,13 @@ class GMRES(AbstractSolver):
 
         solution, _ = jax.scipy.sparse.linalg.gmres(
             opaque(product),
-            v.scale(_RHS_NORM, residual),
+            residual,
             tol=target,  # pyright: ignore[reportArgumentType]
             restart=self._steps_needed(),
             maxiter=1,
             solve_method="incremental",
         )
-        solution = v.scale(_GAIN / _RHS_NORM, solution)
-        return system.precondition(solution), self._steps_needed()
+        return system.precondition(v.scale(_GAIN, solution)), self._steps_needed()
 
     def _steps_needed(self):
         return min(self.restart, self.max_steps)

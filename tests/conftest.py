@@ -1,0 +1,36 @@
+import os
+
+# Compiling dominates the tests, and unoptimised code is fast enough for their sizes.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0"
+)
+os.environ["MPLBACKEND"] = "Agg"
+# Idle BLAS threads spin, which starves the other test worker.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.devices()
+# JAX has read the flags; processes that the tests start get a user's environment.
+del os.environ["XLA_FLAGS"]
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=15, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def strict_rank_promotion():
+    with jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    # Each holds memory maps, of which a process may have only so many.
+    yield
+    jax.clear_caches()
