@@ -27,8 +27,10 @@ class Levels(eqx.Module):
         if self.fine is None:
             return self.coarse(residual)
         x = self.fine(residual)
-        remainder = jax.tree.map(jnp.subtract, residual, system.mv(x))
-        return jax.tree.map(jnp.add, x, self.coarse(remainder))
+        # Beside a diagonal fine level, a product costs more than it saves.
+        if isinstance(self.fine, BandedInverse):
+            residual = jax.tree.map(jnp.subtract, residual, system.mv(x))
+        return jax.tree.map(jnp.add, x, self.coarse(residual))
 
 
 class RobustPreconditioner(AbstractPreconditioner):
@@ -36,8 +38,8 @@ class RobustPreconditioner(AbstractPreconditioner):
 
     It first inverts the system with its coefficients frozen at each node, which is
     right for short waves, and then solves exactly for the few hundred smoothest
-    modes. It is a fixed linear map, so every solver takes it. An iteration costs two
-    to three of `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
+    modes. It is a fixed linear map, so every solver takes it. An iteration costs up to
+    three of `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
 
     Args:
         coarse_modes: How many modes of each field to solve for exactly. `None` grows
@@ -91,10 +93,12 @@ class RobustPreconditioner(AbstractPreconditioner):
         if size == total:
             return Levels(coarse, None)
         # The least stiffness left to the fine level. Its shift keeps that level local.
-        cut = jnp.where(coarse.covers(space.shape), jnp.inf, stiffness).min()
+        covered = coarse.covers(space.shape)
+        cut = jnp.where(covered, jnp.inf, stiffness).min()
         stiffness += shift * cut / 2
         if medium.is_uniform:
-            return Levels(coarse, UniformInverse(medium.inverse(stiffness)))
+            inverse = medium.inverse(jnp.where(covered, jnp.inf, stiffness))
+            return Levels(coarse, UniformInverse(inverse))
         fine = BandedInverse(system, medium, stiffness, 1.5 * cut, 1.5 * reach)
         return Levels(coarse, fine)
 
