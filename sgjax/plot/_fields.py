@@ -35,7 +35,7 @@ def _shape(section: Section) -> float | None:
 def _panel_size(section: Section) -> tuple[float, float]:
     if section.is_line or (ratio := _shape(section)) is None:
         return GRAPH
-    return 2.2 * ratio**0.5 + 1.4, 2.2 / ratio**0.5 + 0.8
+    return 2.2 * ratio**0.5 + 1.6, 2.2 / ratio**0.5 + 0.8
 
 
 def _colours(values: Values, style: dict[str, Any]) -> dict[str, Any]:
@@ -55,6 +55,7 @@ def _colours(values: Values, style: dict[str, Any]) -> dict[str, Any]:
 def _draw_curve(ax: "Axes", section: Section, values: Values, **style: Any) -> None:
     ax.plot(section.axes[section.free[0]], values, **style)
     ax.set(xlabel=section.labels[0], xlim=section.limits[0])
+    ax.locator_params("x", nbins=5)
     if "label" in style:
         ax.legend()
 
@@ -67,9 +68,13 @@ def _draw_image(
         "origin": "lower",
         "extent": (*section.limits[0], *section.limits[1]),
         "aspect": "auto" if ratio is None else "equal",
+        # Blending colours instead would make some that the colour bar lacks.
+        "interpolation_stage": "data",
     }
     image = ax.imshow(values.T, **placement | _colours(values, style))
     ax.set(xlabel=section.labels[0], ylabel=section.labels[1])
+    ax.locator_params("x", nbins=2 if (ratio or 1) < 0.5 else 5)
+    ax.locator_params("y", nbins=5)
     if colorbar:
         # An inset keeps the image's height, whatever its shape.
         width = 0.05 / (ratio or 1)
