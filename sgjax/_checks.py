@@ -125,4 +125,4 @@ class Faults:
         if not self._pending:
             return tree
         one = guard(*zip(*self._pending, strict=True))
-        return jax.tree.map(lambda x: x * one.astype(x.dtype), tree)
+        return jax.tree.map(lambda x: x * one.astype(jnp.result_type(x)), tree)

@@ -1,9 +1,11 @@
 """A solver and a preconditioner, working together."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._krylov import vectors as v
@@ -51,13 +53,23 @@ class LinearMethod(eqx.Module):
                 system, rhs, tolerance
             )
 
-        inner = v.cast(system, jnp.float32) if solver._is_mixed() else system
-        approximation = Approximation(
-            inner, preconditioner.prepare(inner), preconditioner.is_linear
-        )
-        return lambda rhs, tolerance=self.tolerance, initial=None: iterate(
-            solver, system, approximation, rhs, tolerance, initial
-        )
+        def solve_with(inner: AbstractSystem) -> Solve:
+            inverse = preconditioner.prepare(inner)
+            approximation = Approximation(inner, inverse, preconditioner.is_linear)
+            return functools.partial(iterate, solver, system, approximation)
+
+        is_mixed = system.weight.dtype == jnp.float64 and solver._is_mixed(system.size)
+        first = solve_with(v.cast(system, jnp.float32) if is_mixed else system)
+
+        def solve(rhs: Vector, tolerance: Tolerance = self.tolerance, initial=None):
+            x, report = first(rhs, tolerance, initial)
+            if not is_mixed:
+                return x, report
+            # Float32 can overflow, or be too coarse for an ill-conditioned system.
+            resume = lambda: solve_with(system)(rhs, tolerance, x, report.iterations)
+            return jax.lax.cond(report.status == 0, lambda: (x, report), resume)
+
+        return solve
 
     def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
         return bordered_jacobian(equations, z)

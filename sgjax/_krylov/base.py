@@ -67,7 +67,7 @@ class AbstractSolver(eqx.Module):
         """The iterations that must be left for another cycle to start."""
         return 1
 
-    def _is_mixed(self) -> bool:
+    def _is_mixed(self, unknowns: int) -> bool:
         """Whether cycles run in float32."""
         return False
 

@@ -148,5 +148,5 @@ class FGMRES(AbstractSolver):
     def _stored_vectors(self, unknowns):
         return self._length(unknowns) + 3
 
-    def _is_mixed(self):
+    def _is_mixed(self, unknowns):
         return self.mixed_precision

@@ -16,6 +16,8 @@ from .opaque import opaque
 # the solution. A small operator makes the solution large beside that, and beside the
 # unit vectors from which `product` has to tell it.
 _GAIN = 2.0**-10
+# The unknowns from which mixed precision repays compiling its fallback.
+_MIXED_FROM = 400_000
 
 
 class GMRES(AbstractSolver):
@@ -33,13 +35,14 @@ class GMRES(AbstractSolver):
         restart: The iterations of a cycle. Each costs in proportion to `restart`,
             so short cycles pay where the preconditioner is good.
         mixed_precision: Whether to run the cycles in float32 and refine in float64,
-            which reaches the same `rtol` sooner unless the system is ill-conditioned.
+            which reaches the same `rtol` sooner. If float32 stalls, the solve goes on
+            in float64. `None` uses it from 400,000 unknowns.
     """
 
     rtol: Float[Real, ""] | None
     max_steps: int = eqx.field(static=True)
     restart: int = eqx.field(static=True)
-    mixed_precision: bool = eqx.field(static=True)
+    mixed_precision: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,32 +50,33 @@ class GMRES(AbstractSolver):
         max_steps: int = 2000,
         *,
         restart: int = 8,
-        mixed_precision: bool = False,
+        mixed_precision: bool | None = None,
     ):
         self.rtol = as_rtol(rtol)
         self.max_steps = as_count(max_steps, "max_steps", 1)
         self.restart = as_count(restart, "restart", 1)
-        self.mixed_precision = bool(mixed_precision)
+        self.mixed_precision = mixed_precision
 
     def cycle(self, system, residual, target, steps):
         def product(x):
+            def work():
+                direction = system.precondition(x.reshape(residual.shape))
+                return _GAIN * system.mv(direction).ravel()
+
             # JAX also multiplies the start, which is zero, and the result, for a
             # residual that it discards. Only its unit vectors need the work.
-            return jax.lax.cond(
-                abs(v.dot(x, x) - 1) < 0.5,
-                lambda: v.scale(_GAIN, system.mv(system.precondition(x))),
-                lambda: v.zeros_like(x),
-            )
+            return jax.lax.cond(abs(v.dot(x, x) - 1) < 0.5, work, lambda: x)
 
         solution, _ = jax.scipy.sparse.linalg.gmres(
             opaque(product),
-            residual,
+            residual.ravel(),  # Otherwise XLA transposes the basis at every step.
             tol=target,  # pyright: ignore[reportArgumentType]
             restart=self._steps_needed(),
             maxiter=1,
             solve_method="incremental",
         )
-        return system.precondition(v.scale(_GAIN, solution)), self._steps_needed()
+        correction = system.precondition(_GAIN * solution.reshape(residual.shape))
+        return correction, self._steps_needed()
 
     def _steps_needed(self):
         return min(self.restart, self.max_steps)
@@ -80,5 +84,7 @@ class GMRES(AbstractSolver):
     def _stored_vectors(self, unknowns):
         return self._steps_needed() + 4
 
-    def _is_mixed(self):
+    def _is_mixed(self, unknowns):
+        if self.mixed_precision is None:
+            return unknowns >= _MIXED_FROM
         return self.mixed_precision

@@ -75,11 +75,13 @@ def iterate(
     rhs: Vector,
     tolerance: Tolerance,
     initial: Vector | None,
+    steps: Int[Array, ""] | int = 0,
 ) -> tuple[Vector, Report]:
     """Solves until ‖weight·(rhs − A x)‖ ≤ tolerance·‖weight·rhs‖.
 
     Args:
         system: Has `mv`, and `weight`, an array of the shape of each leaf of `rhs`.
+        steps: Iterations that have been spent already.
     """
     structure = jax.tree.structure(rhs)
 
@@ -121,8 +123,8 @@ def iterate(
         x = _pack(initial) / magnitude
         warm = x, *residual_at(x)
         start = v.select(warm[2] < start[2], warm, start)
-    zero = jnp.zeros((), jnp.int32)
-    end = jax.lax.while_loop(keep_going, run_cycle, _State(*start, zero, zero))
+    counters = jnp.asarray(steps, jnp.int32), jnp.zeros((), jnp.int32)
+    end = jax.lax.while_loop(keep_going, run_cycle, _State(*start, *counters))
     failure = jnp.where(
         has_steps_left(end), int(Status.stagnated), int(Status.max_steps_reached)
     )

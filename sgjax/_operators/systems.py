@@ -27,6 +27,12 @@ class AbstractSystem(eqx.Module):
     operator: eqx.AbstractVar[CDROperator]
     weight: eqx.AbstractVar[Volume]
     is_symmetric: eqx.AbstractClassVar[bool]
+    fields: eqx.AbstractClassVar[int]
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.fields * self.weight.size
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -59,6 +65,7 @@ class ForwardSystem(AbstractSystem):
     operator: CDROperator
     weight: Volume
     is_symmetric: ClassVar[bool] = False
+    fields: ClassVar[int] = 1
 
     @staticmethod
     def weight_for(operator: CDROperator) -> Volume:
@@ -100,6 +107,7 @@ class SaddleSystem(AbstractSystem):
     root_rho: Float[Array, ""]
     weight: Volume
     is_symmetric: ClassVar[bool] = True
+    fields: ClassVar[int] = 2
 
     @staticmethod
     def weight_for(operator: CDROperator, root_rho: Array) -> Volume:
