@@ -54,14 +54,15 @@ class Medium(NamedTuple):
 
 
 def _blurred(values: Volume, blur: Real, space: Space) -> Volume:
-    """Averages over more nodes the more steeply the values change.
+    """Averages over more nodes the more widely, or steeply, the values vary.
 
     The polynomial of one node has tails of 1 / distance, so where α is small it still
     feels the places where α is large. The kernel decays like those tails' energy.
     """
     logarithm, kernels = jnp.log(values), []
     steps = [abs(jnp.diff(logarithm, axis=axis)).max() for axis in range(space.dim)]
-    width = blur * (0.2 + 0.5 * jnp.stack(steps).max())  # In nodes.
+    # In nodes, and never zero. The factors are the best of a scan.
+    width = blur * jnp.max(jnp.stack([0.01, jnp.ptp(logarithm) / 5, *steps])) / 2
     for degree in space.degree:
         nodes = jnp.arange(degree + 1, dtype=values.dtype)
         kernel = 1 / (1 + ((nodes[:, None] - nodes[None]) / width) ** 2)
