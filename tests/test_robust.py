@@ -22,6 +22,11 @@ def contrast(ratio, rho=1e-2):
     return sgjax.ControlProblem(pde, problems.smooth, rho)
 
 
+def inclusion(ratio):
+    alpha = lambda x: jnp.where(x @ x < 0.3, ratio, 1)
+    return sgjax.ControlProblem(sgjax.CDR(problems.CENTRED, alpha=alpha), 1, 1e-2)
+
+
 def every_term():
     """A matrix α, both kinds of convection, every kind of face, sensors, a region."""
     pde = sgjax.CDR(
@@ -129,6 +134,7 @@ def choice(problem):
         problems.layer(),
         problems.bounds(),
         contrast(4),
+        inclusion(100),
     ],
 )
 def test_easy_problems_keep_the_papers_preconditioner(problem):
@@ -141,6 +147,7 @@ def test_easy_problems_keep_the_papers_preconditioner(problem):
         {"observe": sgjax.Sensors([[0.3, 0.4]])},
         {"observe": lambda x: x[0]},
         {"sparsity": 1e-3},
+        {"pde": inclusion(1e3).pde},
         {"pde": sgjax.CDR(problems.SQUARE, gamma=lambda x: 1e7 * x[0])},
         {"pde": sgjax.CDR(problems.SQUARE, gamma=lambda x: -1e5 * x[0])},
     ],

@@ -11,13 +11,16 @@ from jaxtyping import Array, Bool
 
 from .._checks import Real, is_known, settle
 from .._fields.box import Box
+from .._fields.sampler import Samples
 from .._operators.sampled_pde import SampledPDE
 from .._operators.sampled_problem import SampledProblem, SampledSensors
 from .base import AbstractPreconditioner
+from .robust.medium import steepest_step
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
 
 _CONTRAST = 16.0
+_ROUGH_CONTRAST = 150.0  # The robust one is slower here, but converges further.
 _CONVECTION = 2.5
 _MASS = 8.0
 _MASS_WITH_KINKS = 25.0  # Higher, because each Newton step repeats the set-up.
@@ -44,6 +47,14 @@ def _larger(a: Real, b: Real) -> Real:
 
 def _lengths(box: Box) -> Real:
     return settle(box.upper) - settle(box.lower)
+
+
+def _contrast(alpha: Samples, ratio: Real) -> Real:
+    """α is rough if one step between nodes spans a quarter of its logarithm's range."""
+    if is_known(ratio) and ratio <= _CONTRAST:
+        return ratio / _CONTRAST
+    is_rough = settle(steepest_step(alpha.components[0])) ** 4 > ratio
+    return ratio / (_CONTRAST + is_rough * (_ROUGH_CONTRAST - _CONTRAST))
 
 
 def _uneven_mass(problem: SampledProblem) -> Real | None:
@@ -73,7 +84,9 @@ def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]
     operator = diffusion + _larger(least_gamma, 0)
     mass = 0 if problem is None else settle(problem.rho) ** -0.5
 
-    measures = [] if pde.alpha.is_constant else [(high / low).max() / _CONTRAST]
+    measures = (
+        [] if pde.alpha.is_constant else [_contrast(pde.alpha, (high / low).max())]
+    )
     for flow in (pde.beta, pde.velocity):
         if flow is not None:
             # Convection over all else, at the wavenumber where that ratio peaks.
