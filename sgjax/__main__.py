@@ -29,9 +29,7 @@ def main() -> None:
     print(f"Case C2, 3D, degree {degree}: {2 * (degree - 1) ** 3:,} unknowns")
     print(f"relative error  {state:.1e} (state), {control:.1e} (control)")
     print(f"iterations      {solution.stats.iterations}")
-    print(
-        f"time            {warm:.3f} s ({cold:.1f} s for the first call, which compiles)"
-    )
+    print(f"time            {warm:.3f} s ({cold:.1f} s with compiling)")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,7 +29,7 @@ def epsilon() -> float:
 def as_real(value: Any, name: str) -> Real:
     """`value` as an array of floats."""
     if np.ma.isMaskedArray(value):
-        value = value.astype(np.result_type(value, float)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     holds_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))
     try:
         array = jnp.asarray(value) if holds_jax else np.asarray(value)

@@ -77,8 +77,8 @@ def refine(
         coarse = errors > tol / math.sqrt(len(degrees))
         if not coarse.any():
             raise ConvergenceError(
-                f"`refine` cannot reach `tol` = {tol:g}: the solver stops at a residual "
-                f"of {estimate:.1e}. Tighten its `rtol`."
+                f"`refine` cannot reach `tol` = {tol:g}: the solver stops at a "
+                f"residual of {estimate:.1e}. Tighten its `rtol`."
             )
         grown = np.minimum(2 * np.ceil(_GROWTH * degrees / 2).astype(int), max_degree)
         raised = np.where(coarse, np.maximum(grown, degrees), degrees)

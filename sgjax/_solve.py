@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 
 from ._checks import Faults, is_zero, settle
 from ._core.compiled import Outcome, simulate_core, solve_core
@@ -81,7 +81,7 @@ def solve(
         adjoint=_field(outcome.adjoint, sampler),
         objective=outcome.objective,
         multipliers=outcome.multipliers,
-        _rho=jax.numpy.asarray(sampled.rho),
+        _rho=jnp.asarray(sampled.rho),
         **_common(outcome, sampler),
     )
 
@@ -159,16 +159,19 @@ def _control(
         support = Piecewise([(region, 1) for region in boxes])
     lower, upper = problem.bounds or (None, None)
     sparsity = sampled.actuation.sparsity
+    integral, norm = outcome.control_moments
     return ProjectedControl(
-        drive,
-        [
+        _box=drive._box,
+        _drive=drive,
+        _shifts=[
             (outcome.multipliers[k] / sampled.rho, frozen(constraint.weight))
             for k, constraint in enumerate(problem.constraints)
             if constraint.of == "control"
         ],
-        None if sparsity is None else sparsity / sampled.rho,
-        frozen(lower),
-        frozen(upper),
-        frozen(support),
-        *outcome.control_moments,
+        _threshold=None if sparsity is None else sparsity / sampled.rho,
+        _lower=frozen(lower),
+        _upper=frozen(upper),
+        _support=frozen(support),
+        _integral=integral,
+        _norm=norm,
     )

@@ -75,7 +75,7 @@ def backtrack(
     residual_at: Callable[[Scalar], Unknowns],
     is_acceptable: Callable[[Scalar, Unknowns], Array],
 ) -> tuple[Scalar, Unknowns, Array]:
-    """The first acceptable length as it is halved, its residual, and if one was found."""
+    """Halves the length until it is acceptable, or says that it never was."""
 
     def try_half(state):
         length, _, _, tries = state

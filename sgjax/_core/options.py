@@ -77,8 +77,8 @@ def make_settings(
         solver = GMRES() if preconditioner.is_linear else FGMRES()
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
-            f"`preconditioner` is not a fixed linear map, which `{type(solver).__name__}` "
-            "needs; pass `solver=FGMRES()`."
+            "`preconditioner` is not a fixed linear map, which "
+            f"`{type(solver).__name__}` needs; pass `solver=FGMRES()`."
         )
     max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 1)
     return Settings(LinearMethod(solver, preconditioner), bool(throw), max_newton_steps)

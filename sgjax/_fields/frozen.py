@@ -77,10 +77,11 @@ def _hoist_numbers(closed: Any) -> tuple[Any, list[Real]]:
     numbers = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.dtype.kind != "f":
             return atom
-        variables.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        numbers.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [e.replace(invars=list(map(hoist, e.invars))) for e in jaxpr.eqns]

@@ -104,7 +104,7 @@ def _composite_rule(
     order = jnp.argsort(edges, stable=True)
     starts, widths = edges[order], jnp.diff(edges[order])
     kept = jnp.sort(jnp.argsort(-widths)[:pieces])
-    nodes, weights = legendre.gauss(count)
+    nodes, weights = map(jnp.asarray, legendre.gauss(count))
     rule = Rule(
         (starts[kept, None] + jnp.outer(widths[kept], (nodes + 1) / 2)).ravel(),
         jnp.outer(widths[kept] / 2, weights).ravel(),
@@ -120,8 +120,8 @@ def _composite_rule(
 def _piece_count(box: Box, region: Sequence[Box], cuts: Sequence[Box], axis: int):
     if not is_known(box, region, cuts):
         return 2 * (len(region) + len(cuts)) - 1
-    known = jax.tree.map(np.asarray, (box, region, cuts))
-    return len(np.unique(_edges(*known, axis, np))) - 1
+    box, region, cuts = jax.tree.map(np.asarray, (box, region, cuts))
+    return len(np.unique(_edges(box, region, cuts, axis, np))) - 1
 
 
 def fit_grid(

@@ -1,13 +1,14 @@
 """Controls that are a pointwise function of a polynomial."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import Real
-from .box import Box, PinnedBox
+from .box import Box, PinnedBox, unpin
 from .boxed import AbstractBoxedDatum
 from .datum import AbstractDatum, node_counts
 from .field import Field
@@ -37,6 +38,7 @@ class ProjectedControl(AbstractBoxedDatum):
     projection of one, so it obeys its bounds and vanishes where it should, exactly.
     """
 
+    _box: Box | PinnedBox
     _drive: Field
     _shifts: Sequence[tuple[Float[Array, ""], AbstractDatum]]
     _threshold: Real | None
@@ -45,10 +47,6 @@ class ProjectedControl(AbstractBoxedDatum):
     _support: AbstractDatum | None
     _integral: Float[Array, ""]
     _norm: Float[Array, ""]
-
-    @property
-    def _box(self) -> Box | PinnedBox:
-        return self._drive._box
 
     def integral(self) -> Float[Array, ""]:
         """The integral over the box, by the quadrature that the solver used."""
@@ -64,7 +62,7 @@ class ProjectedControl(AbstractBoxedDatum):
     def _combine(self, sample) -> Array:
         drive = sample(self._drive)
 
-        def scalar(datum):
+        def scalar(datum: AbstractDatum | None) -> Any:
             return None if datum is None else sample(datum).reshape(drive.shape)
 
         for factor, weight in self._shifts:
@@ -100,7 +98,7 @@ class ProjectedControl(AbstractBoxedDatum):
         def freeze_part(node):
             return node._frozen(name, dim, masks) if is_part(node) else node
 
-        return jax.tree.map(freeze_part, self, is_leaf=is_part)
+        return unpin(jax.tree.map(freeze_part, self, is_leaf=is_part))
 
     def _own_layout(self):
         return self._drive._layout

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
-from .._checks import Faults, Real, not_finite, settle
+from .._checks import Faults, Real, is_known, not_finite, settle
 from .._memory import require_memory
 from .box import Box, checked_region
 from .datum import AbstractDatum, Constant, Datum, freeze, jumps, node_counts
@@ -93,6 +93,11 @@ def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
     return components, jnp.stack(ranges, axis=1), jnp.asarray(datum._covers(axes))
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _survey(datum: AbstractDatum, axes: list[Array], layout: Layout):
+    return _evaluate(datum, axes, layout)[1:]
+
+
 @dataclasses.dataclass(frozen=True)
 class Sampler:
     """Samples data on a box for one degree, and records what is wrong with them."""
@@ -161,9 +166,12 @@ class Sampler:
                 c if isinstance(c, jax.Array) else np.asarray(c) for c in low
             )
         else:
-            components, ranges, covers = _evaluate(
-                datum, grid.axes(self.box), self.layout
-            )
+            arguments = datum, grid.axes(self.box), self.layout
+            components, ranges, covers = _evaluate(*arguments)
+            if is_known(arguments) and not is_known(ranges):
+                # Inside the caller's `jit`, known ranges spare it checks and choices.
+                with jax.ensure_compile_time_eval():
+                    ranges, covers = _survey(*arguments)
             self.faults.add(
                 ~settle(covers),
                 f"`{request.name}` is needed at a point outside the box on which it "

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._basis.contraction import Volume, inner
 from .._basis.space import Space
+from .._checks import Real
 from .._fields.projected import project
 from .mass import Mass, MassTerm
 from .quadrature import GridQuadrature
@@ -67,7 +68,7 @@ class PointwiseControl(AbstractControlLaw):
     sparsity: Float[Array, ""] | None
     lower: Array | None
     upper: Array | None
-    weights: tuple[Array | None, ...]
+    weights: tuple[Real, ...]  # `None` for each constraint on the state.
 
     @property
     def has_kinks(self):

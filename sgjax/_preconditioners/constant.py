@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
@@ -14,8 +14,8 @@ from .base import AbstractPreconditioner
 class AbstractConstantPreconditioner(AbstractPreconditioner):
     """A preconditioner with the constants ᾱ and γ̄."""
 
-    alpha: Float[Real, " *d"] | None
-    gamma: Float[Real, ""] | None
+    alpha: Float[Real, " *d"] | None = None
+    gamma: Float[Real, ""] | None = None
 
     def __init__(self, alpha: Any = None, gamma: Any = None):
         self.alpha = None if alpha is None else as_real(alpha, "alpha")
@@ -30,7 +30,8 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
     def _diagonal(self, system: AbstractSystem) -> Volume:
         dtype = system.weight.dtype
         alpha, gamma = (
-            c.astype(dtype) if eqx.is_array(c) else c for c in (self.alpha, self.gamma)
+            None if c is None else jnp.asarray(c, dtype)
+            for c in (self.alpha, self.gamma)
         )
         return system.operator.diagonal(alpha, gamma)
 

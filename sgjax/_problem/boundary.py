@@ -52,7 +52,7 @@ Boundary = AbstractBoundaryCondition | Mapping[str, AbstractBoundaryCondition]
 def by_face(boundary: Any, dim: int) -> dict[str, AbstractBoundaryCondition]:
     """The condition on every face, in the order of `FACES`."""
     names = FACES[: 2 * dim]
-    given = (
+    given: Any = (
         boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     )
     for name, condition in given.items():

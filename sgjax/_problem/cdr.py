@@ -60,7 +60,7 @@ class CDR(eqx.Module):
         by_face(boundary, box.dim)
         if not (nonlinearity is None or callable(nonlinearity)):
             raise TypeError(
-                f"`nonlinearity` must be a function of `(y, x)`, but is {nonlinearity!r}."
+                f"`nonlinearity` must be a function of (y, x), not {nonlinearity!r}."
             )
         self.box = box
         self.alpha = as_datum(alpha, "alpha")

@@ -192,8 +192,8 @@ def manufactured(pde: CDR, state: Function, control: Function, rho: Any) -> Exam
     ):
         faults.add(
             broken,
-            f"`control` breaks the adjoint's condition on the {face} face, so it cannot "
-            "be optimal; multiply it by a function that vanishes there to second order.",
+            f"`control` breaks the adjoint's condition on the {face} face, so it "
+            "cannot be optimal; multiply it by the squared distance to that face.",
         )
     boundary = {
         face: dataclasses.replace(condition, value=_Bound(_trace, (pde, state), face))
