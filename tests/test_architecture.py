@@ -1,0 +1,43 @@
+import ast
+import pathlib
+
+import sgjax
+
+PACKAGE = pathlib.Path(sgjax.__file__).parent
+SHARED = {"_checks", "_memory", "_status"}
+ORDER = [
+    "_basis",
+    "_fields",
+    "_problem",
+    "_operators",
+    "_preconditioners",
+    "_krylov",
+    "_core",
+    "_solution",
+    "_solve",
+    "_refine",
+    "_discretize",
+    "_studies",
+    "plot",
+    "examples",
+]
+
+
+def imported_parts(path):
+    """The top-level parts of the package that a module imports."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    return {
+        node.module.split(".")[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.level == depth and node.module
+    }
+
+
+def test_imports_point_only_to_the_left():
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if part in ("__init__", "__main__"):
+            continue
+        knows_no_pde = part in SHARED or part == "_krylov"
+        allowed = SHARED | set([] if knows_no_pde else ORDER[: ORDER.index(part)])
+        assert imported_parts(path) <= allowed, path
