@@ -25,7 +25,7 @@ Solve = Callable[..., tuple[Vector, Report]]
 
 def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
     """The paper's direct method, for constant coefficients."""
-    x = system.solve_diagonal(system.operator.diagonal(), rhs)
+    x = system.diagonal_inverse(system.operator.diagonal())(rhs)
     residual = v.scale(system.weight, v.add_scaled(rhs, -1, system.mv(x)))
     size = v.norm(v.divide(residual, v.magnitude(v.scale(system.weight, rhs))))
     status = verdict(size, tolerance, int(Status.stagnated))

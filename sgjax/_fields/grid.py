@@ -77,6 +77,7 @@ class Grid(eqx.Module):
         return self.layout.contract([r.projection(n) for r, n in pairs], values)
 
 
+@legendre.cached
 def lobatto_rule(degree: int) -> Rule:
     nodes, weights, *_ = legendre.lobatto(degree)
     return Rule(nodes, weights, np.array(-1.0), is_lobatto=True)

@@ -1,6 +1,7 @@
 """The linear systems that solvers and preconditioners see."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -43,8 +44,8 @@ class AbstractSystem(eqx.Module):
         """The transposed system."""
 
     @abc.abstractmethod
-    def solve_diagonal(self, diagonal: Volume, rhs: Vector) -> Vector:
-        """Solves the system with this diagonal for B, and uniform masses."""
+    def diagonal_inverse(self, diagonal: Volume) -> Callable[[Vector], Vector]:
+        """The inverse of the system with this diagonal for B, and uniform masses."""
 
     @property
     @abc.abstractmethod
@@ -77,12 +78,16 @@ class ForwardSystem(AbstractSystem):
     def transpose(self):
         return ForwardSystem(self.operator.transpose(), self.weight)
 
-    def solve_diagonal(self, diagonal, rhs):
+    def diagonal_inverse(self, diagonal):
         # At a resonance, leave the residual standing so that the solve fails.
-        relative = jnp.abs(diagonal) * self.weight**2
-        cancelled = jnp.abs(self.operator.midrange_gamma) * self.weight**2
-        singular = relative <= 64 * jnp.finfo(rhs.dtype).eps * cancelled
-        return rhs * jnp.where(singular, self.weight**2, 1 / diagonal)
+        rounding = (
+            64 * jnp.finfo(diagonal.dtype).eps * abs(self.operator.midrange_gamma)
+        )
+        singular = abs(diagonal) <= rounding
+        factor = jnp.where(
+            singular, self.weight**2, 1 / jnp.where(singular, 1, diagonal)
+        )
+        return lambda residual: factor * residual
 
     @property
     def is_diagonal(self):
@@ -124,17 +129,14 @@ class SaddleSystem(AbstractSystem):
     def transpose(self):
         return self
 
-    def solve_diagonal(self, diagonal, rhs):
-        first, second = rhs
-        o, c, b = (
-            self.state_mass.level,
-            self.control_mass.level,
-            self.root_rho * diagonal,
+    def diagonal_inverse(self, diagonal):
+        o, c = self.state_mass.level, self.control_mass.level
+        b = self.root_rho * diagonal
+        factor = 1 / (o * c + b**2)
+        return lambda r: (
+            (c * r[0] + b * r[1]) * factor,
+            (b * r[0] - o * r[1]) * factor,
         )
-        determinant = o * c + b**2
-        return (c * first + b * second) / determinant, (
-            b * first - o * second
-        ) / determinant
 
     @property
     def is_diagonal(self):

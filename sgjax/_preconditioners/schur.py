@@ -19,7 +19,7 @@ class SchurPreconditioner(AbstractConstantPreconditioner):
     def prepare(self, system):
         diagonal = self._diagonal(system)
         if not isinstance(system, SaddleSystem):
-            return lambda residual: system.solve_diagonal(diagonal, residual)
+            return system.diagonal_inverse(diagonal)
         state_mass, root_rho = system.state_mass.level, system.root_rho
         schur = system.control_mass.level + (root_rho * diagonal) ** 2 / state_mass
 

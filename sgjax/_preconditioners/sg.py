@@ -16,4 +16,4 @@ class SGPreconditioner(AbstractConstantPreconditioner):
     """
 
     def prepare(self, system):
-        return lambda residual: system.solve_diagonal(self._diagonal(system), residual)
+        return system.diagonal_inverse(self._diagonal(system))
