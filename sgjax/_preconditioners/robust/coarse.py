@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._basis.contraction import Volume
+from ..._basis.contraction import Volume, matmul
 from ..._basis.space import Space
 from ..._operators.systems import AbstractSystem, Vector
 from .galerkin import Modes, galerkin_matrix
+from .gauss_jordan import invert
 
-_MOST_MODES = 1024
+_FEWEST_MODES, _MOST_MODES = 128, 1024
 
 
 def mode_counts(space: Space) -> list[int]:
@@ -20,10 +21,11 @@ def mode_counts(space: Space) -> list[int]:
 
 
 def default_size(space: Space) -> int:
-    """As many modes as can be factorised in the time of about ten iterations."""
+    """As many modes as can be inverted in the time of a few iterations."""
     counts = mode_counts(space)
     transform = math.prod(counts) * sum(counts)
-    return min(max(round(3.2 * transform ** (1 / 3)), 64), _MOST_MODES)
+    size = 32 * int(transform ** (1 / 3) / 16)  # Whole panels of the elimination.
+    return min(max(size, _FEWEST_MODES), _MOST_MODES)
 
 
 def lowest_modes(space: Space, stiffness: Volume, size: int) -> Modes:
@@ -36,7 +38,8 @@ def lowest_modes(space: Space, stiffness: Volume, size: int) -> Modes:
         side += 1
     block = tuple(min(n, side) for n in counts)
     order = jnp.argsort(stiffness[tuple(map(slice, block))].ravel())
-    return Modes(block, jnp.unravel_index(order[:size], block))
+    # The stiffest go first: on its own, the smoothest may be singular.
+    return Modes(block, jnp.unravel_index(order[:size][::-1], block))
 
 
 class CoarseSolve(eqx.Module):
@@ -44,28 +47,19 @@ class CoarseSolve(eqx.Module):
 
     block: tuple[int, ...] = eqx.field(static=True)
     indices: tuple[Int[Array, " n"], ...]
-    scale: Float[Array, " m"]
-    factors: Float[Array, "m m"]
-    permutation: Int[Array, " m"]
+    inverse: Float[Array, "m m"]
 
     def __init__(self, system: AbstractSystem, modes: Modes):
         self.block, self.indices = modes
         matrix = galerkin_matrix(system, modes)
-        weight = self._restrict(system.weight)
-        self.scale = jnp.tile(weight, len(matrix) // len(weight))
-        matrix *= jnp.outer(self.scale, self.scale)
-        self.factors, _, self.permutation = jax.lax.linalg.lu(matrix)
+        # With one mode to a pivot, each leading block is a Galerkin system too.
+        self.inverse = invert(matrix, pivot=len(matrix) // len(self.indices[0]))
 
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)
-        x = self.scale * jnp.concatenate([self._restrict(field) for field in fields])
-        x = x[self.permutation]
-        for lower in (True, False):
-            x = jax.lax.linalg.triangular_solve(
-                self.factors, x, left_side=True, lower=lower, unit_diagonal=lower
-            )
-        parts = jnp.split(self.scale * x, len(fields))
-        return structure.unflatten([self._extend(p, fields[0].shape) for p in parts])
+        rhs = jnp.stack([self._restrict(field) for field in fields], axis=1)
+        x = matmul(self.inverse, rhs.ravel()).reshape(rhs.shape)
+        return structure.unflatten(self._extend(p, fields[0].shape) for p in x.T)
 
     def covers(self, shape: tuple[int, ...]) -> Array:
         """Which entries of an array of modes are solved for."""

@@ -98,7 +98,7 @@ def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
 
 
 def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Array, "m m"]:
-    """The system's rows and columns for these modes, one field after the other.
+    """The system's rows and columns for these modes, the fields interleaved.
 
     They use the system's own quadratures: at small ρ, a region's mass that was only
     nearly right would leave a residual far larger than the one it removed.
@@ -107,4 +107,6 @@ def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Array, "m m"]
     if not isinstance(system, SaddleSystem):
         return b
     o, c = (_mass_matrix(m, modes) for m in (system.state_mass, system.control_mass))
-    return jnp.block([[o, system.root_rho * b.T], [system.root_rho * b, -c]])
+    rows = (o, system.root_rho * b.T), (system.root_rho * b, -c)
+    blocks = jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=1)
+    return blocks.reshape(2 * len(b), 2 * len(b))

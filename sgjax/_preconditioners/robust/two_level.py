@@ -37,7 +37,7 @@ class RobustPreconditioner(AbstractPreconditioner):
     """For high contrast, strong convection, and regions or bounds at small ρ.
 
     It first inverts the system with its coefficients frozen at each node, which is
-    right for short waves, and then solves exactly for the few hundred smoothest
+    right for short waves, and then solves exactly for the smoothest
     modes. It is a fixed linear map, so every solver takes it. An iteration costs up to
     three of `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
 

@@ -1,0 +1,58 @@
+"""A dense inverse from matrix products alone.
+
+LAPACK would do, but its threads spin beside those of XLA: on a busy machine its
+factorisation of 500 rows took fifty times as long as on a quiet one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
+from jaxtyping import Array, Float
+
+from ..._basis.contraction import matmul
+
+Square = Float[Array, "n n"]
+
+_PANEL = 64
+
+
+def _invert_pivot(pivot: Square) -> Square:
+    """One or two rows. A singular pivot is left to the Krylov method to deal with."""
+    if len(pivot) == 1:
+        adjugate, determinant = jnp.ones_like(pivot), pivot[0, 0]
+    else:
+        (a, b), (c, d) = pivot
+        adjugate, determinant = jnp.array([[d, -b], [-c, a]]), a * d - b * c
+    identity = jnp.eye(len(pivot), dtype=pivot.dtype)
+    return jnp.where(determinant == 0, identity, adjugate / determinant)
+
+
+def _sweep(matrix: Square, width: int, invert: Callable[[Square], Square]) -> Square:
+    """Gauss-Jordan elimination in place, `width` rows at a time."""
+
+    def eliminate(step: Array, matrix: Square) -> Square:
+        start = step * width
+        rows = dynamic_slice_in_dim(matrix, start, width, 0)
+        columns = dynamic_slice_in_dim(matrix, start, width, 1)
+        inverse = invert(dynamic_slice_in_dim(rows, start, width, 1))
+        rows = dynamic_update_slice_in_dim(matmul(inverse, rows), inverse, start, 1)
+        matrix = dynamic_update_slice_in_dim(matrix, jnp.zeros_like(columns), start, 1)
+        matrix -= matmul(columns, rows)
+        return dynamic_update_slice_in_dim(matrix, rows, start, 0)
+
+    return jax.lax.fori_loop(0, len(matrix) // width, eliminate, matrix)
+
+
+def invert(matrix: Square, pivot: int) -> Square:
+    """The inverse, by diagonal pivots of one or two rows, taken in order.
+
+    No rows are exchanged, so each leading block of whole pivots must be invertible.
+    """
+    size, extra = len(matrix), -len(matrix) % _PANEL
+    padding = jnp.pad(jnp.ones(extra, matrix.dtype), (size, 0))
+    padded = jnp.pad(matrix, (0, extra)) + jnp.diag(padding)
+    invert_panel = partial(_sweep, width=pivot, invert=_invert_pivot)
+    return _sweep(padded, _PANEL, invert_panel)[:size, :size]
