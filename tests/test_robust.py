@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import sgjax
+from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
-from sgjax._discretize import sample_for_study
+from sgjax._operators.sampled_pde import make_sampler
+from sgjax._operators.sampled_problem import sample_problem
 from sgjax._preconditioners.automatic import choose_preconditioner
 
 from . import problems
@@ -121,8 +123,23 @@ def test_tuning_mends_a_poor_start():
     assert tuning.preconditioner.coarse_modes == 16
 
 
-def choice(problem):
-    return choose_preconditioner(sample_for_study(problem, 6, Faults()))
+def choice(problem, devices=None):
+    sampler = make_sampler(problem.pde, 6, Layout.over(devices), Faults())
+    return choose_preconditioner(sample_problem(problem, sampler))
+
+
+def test_a_batch_makes_one_choice():
+    is_hard = jax.vmap(lambda rho: choice(problems.bounds(rho)).is_hard, out_axes=None)
+    assert not is_hard(jnp.array([1e-2, 1e-3]))
+    assert is_hard(jnp.array([1e-2, 1e-8]))
+
+
+def test_a_split_solve_ignores_traced_measures():
+    def check(rho):
+        chosen = choice(problems.bounds(rho), jax.devices()[:2])
+        assert isinstance(chosen, sgjax.SGPreconditioner)
+
+    jax.eval_shape(check, 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ Each of the things that slow the paper's preconditioner has a dimensionless meas
 The limits are where `RobustPreconditioner` starts to take clearly less time.
 """
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,15 +112,17 @@ def choose_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:
     """Runs outside the compiled core: the samples' ranges are NumPy unless traced."""
-    if isinstance(sampled, SampledProblem):
-        measures = _difficulties(sampled.pde, sampled)
-    else:
-        measures = _difficulties(sampled, None)
+    problem = sampled if isinstance(sampled, SampledProblem) else None
+    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     undecided = []
-    for measure in measures:
+    for measure in _difficulties(pde, problem):
         try:
             if measure > 1:
                 return RobustPreconditioner()
         except jax.errors.ConcretizationTypeError:
             undecided.append(measure > 1)
-    return _Either(jnp.stack(undecided).any()) if undecided else SGPreconditioner()
+    # Every device would hold the coarse matrix, needed or not.
+    if not undecided or pde.layout.parts > 1:
+        return SGPreconditioner()
+    # One choice for a whole batch, or `vmap` would run both branches of each cond.
+    return _Either(eqxi.unvmap_any(jnp.stack(undecided).any()))
