@@ -183,3 +183,11 @@ def test_refuses_constants_that_are_not_positive(name):
 def test_refuses_an_empty_coarse_space():
     with pytest.raises(ValueError, match="`coarse_modes` is 0"):
         Robust(0)
+
+
+def test_newton_passes_through_a_singular_step():
+    pde = sgjax.CDR(problems.SQUARE, boundary=sgjax.Neumann())
+    target = lambda x: jnp.sin(6 * x[0]) + 0.2
+    problem = sgjax.ControlProblem(pde, target, 1e-6, bounds=(-5, 5))
+    # No heat leaves, so none may enter.
+    assert abs(sgjax.solve(problem, 24).control.integral()) < 1e-6

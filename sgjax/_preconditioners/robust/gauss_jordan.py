@@ -17,17 +17,18 @@ from ..._basis.contraction import matmul
 Square = Float[Array, "n n"]
 
 _PANEL = 64
+_TRACE = 1e-6
 
 
 def _invert_pivot(pivot: Square) -> Square:
-    """One or two rows. A singular pivot is left to the Krylov method to deal with."""
+    """The inverse of one or two rows, finite even if the last of them vanishes."""
     if len(pivot) == 1:
-        adjugate, determinant = jnp.ones_like(pivot), pivot[0, 0]
-    else:
-        (a, b), (c, d) = pivot
-        adjugate, determinant = jnp.array([[d, -b], [-c, a]]), a * d - b * c
-    identity = jnp.eye(len(pivot), dtype=pivot.dtype)
-    return jnp.where(determinant == 0, identity, adjugate / determinant)
+        return 1 / jnp.where(pivot == 0, _TRACE, pivot)
+    (a, b), (c, d) = pivot
+    # With every control at a bound, nothing may fix the adjoint's constant. A trace of
+    # control mass sends Newton far the right way, and its line search frees a control.
+    d = jnp.where(a * d == b * c, d - _TRACE, d)
+    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
 
 def _sweep(matrix: Square, width: int, invert: Callable[[Square], Square]) -> Square:
