@@ -154,8 +154,8 @@ def run_bounded() -> list[object]:
     timing = time_call(lambda: sgjax.solve(problem, 64))
     solution = timing.value
     replay = sgjax.simulate(pde, 64, control=solution.control).state
-    difference = jax.tree.map(jnp.subtract, replay, solution.state)
-    assert difference.norm() < 1e-7 * replay.norm()
+    difference = replay.coefficients - solution.state.coefficients
+    assert jnp.linalg.norm(difference) < 1e-7 * replay.norm()
     stats = solution.stats
     times = significant(timing.cold), significant(timing.warm)
     return [

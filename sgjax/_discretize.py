@@ -18,6 +18,7 @@ from ._operators.sampled_pde import make_sampler
 from ._operators.sampled_problem import SampledProblem, sample_problem
 from ._operators.state_equation import StateEquation
 from ._operators.systems import SaddleSystem, Vector
+from ._operators.weight import Weight
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.control import ControlProblem
 from ._solution import Solution
@@ -26,7 +27,7 @@ from ._solution import Solution
 class DiscreteSystem(eqx.Module):
     """The symmetric, well-scaled system W A W x = W b, on flat vectors.
 
-    A is the `SaddleSystem`, and W the diagonal matrix of its `weight`. The unknown x
+    A is the `SaddleSystem`, and W its `weight`. The unknown x
     is the modes of y and then those of √ρ u, divided by W.
 
     Attributes:
@@ -57,24 +58,26 @@ class DiscreteSystem(eqx.Module):
     ) -> Callable[[Array], Array]:
         """A preconditioner's P⁻¹, in this scaling and on flat vectors."""
         unscaled, weight = preconditioner.prepare(self.blocks), self.blocks.weight
-        return lambda x: _conjugated(unscaled, 1 / weight, x)
+        return lambda x: _conjugated(unscaled, weight.inverse(), x)
 
     def to_vector(self, solution: Solution) -> Float[Array, " n"]:
         """A solution as the unknown x."""
         y = self._state.from_legendre(solution.state.coefficients)
         adjoint = self._state.space.from_legendre(solution.adjoint.coefficients)
-        return _flatten((y, adjoint / self.blocks.root_rho), 1 / self.blocks.weight)
+        return _flatten(
+            (y, adjoint / self.blocks.root_rho), self.blocks.weight.inverse()
+        )
 
     def __repr__(self) -> str:
         return f"DiscreteSystem(unknowns={self.rhs.shape[-1]})"
 
 
-def _flatten(pair: Vector, weight: Array) -> Array:
-    return jnp.concatenate([(weight * part).ravel() for part in pair])
+def _flatten(pair: Vector, weight: Weight) -> Array:
+    return jnp.concatenate([part.ravel() for part in weight(pair)])
 
 
-def _conjugated(function: Callable, weight: Array, x: Array) -> Array:
-    pair = tuple(weight * part for part in x.reshape(2, *weight.shape))
+def _conjugated(function: Callable, weight: Weight, x: Array) -> Array:
+    pair = weight(tuple(x.reshape(2, *weight.modes.shape)))
     return _flatten(function(pair), weight)
 
 

@@ -15,6 +15,9 @@ from ._fields.projected import ProjectedControl
 from ._fields.truncation import truncation_errors
 from ._status import Result, Status
 
+# A field this much smaller than its partner is measured against the partner.
+_NEGLIGIBLE = 1e-4
+
 
 def _show(value: Any, spec: str = "") -> str:
     if not (eqx.is_array(value) and is_known(value)):
@@ -132,9 +135,10 @@ class Simulation(AbstractSolution):
     success: Bool[Array, ""]
     result: Result
     stats: Stats
+    _is_smooth: bool = eqx.field(static=True)
 
     def _axis_errors(self):
-        return truncation_errors([self.state], [1.0])
+        return truncation_errors(self.state, self.state.norm(), self._is_smooth)
 
     def _variables(self):
         return {"state": self.state}
@@ -164,10 +168,17 @@ class Solution(AbstractSolution):
     success: Bool[Array, ""]
     result: Result
     stats: Stats
-    _rho: Float[Array, ""]
+    _is_smooth: bool = eqx.field(static=True)
+    _typical_control: Float[Array, ""]  # That of a state of size one.
 
     def _axis_errors(self):
-        return truncation_errors([self.state, self.adjoint], [1.0, self._rho**-0.5])
+        y, u = self.state.norm(), self.control.norm() / self._typical_control
+        drive = self.control if isinstance(self.control, Field) else self.control._drive
+        sizes = jnp.maximum(y, _NEGLIGIBLE * u), jnp.maximum(u, _NEGLIGIBLE * y)
+        return jnp.maximum(
+            truncation_errors(self.state, sizes[0], self._is_smooth),
+            truncation_errors(drive, sizes[1] * self._typical_control, self._is_smooth),
+        )
 
     def _variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
-
 from ._checks import Faults, is_zero, settle
 from ._core.compiled import Outcome, simulate_core, solve_core
 from ._core.options import (
@@ -14,6 +12,7 @@ from ._core.options import (
     require_type,
     sampler_for,
 )
+from ._fields.box import hold
 from ._fields.datum import Datum, as_datum, freeze
 from ._fields.field import Field
 from ._fields.piecewise import Piecewise
@@ -81,7 +80,8 @@ def solve(
         adjoint=_field(outcome.adjoint, sampler),
         objective=outcome.objective,
         multipliers=outcome.multipliers,
-        _rho=jnp.asarray(sampled.rho),
+        _is_smooth=sampled.is_smooth and not sampler.boxes_met,
+        _typical_control=outcome.typical_control,
         **_common(outcome, sampler),
     )
 
@@ -121,7 +121,8 @@ def simulate(
         require_type(initial, AbstractSolution, "initial")
         start = initial_coefficients(initial.state, sampler)
     outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
-    return Simulation(**_common(_checked(outcome, throw), sampler))
+    common = _common(_checked(outcome, throw), sampler)
+    return Simulation(**common, _is_smooth=not sampler.boxes_met)
 
 
 def _checked(outcome: Outcome, throw: bool) -> Outcome:
@@ -129,8 +130,9 @@ def _checked(outcome: Outcome, throw: bool) -> Outcome:
 
 
 def _field(coefficients: Any, sampler: Sampler) -> Field:
-    padding = len(coefficients) - sampler.degree[0] - 1
-    return Field(sampler.box, coefficients, _layout=sampler.layout, _padding=padding)
+    return Field._solved(
+        hold(sampler.box), coefficients, sampler.degree[0], sampler.layout
+    )
 
 
 def _common(outcome: Outcome, sampler: Sampler) -> dict[str, Any]:

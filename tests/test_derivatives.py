@@ -217,8 +217,8 @@ def test_descent_on_a_field_does_not_slow_with_its_degree():
 
         def loss(u):
             y = sgjax.simulate(pde, degree, control=u).state
-            misfit = jax.tree.map(jnp.subtract, y, wanted)
-            return (misfit.norm() ** 2 + 0.1 * u.norm() ** 2) / 2
+            misfit = y.coefficients - wanted.coefficients
+            return (misfit @ misfit + 0.1 * u.norm() ** 2) / 2
 
         descend = jax.jit(
             lambda u: optax.apply_updates(
@@ -226,7 +226,7 @@ def test_descent_on_a_field_does_not_slow_with_its_degree():
             )
         )
         u, steps = sgjax.Field.from_function(pde.box, degree, 0), 0
-        while jax.tree.map(jnp.subtract, u, optimum).norm() > 1e-6 and steps < 200:
+        while abs(u.coefficients - optimum.coefficients).max() > 1e-6 and steps < 200:
             u, steps = descend(u), steps + 1
         assert u.box.upper == 1
         return steps

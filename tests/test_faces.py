@@ -132,3 +132,25 @@ def test_manufactured_refuses_a_control_that_cannot_be_optimal():
         sgjax.examples.manufactured(
             sgjax.CDR(problems.SQUARE), problems.bump, problems.smooth, 1
         )
+
+
+def test_a_huge_robin_coefficient_acts_as_dirichlet():
+    solve = lambda boundary: sgjax.simulate(
+        sgjax.CDR(problems.SQUARE, source=1, boundary=boundary), 16
+    )
+    expected = solve(Dirichlet(300)).state([0.5, 0.5])
+    for c in [1e10, 1e14]:
+        assert solve(Robin(c, 300 * c)).state([0.5, 0.5]) == approx(expected, rel=1e-9)
+
+
+def test_float32_solves_a_copper_plate_in_air():
+    # It is nearly isothermal, so rounding its temperature leaves a large residual.
+    with jax.enable_x64(False):
+        plate = sgjax.CDR(
+            sgjax.Box([0, 0], [0.1, 0.1]),
+            alpha=400,
+            source=1e4,
+            boundary=Robin(10, 2930),
+        )
+        mean = sgjax.simulate(plate, 16).state.integral() / 0.01
+    assert mean == approx(293 + 1e4 * 0.01 / (10 * 0.4), rel=1e-4)

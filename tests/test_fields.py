@@ -12,7 +12,7 @@ import sgjax
 from sgjax import Box, Field, Gridded
 
 from . import problems
-from .helpers import approx, relative_error
+from .helpers import CompileLog, approx, relative_error
 
 BOX = Box([0, -1], [2, 3])
 
@@ -183,3 +183,52 @@ def test_reprs_are_short():
         solution.result,
     ]:
         assert len(repr(thing)) < 450
+
+
+def test_a_changed_derivative_rule_is_not_served_from_the_cache():
+    def slope(factor):
+        identity = jax.custom_jvp(lambda z: z)
+        identity.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+        field = lambda a: Field.from_function(
+            Box(0, 1), 1, lambda x: identity(a * x[0])
+        )
+        return jax.grad(lambda a: field(a)(1.0))(1.0)
+
+    assert [slope(1.0), slope(2.0)] == [approx(1), approx(2)]
+    network = eqx.nn.MLP(1, 1, 3, 1, key=jax.random.key(0))
+    Field.from_function(Box(0, 1), 1, network)
+    with CompileLog() as log:
+        Field.from_function(Box(0, 1), 1, network)
+    assert log.names == []
+
+
+def test_a_piecewise_hidden_in_a_function_is_pointed_out():
+    heater = sgjax.Piecewise([(Box(0.4, 0.7), 1)])
+    with pytest.warns(UserWarning, match="`fn` calls a `Piecewise`"):
+        Field.from_function(Box(0, 1), 2, lambda x: 2 * heater(x))
+
+
+def test_a_batch_of_fields_answers_member_by_member():
+    solve = lambda rho: sgjax.solve(problems.mother(rho), 8).state
+    batch, last = jax.vmap(solve)(jnp.array([1e-2, 1e-6])), solve(1e-6)
+    axes = [np.array([0.1, 0.4]), np.array([0.3])]
+    for ask in [
+        Field.norm,
+        Field.integral,
+        lambda f: f([0.3, 0.4]),
+        lambda f: f.on_grid(axes),
+    ]:
+        np.testing.assert_allclose(ask(batch)[1], ask(last), rtol=1e-12)
+    with pytest.raises(ValueError, match="batch"):
+        sgjax.simulate(sgjax.CDR(problems.SQUARE), 8, control=batch)
+
+
+def test_solutions_share_a_structure_and_descent_leaves_their_box():
+    solve = lambda problem: sgjax.solve(problem, 8)
+    eager, jitted = solve(problems.mother()), jax.jit(solve)(problems.mother())
+    assert jax.tree.structure(eager) == jax.tree.structure(jitted)
+    gradient = jax.grad(lambda field: field.norm() + field([0.3, 0.4]))(eager.control)
+    stepped = jax.tree.map(jnp.subtract, eager.control, gradient)
+    assert (
+        stepped.box.upper.tolist() == [1, 1] and stepped.norm() != eager.control.norm()
+    )

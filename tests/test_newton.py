@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -248,3 +249,63 @@ def test_too_few_newton_steps_say_so():
     problem = ControlProblem(sgjax.CDR(LINE), jnp.exp, 1e-5, bounds=(-5, 20))
     solution = sgjax.solve(problem, 8, max_newton_steps=1, throw=False)
     assert solution.result == sgjax.Status.newton_max_steps_reached
+
+
+def test_a_huge_first_residual_does_not_loosen_the_tolerance():
+    # Poisson-Boltzmann: far from the walls, y hardly depends on the wall's value.
+    pde = sgjax.CDR(
+        LINE, nonlinearity=lambda y, x: jnp.sinh(y), boundary=sgjax.Dirichlet(30)
+    )
+
+    def half_width(middle):
+        slope = lambda t: (
+            2 * t / np.sqrt(2 * (np.cosh(middle + t**2) - np.cosh(middle)))
+        )
+        return scipy.integrate.quad(slope, 0, np.sqrt(30 - middle))[0]
+
+    expected = scipy.optimize.brentq(lambda m: half_width(m) - 0.5, 1, 10)
+    assert sgjax.simulate(pde, 128).state(0.5) == approx(expected, rel=1e-3)
+
+
+def test_a_nonlinearity_without_a_second_derivative_at_zero():
+    pde = sgjax.CDR(LINE, nonlinearity=lambda y, x: jnp.maximum(y, 0) ** 1.5)
+    assert (
+        sgjax.solve(ControlProblem(pde, 1, 1e-3), 16, **DIRECT).stats.newton_steps < 10
+    )
+
+
+def test_constraints_that_the_first_linearisation_cannot_meet():
+    pde = sgjax.CDR(LINE, nonlinearity=lambda y, x: 100 * y**3)
+    for control, bounds in [(-997, (-1000, -970)), (150, (-np.inf, np.inf))]:
+        mean = sgjax.simulate(pde, 24, control=control, **DIRECT).state.integral()
+        constraint = Integral("state", lower=mean, upper=mean)
+        problem = ControlProblem(pde, 0, 1e-2, bounds=bounds, constraints=[constraint])
+        solution = sgjax.solve(problem, 24, **DIRECT)
+        assert solution.state.integral() == approx(mean, rel=1e-8)
+        assert solution.stats.newton_steps <= 30
+
+
+def test_float32_meets_a_budget_that_is_small_beside_the_target():
+    for amplitude, rho, bounds, budget in [
+        (100.0, 1e-4, (0, 10), 5),
+        (0.0, 1e-5, (-1, 0), -0.5),
+    ]:
+        with jax.enable_x64(False):
+            problem = ControlProblem(
+                sgjax.CDR(LINE),
+                lambda x, a=amplitude: a * jnp.sin(2 * jnp.pi * x),
+                rho,
+                bounds=bounds,
+                sparsity=0.1,
+                constraints=[Integral("control", lower=budget, upper=budget)],
+            )
+            integral = sgjax.solve(problem, 24, **DIRECT).control.integral()
+        assert integral == approx(budget, rel=2e-3)
+
+
+def test_an_insulated_box_whose_control_starts_at_a_bound():
+    for rho, source, lower in [(1e-4, -0.5, 0), (1e-2, -3.0, 1), (1e-7, -3.9, 1)]:
+        pde = sgjax.CDR(LINE, source=source, boundary=sgjax.Neumann())
+        target = lambda x: 1 + jnp.cos(jnp.pi * x)
+        problem = ControlProblem(pde, target, rho, bounds=(lower, 4))
+        assert sgjax.solve(problem, 24).control.integral() == approx(-source, rel=1e-8)

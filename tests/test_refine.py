@@ -48,3 +48,21 @@ def test_refine_takes_a_pde_and_a_tolerance_below_the_solvers_default():
     pde = sgjax.CDR(sgjax.Box(0, 1), source=lambda x: jnp.exp(x[0]))
     state = sgjax.refine(pde, 1e-12).state
     assert state(0.5) == approx((1 + np.e) / 2 - np.exp(0.5), rel=1e-11)
+
+
+def test_the_estimate_is_not_small_at_jumps_and_kinks():
+    line, x = sgjax.Box(0, 1), np.linspace(0, 1, 400)
+    layered = sgjax.CDR(
+        line, alpha=sgjax.Piecewise([(sgjax.Box(0, 0.4), 1)], 100), source=1
+    )
+    bounded = sgjax.ControlProblem(
+        sgjax.CDR(line), lambda x: jnp.sin(2 * jnp.pi * x), 1e-7, bounds=(-20, 10)
+    )
+    for run, problem, name in [
+        (sgjax.simulate, layered, "state"),
+        (sgjax.solve, bounded, "control"),
+    ]:
+        coarse, fine = (run(problem, n, solver=sgjax.Direct()) for n in (48, 300))
+        values, expected = (getattr(s, name)(x) for s in (coarse, fine))
+        error = np.linalg.norm(values - expected) / np.linalg.norm(expected)
+        assert 0.1 < coarse.error_estimate / error < 10

@@ -197,10 +197,8 @@ class Smoothed(sgjax.AbstractPreconditioner):
 
         def apply(residual):
             direction = inverse(residual)
-            image, wanted = (
-                system.weight[None] * jnp.stack(x)
-                for x in (system.mv(direction), residual)
-            )
+            image = jnp.stack(system.weight(system.mv(direction)))
+            wanted = jnp.stack(system.weight(residual))
             step = jnp.vdot(image, wanted) / jnp.vdot(image, image)
             return jax.tree.map(lambda x: step * x, direction)
 
@@ -232,3 +230,16 @@ def test_a_function_is_read_again_when_what_it_closes_over_changes():
     settings["height"] = 2.0
     settings["slope"][0] = 3.0
     assert field()([1, 0]) == approx(5)
+
+
+@pytest.mark.parametrize(("x64", "within"), [(True, 1e-7), (False, 1e-3)])
+def test_the_control_is_right_when_it_costs_next_to_nothing(dense, x64, within):
+    with jax.enable_x64(x64):
+        solution = run(make(rho=1e-24), sgjax.GMRES())
+    assert error_against(dense, solution, rho=1e-24) < within
+
+
+def test_mixed_precision_goes_on_in_float64_where_float32_overflows():
+    pde = sgjax.CDR(sgjax.Box(0, 1), alpha=lambda x: 1e40 * (1 + x[0]), source=1e40)
+    state = sgjax.simulate(pde, 16, solver=sgjax.FGMRES(mixed_precision=True)).state
+    assert state(0.5) == approx(np.log(1.5) / np.log(2) - 0.5, rel=1e-9)

@@ -21,6 +21,7 @@ from .._operators.equations import (
 )
 from .._operators.sampled_pde import SampledPDE
 from .._operators.sampled_problem import SampledProblem
+from .._operators.weight import typical_control
 from .method import LinearMethod
 from .newton import newton
 
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
     objective: Any = None
     multipliers: Any = None
     control_moments: Any = None  # The integral and norm of a projected control.
+    typical_control: Any = None
 
 
 def _find_root(
@@ -126,4 +128,5 @@ def solve_core(
         objective=_optimal_value(equations, root, ok),
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
         control_moments=_control_moments(equations, root),
+        typical_control=jax.lax.stop_gradient(typical_control(state.operator)),
     )

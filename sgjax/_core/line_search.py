@@ -14,15 +14,17 @@ from jaxtyping import Array
 
 from .._basis.contraction import inner
 from .._krylov import vectors as v
-from .._krylov.vectors import Scalar
+from .._krylov.vectors import Scalar, Vector
 from .._operators.control_law import PointwiseControl
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
-from .._operators.systems import AbstractSystem, SaddleSystem
+from .._operators.systems import SaddleSystem
+from .direction import Direction
+from .progress import residual_norm
 
-SHORTEST_STEP = 1e-12
+_SHORTEST_STEP = 1e-12
 _BISECTIONS = 12
 _SUFFICIENT_DECREASE = 1e-4
-_MOST_HALVINGS = 20
+_MOST_HALVINGS = 40
 
 
 class Kinks(NamedTuple):
@@ -41,7 +43,7 @@ class Kinks(NamedTuple):
 
 
 def kinks_along(equations: AbstractEquations, z: Unknowns, step: Unknowns):
-    if not (isinstance(equations, OptimalityEquations) and equations.law.has_kinks):
+    if not (isinstance(equations, OptimalityEquations) and equations.has_kinks):
         return None
     law = equations.law
     assert isinstance(law, PointwiseControl)
@@ -49,24 +51,31 @@ def kinks_along(equations: AbstractEquations, z: Unknowns, step: Unknowns):
     return Kinks(law, *drives)
 
 
-def dual_minimum(kinks: Kinks, system: AbstractSystem, step: Unknowns) -> Scalar:
+def dual_minimum(kinks: Kinks, direction: Direction) -> Scalar:
     """The length, at most one, at which the dual function stops falling."""
+    system, step = direction.system, direction.step
     assert isinstance(system, SaddleSystem)
-    law, unit = kinks.law, v.peak(step.fields)
+    law, unit = kinks.law, v.peak(step)
     dy, change = step.fields[0] / unit, kinks.change / unit
     mean = lambda values: law.rho * law.quadrature.integrate(values)
     curvature = abs(inner(dy, system.state_mass.mv(dy)))
     curvature += mean(law.free_set(kinks.drive) * change**2)
 
+    # A step that was shortened, or regularised, leaves the dual falling at its end.
+    shortfall = direction.shortfall / unit / unit
+    if system.control_mass.constant is not None:
+        shortfall += system.control_mass.constant * v.norm(step.fields[1] / unit) ** 2
+
     def is_falling(length: Scalar):
-        return mean(change * kinks.defect(length) / unit) <= (1 - length) * curvature
+        descent = (1 - length) * curvature + shortfall
+        return mean(change * kinks.defect(length) / unit) <= descent
 
     def bisect(_, bracket):
         low, high = bracket
         middle = jnp.sqrt(low * high)
         return v.select(is_falling(middle), (middle, high), (low, middle))
 
-    bracket = jnp.array(SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype)
+    bracket = jnp.array(_SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype)
     return jax.lax.fori_loop(0, _BISECTIONS, bisect, bracket)[1]
 
 
@@ -92,29 +101,42 @@ def backtrack(
 
 def search(
     equations: AbstractEquations,
-    system: AbstractSystem,
     z: Unknowns,
     residual: Unknowns,
-    step: Unknowns,
-    measure: Callable[[Unknowns], Scalar],
+    direction: Direction,
+    is_lenient: Array,
 ) -> tuple[Scalar, Unknowns, Array]:
     """A step length, the residual there, and whether it is acceptable."""
+    step, state = direction.step, equations.state
 
     def residual_at(length: Scalar) -> Unknowns:
         return equations.residual(v.add_scaled(z, length, step))
 
+    def measure(fields: Vector) -> Scalar:
+        return residual_norm(equations, Unknowns(fields))
+
     kinks = kinks_along(equations, z, step)
-    length = jnp.ones(()) if kinks is None else dual_minimum(kinks, system, step)
-    if equations.state.nonlinearity is None:
+    length = jnp.ones(()) if kinks is None else dual_minimum(kinks, direction)
+    if state.nonlinearity is None:
         return length, residual_at(length), jnp.array(True)
-    total, fields = measure(residual), measure(Unknowns(residual.fields))
+    total, fields = residual_norm(equations, residual), measure(residual.fields)
 
     def is_acceptable(length: Scalar, trial: Unknowns):
         # Armijo's rule, where there are neither kinks nor constraints.
         allowed = (1 - length) * fields + (1 - _SUFFICIENT_DECREASE) * length * total
         if kinks is not None:
             defect = kinks.law.quadrature.test(kinks.defect(length))
-            allowed += measure(Unknowns(jnp.sqrt(kinks.law.rho) * defect))
-        return measure(Unknowns(trial.fields)) <= allowed
+            allowed += measure(
+                (jnp.zeros_like(defect), jnp.sqrt(kinks.law.rho) * defect)
+            )
+        falls = measure(trial.fields) <= allowed
+        if not isinstance(equations, OptimalityEquations):
+            return falls
+        # The adjoint's equation is linear in it, so the next step mends its residual.
+        y, dy = z.fields[0], length * step.fields[0]
+        linear = equations.weight.modes * direction.system.operator.mv(dy)
+        actual = equations.weight.modes * (state.residual(y + dy) - state.residual(y))
+        holds = v.safe_norm(actual - linear) < v.safe_norm(linear)
+        return falls | (is_lenient & holds)
 
     return backtrack(length, residual_at, is_acceptable)

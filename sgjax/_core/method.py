@@ -26,9 +26,9 @@ Solve = Callable[..., tuple[Vector, Report]]
 def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
     """The paper's direct method, for constant coefficients."""
     x = system.diagonal_inverse(system.operator.diagonal())(rhs)
-    residual = v.scale(system.weight, v.add_scaled(rhs, -1, system.mv(x)))
-    size = v.norm(v.divide(residual, v.magnitude(v.scale(system.weight, rhs))))
-    status = verdict(size, tolerance, int(Status.stagnated))
+    residual = system.weight(v.add_scaled(rhs, -1, system.mv(x)))
+    size = v.norm(v.divide(residual, v.magnitude(system.weight(rhs))))
+    status = verdict(size, tolerance.accept, int(Status.stagnated))
     return x, Report(jnp.zeros((), jnp.int32), size, status)
 
 
@@ -58,7 +58,9 @@ class LinearMethod(eqx.Module):
             approximation = Approximation(inner, inverse, preconditioner.is_linear)
             return functools.partial(iterate, solver, system, approximation)
 
-        is_mixed = system.weight.dtype == jnp.float64 and solver._is_mixed(system.size)
+        is_mixed = system.weight.dtype == jnp.float64 and solver._is_mixed(
+            system.weight.size
+        )
         first = solve_with(v.cast(system, jnp.float32) if is_mixed else system)
 
         def solve(rhs: Vector, tolerance: Tolerance = self.tolerance, initial=None):

@@ -1,31 +1,59 @@
 """The multipliers of a Newton step: a small dense quadratic programme."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._basis.contraction import matmul
 from .._checks import epsilon
+from .._krylov import vectors as v
 from .._operators.constraints import Constraints
 from .bordered import on_active
 
+# Multipliers grow by at most this factor a step, so the fields can keep up with them.
+MOST_GROWTH = 100
 
-def next_multipliers(
+
+class MultiplierStep(NamedTuple):
+    change: Float[Array, " m"]
+    shortfall: Float[Array, ""]  # The dual's slope where a shortened step ends.
+    is_shortened: Bool[Array, ""]
+
+
+def multiplier_step(
     constraints: Constraints,
     multipliers: Float[Array, " m"],
     predicted: Float[Array, " m"],
     schur: Float[Array, "m m"],
-) -> Float[Array, " m"]:
-    """Multipliers for which `predicted − schur @ change` is feasible and complementary.
+    unit: Float[Array, ""],
+) -> MultiplierStep:
+    """A change that makes `predicted − schur @ change` feasible and complementary."""
+    allowed = MOST_GROWTH * jnp.maximum(abs(multipliers).max(), unit)
+    # Dependent constraints and saturated controls make `schur` singular. Its floor is
+    # low enough for a violation to earn the longest step, but not rounding error.
+    violation = abs(constraints.residual(predicted, multipliers)).max()
+    violation = jnp.maximum(violation, epsilon() ** 0.5 * abs(predicted).max())
+    floor = jnp.clip(violation / allowed / 2, epsilon() ** 2, epsilon() ** 0.6)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(schur)
+    eigenvalues = jnp.maximum(abs(eigenvalues), floor)
+    schur = matmul(eigenvectors * eigenvalues[None], eigenvectors.T)
 
-    Murty's rule, which switches the first constraint that is on the wrong side,
-    ends after finitely many steps for a positive definite matrix.
+    whole = _complementary(constraints, multipliers, predicted, schur) - multipliers
+    fraction = jnp.minimum(allowed / v.peak(whole), 1)
+    shortfall = fraction * (1 - fraction) * matmul(whole, matmul(schur, whole))
+    return MultiplierStep(fraction * whole, shortfall, abs(whole).max() > allowed)
+
+
+def _complementary(
+    constraints: Constraints, multipliers: Array, predicted: Array, schur: Array
+) -> Float[Array, " m"]:
+    """Murty's rule: switch the first constraint that is on the wrong side, and repeat.
+
+    For a positive definite matrix it ends after finitely many steps.
     """
     count = len(multipliers)
-    # The floor covers dependent constraints, and controls that are all saturated.
-    eigenvalues, eigenvectors = jnp.linalg.eigh(schur)
-    eigenvalues = jnp.maximum(abs(eigenvalues), epsilon() ** 0.6)
-    schur = matmul(eigenvectors * eigenvalues[None], eigenvectors.T)
     unforced = predicted + matmul(schur, multipliers)
     lower, upper = constraints.lower, constraints.upper
 

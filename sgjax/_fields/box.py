@@ -7,7 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._checks import Faults, Real, as_real, epsilon, is_known, not_positive, settle
+from .._checks import (
+    Faults,
+    Real,
+    as_real,
+    epsilon,
+    is_known,
+    not_positive,
+    settle,
+    working_dtype,
+)
 
 T = TypeVar("T")
 
@@ -130,20 +139,48 @@ class PinnedBox(eqx.Module):
     upper: tuple[float, ...] = eqx.field(static=True)
 
 
-def pin(box: Box) -> Box | PinnedBox:
+class HeldBox(eqx.Module):
+    """A solution's box: leaves, so that all solutions share one tree structure.
+
+    Its gradient is zero unless `is_movable`, so gradient descent leaves it alone too.
+    """
+
+    box: Box
+    is_movable: Float[Real, ""]
+
+    def released(self) -> Box:
+        if is_known(self):
+            return self.box
+
+        def blend(corner: Real) -> Real:
+            fixed = jax.lax.stop_gradient(corner)
+            return fixed + self.is_movable[..., None] * (corner - fixed)
+
+        return jax.tree.map(blend, self.box)
+
+
+StoredBox = Box | PinnedBox | HeldBox
+
+
+def pin(box: Box) -> StoredBox:
     """Pins a known box. A traced one stays a leaf, and so differentiable."""
     if not is_known(box):
         return box
     return PinnedBox(*(tuple(np.asarray(c).tolist()) for c in (box.lower, box.upper)))
 
 
-def unpin(tree: T) -> T:
-    """Restores pinned boxes, so that one compiled program serves every box."""
+def hold(box: Box) -> HeldBox:
+    held = HeldBox(box, np.array(float(not is_known(box))))
+    return jax.tree.map(lambda x: x.astype(working_dtype()), held)
 
-    def is_pinned(node: Any) -> bool:
-        return isinstance(node, PinnedBox)
+
+def unpin(tree: T) -> T:
+    """Restores plain boxes, so that one compiled program serves every box."""
 
     def restore(node: Any) -> Any:
-        return Box(node.lower, node.upper) if is_pinned(node) else node
+        if isinstance(node, PinnedBox):
+            return Box(node.lower, node.upper)
+        return node.released() if isinstance(node, HeldBox) else node
 
-    return jax.tree.map(restore, tree, is_leaf=is_pinned)
+    is_stored = lambda node: isinstance(node, PinnedBox | HeldBox)
+    return jax.tree.map(restore, tree, is_leaf=is_stored)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
 from .._checks import Faults, as_real, is_known
-from .box import Box, PinnedBox, as_points, contains, unpin, within
+from .box import Box, StoredBox, as_points, contains, unpin, within
 from .datum import AbstractDatum, Axes, all_of
+
+Method = TypeVar("Method", bound=Callable)
 
 # Points are taken in batches, because each needs a face's worth of workspace.
 _BATCH = 2048
@@ -68,16 +70,29 @@ def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Array:
     return values[: len(axes[0])]
 
 
+def over_batch(method: Method) -> Method:
+    """Lets a method serve a batch, such as `vmap` returns, member by member."""
+
+    @functools.wraps(method)
+    def batched(self: "AbstractBoxedDatum", *args: Any, **kwargs: Any) -> Any:
+        if not self._is_batch():
+            return method(self, *args, **kwargs)
+        return jax.vmap(lambda member: batched(member, *args, **kwargs))(self)
+
+    return batched  # pyright: ignore[reportReturnType]
+
+
 class AbstractBoxedDatum(AbstractDatum):
     """A function on a box, which the user can evaluate."""
 
-    _box: eqx.AbstractVar[Box | PinnedBox]
+    _box: eqx.AbstractVar[StoredBox]
 
     @property
     def box(self) -> Box:
         """The box on which this is defined."""
         return unpin(self._box)  # pyright: ignore[reportReturnType]
 
+    @over_batch
     def __call__(self, points: Any) -> Float[Array, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
         datum, rounding = unpin(self), _rounding(points)
@@ -87,6 +102,7 @@ class AbstractBoxedDatum(AbstractDatum):
         _check_inside(contains(datum.box, points, rounding), "points")
         return at_points(datum, points)
 
+    @over_batch
     def on_grid(self, axes: Sequence[Any]) -> Float[Array, "..."]:
         """The values on a tensor grid, computed axis by axis.
 
@@ -115,6 +131,9 @@ class AbstractBoxedDatum(AbstractDatum):
             return jnp.zeros((*map(len, arrays), *self._value_shape()))
         return _on_axes(datum, arrays, self._own_layout())
 
+    def _is_batch(self) -> bool:
+        return False
+
     def _own_layout(self) -> Layout:
         return Layout()
 
@@ -123,6 +142,10 @@ class AbstractBoxedDatum(AbstractDatum):
 
     def _frozen(self, name, dim, masks):
         datum = unpin(self)
+        if self._is_batch():
+            raise ValueError(
+                f"`{name}` is a batch of fields; map over it with `jax.vmap`."
+            )
         if datum.box.dim != dim:
             raise ValueError(
                 f"`{name}` is defined on a box with {datum.box.dim} axes, but the "

@@ -12,8 +12,8 @@ from .._basis.contraction import Layout, Volume, safe_norm
 from .._basis.space import as_degree
 from .._checks import Faults, as_real
 from .._memory import require_memory
-from .box import Box, PinnedBox, checked_box, pin, require_box, to_reference
-from .boxed import AbstractBoxedDatum
+from .box import Box, HeldBox, StoredBox, checked_box, pin, require_box, to_reference
+from .boxed import AbstractBoxedDatum, over_batch
 from .datum import Datum, as_datum
 from .sampler import Sampler, Samples
 
@@ -23,7 +23,7 @@ class Field(AbstractBoxedDatum):
 
     The coefficients belong to Legendre polynomials that are orthonormal in the mean
     over the box. A gradient in them is therefore the L² gradient, and a step size
-    that suits one degree suits all. They are the only leaf, unless the box is traced.
+    that suits one degree suits all. An optimiser does not move the box.
 
     Args:
         box: Where the polynomial is defined.
@@ -32,18 +32,11 @@ class Field(AbstractBoxedDatum):
     """
 
     coefficients: Volume
-    _box: Box | PinnedBox
+    _box: StoredBox
     _layout: Layout = eqx.field(static=True)
     _padding: int = eqx.field(static=True)
 
-    def __init__(
-        self,
-        box: Box,
-        coefficients: Any,
-        *,
-        _layout: Layout | None = None,
-        _padding: int = 0,
-    ):
+    def __init__(self, box: Box, coefficients: Any):
         require_box(box, "box")
         self.coefficients = jnp.asarray(as_real(coefficients, "coefficients"))
         if self.coefficients.ndim != box.dim or self.coefficients.size == 0:
@@ -52,8 +45,18 @@ class Field(AbstractBoxedDatum):
                 f"its shape is {self.coefficients.shape}."
             )
         self._box = pin(box)
-        self._layout = _layout or Layout()
-        self._padding = _padding
+        self._layout = Layout()
+        self._padding = 0
+
+    @classmethod
+    def _solved(cls, box: HeldBox, coefficients: Volume, degree: int, layout: Layout):
+        """A part of a solution, whose axis 0, of this degree, may be padded."""
+        field = object.__new__(cls)
+        padding = len(coefficients) - degree - 1
+        vars(field).update(
+            coefficients=coefficients, _box=box, _layout=layout, _padding=padding
+        )
+        return field
 
     @classmethod
     def from_function(cls, box: Box, degree: Any, fn: Datum) -> "Field":
@@ -80,15 +83,17 @@ class Field(AbstractBoxedDatum):
     @property
     def degree(self) -> tuple[int, ...]:
         """The degree along each axis."""
-        first, *rest = self.coefficients.shape[-len(self._box.lower) :]
+        first, *rest = self.coefficients.shape[-self.box.dim :]
         return tuple(length - 1 for length in (first - self._padding, *rest))
 
+    @over_batch
     def integral(self) -> Float[Array, ""]:
         """The integral over the box."""
         return self.box.volume * self._layout.at_point(
             [np.eye(1, n + 1)[0] for n in self.degree], self.coefficients
         )
 
+    @over_batch
     def norm(self) -> Float[Array, ""]:
         """The L² norm over the box."""
         return jnp.sqrt(self.box.volume) * safe_norm(self.coefficients)
@@ -114,6 +119,9 @@ class Field(AbstractBoxedDatum):
         if layout == self._layout:
             return self.coefficients
         return layout.split(layout.pad(self.coefficients[: self.degree[0] + 1]))
+
+    def _is_batch(self):
+        return self.coefficients.ndim > self.box.dim
 
     def _own_layout(self):
         return self._layout

@@ -6,6 +6,7 @@ and comparing programs has neither fault, and exposes what it closes over.
 """
 
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,9 @@ from jaxtyping import Array
 
 from .._checks import Real, as_real, working_dtype
 
+# The argument whose function is being traced, if any.
+being_frozen: ContextVar[str | None] = ContextVar("being_frozen", default=None)
+
 
 def _parameter_key(value: Any) -> Hashable:
     if isinstance(value, tuple):
@@ -26,14 +30,17 @@ def _parameter_key(value: Any) -> Hashable:
     return _structure(value) if isinstance(value, core.Jaxpr) else value
 
 
+def _has_rule(equation: core.JaxprEqn) -> bool:
+    is_custom = equation.primitive.name.startswith("custom_")
+    return is_custom and "call_jaxpr" in equation.params
+
+
 def _parameters_key(equation: core.JaxprEqn) -> Hashable:
     parameters = equation.params
     if equation.primitive.name == "jit":  # JAX's own cache keeps these identical.
         return tuple(parameters.items())
-    if equation.primitive.name.startswith("custom_") and "call_jaxpr" in parameters:
-        # Derivative rules are new objects at every trace; their source is not.
-        primal = parameters["call_jaxpr"]
-        return _parameter_key(primal), primal.jaxpr.debug_info.func_src_info
+    if _has_rule(equation):  # A new object at every trace; see `_derivative_key`.
+        return _parameter_key(parameters["call_jaxpr"])
     return tuple((name, _parameter_key(value)) for name, value in parameters.items())
 
 
@@ -57,10 +64,30 @@ def _structure(jaxpr: Any) -> Hashable:
     return inputs, equations, keys(jaxpr.outvars)
 
 
+def _has_rules(jaxpr: Any) -> bool:
+    equations = [e for e in jaxpr.eqns if e.primitive.name != "jit"]
+    nested = (inner for e in equations for inner in core.jaxprs_in_params(e.params))
+    return any(map(_has_rule, equations)) or any(map(_has_rules, nested))
+
+
+def _derivative_key(run: Callable, jaxpr: Any) -> Hashable:
+    """Tells apart programs that differ only in a custom derivative rule."""
+    if not _has_rules(jaxpr):
+        return None
+    gradient = jax.grad(lambda inputs: run(*inputs)[0].sum(), allow_int=True)
+    inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
+    try:
+        closed = jax.make_jaxpr(gradient)(inputs)
+        constants = tuple(np.asarray(c).tobytes() for c in closed.consts)
+    except (TypeError, ValueError, NotImplementedError):  # It has no gradient.
+        return object()
+    return _structure(closed.jaxpr), constants
+
+
 class _Program:
     def __init__(self, jaxpr: Any):
         self.run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
-        self._key = _structure(jaxpr)
+        self._key = _structure(jaxpr), _derivative_key(self.run, jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -126,6 +153,7 @@ class FrozenFunction(eqx.Module):
             return jnp.asarray(as_real(function(*arguments), name), working_dtype())
 
         arguments = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
+        token = being_frozen.set(name)
         try:
             closed = jax.make_jaxpr(real_valued)(*arguments)
         except (jax.errors.JAXTypeError, IndexError, TypeError) as error:
@@ -134,6 +162,8 @@ class FrozenFunction(eqx.Module):
                 f"{shapes[-1]}. Write it for a single point, with `jax.numpy` and "
                 f"`jnp.where` in place of NumPy, `math` and `if`. It raised: {error}"
             ) from error
+        finally:
+            being_frozen.reset(token)
         _refuse_missing_coordinate(closed.jaxpr, name)
         jaxpr, self.numbers = _hoist_numbers(closed)
         self.program = _Program(jaxpr)

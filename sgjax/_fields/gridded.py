@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._checks import Real, as_real, is_known
-from .box import Box, PinnedBox, pin, require_box
+from .box import Box, StoredBox, pin, require_box
 from .boxed import AbstractBoxedDatum
 
 _AXIS_NAMES = [("x", "y", "z"), ("x0", "x1", "x2")]
@@ -64,7 +64,7 @@ class Gridded(AbstractBoxedDatum):
     """
 
     values: Float[Real, "..."]
-    _box: Box | PinnedBox
+    _box: StoredBox
     _coordinates: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
 
     def __init__(self, box: Box, values: Any):

@@ -1,5 +1,6 @@
 """Data that jump on the faces of boxes."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .box import Box, as_points, contains, require_box, within
 from .boxed import at_points
 from .datum import AbstractCompoundDatum, Axes, Datum, all_of, as_datum, freeze
+from .frozen import being_frozen
 
 
 def _held_to(box: Box, axis: int, x: Array, inside: Array) -> Array:
@@ -51,6 +53,14 @@ class Piecewise(AbstractCompoundDatum):
 
     def __call__(self, points: Any) -> Float[Array, "..."]:
         """The values at points of shape `(..., d)`."""
+        if name := being_frozen.get():
+            warnings.warn(
+                f"`{name}` calls a `Piecewise` inside a function, which hides its "
+                "jumps: they are sampled, not integrated, and derivatives in their "
+                "corners are zero. Pass a `Piecewise` itself, with the arithmetic in "
+                "its pieces.",
+                stacklevel=2,
+            )
         dim = self.boxes[0].dim if self.boxes else jnp.shape(points)[-1]
         return at_points(freeze(self, "pieces", dim), as_points(points, dim))
 

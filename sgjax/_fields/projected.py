@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import Real
-from .box import Box, PinnedBox, unpin
+from .box import StoredBox, unpin
 from .boxed import AbstractBoxedDatum
 from .datum import AbstractDatum, node_counts
 from .field import Field
@@ -38,7 +38,7 @@ class ProjectedControl(AbstractBoxedDatum):
     projection of one, so it obeys its bounds and vanishes where it should, exactly.
     """
 
-    _box: Box | PinnedBox
+    _box: StoredBox
     _drive: Field
     _shifts: Sequence[tuple[Float[Array, ""], AbstractDatum]]
     _threshold: Real | None
@@ -99,6 +99,9 @@ class ProjectedControl(AbstractBoxedDatum):
             return node._frozen(name, dim, masks) if is_part(node) else node
 
         return unpin(jax.tree.map(freeze_part, self, is_leaf=is_part))
+
+    def _is_batch(self):
+        return self._drive._is_batch()
 
     def _own_layout(self):
         return self._drive._layout

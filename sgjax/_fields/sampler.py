@@ -106,6 +106,7 @@ class Sampler:
     degree: tuple[int, ...]
     layout: Layout
     faults: Faults
+    boxes_met: list[Box] = dataclasses.field(default_factory=list)
 
     def sample(
         self,
@@ -129,6 +130,7 @@ class Sampler:
             for cut in jumps(request.datum):
                 checked_region(cut, self.box, request.name, self.faults)
                 cuts.append(cut)
+        self.boxes_met.extend([*cuts, *region])
         data = [request.datum for request in requests]
         counts = node_counts(data, self.degree) if resolve else None
         if gauss and counts is None:

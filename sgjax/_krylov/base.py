@@ -20,10 +20,19 @@ class Preconditioned(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """A solve aims for one residual; if rounding stops it, it accepts another."""
+    """A solve aims for one residual; if rounding stops it, it accepts another.
+
+    It accepts more, up to `limit`, if the solution is so large that its own rounding
+    explains the residual.
+    """
 
     aim: Real
     accept: Real
+    limit: Real
+
+    @classmethod
+    def exactly(cls, rtol: Real) -> "Tolerance":
+        return cls(rtol, rtol, rtol)
 
 
 class AbstractSolver(eqx.Module):
@@ -73,10 +82,10 @@ class AbstractSolver(eqx.Module):
 
     def _tolerance(self) -> Tolerance:
         if self.rtol is not None:
-            return Tolerance(self.rtol, self.rtol)
+            return Tolerance.exactly(self.rtol)
         if working_dtype().itemsize == 8:
-            return Tolerance(1e-10, 1e-10)
-        return Tolerance(1e-6, 1e-4)
+            return Tolerance.exactly(1e-10)
+        return Tolerance(1e-6, 1e-4, 1e-2)
 
     def _check(self, faults: Faults) -> None:
         if self.rtol is None:

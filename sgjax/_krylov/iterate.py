@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._checks import Real
 from .._status import Status
 from . import vectors as v
 from .base import AbstractSolver, Preconditioned, Tolerance
@@ -14,6 +15,8 @@ from .vectors import Scalar, Vector
 
 # The reduction that a cycle in float32 can be trusted to deliver.
 _FLOAT32_REDUCTION = 3e-6
+# The error of a product with the system, in units of the last place.
+_ROUNDINGS = 300
 
 
 class Report(NamedTuple):
@@ -38,9 +41,9 @@ class _State(NamedTuple):
     setbacks: Int[Array, ""]
 
 
-def verdict(size: Scalar, tolerance: Tolerance, failure: Any) -> Int[Array, ""]:
+def verdict(size: Scalar, accept: Real, failure: Any) -> Int[Array, ""]:
     status = jnp.where(jnp.isfinite(size), failure, int(Status.not_finite))
-    return jnp.where(size <= tolerance.accept, 0, status).astype(jnp.int32)
+    return jnp.where(size <= accept, 0, status).astype(jnp.int32)
 
 
 def _pack(x: Vector) -> Array:
@@ -53,19 +56,17 @@ def _preconditioned(
 ) -> Preconditioned:
     """Weights the equations, and scales the preconditioner to unit gain."""
     system, inverse, is_linear = approximation
-    weight = system.weight
-    unweight = 1 / weight
+    weight, unweight = system.weight, system.weight.inverse()
 
-    def precondition(residual: Array, factor: Any) -> Array:
-        correction = inverse(v.scale(unweight, unpack(residual)))
-        return _pack(v.scale(factor, correction)).astype(probe.dtype)
+    def precondition(residual: Array) -> Vector:
+        return inverse(unweight(unpack(residual)))
 
     def mv(x: Array) -> Array:
-        return _pack(v.scale(weight, system.mv(unpack(x)))).astype(probe.dtype)
+        return _pack(weight(system.mv(unpack(x)))).astype(probe.dtype)
 
-    gain = v.peak(precondition(probe, unweight))
-    factor = v.peak(probe) / gain
-    return Preconditioned(mv, lambda r: precondition(r, factor), is_linear)
+    factor = v.peak(probe) / v.peak(_pack(weight.for_unknowns()(precondition(probe))))
+    scaled = lambda r: _pack(v.scale(factor, precondition(r))).astype(probe.dtype)
+    return Preconditioned(mv, scaled, is_linear)
 
 
 def iterate(
@@ -80,7 +81,7 @@ def iterate(
     """Solves until ‖weight·(rhs − A x)‖ ≤ tolerance·‖weight·rhs‖.
 
     Args:
-        system: Has `mv`, and `weight`, an array of the shape of each leaf of `rhs`.
+        system: Has `mv`, and `weight`, a diagonal map on vectors like `rhs`.
         steps: Iterations that have been spent already.
     """
     structure = jax.tree.structure(rhs)
@@ -88,13 +89,13 @@ def iterate(
     def unpack(x: Array) -> Vector:
         return structure.unflatten([x[:, k] for k in range(x.shape[1])])
 
-    b = _pack(v.scale(system.weight, rhs))
+    b = _pack(system.weight(rhs))
     magnitude = v.magnitude(b)
     b, inner_dtype = b / magnitude, approximation.system.weight.dtype
     preconditioned = _preconditioned(approximation, unpack, b.astype(inner_dtype))
 
     def residual_at(x: Array) -> tuple[Array, Scalar]:
-        residual = b - _pack(v.scale(system.weight, system.mv(unpack(x))))
+        residual = b - _pack(system.weight(system.mv(unpack(x))))
         return residual.astype(inner_dtype), v.norm(residual)
 
     def has_steps_left(state: _State):
@@ -128,5 +129,11 @@ def iterate(
     failure = jnp.where(
         has_steps_left(end), int(Status.stagnated), int(Status.max_steps_reached)
     )
-    status = verdict(end.size, tolerance, failure)
+    accept = tolerance.accept
+    if tolerance.limit is not accept:
+        growth = v.safe_norm(system.weight.for_unknowns()(unpack(end.x)))
+        rounding = _ROUNDINGS * jnp.finfo(b.dtype).eps * growth
+        rounding = jnp.where(has_steps_left(end), rounding, 0)
+        accept = jnp.clip(rounding, accept, tolerance.limit)
+    status = verdict(end.size, accept, failure)
     return unpack(magnitude * end.x), Report(end.steps, end.size, status)

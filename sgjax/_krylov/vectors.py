@@ -29,11 +29,16 @@ def peak(x: Vector) -> Scalar:
     return jnp.where(largest == 0, 1, largest)
 
 
-def magnitude(x: Vector) -> Scalar:
-    """The norm, free of overflow, or one for a zero vector."""
+def safe_norm(x: Vector) -> Scalar:
+    """The norm, free of overflow and underflow."""
     largest = peak(x)
-    size = norm(divide(x, largest))
-    return largest * jnp.where(size == 0, 1, size)
+    return largest * norm(divide(x, largest))
+
+
+def magnitude(x: Vector) -> Scalar:
+    """The norm, or one for a zero vector: a safe divisor."""
+    size = safe_norm(x)
+    return jnp.where(size == 0, 1, size)
 
 
 def scale(factor: Any, x: T) -> T:

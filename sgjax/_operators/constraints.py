@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._basis.contraction import Volume, inner
+from .._basis.contraction import Volume, inner, safe_norm
 from .control_law import AbstractControlLaw, PointwiseControl
 from .sampled_problem import SampledProblem
 from .state_equation import StateEquation
@@ -36,6 +36,20 @@ class Constraints(eqx.Module):
                 u = law.control(law.drive(q, multipliers / self.scales))
                 values.append(law.quadrature.integrate(u * law.weights[k]))
         return (jnp.stack(values) + self.state_offsets) / self.scales
+
+    def magnitudes(
+        self, y: Volume, q: Volume, multipliers: Array, law: AbstractControlLaw
+    ) -> Float[Array, " m"]:
+        """How large `values` would be if nothing in the integrals cancelled."""
+        sizes = []
+        for k, load in enumerate(self.state_loads):
+            if load is not None:
+                sizes.append(safe_norm(load) * safe_norm(y))
+            else:
+                assert isinstance(law, PointwiseControl)
+                u = law.control(law.drive(q, multipliers / self.scales))
+                sizes.append(law.quadrature.integrate(abs(u * law.weights[k])))
+        return (jnp.stack(sizes) + abs(self.state_offsets)) / self.scales
 
     def force(self, multipliers: Array) -> Volume | float:
         """The multipliers' share of the adjoint equation."""

@@ -16,6 +16,7 @@ from .sampled_problem import SampledProblem
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
 from .tracking import AbstractTracking, assemble_tracking
+from .weight import Weight, forward_weight, saddle_weight
 
 
 class Unknowns(NamedTuple):
@@ -27,7 +28,11 @@ class Unknowns(NamedTuple):
 
 class AbstractEquations(eqx.Module):
     state: eqx.AbstractVar[StateEquation]
-    weight: eqx.AbstractVar[Volume]
+    weight: eqx.AbstractVar[Weight]
+
+    @property
+    def has_kinks(self) -> bool:
+        return False
 
     @property
     @abc.abstractmethod
@@ -38,7 +43,7 @@ class AbstractEquations(eqx.Module):
 
     @abc.abstractmethod
     def rhs(self) -> Vector:
-        """The right-hand side, where the equations are linear."""
+        """The right-hand side of the equations' linear part."""
 
     @abc.abstractmethod
     def residual(self, z: Unknowns) -> Unknowns: ...
@@ -50,11 +55,11 @@ class AbstractEquations(eqx.Module):
 
 class ForwardEquations(AbstractEquations):
     state: StateEquation
-    weight: Volume
+    weight: Weight
 
     def __init__(self, pde: SampledPDE, control: Samples | None):
         self.state = assemble_state_equation(pde, control)
-        self.weight = ForwardSystem.weight_for(self.state.operator)
+        self.weight = forward_weight(self.state.operator)
 
     @property
     def is_linear(self):
@@ -82,7 +87,7 @@ class OptimalityEquations(AbstractEquations):
     constraints: Constraints | None
     root_rho: Float[Array, ""]
     volume: Float[Array, ""]
-    weight: Volume
+    weight: Weight
 
     def __init__(self, problem: SampledProblem):
         self.state = assemble_state_equation(problem.pde)
@@ -91,12 +96,16 @@ class OptimalityEquations(AbstractEquations):
         self.constraints = assemble_constraints(problem, self.state, self.law)
         self.root_rho = jnp.sqrt(problem.rho)
         self.volume = problem.pde.box.volume
-        self.weight = SaddleSystem.weight_for(self.state.operator, self.root_rho)
+        self.weight = saddle_weight(self.state.operator, self.root_rho)
+
+    @property
+    def has_kinks(self):
+        return self.law.has_kinks
 
     @property
     def is_linear(self):
         is_linear_pde = self.state.nonlinearity is None
-        return is_linear_pde and self.constraints is None and not self.law.has_kinks
+        return is_linear_pde and self.constraints is None and not self.has_kinks
 
     def zeros(self):
         modes = self.state.space.zeros()

@@ -1,5 +1,6 @@
 """A PDE as checked arrays: what the compiled core takes in place of the user's."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -111,7 +112,7 @@ def _checked_alpha(alpha: Samples, dim: int, faults: Faults) -> Samples:
 
 def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
     # A face is small, and Dirichlet data are spread through the volume from it.
-    whole = Sampler(sampler.box, sampler.degree, Layout(), sampler.faults)
+    whole = dataclasses.replace(sampler, layout=Layout())
     faces = []
     for k, (face, condition) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
         name, where = f"boundary[{face!r}]", divmod(k, 2)

@@ -66,6 +66,14 @@ class SampledProblem(eqx.Module):
     actuation: SampledActuation | None
     constraints: tuple[SampledConstraint, ...]
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is free of sensors, bounds and sparsity."""
+        law = self.actuation
+        kinks = () if law is None else (law.lower, law.upper, law.sparsity)
+        has_sensors = isinstance(self.tracking, SampledSensors)
+        return not has_sensors and all(kink is None for kink in kinks)
+
 
 def _sample_sensors(sensors: Sensors, target: Any, sampler: Sampler) -> SampledSensors:
     box, faults = sampler.box, sampler.faults

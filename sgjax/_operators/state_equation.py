@@ -70,8 +70,11 @@ class StateEquation(eqx.Module):
         if self.nonlinearity is None:
             return None
         term = self.nonlinearity
-        weight = term.quadrature.evaluate(adjoint) * term.derivative(y, 2)
-        return MassTerm(term.quadrature, weight)
+        adjoint, second = term.quadrature.evaluate(adjoint), term.derivative(y, 2)
+        # y^1.5 has no second derivative at y = 0, where a cold start puts it.
+        return MassTerm(
+            term.quadrature, adjoint * jnp.where(jnp.isfinite(second), second, 0)
+        )
 
     def to_legendre(self, y: Volume) -> Volume:
         coefficients = self.space.to_legendre(y)

@@ -5,15 +5,13 @@ from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._basis.contraction import Volume
 from .cdr_operator import CDROperator
 from .mass import Mass
-
-Vector = PyTree[Volume]
+from .weight import Vector, Weight
 
 
 class AbstractSystem(eqx.Module):
@@ -21,19 +19,12 @@ class AbstractSystem(eqx.Module):
 
     Attributes:
         operator: The PDE's `CDROperator`, B.
-        weight: Each mode's weight in the norm of a residual. It depends on the
-            problem alone, so that no preconditioner can flatter the residual.
+        weight: The diagonal matrix that a residual is multiplied by, to measure it.
     """
 
     operator: eqx.AbstractVar[CDROperator]
-    weight: eqx.AbstractVar[Volume]
+    weight: eqx.AbstractVar[Weight]
     is_symmetric: eqx.AbstractClassVar[bool]
-    fields: eqx.AbstractClassVar[int]
-
-    @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return self.fields * self.weight.size
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -53,24 +44,12 @@ class AbstractSystem(eqx.Module):
         """Whether the midrange diagonal is exact."""
 
 
-def _natural_scale(operator: CDROperator) -> Volume:
-    """The size of B̂, kept off zero for a constant mode or a negative γ."""
-    alpha, lengths = operator.midrange_alpha, operator.space.lengths
-    shift = jnp.abs(operator.midrange_gamma) + jnp.min(alpha / lengths**2)
-    return jax.lax.stop_gradient(operator.diagonal(gamma=shift))
-
-
 class ForwardSystem(AbstractSystem):
     """B y = f, the system of `simulate`. A vector is an array of modes."""
 
     operator: CDROperator
-    weight: Volume
+    weight: Weight
     is_symmetric: ClassVar[bool] = False
-    fields: ClassVar[int] = 1
-
-    @staticmethod
-    def weight_for(operator: CDROperator) -> Volume:
-        return jax.lax.rsqrt(_natural_scale(operator))
 
     def mv(self, x):
         return self.operator.mv(x)
@@ -85,7 +64,7 @@ class ForwardSystem(AbstractSystem):
         )
         singular = abs(diagonal) <= rounding
         factor = jnp.where(
-            singular, self.weight**2, 1 / jnp.where(singular, 1, diagonal)
+            singular, self.weight.modes**2, 1 / jnp.where(singular, 1, diagonal)
         )
         return lambda residual: factor * residual
 
@@ -110,14 +89,8 @@ class SaddleSystem(AbstractSystem):
     state_mass: Mass
     control_mass: Mass
     root_rho: Float[Array, ""]
-    weight: Volume
+    weight: Weight
     is_symmetric: ClassVar[bool] = True
-    fields: ClassVar[int] = 2
-
-    @staticmethod
-    def weight_for(operator: CDROperator, root_rho: Array) -> Volume:
-        diagonal = operator.diagonal(gamma=jnp.abs(operator.midrange_gamma))
-        return jax.lax.stop_gradient(jax.lax.rsqrt(1 + root_rho * diagonal))
 
     def mv(self, x):
         y, q = x

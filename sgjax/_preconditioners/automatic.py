@@ -4,6 +4,7 @@ Each of the things that slow the paper's preconditioner has a dimensionless meas
 The limits are where `RobustPreconditioner` starts to take clearly less time.
 """
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from .._fields.box import Box
 from .._fields.sampler import Samples
 from .._operators.sampled_pde import SampledPDE
 from .._operators.sampled_problem import SampledProblem, SampledSensors
+from .._operators.systems import AbstractSystem, SaddleSystem
 from .base import AbstractPreconditioner
 from .robust.medium import steepest_step
 from .robust.two_level import RobustPreconditioner
@@ -31,14 +33,37 @@ class _Either(AbstractPreconditioner):
     """The choice when it depends on traced values: both are compiled, and one runs."""
 
     is_hard: Bool[Array, ""]
+    is_semilinear: bool = eqx.field(static=True)
 
     def prepare(self, system):
+        is_hard = self.is_hard
+        if self.is_semilinear:
+            is_hard |= _has_hard_reaction(system)
+        # One choice for a whole batch, or `vmap` would run both branches of each cond.
+        is_hard = eqxi.unvmap_any(is_hard)
         set_up = lambda: RobustPreconditioner()._set_up(system)
         blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
-        levels = jax.lax.cond(self.is_hard, set_up, blank)
+        levels = jax.lax.cond(is_hard, set_up, blank)
         robust = lambda residual: levels.apply(system, residual)
         paper = SGPreconditioner().prepare(system)
-        return lambda residual: jax.lax.cond(self.is_hard, robust, paper, residual)
+        return lambda residual: jax.lax.cond(is_hard, robust, paper, residual)
+
+
+def _reaction_measures(
+    low: Real, high: Real, diffusion: Real, mass: Real
+) -> list[Real]:
+    contrast = (high - low) / (diffusion + _larger(low, 0) + mass)
+    return [contrast / _CONTRAST, -low / (diffusion + mass)]
+
+
+def _has_hard_reaction(system: AbstractSystem) -> Bool[Array, ""]:
+    """The slope of a nonlinearity is known only at each Newton step."""
+    operator = system.operator
+    rate: Real = operator.reactions[-1].weight if operator.reactions else operator.gamma
+    diffusion = (operator.midrange_alpha * (np.pi / operator.space.lengths) ** 2).sum()
+    mass = 1 / system.root_rho if isinstance(system, SaddleSystem) else 0
+    measures = _reaction_measures(rate.min(), rate.max(), diffusion, mass)
+    return jnp.stack(measures).max() > 1
 
 
 def _larger(a: Real, b: Real) -> Real:
@@ -99,10 +124,7 @@ def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]
     if pde.gamma.is_constant and not measures:
         return []  # The paper's preconditioner is exact, even if γ is negative.
 
-    reaction = [
-        (pde.gamma.high[0] - least_gamma) / (operator + mass) / _CONTRAST,
-        -least_gamma / (diffusion + mass),
-    ]
+    reaction = _reaction_measures(least_gamma, pde.gamma.high[0], diffusion, mass)
     if is_known(measures) and not is_known(reaction):
         return measures  # γ is too seldom the trouble to compile both for it alone.
     return measures + reaction
@@ -121,8 +143,8 @@ def choose_preconditioner(
                 return RobustPreconditioner()
         except jax.errors.ConcretizationTypeError:
             undecided.append(measure > 1)
+    is_semilinear = pde.nonlinearity is not None
     # Every device would hold the coarse matrix, needed or not.
-    if not undecided or pde.layout.parts > 1:
+    if not (undecided or is_semilinear) or pde.layout.parts > 1:
         return SGPreconditioner()
-    # One choice for a whole batch, or `vmap` would run both branches of each cond.
-    return _Either(eqxi.unvmap_any(jnp.stack(undecided).any()))
+    return _Either(jnp.array([False, *undecided]).any(), is_semilinear)

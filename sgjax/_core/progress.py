@@ -1,0 +1,58 @@
+"""How near to a root Newton's method is."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._checks import epsilon
+from .._krylov import vectors as v
+from .._krylov.base import Tolerance
+from .._krylov.vectors import Scalar
+from .._operators.control_law import PointwiseControl
+from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
+
+
+def residual_norm(equations: AbstractEquations, residual: Unknowns) -> Scalar:
+    return v.safe_norm((equations.weight(residual.fields), residual.multipliers))
+
+
+def fields_norm(equations: AbstractEquations, z: Unknowns) -> Scalar:
+    return v.safe_norm(equations.weight.for_unknowns()(z.fields))
+
+
+class Gauge(NamedTuple):
+    """Makes residuals relative; `cold` is the norm of the residual at zero."""
+
+    equations: AbstractEquations
+    tolerance: Tolerance
+    cold: Scalar
+
+    def unit(self, z: Unknowns) -> Scalar:
+        """`cold`, unless a steep nonlinearity makes that far larger than the data."""
+        loads = residual_norm(self.equations, Unknowns(self.equations.rhs()))
+        current = loads + fields_norm(self.equations, z)
+        unit = jnp.where((self.cold > 0) & (self.cold < current), self.cold, current)
+        return jnp.where(unit > 0, unit, jnp.where(self.cold > 0, self.cold, 1))
+
+    def multiplier_unit(self) -> Scalar:
+        """The multiplier that moves the control past its dead zone and the data."""
+        law = getattr(self.equations, "law", None)
+        if isinstance(law, PointwiseControl) and law.sparsity is not None:
+            return self.cold + law.sparsity / jnp.sqrt(law.rho)
+        return self.cold
+
+    def size(self, z: Unknowns, residual: Unknowns) -> Scalar:
+        """What has to fall below the tolerance."""
+        equations, unit = self.equations, self.unit(z)
+        size = residual_norm(equations, residual) / unit
+        if (
+            not isinstance(equations, OptimalityEquations)
+            or equations.constraints is None
+        ):
+            return size
+        # A constraint must also hold beside its own size, if only to half the digits.
+        y, q = z.fields
+        scale = equations.constraints.magnitudes(y, q, z.multipliers, equations.law)
+        slack = jnp.maximum(10 * self.tolerance.accept, epsilon() ** 0.5)
+        miss = abs(residual.multipliers) / (slack * scale + epsilon() * unit)
+        return jnp.maximum(size, self.tolerance.accept * miss.max())
