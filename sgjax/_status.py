@@ -38,9 +38,10 @@ _MESSAGES = {
         "preconditioner and `nonlinearity` are finite, and rescale extreme data."
     ),
     Status.newton_max_steps_reached: (
-        "Newton's method did not converge within `max_newton_steps`. Raise it, or pass "
-        "the solution of an easier problem, such as one of larger `rho`, as `initial`. "
-        "A semilinear PDE may also have no solution."
+        "Newton's method did not converge within `max_newton_steps`. Raise it, use "
+        "float64, or pass the solution of an easier problem, such as one of larger "
+        "`rho`, as `initial`. A semilinear PDE may also have no solution, and "
+        "`constraints` may be infeasible."
     ),
     Status.newton_stalled: (
         "Newton's method did not converge: no step reduces the residual. A semilinear "

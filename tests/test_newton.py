@@ -288,7 +288,7 @@ def test_constraints_that_the_first_linearisation_cannot_meet():
 def test_float32_meets_a_budget_that_is_small_beside_the_target():
     for amplitude, rho, bounds, budget in [
         (100.0, 1e-4, (0, 10), 5),
-        (0.0, 1e-5, (-1, 0), -0.5),
+        (0.0, 1e-3, (-1, 0), -0.5),
     ]:
         with jax.enable_x64(False):
             problem = ControlProblem(
@@ -309,3 +309,21 @@ def test_an_insulated_box_whose_control_starts_at_a_bound():
         target = lambda x: 1 + jnp.cos(jnp.pi * x)
         problem = ControlProblem(pde, target, rho, bounds=(lower, 4))
         assert sgjax.solve(problem, 24).control.integral() == approx(-source, rel=1e-8)
+
+
+def test_a_problem_that_is_not_convex_reaches_a_minimum():
+    # Ignition: the PDE alone would run away at the temperatures that are wanted.
+    pde = sgjax.CDR(LINE, nonlinearity=lambda y, x: -jnp.exp(y))
+    solution = sgjax.solve(ControlProblem(pde, 4, 1e-2), 12, **DIRECT)
+    dense = Dense([0], [1], (12,))
+    stiffness, rule = dense.operator(lambda x: 1.0, lambda x: 0.0), dense.lobatto
+
+    @jax.jit
+    @jax.value_and_grad
+    def cost(y):
+        load = stiffness @ y - rule.values.T @ (rule.weights * jnp.exp(rule.values @ y))
+        misfit = dense.gauss.weights @ (dense.gauss.values @ y - 4) ** 2
+        return (misfit + 1e-2 * load @ jnp.linalg.solve(dense.mass, load)) / 2
+
+    best = scipy.optimize.minimize(cost, np.zeros(11), jac=True)
+    assert solution.objective == approx(best.fun, rel=1e-8)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import sgjax
 
+from . import problems
 from .dense import Dense
 from .helpers import CompileLog, approx, relative_error
 
@@ -243,3 +244,9 @@ def test_mixed_precision_goes_on_in_float64_where_float32_overflows():
     pde = sgjax.CDR(sgjax.Box(0, 1), alpha=lambda x: 1e40 * (1 + x[0]), source=1e40)
     state = sgjax.simulate(pde, 16, solver=sgjax.FGMRES(mixed_precision=True)).state
     assert state(0.5) == approx(np.log(1.5) / np.log(2) - 0.5, rel=1e-9)
+
+
+def test_gmres_converges_where_the_preconditioned_system_is_large():
+    # JAX's early exit adds a stray vector, which this system would amplify.
+    solution = sgjax.solve(problems.convective(), 64, preconditioner=PAPERS)
+    assert solution.stats.residual <= 1e-10

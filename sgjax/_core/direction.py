@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._checks import epsilon
 from .._krylov import vectors as v
@@ -11,7 +12,7 @@ from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
-from .._operators.mass import Mass
+from .._operators.mass import Mass, MassTerm
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .._operators.weight import least_diffusion
 from .bordered import border_at, eliminate
@@ -56,6 +57,18 @@ def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: S
     return dataclasses.replace(system, control_mass=Mass(trace, mass.terms, mass.level))
 
 
+def _convexified(system: SaddleSystem, is_wanted: Array) -> SaddleSystem:
+    """Drops the negative curvature, which draws Newton's method to saddle points."""
+    mass = system.state_mass
+    *others, (quadrature, curvature) = mass.terms
+    least = 0 if mass.constant is None else -mass.constant / 2
+    curvature = jnp.where(is_wanted & (curvature < least), least, curvature)
+    terms = (*others, MassTerm(quadrature, curvature))
+    return dataclasses.replace(
+        system, state_mass=Mass(mass.constant, terms, mass.level)
+    )
+
+
 def newton_direction(
     equations: AbstractEquations,
     method: LinearMethod,
@@ -63,6 +76,7 @@ def newton_direction(
     residual: Unknowns,
     size: Scalar,
     multiplier_unit: Scalar,
+    convexify: Array,
 ) -> Direction:
     """The step from `z`, whose residual has the relative norm `size`."""
     system = equations.linearise(z)
@@ -70,6 +84,8 @@ def newton_direction(
         system = _with_reaction(system)
     elif _floats(system) and isinstance(system, SaddleSystem) and equations.has_kinks:
         system = _with_control(system, z, residual, multiplier_unit)
+    if isinstance(system, SaddleSystem) and equations.state.nonlinearity is not None:
+        system = _convexified(system, convexify)
     solve, rhs = method.prepare(system), v.scale(-1, residual.fields)
     if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
         # Tighten with the residual, but never beyond what the last step needs.

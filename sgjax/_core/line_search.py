@@ -22,7 +22,8 @@ from .direction import Direction
 from .progress import residual_norm
 
 _SHORTEST_STEP = 1e-12
-_BISECTIONS = 12
+# For small ρ a node is free only over a sliver of the step, which has to be found.
+_BISECTIONS = 40
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_HALVINGS = 40
 
@@ -76,7 +77,8 @@ def dual_minimum(kinks: Kinks, direction: Direction) -> Scalar:
         return v.select(is_falling(middle), (middle, high), (low, middle))
 
     bracket = jnp.array(_SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype)
-    return jax.lax.fori_loop(0, _BISECTIONS, bisect, bracket)[1]
+    needed = jnp.where(is_falling(bracket[1]), 0, _BISECTIONS)
+    return jax.lax.fori_loop(0, needed, bisect, bracket)[1]
 
 
 def backtrack(

@@ -55,7 +55,11 @@ class LinearMethod(eqx.Module):
 
         def solve_with(inner: AbstractSystem) -> Solve:
             inverse = preconditioner.prepare(inner)
-            approximation = Approximation(inner, inverse, preconditioner.is_linear)
+            is_to_scale = is_midrange or preconditioner._is_to_scale
+            reference = None if is_to_scale else SGPreconditioner().prepare(inner)
+            approximation = Approximation(
+                inner, inverse, reference, preconditioner.is_linear
+            )
             return functools.partial(iterate, solver, system, approximation)
 
         is_mixed = system.weight.dtype == jnp.float64 and solver._is_mixed(

@@ -27,6 +27,7 @@ class _State(NamedTuple):
     z: Unknowns
     residual: Unknowns
     size: Scalar
+    exact_below: Scalar  # The size above which the Hessian is made convex.
     steps: Int[Array, ""]
     iterations: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -75,12 +76,12 @@ def newton(
         return (state.size > tolerance.aim) & hopeful & (state.steps < max_steps)
 
     def take_step(state: _State) -> _State:
+        convexify = state.size > state.exact_below
         direction = newton_direction(
-            equations, method, *state[:3], gauge.multiplier_unit()
+            equations, method, *state[:3], gauge.multiplier_unit(), convexify
         )
-        length, residual, found = search(
-            equations, state.z, state.residual, direction, state.steps < _LENIENT_STEPS
-        )
+        is_lenient = convexify | (state.steps < _LENIENT_STEPS)
+        length, residual, found = search(equations, *state[:2], direction, is_lenient)
         z = v.add_scaled(state.z, length, direction.step)
         z, residual = v.select(found, (z, residual), state[:2])
         size = gauge.size(z, residual)
@@ -95,6 +96,11 @@ def newton(
             z=z,
             residual=residual,
             size=size,
+            exact_below=jnp.where(
+                ~convexify & (size > 0.9 * state.size),
+                state.size / 10,
+                state.exact_below,
+            ),
             steps=state.steps + 1,
             iterations=state.iterations + direction.report.iterations,
             setbacks=jnp.where(
@@ -108,7 +114,9 @@ def newton(
 
     zero = jnp.zeros((), jnp.int32)
     size, settled = gauge.size(z, residual), jnp.array(False)
-    start = _State(z, residual, size, zero, zero, zero, zero, settled)
+    start = _State(
+        z, residual, size, jnp.full_like(size, jnp.inf), zero, zero, zero, zero, settled
+    )
     end = jax.lax.while_loop(keep_going, take_step, start)
     failure = jnp.where(
         end.failure == 0, int(Status.newton_max_steps_reached), end.failure

@@ -26,10 +26,14 @@ class Report(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """The system as the cycles use it, maybe in float32, and its preconditioner."""
+    """The system as the cycles use it, maybe in float32, and its preconditioner.
+
+    `reference` is an inverse of the right size, if `inverse` may be of any.
+    """
 
     system: Any
     inverse: Callable[[Vector], Vector]
+    reference: Callable[[Vector], Vector] | None
     is_linear: bool
 
 
@@ -55,18 +59,22 @@ def _preconditioned(
     approximation: Approximation, unpack: Callable, probe: Array
 ) -> Preconditioned:
     """Weights the equations, and scales the preconditioner to unit gain."""
-    system, inverse, is_linear = approximation
+    system, inverse, reference, is_linear = approximation
     weight, unweight = system.weight, system.weight.inverse()
 
-    def precondition(residual: Array) -> Vector:
-        return inverse(unweight(unpack(residual)))
+    def response(apply: Callable) -> Scalar:
+        return v.peak(weight.for_unknowns()(apply(unweight(unpack(probe)))))
+
+    factor = 1 if reference is None else response(reference) / response(inverse)
+
+    def precondition(residual: Array) -> Array:
+        correction = v.scale(factor, inverse(unweight(unpack(residual))))
+        return _pack(correction).astype(probe.dtype)
 
     def mv(x: Array) -> Array:
         return _pack(weight(system.mv(unpack(x)))).astype(probe.dtype)
 
-    factor = v.peak(probe) / v.peak(_pack(weight.for_unknowns()(precondition(probe))))
-    scaled = lambda r: _pack(v.scale(factor, precondition(r))).astype(probe.dtype)
-    return Preconditioned(mv, scaled, is_linear)
+    return Preconditioned(mv, precondition, is_linear)
 
 
 def iterate(

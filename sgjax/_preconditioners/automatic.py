@@ -4,6 +4,8 @@ Each of the things that slow the paper's preconditioner has a dimensionless meas
 The limits are where `RobustPreconditioner` starts to take clearly less time.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -34,6 +36,7 @@ class _Either(AbstractPreconditioner):
 
     is_hard: Bool[Array, ""]
     is_semilinear: bool = eqx.field(static=True)
+    _is_to_scale: ClassVar[bool] = True
 
     def prepare(self, system):
         is_hard = self.is_hard

@@ -23,6 +23,8 @@ class AbstractPreconditioner(eqx.Module):
     """
 
     is_linear: ClassVar[bool] = True
+    # Whether no constant can make it far too large or small, so it needs no rescaling.
+    _is_to_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, system: AbstractSystem) -> Inverse:

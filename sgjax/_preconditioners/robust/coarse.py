@@ -23,6 +23,8 @@ def mode_counts(space: Space) -> list[int]:
 def default_size(space: Space) -> int:
     """As many modes as can be inverted in the time of a few iterations."""
     counts = mode_counts(space)
+    if space.dim == 1:  # There are so few that all but the longest lines are exact.
+        return _MOST_MODES // 4
     transform = math.prod(counts) * sum(counts)
     size = 32 * int(transform ** (1 / 3) / 16)  # Whole panels of the elimination.
     return min(max(size, _FEWEST_MODES), _MOST_MODES)

@@ -1,7 +1,7 @@
 """The exact solve on smooth modes and the local one on the rest, put together."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -57,6 +57,7 @@ class RobustPreconditioner(AbstractPreconditioner):
     shift: Float[Real, ""]
     reach: Float[Real, ""]
     blur: Float[Real, ""]
+    _is_to_scale: ClassVar[bool] = True
 
     def __init__(
         self,
