@@ -1,5 +1,6 @@
 """What every benchmark shares: clocks, the yardstick, and tables for the docs."""
 
+import argparse
 import multiprocessing
 import os
 import platform
@@ -122,6 +123,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(
         "| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells
     )
+
+
+def report(
+    page: str, description: str | None, measure: Callable[[], dict[str, str]]
+) -> None:
+    """Run a benchmark's command line: print its tables, and publish them if asked."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--publish", action="store_true", help=f"rewrite docs/{page}")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for name, markdown in measure().items():
+        print(markdown, end="\n\n")
+        if arguments.publish:
+            publish(page, name, markdown)
 
 
 def publish(page: str | Path, name: str, markdown: str) -> None:

@@ -3,8 +3,6 @@
 `python -m experiments.newton [--publish]`
 """
 
-import argparse
-
 import jax
 import numpy as np
 import tqdm
@@ -12,7 +10,7 @@ import tqdm
 import sgjax
 from tests import problems
 
-from ._measure import publish, table
+from ._measure import report, table
 
 NAMES = ["cubic", "bounds", "sparse"]
 DEGREES = range(24, 65, 4)
@@ -47,28 +45,18 @@ def study(name: str) -> tuple[list[str], list[str], str]:
     return by_degree, by_rho, f"N^{rate:.1f} for `{name}`"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--publish", action="store_true", help="rewrite the docs' tables"
-    )
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def tables() -> dict[str, str]:
     by_degree, by_rho, rates = zip(*map(study, NAMES), strict=True)
     names = [f"`{name}`" for name in NAMES]
     algebraic = " and ".join(rates[1:])
-    tables = {
+    return {
         "degrees": table(["N", *names], zip(DEGREES, *by_degree, strict=True))
         + f"\n\nBy a least-squares fit, the control's error falls as {algebraic}.",
         "rho": table(
             ["ρ", *names], zip([f"{rho:.0e}" for rho in RHOS], *by_rho, strict=True)
         ),
     }
-    for name, text in tables.items():
-        print(text, end="\n\n")
-        if arguments.publish:
-            publish("constraints.md", name, text)
 
 
 if __name__ == "__main__":
-    main()
+    report("constraints.md", __doc__, tables)

@@ -7,7 +7,6 @@ a linear problem has its residual computed afresh, the two answers must agree, a
 objective must stay put when the degree doubles.
 """
 
-import argparse
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +18,7 @@ import numpy as np
 
 import sgjax
 
-from ._measure import machine, publish, significant, table, time_once
+from ._measure import machine, report, significant, table, time_once
 
 DEGREES = {2: 64, 3: 32}
 DEFAULT_STEPS = sgjax.GMRES().max_steps
@@ -178,19 +177,13 @@ def measure(case: Case, dim: int) -> list[str]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--publish", action="store_true", help="update the docs")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def tables() -> dict[str, str]:
     header = ["Case", "Dim", "SG iterations", "SG ms", "Robust iterations"]
     header += ["Robust ms", "Speed-up", "Robust iterations at 2N"]
     rows = [measure(case, dim) for dim in DEGREES for case in CASES if dim in case.dims]
     markdown = f"{table(header, rows)}\n\nMeasured on {machine()}."
-    print(markdown)
-    if arguments.publish:
-        publish("preconditioners.md", "preconditioners", markdown)
+    return {"preconditioners": markdown}
 
 
 if __name__ == "__main__":
-    main()
+    report("preconditioners.md", __doc__, tables)

@@ -3,8 +3,6 @@
 `python -m experiments.sharding [--publish]`
 """
 
-import argparse
-
 import jax
 
 import sgjax
@@ -13,7 +11,7 @@ from sgjax._checks import Faults
 from sgjax._operators.cdr_operator import assemble_operator
 from sgjax._operators.sampled_pde import make_sampler, sample_pde
 
-from ._measure import publish, significant, table
+from ._measure import report, significant, table
 from .compiled import bytes_per_device, collectives
 
 DEGREE, LARGE = 128, 1024
@@ -45,13 +43,7 @@ def numbers_sent(pde: sgjax.CDR, devices: list) -> int:
     return exchanged * (len(devices) - 1) // len(devices)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--publish", action="store_true", help="rewrite the docs' tables"
-    )
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def tables() -> dict[str, str]:
     jax.config.update("jax_num_cpu_devices", 8)
     measured, model, growth = [], [], (LARGE / DEGREE) ** 3
     for name, (make, products, iterations) in CASES.items():
@@ -95,7 +87,7 @@ def main() -> None:
                 traffic / BYTES_A_SECOND,
             )
             model.append([name, many, *map(significant, figures)])
-    tables = {
+    return {
         "measured": table(
             [
                 "Case",
@@ -118,11 +110,7 @@ def main() -> None:
             model,
         ),
     }
-    for name, text in tables.items():
-        print(text, end="\n\n")
-        if arguments.publish:
-            publish("devices.md", name, text)
 
 
 if __name__ == "__main__":
-    main()
+    report("devices.md", __doc__, tables)

@@ -3,16 +3,14 @@
 `python -m experiments.tuning [--publish]`
 """
 
-import argparse
 import itertools
 
-import jax
 import numpy as np
 
 import sgjax
 from tests import problems
 
-from ._measure import publish, table
+from ._measure import report, table
 
 SOLVER = sgjax.FGMRES(max_steps=200, restart=200)
 
@@ -38,13 +36,7 @@ def study(problem: sgjax.ControlProblem, degree: int) -> list[object]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--publish", action="store_true", help="rewrite the docs' table"
-    )
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def tables() -> dict[str, str]:
     cases = {
         "I, 3D, N = 16": (sgjax.examples.case_i().problem, 16),
         "C₁, N = 16": (sgjax.examples.case_c1().problem, 16),
@@ -53,10 +45,8 @@ def main() -> None:
     }
     header = ["Case", "Midrange rule", "Tuned", "Best of the grid", "Tuned ᾱ, γ̄"]
     text = table(header, [[name, *study(*case)] for name, case in cases.items()])
-    print(text)
-    if arguments.publish:
-        publish("tuning.md", "tuning", text)
+    return {"tuning": text}
 
 
 if __name__ == "__main__":
-    main()
+    report("tuning.md", __doc__, tables)

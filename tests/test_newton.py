@@ -327,3 +327,16 @@ def test_a_problem_that_is_not_convex_reaches_a_minimum():
 
     best = scipy.optimize.minimize(cost, np.zeros(11), jac=True)
     assert solution.objective == approx(best.fun, rel=1e-8)
+
+
+def test_a_warm_start_where_zero_is_a_root():
+    # −y″ = k(y − y³) has a second solution only for k > π².
+    pde = lambda k, source: sgjax.CDR(
+        LINE, nonlinearity=lambda y, x: k * (y**3 - y), source=source
+    )
+    start = sgjax.simulate(pde(5.0, 6.0), 16, **DIRECT)
+    solve = lambda k: sgjax.simulate(pde(k, 0.0), 16, initial=start, **DIRECT).state(
+        0.5
+    )
+    assert abs(solve(5.0)) < 1e-9
+    assert 0.7 < solve(20.0) < 1

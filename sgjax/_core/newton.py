@@ -65,11 +65,12 @@ def newton(
     """A root, its report and the number of steps."""
     tolerance, z = method.tolerance, equations.zeros()
     residual = equations.residual(z)
-    gauge = Gauge(equations, tolerance, residual_norm(equations, residual))
+    cold = residual_norm(equations, residual)
     if initial is not None:
         warm = initial, equations.residual(initial)
         usable = jnp.isfinite(residual_norm(equations, warm[1]))
         z, residual = v.select(usable, warm, (z, residual))
+    gauge = Gauge.build(equations, tolerance, cold, z)
 
     def keep_going(state: _State):
         hopeful = (state.failure == 0) & (state.setbacks < _PATIENCE) & ~state.settled

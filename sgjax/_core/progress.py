@@ -26,13 +26,29 @@ class Gauge(NamedTuple):
     equations: AbstractEquations
     tolerance: Tolerance
     cold: Scalar
+    least: Scalar
+
+    @classmethod
+    def build(
+        cls,
+        equations: AbstractEquations,
+        tolerance: Tolerance,
+        cold: Scalar,
+        start: Unknowns,
+    ) -> "Gauge":
+        """If zero is a root, or is outside N's domain, the start sets the scale."""
+        serves = (cold > 0) & jnp.isfinite(cold)
+        substitute = v.magnitude(equations.weight.for_unknowns()(start.fields))
+        least = jnp.where(serves, 0, substitute)
+        return cls(equations, tolerance, jnp.where(serves, cold, substitute), least)
 
     def unit(self, z: Unknowns) -> Scalar:
         """`cold`, unless a steep nonlinearity makes that far larger than the data."""
         loads = residual_norm(self.equations, Unknowns(self.equations.rhs()))
         current = loads + fields_norm(self.equations, z)
-        unit = jnp.where((self.cold > 0) & (self.cold < current), self.cold, current)
-        return jnp.where(unit > 0, unit, jnp.where(self.cold > 0, self.cold, 1))
+        return jnp.where(
+            current > 0, jnp.clip(current, self.least, self.cold), self.cold
+        )
 
     def multiplier_unit(self) -> Scalar:
         """The multiplier that moves the control past its dead zone and the data."""
