@@ -40,9 +40,24 @@ class Run(NamedTuple):
     memory: int
 
 
-def run_case_i(dim: int, degree: int, solver: str) -> Run:
+def written_out(example: sgjax.examples.Example) -> sgjax.ControlProblem:
+    """Case I in 3D as a user would write it: plain functions, traced at each call."""
+    gamma = lambda x: 10**0.8 + x.sum()
+
+    def target(x):
+        sines, rate = jnp.sin(jnp.pi * x), 3 * jnp.pi**2 + gamma(x)
+        slopes = jnp.pi * jnp.cos(jnp.pi * x) * jnp.roll(sines, 1) * jnp.roll(sines, 2)
+        return sines.prod() * (1 + 1e-2 * rate**2) - 2e-2 * slopes.sum()
+
+    return sgjax.ControlProblem(
+        sgjax.CDR(example.problem.pde.box, gamma=gamma), target, 1e-2
+    )
+
+
+def run_case_i(dim: int, degree: int, solver: str, is_written_out: bool = False) -> Run:
     example = sgjax.examples.case_i(dim)
-    solve = lambda: sgjax.solve(example.problem, degree, solver=SOLVERS[solver])
+    problem = written_out(example) if is_written_out else example.problem
+    solve = lambda: sgjax.solve(problem, degree, solver=SOLVERS[solver])
     solution, cold = time_once(solve)
     assert max(example.errors(solution)) < 1e-8
     del solution
@@ -73,6 +88,17 @@ def solves_table() -> str:
                     *figures,
                 ]
             )
+    for degree in [16, 128]:
+        run = in_fresh_process(run_case_i, 3, degree, "default", True)
+        figures = map(significant, (*run[:3], run.memory / 1e9))
+        rows.append(
+            [
+                f"3D, N = {degree}, as lambdas",
+                f"{2 * (degree - 1) ** 3:,}",
+                "default",
+                *figures,
+            ]
+        )
     header = [
         "Case I",
         "Unknowns",

@@ -16,7 +16,9 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", list(filter(python_blocks, PAGES)), ids=lambda p: p.name
+)
 def test_the_code_of_a_page_runs(page):
     namespace = {"__name__": __name__}
     with jax.numpy_rank_promotion("allow"):

@@ -24,6 +24,7 @@ from .method import LinearMethod
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
+_DEFAULT_SOLVER = GMRES()
 
 
 def require_type(value: Any, kind: type, name: str, example: str = "") -> None:
@@ -44,7 +45,7 @@ def sampler_for(
     pde: CDR, degree: Any, fields: int, solver: Any, devices: Any, faults: Faults
 ) -> Sampler:
     """A sampler, once it is clear that the solve can run."""
-    solver = GMRES() if solver is None else solver
+    solver = _DEFAULT_SOLVER if solver is None else solver
     require_type(solver, AbstractSolver, "solver", "GMRES()")
     solver._check(faults)
     layout = Layout.over(devices)
@@ -74,7 +75,7 @@ def make_settings(
         )
     checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     if solver is None:
-        solver = GMRES() if preconditioner.is_linear else FGMRES()
+        solver = _DEFAULT_SOLVER if preconditioner.is_linear else FGMRES()
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
             "`preconditioner` is not a fixed linear map, which "

@@ -110,6 +110,11 @@ def _checked_alpha(alpha: Samples, dim: int, faults: Faults) -> Samples:
     return alpha
 
 
+@functools.cache  # Building modules is a good part of a small solve's time.
+def _homogeneous_face(axis: int, end: int, is_dirichlet: bool) -> SampledFace:
+    return SampledFace(axis, end, is_dirichlet, None, None)
+
+
 def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
     # A face is small, and Dirichlet data are spread through the volume from it.
     whole = dataclasses.replace(sampler, layout=Layout())
@@ -128,7 +133,10 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
         if coefficient is not None:
             request = Request(f"{name}.coefficient", coefficient)
             _, (coefficient,) = sampler.sample([request], gauss=True, face=where)
-        faces.append(SampledFace(*where, is_dirichlet, value, coefficient))
+        if value is None and coefficient is None:
+            faces.append(_homogeneous_face(*where, is_dirichlet))
+        else:
+            faces.append(SampledFace(*where, is_dirichlet, value, coefficient))
     return tuple(faces)
 
 

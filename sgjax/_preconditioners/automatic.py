@@ -31,6 +31,11 @@ _MASS = 8.0
 _MASS_WITH_KINKS = 25.0  # Higher, because each Newton step repeats the set-up.
 
 
+def _any(flags: list[Real]) -> Bool[Array, ""]:
+    """One answer for a whole batch, or `vmap` would run both branches of each cond."""
+    return eqxi.unvmap_any(jnp.array([False, *flags]))
+
+
 class _Either(AbstractPreconditioner):
     """The choice when it depends on traced values: both are compiled, and one runs."""
 
@@ -41,9 +46,7 @@ class _Either(AbstractPreconditioner):
     def prepare(self, system):
         is_hard = self.is_hard
         if self.is_semilinear:
-            is_hard |= _has_hard_reaction(system)
-        # One choice for a whole batch, or `vmap` would run both branches of each cond.
-        is_hard = eqxi.unvmap_any(is_hard)
+            is_hard |= _any(_reaction_flags(system))
         set_up = lambda: RobustPreconditioner()._set_up(system)
         blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
         levels = jax.lax.cond(is_hard, set_up, blank)
@@ -59,14 +62,14 @@ def _reaction_measures(
     return [contrast / _CONTRAST, -low / (diffusion + mass)]
 
 
-def _has_hard_reaction(system: AbstractSystem) -> Bool[Array, ""]:
+def _reaction_flags(system: AbstractSystem) -> list[Real]:
     """The slope of a nonlinearity is known only at each Newton step."""
     operator = system.operator
     rate: Real = operator.reactions[-1].weight if operator.reactions else operator.gamma
     diffusion = (operator.midrange_alpha * (np.pi / operator.space.lengths) ** 2).sum()
     mass = 1 / system.root_rho if isinstance(system, SaddleSystem) else 0
     measures = _reaction_measures(rate.min(), rate.max(), diffusion, mass)
-    return jnp.stack(measures).max() > 1
+    return [measure > 1 for measure in measures]
 
 
 def _larger(a: Real, b: Real) -> Real:
@@ -150,4 +153,4 @@ def choose_preconditioner(
     # Every device would hold the coarse matrix, needed or not.
     if not (undecided or is_semilinear) or pde.layout.parts > 1:
         return SGPreconditioner()
-    return _Either(jnp.array([False, *undecided]).any(), is_semilinear)
+    return _Either(_any(undecided), is_semilinear)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
 from .._checks import Faults, as_scalar, epsilon
-from .._fields.datum import as_datum, freeze, map_over_grid
+from .._fields.datum import AbstractDatum, as_datum, freeze, map_over_grid
 from .._problem.boundary import FACES, Dirichlet, Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
@@ -134,7 +134,7 @@ def _trace(pde: CDR, face: str, function: Function, x: Point, adjoint: bool = Fa
     return flux
 
 
-class _Bound(eqx.Module):
+class _Bound(AbstractDatum):
     """A function with all its arguments but the point; unlike a closure, a pytree."""
 
     function: Callable = eqx.field(static=True)
@@ -145,6 +145,18 @@ class _Bound(eqx.Module):
         pde, *rest = self.arguments
         leading = [pde] if self.face is None else [pde, self.face]
         return self.function(*leading, *rest, x)
+
+    def _at(self, point):
+        return self(point)
+
+    def _value_shape(self):
+        return ()
+
+    def _frozen(self, name, dim, masks):
+        # `function` is jitted, so tracing it again could find nothing new.
+        if all(map(eqx.is_array, jax.tree.leaves(self))):
+            return self
+        return freeze(lambda x: self(x), name, dim)
 
 
 def derive(pde: CDR, state: Function, control: Function, rho: Any, boundary: Any):

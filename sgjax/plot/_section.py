@@ -12,7 +12,6 @@ from .._checks import as_count, as_scalar
 from .._fields.box import Box, require_box, within
 from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import AbstractDatum, Axes, Datum, freeze
-from .._fields.field import Field
 from ._canvas import require_known
 
 _NAMES = ("$x_0$", "$x_1$", "$x_2$")
@@ -47,11 +46,6 @@ class Section(NamedTuple):
         require_known(datum, name)
         frozen = freeze(datum, name, self.box.dim)
         require_known(frozen, name)  # A function may have closed over a tracer.
-        if isinstance(datum, Field) and datum.coefficients.ndim > self.box.dim:
-            raise ValueError(
-                f"`{name}` is a batch; pick one with "
-                f"`jax.tree.map(lambda x: x[i], {name})`."
-            )
         if frozen._value_shape() not in [(), (1,)]:
             raise ValueError(
                 f"`{name}` has values of shape {frozen._value_shape()}, but a picture "
@@ -101,6 +95,11 @@ def _fixed_coordinates(box: Box, at: Any) -> dict[int, float]:
 def cut(box: Box, at: Any, points: int) -> Section:
     require_box(box, "box")
     require_known(box, "box")
+    if box.lower.ndim > 1:
+        raise ValueError(
+            "What is to be drawn is a batch; pick one member with "
+            "`jax.tree.map(lambda x: x[i], batch)`."
+        )
     points = as_count(points, "points", 2)
     fixed = _fixed_coordinates(box, at)
     free = [axis for axis in range(box.dim) if axis not in fixed]
