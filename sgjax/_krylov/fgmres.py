@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -21,6 +22,7 @@ class _Arnoldi(NamedTuple):
     """The Hessenberg matrix is kept factorised, as `rotation.T @ triangle`."""
 
     step: Int[Array, ""]
+    needed: Int[Array, ""]  # Less than `step` for a batch's member that is done.
     basis: Vector
     directions: Vector | None
     rotation: Float[Array, "m+1 m+1"]
@@ -74,6 +76,24 @@ def _append_column(state: _Arnoldi, column: Array) -> tuple[Array, Array]:
     return rotation, state.triangle.at[:, step].set(column[:-1])
 
 
+def _combination(state: _Arnoldi, stack: Vector) -> Vector:
+    """The sum of the needed rows that leaves the least residual."""
+    length = len(state.triangle)
+    used = jnp.arange(length) < state.needed
+    identity = jnp.eye(length, dtype=state.triangle.dtype)
+    factors = jax.scipy.linalg.solve_triangular(
+        jnp.where(used[None], state.triangle, identity),
+        jnp.where(used, state.rotation[:-1, 0], 0),
+    )
+
+    def add_row(index: Array, x: Vector) -> Vector:
+        return v.select(
+            used[index], v.add_scaled(x, factors[index], _row(stack, index)), x
+        )
+
+    return jax.lax.fori_loop(0, state.step, add_row, v.zeros_like(_row(stack, 0)))
+
+
 class FGMRES(AbstractSolver):
     """Flexible GMRES: an exact iteration count, and any preconditioner.
 
@@ -110,36 +130,33 @@ class FGMRES(AbstractSolver):
         length, dtype = self._length(v.size(residual)), v.dtype_of(residual)
         limit = jnp.minimum(length, self.max_steps - steps)
 
-        def keep_going(state: _Arnoldi):
-            return (state.step < limit) & (abs(state.rotation[state.step, 0]) > target)
+        def is_active(state: _Arnoldi):
+            unfinished = abs(state.rotation[state.step, 0]) > target
+            return unfinished & (state.needed == state.step) & (state.step < limit)
 
         def extend(state: _Arnoldi) -> _Arnoldi:
-            step, basis, directions = state[:3]
+            step, needed, basis, directions = state[:4]
             direction = system.precondition(_row(basis, step))
             if directions is not None:
                 directions = _with_row(directions, step, direction)
             unit, column = _orthogonalise(system.mv(direction), basis, step, length)
             basis = _with_row(basis, step + 1, unit)
-            return _Arnoldi(step + 1, basis, directions, *_append_column(state, column))
+            rotation, triangle = _append_column(state, column)
+            needed += is_active(state)
+            return _Arnoldi(step + 1, needed, basis, directions, rotation, triangle)
 
         start = _Arnoldi(
             step=jnp.zeros((), jnp.int32),
+            needed=jnp.zeros((), jnp.int32),
             basis=_with_row(_stack_for(residual, length + 1), 0, residual),
             directions=None if system.is_linear else _stack_for(residual, length),
             rotation=jnp.eye(length + 1, dtype=dtype),
             triangle=jnp.eye(length, dtype=dtype),
         )
-        end = jax.lax.while_loop(keep_going, extend, start)
-        rhs = jnp.where(jnp.arange(length) < end.step, end.rotation[:-1, 0], 0)
-        factors = jax.scipy.linalg.solve_triangular(end.triangle, rhs)
-        stack = end.basis if system.is_linear else end.directions
-        x = jax.lax.fori_loop(
-            0,
-            end.step,
-            lambda index, x: v.add_scaled(x, factors[index], _row(stack, index)),
-            v.zeros_like(residual),
-        )
-        return system.precondition(x) if system.is_linear else x, end.step
+        # A batch moves in step; otherwise `vmap` would copy the basis at each one.
+        end = jax.lax.while_loop(lambda s: eqxi.unvmap_any(is_active(s)), extend, start)
+        x = _combination(end, end.basis if system.is_linear else end.directions)
+        return system.precondition(x) if system.is_linear else x, end.needed
 
     def _length(self, unknowns: int) -> int:
         default = min(max(_BASIS_SIZE // unknowns, _SHORTEST), _LONGEST)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.scipy.sparse.linalg
 from jaxtyping import Float
@@ -65,7 +66,8 @@ class GMRES(AbstractSolver):
 
             # JAX also multiplies the start, which is zero, and the result, for a
             # residual that it discards. Only its unit vectors need the work.
-            return jax.lax.cond(abs(v.dot(x, x) - 1) < 0.5, work, lambda: x)
+            is_needed = eqxi.unvmap_any(abs(v.dot(x, x) - 1) < 0.5)
+            return jax.lax.cond(is_needed, work, lambda: x)
 
         solution, _ = jax.scipy.sparse.linalg.gmres(
             opaque(product),
