@@ -124,7 +124,7 @@ def with_diffusion(problem: sgjax.ControlProblem, factor: jax.Array):
 
 def warm_ratio(call, baseline) -> tuple[float, float, float]:
     """Both warm times, and their ratio over alternating rounds."""
-    rounds = [(time_call(call).warm, time_call(baseline).warm) for _ in range(3)]
+    rounds = [(time_call(call).warm, time_call(baseline).warm) for _ in range(7)]
     ratio = statistics.median(a / b for a, b in rounds)
     return *map(statistics.median, zip(*rounds, strict=True)), ratio
 

@@ -27,7 +27,9 @@ def default_size(space: Space) -> int:
         return _MOST_MODES // 4
     transform = math.prod(counts) * sum(counts)
     size = 32 * int(transform ** (1 / 3) / 16)  # Whole panels of the elimination.
-    return min(max(size, _FEWEST_MODES), _MOST_MODES)
+    # A batch of small problems would spend its time clearing larger matrices.
+    fewest = _FEWEST_MODES if math.prod(counts) > 400 else _FEWEST_MODES // 2
+    return min(max(size, fewest), _MOST_MODES)
 
 
 def lowest_modes(space: Space, stiffness: Volume, size: int) -> Modes:
