@@ -156,6 +156,12 @@ def test_a_failed_derivative_solve_is_never_silent(transform):
     assert np.isnan(transform(loss)(0.0, False))
 
 
+def test_a_nan_tangent_or_cotangent_passes_through():
+    loss = lambda amplitude: amplitude_loss(amplitude)[0]
+    assert np.isnan(jax.jvp(loss, (1.0,), (np.nan,))[1])
+    assert np.isnan(jax.grad(lambda amplitude: np.nan * loss(amplitude))(1.0))
+
+
 def test_derivatives_of_a_failed_solve_are_nan():
     starved = lambda theta: outputs(
         theta, solver=sgjax.FGMRES(max_steps=2), throw=False

@@ -46,7 +46,10 @@ def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vec
     def checked_solve(system: Any, b: Vector) -> Vector:
         x, report = method(system, b)
         if throw:
-            return failures(report.status, _PREFIX).attach(x)
+            # A NaN passes through, as through any linear map: Optimistix, for one,
+            # applies a placeholder linearisation and discards the result.
+            status = jnp.where(v.is_finite(b), report.status, 0)
+            x = failures(status, _PREFIX).attach(x)
         return nan_unless(report.status == 0, x)
 
     def solve(_, b: Vector) -> Vector:

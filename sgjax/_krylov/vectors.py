@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 T = TypeVar("T")
 Vector = PyTree[Array]
@@ -39,6 +39,11 @@ def magnitude(x: Vector) -> Scalar:
     """The norm, or one for a zero vector: a safe divisor."""
     size = safe_norm(x)
     return jnp.where(size == 0, 1, size)
+
+
+def is_finite(x: Vector) -> Bool[Array, ""]:
+    finite = jax.tree.map(lambda a: jnp.isfinite(a).all(), x)
+    return jax.tree.reduce(jnp.logical_and, finite)
 
 
 def scale(factor: Any, x: T) -> T:
