@@ -104,7 +104,8 @@ class FGMRES(AbstractSolver):
         max_steps: The most iterations.
         restart: The most iterations of a cycle. `None` is 100 up to 40,000 unknowns,
             and falls to 8 at half a million, since the basis has to be allocated.
-        mixed_precision: As for `GMRES`. It is the fastest setting for large problems.
+        mixed_precision: As for `GMRES`. It is the fastest setting for large
+            problems, though with a variable α it may only match float64.
     """
 
     rtol: Float[Real, ""] | None

@@ -36,8 +36,8 @@ class GMRES(AbstractSolver):
         restart: The iterations of a cycle. Each costs in proportion to `restart`,
             so short cycles pay where the preconditioner is good.
         mixed_precision: Whether to run the cycles in float32 and refine in float64,
-            which reaches the same `rtol` sooner. If float32 stalls, the solve goes on
-            in float64. `None` uses it from 400,000 unknowns.
+            which reaches the same `rtol` by cheaper iterations. If float32 stalls, the
+            solve goes on in float64. `None` uses it from 400,000 unknowns.
     """
 
     rtol: Float[Real, ""] | None

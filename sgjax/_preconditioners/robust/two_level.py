@@ -37,9 +37,9 @@ class RobustPreconditioner(AbstractPreconditioner):
     """For high contrast, strong convection, and regions or bounds at small ρ.
 
     It first inverts the system with its coefficients frozen at each node, which is
-    right for short waves, and then solves exactly for the smoothest
-    modes. It is a fixed linear map, so every solver takes it. An iteration costs up to
-    three of `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
+    right for short waves, and then solves exactly for the smoothest modes. It is a
+    fixed linear map, so every solver takes it. An iteration costs up to three of
+    `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
 
     Args:
         coarse_modes: How many modes of each field to solve for exactly. `None` grows
