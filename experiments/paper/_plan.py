@@ -33,7 +33,7 @@ FULL = Plan(
         ("DS", 3): _SPECTRAL_3D,
         # The paper's sizes, and for each accuracy the first size with a fast sine
         # transform that reaches it, the error being about 5/N².
-        ("FD", 2): (8, 16, 24, 32, 64, 72, 128, 216, 256, 512, 675, 2160, 6750),
+        ("FD", 2): (8, 16, 24, 32, 64, 72, 128, 216, 256, 512, 675, 2160, 7290),
         ("FD", 3): (6, 8, 16, 24, 25, 32, 64, 75, 128, 240, 729),
     },
     degrees=(8, 16, 32, 64),
