@@ -77,27 +77,18 @@ def bounds(dim: int) -> sgjax.ControlProblem:
 
 
 class Case(NamedTuple):
-    """`doubled` leaves out the dimensions in which twice the degree takes long."""
-
     name: str
     build: Callable[[int], sgjax.ControlProblem]
     dims: tuple[int, ...] = (2, 3)
-    doubled: tuple[int, ...] = (2,)
     max_steps: int = DEFAULT_STEPS
 
 
 CASES = [
-    Case("contrast 100", partial(contrast, 100, 1e-2), (2, 3), (2, 3), MANY_STEPS),
-    Case(
-        "contrast 100, ρ = 1e-6",
-        partial(contrast, 100, 1e-6),
-        (2, 3),
-        (2, 3),
-        MANY_STEPS,
-    ),
+    Case("contrast 100", partial(contrast, 100, 1e-2), max_steps=MANY_STEPS),
+    Case("contrast 100, ρ = 1e-6", partial(contrast, 100, 1e-6), max_steps=MANY_STEPS),
     Case("contrast 1e4", partial(contrast, 1e4, 1e-2), max_steps=MANY_STEPS),
-    Case("β = 50", convection, doubled=(2, 3)),
-    Case("regions, ρ = 1e-8", regions, doubled=(2, 3)),
+    Case("β = 50", convection),
+    Case("regions, ρ = 1e-8", regions),
     Case("bounds, ρ = 1e-8", bounds),
     Case("rotating flow", rotation),
     Case("rough α", rough, max_steps=MANY_STEPS),
@@ -158,12 +149,9 @@ def measure(case: Case, dim: int) -> list[str]:
     require(robust.success, f"{case.name} did not converge")
     check(problem, degree, [paper, robust])
 
-    doubled = "–"
-    if dim in case.doubled:
-        finer = sgjax.solve(problem, 2 * degree, preconditioner=ours)
-        change = abs(finer.objective / robust.objective - 1)
-        require(change < 0.05, f"the objective moved by {change:.1e}")
-        doubled = str(finer.stats.iterations)
+    finer = sgjax.solve(problem, 2 * degree, preconditioner=ours)
+    change = abs(finer.objective / robust.objective - 1)
+    require(change < 0.05, f"the objective moved by {change:.1e}")
     failed, at_least = ("", "") if paper.success else (" (failed)", "> ")
     return [
         case.name,
@@ -173,7 +161,7 @@ def measure(case: Case, dim: int) -> list[str]:
         str(robust.stats.iterations),
         significant(1e3 * robust_time),
         f"{at_least}{significant(paper_time / robust_time)}",
-        doubled,
+        str(finer.stats.iterations),
     ]
 
 
