@@ -1,9 +1,13 @@
+import importlib.metadata
 import os
 
 # Compiling dominates the tests, and unoptimised code is fast enough for their sizes.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0"
 )
+# The older code generator compiles sooner still. An XLA that lacks a flag aborts.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 # Idle BLAS threads spin, which starves the other test worker.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
