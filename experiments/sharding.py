@@ -9,7 +9,7 @@ import sgjax
 from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
 from sgjax._operators.cdr_operator import assemble_operator
-from sgjax._operators.sampled_pde import make_sampler, sample_pde
+from sgjax._sampling.pde import make_sampler, sample_pde
 
 from ._measure import report, significant, table
 from .compiled import bytes_per_device, collectives

@@ -1,7 +1,7 @@
 """Errors that reach the user both eagerly and under `jit`."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-T = TypeVar("T")
+from ._types import Flag, Number, Real
 
-# Known numbers stay NumPy arrays, which no transformation traces: they can be
-# checked, and their structure used, even inside the caller's `jit`.
-Real = Any
+T = TypeVar("T")
 
 
 def working_dtype() -> np.dtype:
@@ -48,7 +46,7 @@ def as_real(value: Any, name: str) -> Real:
     return array.astype(np.float64)
 
 
-def as_scalar(value: Any, name: str) -> Real:
+def as_scalar(value: object, name: str) -> Real:
     array = as_real(value, name)
     if array.shape != ():
         raise ValueError(
@@ -58,7 +56,7 @@ def as_scalar(value: Any, name: str) -> Real:
     return array
 
 
-def as_count(value: Any, name: str, minimum: int) -> int:
+def as_count(value: object, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(
             f"`{name}` must be a Python int, but is {value!r}; "
@@ -69,32 +67,32 @@ def as_count(value: Any, name: str, minimum: int) -> int:
     return int(value)
 
 
-def is_known(*values: Any) -> bool:
+def is_known(*values: object) -> bool:
     """Whether the values can be read now, that is, none is traced."""
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(values))
 
 
-def settle(value: Real) -> Real:
+def settle(value: Number | Flag) -> Real:
     """`value` in NumPy if it is known, so that tests on it are never traced."""
-    return np.asarray(value) if is_known(value) else value
+    return np.asarray(value) if is_known(value) else cast(Array, value)
 
 
-def is_zero(value: Any) -> bool:
+def is_zero(value: object) -> TypeGuard[Real]:
     """Whether `value` is an array known to be zero throughout."""
     return eqx.is_array(value) and is_known(value) and not np.asarray(value).any()
 
 
-def not_positive(value: Real) -> Real:
+def not_positive(value: Number) -> Flag:
     """Whether any entry is not a positive, finite number."""
     value = settle(value)
     return ~((value > 0) & (value < np.inf)).all()
 
 
-def not_finite(value: Real) -> Real:
+def not_finite(value: Number) -> Flag:
     return ~(abs(settle(value)) < np.inf).all()
 
 
-def guard(faults: Sequence[Any], messages: Sequence[str]) -> Float[Array, ""]:
+def guard(faults: Sequence[Flag], messages: Sequence[str]) -> Float[Array, ""]:
     """One, or at run time an error with the message of the first true fault.
 
     The error is raised only if the result is used. It rides on a scalar because
@@ -110,9 +108,9 @@ class Faults:
 
     def __init__(self, error: type[Exception] = ValueError):
         self._error = error
-        self._pending: list[tuple[Any, str]] = []
+        self._pending: list[tuple[Flag, str]] = []
 
-    def add(self, fault: Any, message: str) -> None:
+    def add(self, fault: Flag, message: str) -> None:
         try:
             found = bool(fault)
         except jax.errors.ConcretizationTypeError:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,17 +10,18 @@ from jaxtyping import Array, Float
 
 from ._basis.contraction import Layout
 from ._checks import Faults
-from ._core.options import behind_checks, require_type
 from ._krylov.direct import dense_matrix, require_dense
 from ._operators.equations import OptimalityEquations
-from ._operators.sampled_pde import make_sampler
-from ._operators.sampled_problem import SampledProblem, sample_problem
 from ._operators.state_equation import StateEquation
 from ._operators.systems import SaddleSystem, Vector
 from ._operators.weight import Weight
+from ._options import behind_checks, require_type
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.control import ControlProblem
+from ._sampling.pde import make_sampler
+from ._sampling.problem import SampledProblem, sample_problem
 from ._solution import Solution
+from ._types import PerAxis
 
 
 class DiscreteSystem(eqx.Module):
@@ -106,7 +106,7 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
 
 
 def sample_for_study(
-    problem: ControlProblem, degree: Any, faults: Faults
+    problem: ControlProblem, degree: PerAxis, faults: Faults
 ) -> SampledProblem:
     require_type(problem, ControlProblem, "problem")
     return sample_problem(problem, make_sampler(problem.pde, degree, Layout(), faults))
@@ -118,7 +118,7 @@ def assemble(sampled: SampledProblem, faults: Faults) -> DiscreteSystem:
     )
 
 
-def discretize(problem: ControlProblem, degree: Any) -> DiscreteSystem:
+def discretize(problem: ControlProblem, degree: PerAxis) -> DiscreteSystem:
     """The saddle-point system that `solve` solves for a linear problem.
 
     Args:

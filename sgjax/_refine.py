@@ -7,12 +7,13 @@ import numpy as np
 
 from ._basis.space import as_degree
 from ._checks import as_count, as_scalar, epsilon, is_known
-from ._core.options import require_type
 from ._krylov.gmres import GMRES
+from ._options import require_type
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem
 from ._solve import simulate, solve
 from ._status import ConvergenceError
+from ._types import PerAxis
 
 _GROWTH = 1.5
 
@@ -21,7 +22,7 @@ def refine(
     problem: ControlProblem | CDR,
     tol: float,
     *,
-    degree: Any = 8,
+    degree: PerAxis = 8,
     max_degree: int = 512,
     max_unknowns: int = 5_000_000,
     **options: Any,
@@ -58,7 +59,7 @@ def refine(
         )
     max_degree = as_count(max_degree, "max_degree", 2)
     degrees = np.minimum(as_degree(degree, pde.box.dim), max_degree)
-    if options.get("solver") is None and tol < 10 * GMRES()._tolerance().aim:
+    if options.get("solver") is None and tol < 10 * GMRES().stopping_tolerance().aim:
         options["solver"] = GMRES(rtol=tol / 10)
 
     while True:
@@ -70,7 +71,7 @@ def refine(
             )
         estimate, errors = (
             float(solution.error_estimate),
-            np.asarray(solution._axis_errors()),
+            np.asarray(solution.axis_errors()),
         )
         if estimate <= tol or not solution.success:
             return solution

@@ -1,6 +1,7 @@
 """What `solve` and `simulate` return."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,12 +15,13 @@ from ._fields.field import Field
 from ._fields.projected import ProjectedControl
 from ._fields.truncation import truncation_errors
 from ._status import Result, Status
+from ._types import PerAxis, Real
 
 # A field this much smaller than its partner is measured against the partner.
 _NEGLIGIBLE = 1e-4
 
 
-def _show(value: Any, spec: str = "") -> str:
+def _show(value: Real, spec: str = "") -> str:
     if not (eqx.is_array(value) and is_known(value)):
         return "..."
     return format(value.item(), spec) if value.ndim == 0 else f"<batch {value.shape}>"
@@ -36,7 +38,7 @@ class Stats(eqx.Module):
     """
 
     iterations: Int[Array, ""]
-    residual: Float[Array, ""]
+    residual: Float[Real, ""]
     newton_steps: Int[Array, ""]
 
     def __repr__(self) -> str:
@@ -56,13 +58,14 @@ class AbstractSolution(eqx.Module):
     stats: eqx.AbstractVar[Stats]
 
     @abc.abstractmethod
-    def _axis_errors(self) -> Float[Array, " d"]:
+    def axis_errors(self) -> Float[Real, " d"]:
         """The truncation error that is due to each axis."""
 
     @abc.abstractmethod
-    def _variables(self) -> dict[str, Any]: ...
+    def variables(self) -> Mapping[str, Field | ProjectedControl]:
+        """The fields, by name."""
 
-    def _scalars(self) -> dict[str, Any]:
+    def _scalars(self) -> dict[str, Real]:
         return {}
 
     @property
@@ -71,17 +74,17 @@ class AbstractSolution(eqx.Module):
         return self.state.degree
 
     @property
-    def error_estimate(self) -> Float[Array, ""]:
+    def error_estimate(self) -> Float[Real, ""]:
         """The order of magnitude of the relative L² error. Its derivative is zero.
 
         It comes from the decay of the last Legendre coefficients, and is never below
         the solver's residual. It cannot see data that fall between the nodes.
         """
         return jnp.maximum(
-            jnp.linalg.norm(self._axis_errors(), axis=-1), self.stats.residual
+            jnp.linalg.norm(self.axis_errors(), axis=-1), self.stats.residual
         )
 
-    def to_xarray(self, points: Any = None) -> Any:
+    def to_xarray(self, points: PerAxis | None = None) -> Any:
         """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
 
         It needs the extra `xarray`. The dimensions are `x`, `y` and `z`.
@@ -103,7 +106,7 @@ class AbstractSolution(eqx.Module):
         dims = "xyz"[: box.dim]
         variables = {
             name: (tuple(dims), np.asarray(field.on_grid(axes)))
-            for name, field in self._variables().items()
+            for name, field in self.variables().items()
         }
         scalars = {name: float(value) for name, value in self._scalars().items()}
         attrs = scalars | {
@@ -137,10 +140,10 @@ class Simulation(AbstractSolution):
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
 
-    def _axis_errors(self):
+    def axis_errors(self):
         return truncation_errors(self.state, self.state.norm(), self._is_smooth)
 
-    def _variables(self):
+    def variables(self):
         return {"state": self.state}
 
 
@@ -163,24 +166,24 @@ class Solution(AbstractSolution):
     state: Field
     control: Field | ProjectedControl
     adjoint: Field
-    objective: Float[Array, ""]
-    multipliers: Float[Array, " constraints"]
+    objective: Float[Real, ""]
+    multipliers: Float[Real, " constraints"]
     success: Bool[Array, ""]
     result: Result
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
-    _typical_control: Float[Array, ""]  # That of a state of size one.
+    _typical_control: Float[Real, ""]  # That of a state of size one.
 
-    def _axis_errors(self):
+    def axis_errors(self):
         y, u = self.state.norm(), self.control.norm() / self._typical_control
-        drive = self.control if isinstance(self.control, Field) else self.control._drive
+        drive = self.control if isinstance(self.control, Field) else self.control.drive
         sizes = jnp.maximum(y, _NEGLIGIBLE * u), jnp.maximum(u, _NEGLIGIBLE * y)
         return jnp.maximum(
             truncation_errors(self.state, sizes[0], self._is_smooth),
             truncation_errors(drive, sizes[1] * self._typical_control, self._is_smooth),
         )
 
-    def _variables(self):
+    def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
 
     def _scalars(self):

@@ -1,42 +1,48 @@
 """The two entry points: sample, run the compiled core, and package the result."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
+from ._basis.contraction import Volume
 from ._checks import Faults, is_zero, settle
-from ._core.compiled import Outcome, simulate_core, solve_core
-from ._core.options import (
+from ._compiled import Optimum, Outcome, simulate_core, solve_core
+from ._fields.box import hold
+from ._fields.datum import AbstractDatum, Datum, as_datum
+from ._fields.field import Field
+from ._fields.piecewise import Piecewise
+from ._fields.projected import ProjectedControl
+from ._krylov.base import AbstractSolver
+from ._krylov.iterate import Report
+from ._options import (
     behind_checks,
     initial_coefficients,
     make_settings,
     require_type,
     sampler_for,
 )
-from ._fields.box import hold
-from ._fields.datum import Datum, as_datum, freeze
-from ._fields.field import Field
-from ._fields.piecewise import Piecewise
-from ._fields.projected import ProjectedControl
-from ._fields.sampler import Sampler
-from ._krylov.base import AbstractSolver
-from ._operators.sampled_pde import refuse_singular, sample_pde
-from ._operators.sampled_problem import SampledProblem, sample_problem
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, as_boxes
+from ._sampling.freezing import freeze
+from ._sampling.pde import refuse_singular, sample_pde
+from ._sampling.problem import SampledProblem, sample_problem
+from ._sampling.sampler import Sampler
 from ._solution import AbstractSolution, Simulation, Solution, Stats
 from ._status import Result, failures
+from ._types import Devices, PerAxis
+
+T = TypeVar("T")
 
 
 def solve(
     problem: ControlProblem,
-    degree: Any,
+    degree: PerAxis,
     *,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
     initial: Solution | None = None,
     throw: bool = True,
-    devices: Any = None,
+    devices: Devices = None,
     max_newton_steps: int = 100,
 ) -> Solution:
     """Finds the optimal control.
@@ -74,28 +80,29 @@ def solve(
             initial.multipliers if matches else None,
         )
     sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
-    outcome = _checked(solve_core(sampled, start, settings), throw)
+    outcome, optimum = solve_core(sampled, start, settings)
+    outcome, optimum = _checked((outcome, optimum), outcome.report, throw)
     return Solution(
-        control=_control(problem, sampled, outcome, sampler),
-        adjoint=_field(outcome.adjoint, sampler),
-        objective=outcome.objective,
-        multipliers=outcome.multipliers,
+        control=_control(problem, sampled, optimum, sampler),
+        adjoint=_field(optimum.adjoint, sampler),
+        objective=optimum.objective,
+        multipliers=optimum.multipliers,
         _is_smooth=sampled.is_smooth and not sampler.boxes_met,
-        _typical_control=outcome.typical_control,
+        _typical_control=optimum.typical_control,
         **_common(outcome, sampler),
     )
 
 
 def simulate(
     pde: CDR,
-    degree: Any,
+    degree: PerAxis,
     *,
     control: Datum = 0,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
     initial: Simulation | Solution | None = None,
     throw: bool = True,
-    devices: Any = None,
+    devices: Devices = None,
     max_newton_steps: int = 100,
 ) -> Simulation:
     """Solves the PDE alone, as differentiably as `solve`, whose options it shares.
@@ -121,16 +128,16 @@ def simulate(
         require_type(initial, AbstractSolution, "initial")
         start = initial_coefficients(initial.state, sampler)
     outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
-    common = _common(_checked(outcome, throw), sampler)
+    common = _common(_checked(outcome, outcome.report, throw), sampler)
     return Simulation(**common, _is_smooth=not sampler.boxes_met)
 
 
-def _checked(outcome: Outcome, throw: bool) -> Outcome:
-    return failures(settle(outcome.report.status)).attach(outcome) if throw else outcome
+def _checked(results: T, report: Report, throw: bool) -> T:
+    return failures(settle(report.status)).attach(results) if throw else results
 
 
-def _field(coefficients: Any, sampler: Sampler) -> Field:
-    return Field._solved(
+def _field(coefficients: Volume, sampler: Sampler) -> Field:
+    return Field.solved(
         hold(sampler.box), coefficients, sampler.degree[0], sampler.layout
     )
 
@@ -146,13 +153,13 @@ def _common(outcome: Outcome, sampler: Sampler) -> dict[str, Any]:
 
 
 def _control(
-    problem: ControlProblem, sampled: SampledProblem, outcome: Outcome, sampler: Sampler
+    problem: ControlProblem, sampled: SampledProblem, optimum: Optimum, sampler: Sampler
 ) -> Field | ProjectedControl:
-    drive, box = _field(outcome.drive, sampler), sampler.box
+    drive, box = _field(optimum.drive, sampler), sampler.box
     if sampled.actuation is None:
         return drive
 
-    def frozen(datum: Datum) -> Any:
+    def frozen(datum: Datum | None) -> AbstractDatum | None:
         return None if datum is None else freeze(datum, "control", box.dim)
 
     support = None
@@ -161,12 +168,15 @@ def _control(
         support = Piecewise([(region, 1) for region in boxes])
     lower, upper = problem.bounds or (None, None)
     sparsity = sampled.actuation.sparsity
-    integral, norm = outcome.control_moments
+    integral, norm = optimum.control_moments
     return ProjectedControl(
-        _box=drive._box,
+        _box=hold(box),
         _drive=drive,
         _shifts=[
-            (outcome.multipliers[k] / sampled.rho, frozen(constraint.weight))
+            (
+                optimum.multipliers[k] / sampled.rho,
+                freeze(constraint.weight, "control", box.dim),
+            )
             for k, constraint in enumerate(problem.constraints)
             if constraint.of == "control"
         ],

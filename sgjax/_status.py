@@ -1,13 +1,13 @@
 """How a solve ended."""
 
 import enum
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ._checks import Faults, is_known
+from ._types import Real
 
 
 class Status(enum.IntEnum):
@@ -70,10 +70,10 @@ class Result(eqx.Module):
         """What happened, and what to try; for a batch, each distinct message."""
         return "\n".join(_MESSAGES[Status(c)] for c in np.unique(self.code))
 
-    def __eq__(self, other: Any) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.code == (other.code if isinstance(other, Result) else other)
+    def __eq__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.code == (other.code if isinstance(other, Result) else other)  # pyright: ignore[reportReturnType]
 
-    def __ne__(self, other: Any) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __ne__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
 
     def __repr__(self) -> str:
@@ -83,7 +83,7 @@ class Result(eqx.Module):
         return f"Result({names}: {self.message})"
 
 
-def failures(code: Any, prefix: str = "") -> Faults:
+def failures(code: Real, prefix: str = "") -> Faults:
     """The checks that raise unless `code` stands for success."""
     faults = Faults(ConvergenceError)
     for status in list(Status)[1:]:

@@ -128,7 +128,9 @@ def test_gradient_in_gridded_values():
 
 @pytest.mark.parametrize("kind", [Field, Gridded])
 def test_fields_and_grids_are_sampled_axis_by_axis(kind, monkeypatch):
-    monkeypatch.setattr(kind, "_at", lambda *_: pytest.fail("sampled point by point"))
+    monkeypatch.setattr(
+        kind, "value_at", lambda *_: pytest.fail("sampled point by point")
+    )
     datum = kind(
         BOX,
         np.eye(1, 21).reshape(3, 7)

@@ -8,9 +8,9 @@ import pytest
 import sgjax
 from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
-from sgjax._operators.sampled_pde import make_sampler
-from sgjax._operators.sampled_problem import sample_problem
 from sgjax._preconditioners.automatic import choose_preconditioner
+from sgjax._sampling.pde import make_sampler
+from sgjax._sampling.problem import sample_problem
 
 from . import problems
 from .helpers import approx, relative_error

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,17 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from .._checks import Real
+from .._types import Devices, Real
 
-Volume = Float[Array, "*volume"]
+Volume = Float[Real, "*volume"]
 
 _SLABS = "slabs"
 
 
+@overload
+def matmul(a: Array, b: Real) -> Array: ...
+@overload
+def matmul(a: Real, b: Real) -> Real: ...
 def matmul(a: Real, b: Real) -> Real:
     """A product in full precision; that of known matrices costs no run time."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
@@ -57,7 +61,7 @@ class Layout:
     mesh: Mesh | None = None
 
     @classmethod
-    def over(cls, devices: Any) -> "Layout":
+    def over(cls, devices: Devices) -> "Layout":
         """The layout for a user's `devices` argument."""
         if devices is None:
             return cls()
@@ -144,7 +148,7 @@ class Layout:
         """
         return self.contract([self.pad(matrices[0], "edge"), *matrices[1:]], x)
 
-    def at_point(self, vectors: Sequence[Real], x: Volume) -> Float[Array, ""]:
+    def at_point(self, vectors: Sequence[Real], x: Volume) -> Float[Real, ""]:
         """Contracts every axis with a vector."""
         for vector in [*vectors[:0:-1], self.pad(vectors[0])]:
             x = matmul(x, vector)

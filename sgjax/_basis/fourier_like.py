@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._checks import Real, as_count, as_real
+from .._checks import as_count, as_real
+from .._types import Real
 from . import legendre
 
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import Real, working_dtype
+from .._checks import working_dtype
+from .._types import Real
 
 T = TypeVar("T")
 

@@ -1,19 +1,18 @@
 """The tensor product of one Fourier-like basis an axis."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._checks import Real, as_count, is_known
+from .._checks import as_count, is_known
+from .._types import PerAxis, Real
 from .contraction import Layout, Volume, matmul
 from .fourier_like import FourierLikeBasis
 
 
 def as_degree(
-    degree: Any, dim: int, minimum: int = 2, name: str = "degree"
+    degree: PerAxis, dim: int, minimum: int = 2, name: str = "degree"
 ) -> tuple[int, ...]:
     """A user's `degree`, as one int for each axis."""
     if isinstance(degree, np.ndarray | jax.Array) and is_known(degree):
@@ -31,7 +30,7 @@ class Space(eqx.Module):
     """Polynomials on a box, in modes that are orthonormal in the mean."""
 
     bases: tuple[FourierLikeBasis, ...]
-    lengths: Float[Array, " d"]
+    lengths: Float[Real, " d"]
     layout: Layout = eqx.field(static=True)
 
     @property
@@ -50,7 +49,7 @@ class Space(eqx.Module):
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
 
-    def stiffness(self, alpha: Float[Real, " d"]) -> Volume:
+    def stiffness(self, alpha: Float[Real, " d"] | float) -> Volume:
         """The eigenvalues of −Σ αᵢ ∂ᵢ²."""
         scales = alpha * (2 / self.lengths) ** 2
         return self.layout.outer_sum(

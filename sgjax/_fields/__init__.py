@@ -1,1 +1,1 @@
-"""Boxes, fields, and the turning of a user's datum into checked arrays."""
+"""What users hold: boxes, fields and data. Knows no PDE and no quadrature."""

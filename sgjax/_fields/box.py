@@ -1,6 +1,6 @@
 """Boxes, and points in them."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from .._checks import (
     Faults,
-    Real,
     as_real,
     epsilon,
     is_known,
@@ -17,11 +16,12 @@ from .._checks import (
     settle,
     working_dtype,
 )
+from .._types import Real, RealLike
 
 T = TypeVar("T")
 
 
-def _as_corner(corner: Any, name: str) -> Real:
+def _as_corner(corner: RealLike, name: str) -> Real:
     corner = as_real(corner, name)
     return corner[None] if corner.ndim == 0 else corner
 
@@ -37,7 +37,7 @@ class Box(eqx.Module):
     lower: Float[Real, " d"]
     upper: Float[Real, " d"]
 
-    def __init__(self, lower: Any, upper: Any):
+    def __init__(self, lower: RealLike, upper: RealLike):
         self.lower = _as_corner(lower, "lower")
         self.upper = _as_corner(upper, "upper")
         shapes = self.lower.shape, self.upper.shape
@@ -69,7 +69,7 @@ class Box(eqx.Module):
         return "Box(...)"
 
 
-def require_box(box: Any, name: str) -> None:
+def require_box(box: object, name: str) -> None:
     if not isinstance(box, Box):
         raise TypeError(f"`{name}` must be a `Box(lower, upper)`, but is {box!r}.")
 
@@ -105,7 +105,7 @@ def within(box: Box, axis: int, x: Real, rounding: float = 0.0) -> Bool[Real, ".
 
 def contains(box: Box, points: Real, rounding: float = 0.0) -> Bool[Real, ""]:
     points = settle(points)
-    inside = True
+    inside = np.array(True)
     for axis in range(box.dim):
         inside &= within(box, axis, points[..., axis], rounding).all()
     return inside
@@ -120,7 +120,7 @@ def to_physical(box: Box, axis: int, t: Real) -> Real:
     return box.lower[axis] * ((1 - t) / 2) + box.upper[axis] * ((1 + t) / 2)
 
 
-def as_points(points: Any, dim: int, name: str = "points") -> Float[Real, "... d"]:
+def as_points(points: RealLike, dim: int, name: str = "points") -> Float[Real, "... d"]:
     points = as_real(points, name)
     if dim == 1 and points.shape[-1:] != (1,):
         return points[..., None]
@@ -177,7 +177,7 @@ def hold(box: Box) -> HeldBox:
 def unpin(tree: T) -> T:
     """Restores plain boxes, so that one compiled program serves every box."""
 
-    def restore(node: Any) -> Any:
+    def restore(node: object) -> object:
         if isinstance(node, PinnedBox):
             return Box(node.lower, node.upper)
         return node.released() if isinstance(node, HeldBox) else node

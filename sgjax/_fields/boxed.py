@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Layout
 from .._checks import Faults, as_real, is_known
+from .._types import Real, RealLike
 from .box import Box, StoredBox, as_points, contains, unpin, within
 from .datum import AbstractDatum, Axes, all_of
 
@@ -24,13 +25,13 @@ _BATCH = 2048
 _LARGEST_COPIED = 2**20
 
 
-def _rounding(x: Any) -> float:
+def _rounding(x: object) -> float:
     """A float32 coordinate of a face may miss that face's float64 coordinate."""
     single = getattr(x, "dtype", None) == np.float32
     return float(np.finfo(np.float32).eps) if single else 0.0
 
 
-def _check_inside(inside: Any, name: str) -> Faults:
+def _check_inside(inside: Real, name: str) -> Faults:
     faults = Faults()
     faults.add(
         ~inside,
@@ -41,24 +42,24 @@ def _check_inside(inside: Any, name: str) -> Faults:
 
 
 @jax.jit
-def at_points(datum: AbstractDatum, points: Array) -> Array:
+def at_points(datum: AbstractDatum, points: Real) -> Real:
     flat = points.reshape(-1, points.shape[-1])
     if len(flat) > _BATCH:
-        values = jax.lax.map(datum._at, flat, batch_size=_BATCH)
+        values = jax.lax.map(datum.value_at, flat, batch_size=_BATCH)
     else:
-        values = jax.vmap(datum._at)(flat)
+        values = jax.vmap(datum.value_at)(flat)
     return values.reshape(points.shape[:-1] + values.shape[1:])
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _at_traced_points(datum: "AbstractBoxedDatum", points: Array, rounding: float):
+def _at_traced_points(datum: "AbstractBoxedDatum", points: Real, rounding: float):
     faults = _check_inside(contains(datum.box, points, rounding), "points")
     return at_points(datum, faults.attach(points))
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Array:
-    values = datum._on_grid(axes, layout)
+def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Real:
+    values = datum.values_on(axes, layout)
     if len(axes[0]) % layout.parts == 0:
         return layout.split(values)
     if values.size > _LARGEST_COPIED:
@@ -75,7 +76,7 @@ def over_batch(method: Method) -> Method:
 
     @functools.wraps(method)
     def batched(self: "AbstractBoxedDatum", *args: Any, **kwargs: Any) -> Any:
-        if not self._is_batch():
+        if not self.is_batch():
             return method(self, *args, **kwargs)
         return jax.vmap(lambda member: batched(member, *args, **kwargs))(self)
 
@@ -93,7 +94,7 @@ class AbstractBoxedDatum(AbstractDatum):
         return unpin(self._box)  # pyright: ignore[reportReturnType]
 
     @over_batch
-    def __call__(self, points: Any) -> Float[Array, "..."]:
+    def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
         datum, rounding = unpin(self), _rounding(points)
         points = as_points(points, datum.box.dim)
@@ -103,7 +104,7 @@ class AbstractBoxedDatum(AbstractDatum):
         return at_points(datum, points)
 
     @over_batch
-    def on_grid(self, axes: Sequence[Any]) -> Float[Array, "..."]:
+    def on_grid(self, axes: Sequence[Any]) -> Float[Real, "..."]:
         """The values on a tensor grid, computed axis by axis.
 
         Args:
@@ -128,21 +129,23 @@ class AbstractBoxedDatum(AbstractDatum):
         ]
         arrays = _check_inside(all_of(inside), "axes").attach(arrays)
         if math.prod(map(len, arrays)) == 0:
-            return jnp.zeros((*map(len, arrays), *self._value_shape()))
-        return _on_axes(datum, arrays, self._own_layout())
+            return jnp.zeros((*map(len, arrays), *self.value_shape()))
+        return _on_axes(datum, arrays, self.own_layout())
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
+        """Whether its arrays have the leading axes that `vmap` adds."""
         return False
 
-    def _own_layout(self) -> Layout:
+    def own_layout(self) -> Layout:
+        """The devices on which its values live."""
         return Layout()
 
-    def _covers(self, axes):
+    def covers(self, axes):
         return all_of([within(self.box, i, x).all() for i, x in enumerate(axes)])
 
-    def _frozen(self, name, dim, masks):
-        datum = unpin(self)
-        if self._is_batch():
+    def frozen(self, freeze):
+        datum, name, dim = unpin(self), freeze.name, freeze.dim
+        if self.is_batch():
             raise ValueError(
                 f"`{name}` is a batch of fields; map over it with `jax.vmap`."
             )

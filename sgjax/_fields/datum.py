@@ -2,58 +2,82 @@
 
 import abc
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias, Union
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
 from .._basis.contraction import Layout
-from .._checks import Real, as_real
+from .._checks import as_real
+from .._types import Flag, Real, RealLike
 from .box import Box
-from .frozen import FrozenFunction
 
-Datum = Any
+# As a user gives it, and as a problem stores it.
+Datum: TypeAlias = Union[RealLike, Callable, "AbstractDatum", Sequence["Datum"]]
+StoredDatum: TypeAlias = Union[Real, Callable, "AbstractDatum"]
+# A stored datum inside another, which is an `AbstractDatum` once that is frozen.
+Part: TypeAlias = Any
 Axes = Sequence[Float[Real, " _"]]
-# For each box of a grid, by `id`: the nodes of each axis that lie inside it.
-Masks = Mapping[int, tuple[Bool[Array, " _"], ...]]
+# The nodes of each axis that lie inside a box.
+BoxMasks = tuple[Bool[Real, " _"], ...]
+
+
+class Freezer(Protocol):
+    """Turns the data of one argument into pytrees of arrays."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def dim(self) -> int: ...
+
+    def __call__(self, value: Datum) -> "AbstractDatum": ...
+
+    def masks_of(self, box: Box) -> BoxMasks | None:
+        """Which nodes of the grid are inside the box, if the grid is cut to it."""
 
 
 class AbstractDatum(eqx.Module):
-    """A datum in the form in which it is sampled. No method checks its input."""
+    """What sampling needs of a datum. No method checks its input.
+
+    Those that give values are called only on what `frozen` returns.
+    """
 
     @abc.abstractmethod
-    def _at(self, point: Float[Array, " d"]) -> Array:
+    def value_at(self, point: Float[Real, " d"]) -> Real:
         """The value at one point."""
 
     @abc.abstractmethod
-    def _value_shape(self) -> tuple[int, ...]:
+    def value_shape(self) -> tuple[int, ...]:
         """The shape of that value."""
 
-    def _on_grid(self, axes: Axes, layout: Layout) -> Array:
+    def values_on(self, axes: Axes, layout: Layout) -> Real:
         """The values on a tensor grid, whose axes come first."""
-        return map_over_grid(self._at, axes, layout)
+        return map_over_grid(self.value_at, axes, layout)
 
-    def _covers(self, axes: Axes) -> Any:
+    def covers(self, axes: Axes) -> Flag:
         """Whether the datum is defined on the whole grid."""
         return True
 
-    def _jumps(self) -> list[Box]:
+    def jumps(self) -> list[Box]:
         """Boxes on whose faces the datum may jump."""
         return []
 
-    def _node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
+    def node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
         """Gauss nodes needed against this degree, if Lobatto's would lose detail."""
         return None
 
-    def _frozen(self, name: str, dim: int, masks: Masks) -> "AbstractDatum":
+    def frozen(self, freeze: Freezer) -> "AbstractDatum":
         """A copy whose leaves are all arrays."""
         return self
 
 
-def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Array):
+def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real):
     """`function(*values, point)` at every node of a tensor grid.
 
     One `vmap` an axis lets XLA evaluate a factor such as sin(x₀) once a node of
@@ -74,82 +98,77 @@ def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Array
 class Constant(AbstractDatum):
     value: Real
 
-    def _at(self, point):
+    def value_at(self, point):
         return jnp.asarray(self.value)
 
-    def _value_shape(self):
+    def value_shape(self):
         return self.value.shape
-
-
-class Function(AbstractDatum):
-    function: FrozenFunction
-
-    def _at(self, point):
-        return self.function(point)
-
-    def _value_shape(self):
-        return self.function.shape
 
 
 class AbstractCompoundDatum(AbstractDatum):
     """A datum made of other data."""
 
     @abc.abstractmethod
-    def _parts(self) -> Sequence[Datum]: ...
+    def parts(self) -> Sequence[Part]:
+        """The data that it is made of."""
 
-    def _jumps(self):
-        return [box for part in self._parts() for box in jumps(part)]
+    def jumps(self):
+        return [box for part in self.parts() for box in jumps(part)]
 
-    def _node_counts(self, degree):
-        return node_counts(self._parts(), degree)
+    def node_counts(self, degree):
+        return node_counts(self.parts(), degree)
 
 
 class Components(AbstractCompoundDatum):
     """A vector or a matrix given entry by entry, some of them functions."""
 
-    entries: tuple[Datum, ...]
+    entries: tuple[Part, ...]
 
-    def _parts(self):
+    def parts(self):
         return self.entries
 
-    def _at(self, point):
-        return jnp.stack([entry._at(point) for entry in self.entries])
+    def value_at(self, point):
+        return jnp.stack([entry.value_at(point) for entry in self.entries])
 
-    def _value_shape(self):
-        return (len(self.entries), *self.entries[0]._value_shape())
+    def value_shape(self):
+        return (len(self.entries), *self.entries[0].value_shape())
 
-    def _on_grid(self, axes, layout):
-        values = [entry._on_grid(axes, layout) for entry in self.entries]
+    def values_on(self, axes, layout):
+        values = [entry.values_on(axes, layout) for entry in self.entries]
         return jnp.stack(values, axis=len(axes))
 
-    def _covers(self, axes):
-        return all_of([entry._covers(axes) for entry in self.entries])
+    def covers(self, axes):
+        return all_of([entry.covers(axes) for entry in self.entries])
 
-    def _frozen(self, name, dim, masks):
-        entries = tuple(freeze(entry, name, dim, masks) for entry in self.entries)
-        if len({entry._value_shape() for entry in entries}) > 1:
-            raise ValueError(f"The entries of `{name}` must all have one shape.")
+    def frozen(self, freeze):
+        entries = tuple(freeze(entry) for entry in self.entries)
+        if len({entry.value_shape() for entry in entries}) > 1:
+            raise ValueError(f"The entries of `{freeze.name}` must all have one shape.")
         return Components(entries)
 
 
-def all_of(flags: Sequence[Any]) -> Any:
-    return functools.reduce(lambda a, b: a & b, flags, True)
+def all_of(flags: Sequence[Flag]) -> Real:
+    return functools.reduce(operator.and_, flags, np.array(True))
 
 
-def _holds_function(value: Any) -> bool:
+def _holds_function(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_holds_function, value))
     return callable(value)
 
 
-def as_datum(value: Any, name: str) -> Datum:
+def as_function(function: Callable) -> Callable:
+    """`Partial` has no leaves, so `jax.jit` and `jax.grad` accept what holds it."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def as_datum(value: Any, name: str) -> StoredDatum:
     """A datum as a problem stores it: an array, or a pytree that can be called."""
     if isinstance(value, AbstractDatum):
         return value
     if callable(value):
-        # `Partial` has no leaves, so `jax.jit` and `jax.grad` accept the problem.
-        is_leaf = jax.tree_util.all_leaves([value])
-        return jax.tree_util.Partial(value) if is_leaf else value
+        return as_function(value)
     if _holds_function(value):
         return Components(tuple(as_datum(entry, name) for entry in value))
     if hasattr(value, "dims") and hasattr(value, "coords") and value.dims:
@@ -159,22 +178,12 @@ def as_datum(value: Any, name: str) -> Datum:
     return as_real(value, name)
 
 
-def freeze(value: Any, name: str, dim: int, masks: Masks | None = None):
-    """Any datum as an `AbstractDatum` that `jax.jit` takes as an argument."""
-    datum = as_datum(value, name)
-    if isinstance(datum, AbstractDatum):
-        return datum._frozen(name, dim, masks or {})
-    if callable(datum):
-        return Function(FrozenFunction(datum, name, (dim,)))
-    return Constant(datum)
-
-
-def jumps(datum: Datum) -> list[Box]:
-    return datum._jumps() if isinstance(datum, AbstractDatum) else []
+def jumps(datum: Datum | None) -> list[Box]:
+    return datum.jumps() if isinstance(datum, AbstractDatum) else []
 
 
 def node_counts(
-    data: Sequence[Datum], degree: tuple[int, ...]
+    data: Sequence[Datum | None], degree: tuple[int, ...]
 ) -> tuple[int, ...] | None:
-    wishes = [d._node_counts(degree) for d in data if isinstance(d, AbstractDatum)]
+    wishes = [d.node_counts(degree) for d in data if isinstance(d, AbstractDatum)]
     return tuple(map(max, zip(*filter(None, wishes), strict=True))) or None

@@ -1,21 +1,17 @@
 """Polynomials on a box."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.contraction import Layout, Volume, safe_norm
-from .._basis.space import as_degree
-from .._checks import Faults, as_real
-from .._memory import require_memory
-from .box import Box, HeldBox, StoredBox, checked_box, pin, require_box, to_reference
+from .._checks import as_real
+from .._types import PerAxis, Real, RealLike
+from .box import Box, HeldBox, StoredBox, pin, require_box, to_reference
 from .boxed import AbstractBoxedDatum, over_batch
-from .datum import Datum, as_datum
-from .sampler import Sampler, Samples
+from .datum import Axes, Datum
 
 
 class Field(AbstractBoxedDatum):
@@ -36,7 +32,7 @@ class Field(AbstractBoxedDatum):
     _layout: Layout = eqx.field(static=True)
     _padding: int = eqx.field(static=True)
 
-    def __init__(self, box: Box, coefficients: Any):
+    def __init__(self, box: Box, coefficients: RealLike):
         require_box(box, "box")
         self.coefficients = jnp.asarray(as_real(coefficients, "coefficients"))
         if self.coefficients.ndim != box.dim or self.coefficients.size == 0:
@@ -49,7 +45,7 @@ class Field(AbstractBoxedDatum):
         self._padding = 0
 
     @classmethod
-    def _solved(cls, box: HeldBox, coefficients: Volume, degree: int, layout: Layout):
+    def solved(cls, box: HeldBox, coefficients: Volume, degree: int, layout: Layout):
         """A part of a solution, whose axis 0, of this degree, may be padded."""
         field = object.__new__(cls)
         padding = len(coefficients) - degree - 1
@@ -59,7 +55,7 @@ class Field(AbstractBoxedDatum):
         return field
 
     @classmethod
-    def from_function(cls, box: Box, degree: Any, fn: Datum) -> "Field":
+    def from_function(cls, box: Box, degree: PerAxis, fn: Datum) -> "Field":
         """The polynomial that interpolates a datum at the Lobatto nodes.
 
         `Gridded` and `Piecewise` data, and finer fields, are projected in L² instead.
@@ -69,16 +65,9 @@ class Field(AbstractBoxedDatum):
             degree: Its degree, at least 0: an int, or one for each axis.
             fn: A constant, or a function of one point.
         """
-        require_box(box, "box")
-        degree = as_degree(degree, box.dim, minimum=0)
-        sizes = np.array(degree, float) + 1
-        floats = 4 * sizes.prod() + 6 * sizes.max() ** 2
-        require_memory(floats, f"A field of degree {degree}", "lower `degree`")
-        faults = Faults()
-        checked_box(box, "box", faults)
-        sampler = Sampler(box, degree, Layout(), faults)
-        samples = sampler.load("fn", as_datum(fn, "fn"), gauss=0 in degree)
-        return cls(box, faults.attach(_project(samples, degree)))
+        from .._sampling.fitting import fit_field
+
+        return fit_field(box, degree, fn)
 
     @property
     def degree(self) -> tuple[int, ...]:
@@ -87,14 +76,14 @@ class Field(AbstractBoxedDatum):
         return tuple(length - 1 for length in (first - self._padding, *rest))
 
     @over_batch
-    def integral(self) -> Float[Array, ""]:
+    def integral(self) -> Float[Real, ""]:
         """The integral over the box."""
         return self.box.volume * self._layout.at_point(
             [np.eye(1, n + 1)[0] for n in self.degree], self.coefficients
         )
 
     @over_batch
-    def norm(self) -> Float[Array, ""]:
+    def norm(self) -> Float[Real, ""]:
         """The L² norm over the box."""
         return jnp.sqrt(self.box.volume) * safe_norm(self.coefficients)
 
@@ -103,37 +92,33 @@ class Field(AbstractBoxedDatum):
             return "Field(...)"
         return f"Field({self.box!r}, degree={self.degree})"
 
-    def _vandermondes(self, coordinates: Any) -> list[Array]:
+    def _vandermondes(self, coordinates: Axes | Real) -> list[Real]:
         return [
             legendre.vandermonde(to_reference(self.box, axis, coordinates[axis]), n)
             for axis, n in enumerate(self.degree)
         ]
 
-    def _at(self, point):
+    def value_at(self, point):
         return self._layout.at_point(self._vandermondes(point), self.coefficients)
 
-    def _on_grid(self, axes, layout):
-        return layout.to_nodes(self._vandermondes(axes), self._stored_in(layout))
+    def values_on(self, axes, layout):
+        return layout.to_nodes(self._vandermondes(axes), self.stored_in(layout))
 
-    def _stored_in(self, layout: Layout) -> Volume:
+    def stored_in(self, layout: Layout) -> Volume:
+        """The coefficients, padded and split for those devices."""
         if layout == self._layout:
             return self.coefficients
         return layout.split(layout.pad(self.coefficients[: self.degree[0] + 1]))
 
-    def _is_batch(self):
+    def is_batch(self):
         return self.coefficients.ndim > self.box.dim
 
-    def _own_layout(self):
+    def own_layout(self):
         return self._layout
 
-    def _value_shape(self):
+    def value_shape(self):
         return ()
 
-    def _node_counts(self, degree):
+    def node_counts(self, degree):
         finest = tuple(map(max, self.degree, degree))
         return None if finest == degree else tuple(n + 1 for n in finest)
-
-
-@eqx.filter_jit
-def _project(samples: Samples, degree: tuple[int, ...]) -> Volume:
-    return samples.grid.project(samples.values, degree)

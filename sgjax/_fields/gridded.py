@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._checks import Real, as_real, is_known
+from .._checks import as_real, is_known
+from .._types import Real
 from .box import Box, StoredBox, pin, require_box
 from .boxed import AbstractBoxedDatum
 
@@ -97,7 +98,7 @@ class Gridded(AbstractBoxedDatum):
     def __repr__(self) -> str:
         return f"Gridded({self.box!r}, shape={np.shape(self.values)})"
 
-    def _locate(self, axis: int, x: Array) -> tuple[Int[Array, "..."], Array]:
+    def _locate(self, axis: int, x: Real) -> tuple[Int[Real, "..."], Real]:
         """The cell that holds each coordinate, and how far across it that lies."""
         count, given = self.values.shape[axis], self._coordinates[axis]
         if given is None:
@@ -107,7 +108,7 @@ class Gridded(AbstractBoxedDatum):
         cell = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, count - 2)
         return cell, (x - knots[cell]) / (knots[cell + 1] - knots[cell])
 
-    def _at(self, point):
+    def value_at(self, point):
         cells, fractions = zip(
             *map(self._locate, range(len(point)), point), strict=True
         )
@@ -116,7 +117,7 @@ class Gridded(AbstractBoxedDatum):
             corners = corners[0] * (1 - fraction) + corners[1] * fraction
         return corners
 
-    def _on_grid(self, axes, layout):
+    def values_on(self, axes, layout):
         values = layout.split(layout.pad(self.values))
         for axis, x in enumerate(axes):
             if axis == 0 and layout.parts > 1:  # Indexing would gather the slabs.
@@ -132,10 +133,10 @@ class Gridded(AbstractBoxedDatum):
             values = left * (1 - fraction) + right * fraction
         return values
 
-    def _value_shape(self):
+    def value_shape(self):
         return self.values.shape[len(self._coordinates) :]
 
-    def _node_counts(self, degree):
+    def node_counts(self, degree):
         # Enough to see every pixel, so that noise averages out instead of aliasing.
         return tuple(
             min(n + 1 + 3 * pixels // 2, _MOST_NODES_A_MODE * (n + 1))

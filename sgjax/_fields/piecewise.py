@@ -2,18 +2,27 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
+from .._checks import as_real
+from .._types import Real, RealLike
 from .box import Box, as_points, contains, require_box, within
 from .boxed import at_points
-from .datum import AbstractCompoundDatum, Axes, Datum, all_of, as_datum, freeze
-from .frozen import being_frozen
+from .datum import (
+    AbstractCompoundDatum,
+    AbstractDatum,
+    Axes,
+    BoxMasks,
+    Datum,
+    Part,
+    all_of,
+    as_datum,
+)
 
 
-def _held_to(box: Box, axis: int, x: Array, inside: Array) -> Array:
+def _held_to(box: Box, axis: int, x: Real, inside: Real) -> Real:
     """Moves coordinates outside a piece into it: its datum may be undefined there."""
     return jnp.where(inside, x, (box.lower[axis] + box.upper[axis]) / 2)
 
@@ -30,16 +39,16 @@ class Piecewise(AbstractCompoundDatum):
     """
 
     boxes: tuple[Box, ...]
-    data: tuple[Datum, ...]
-    default: Datum
-    _masks: tuple[tuple[Bool[Array, " _"], ...] | None, ...]
+    data: tuple[Part, ...]
+    default: Part
+    _masks: tuple[BoxMasks | None, ...]
 
     def __init__(
         self,
         pieces: Sequence[tuple[Box, Datum]],
         default: Datum = 0,
         *,
-        _masks: Any = None,
+        _masks: tuple[BoxMasks | None, ...] | None = None,
     ):
         pieces = list(pieces)
         if not all(isinstance(p, list | tuple) and len(p) == 2 for p in pieces):
@@ -51,8 +60,11 @@ class Piecewise(AbstractCompoundDatum):
         self.default = as_datum(default, "default")
         self._masks = _masks or (None,) * len(pieces)
 
-    def __call__(self, points: Any) -> Float[Array, "..."]:
+    def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`."""
+        from .._sampling.freezing import freeze
+        from .._sampling.tracing import being_frozen
+
         if name := being_frozen.get():
             warnings.warn(
                 f"`{name}` calls a `Piecewise` inside a function, which hides its "
@@ -61,54 +73,56 @@ class Piecewise(AbstractCompoundDatum):
                 "its pieces.",
                 stacklevel=2,
             )
-        dim = self.boxes[0].dim if self.boxes else jnp.shape(points)[-1]
+        dim = self.boxes[0].dim if self.boxes else as_real(points, "points").shape[-1]
         return at_points(freeze(self, "pieces", dim), as_points(points, dim))
 
     def __repr__(self) -> str:
         return f"Piecewise(boxes={list(self.boxes)})"
 
-    def _parts(self):
+    def parts(self):
         return (*self.data, self.default)
 
-    def _jumps(self):
-        return [*self.boxes, *super()._jumps()]
+    def jumps(self):
+        return [*self.boxes, *super().jumps()]
 
-    def _value_shape(self):
-        shapes = [part._value_shape() for part in self._parts()]
+    def value_shape(self):
+        shapes = [part.value_shape() for part in self.parts()]
         return max(shapes, key=len)
 
-    def _frozen(self, name, dim, masks):
-        *data, default = (freeze(part, name, dim, masks) for part in self._parts())
+    def frozen(self, freeze):
+        *data, default = map(freeze, self.parts())
         frozen = Piecewise(
             list(zip(self.boxes, data, strict=True)),
             default,
-            _masks=tuple(masks.get(id(box)) for box in self.boxes),
+            _masks=tuple(map(freeze.masks_of, self.boxes)),
         )
-        shapes = {part._value_shape() for part in frozen._parts()}
+        shapes = {part.value_shape() for part in frozen.parts()}
         if len(shapes - {(), (1,)}) > 1:
             raise ValueError(
-                f"The pieces of `{name}` must have one shape, but have {shapes}."
+                f"The pieces of `{freeze.name}` must have one shape, but have {shapes}."
             )
         return frozen
 
-    def _widened(self, part: Datum, values: Array) -> Array:
+    def _widened(self, part: AbstractDatum, values: Real) -> Real:
         """A scalar beside vectors fills every entry; beside matrices, the diagonal."""
-        own, shape = part._value_shape(), self._value_shape()
+        own, shape = part.value_shape(), self.value_shape()
         if own == shape:
             return values
         values = values.reshape(values.shape[: values.ndim - len(own)])
         unit = jnp.eye(shape[0]) if len(shape) == 2 else jnp.ones(shape)
         return jnp.tensordot(values, unit, axes=0)
 
-    def _at(self, point):
-        value = self._widened(self.default, self.default._at(point))
+    def value_at(self, point):
+        value = self._widened(self.default, self.default.value_at(point))
         for box, datum in zip(self.boxes[::-1], self.data[::-1], strict=True):
             inside = contains(box, point)
             held = jnp.where(inside, point, (box.lower + box.upper) / 2)
-            value = jnp.where(inside, self._widened(datum, datum._at(held)), value)
+            value = jnp.where(inside, self._widened(datum, datum.value_at(held)), value)
         return value
 
-    def _pieces_on(self, axes: Axes) -> list[tuple[Datum, Axes, Sequence[Array]]]:
+    def _pieces_on(
+        self, axes: Axes
+    ) -> list[tuple[AbstractDatum, Axes, Sequence[Real]]]:
         pieces = []
         for box, datum, masks in zip(self.boxes, self.data, self._masks, strict=True):
             masks = masks or [within(box, i, x) for i, x in enumerate(axes)]
@@ -116,15 +130,15 @@ class Piecewise(AbstractCompoundDatum):
             pieces.append((datum, held, masks))
         return pieces
 
-    def _on_grid(self, axes, layout):
-        values = self._widened(self.default, self.default._on_grid(axes, layout))
+    def values_on(self, axes, layout):
+        values = self._widened(self.default, self.default.values_on(axes, layout))
         for datum, held, masks in reversed(self._pieces_on(axes)):
             inside = all_of(layout.spread(masks, "edge"))
-            inside = inside.reshape(inside.shape + (1,) * len(self._value_shape()))
-            piece = self._widened(datum, datum._on_grid(held, layout))
+            inside = inside.reshape(inside.shape + (1,) * len(self.value_shape()))
+            piece = self._widened(datum, datum.values_on(held, layout))
             values = jnp.where(inside, piece, values)
         return values
 
-    def _covers(self, axes):
-        pieces = [datum._covers(held) for datum, held, _ in self._pieces_on(axes)]
-        return all_of([self.default._covers(axes), *pieces])
+    def covers(self, axes):
+        pieces = [datum.covers(held) for datum, held, _ in self._pieces_on(axes)]
+        return all_of([self.default.covers(axes), *pieces])

@@ -1,13 +1,12 @@
 """Controls that are a pointwise function of a polynomial."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import Real
+from .._types import Real
 from .box import StoredBox, unpin
 from .boxed import AbstractBoxedDatum
 from .datum import AbstractDatum, node_counts
@@ -15,8 +14,8 @@ from .field import Field
 
 
 def project(
-    drive: Array, threshold: Real | None, lower: Real | None, upper: Real | None
-) -> Array:
+    drive: Real, threshold: Real | None, lower: Real | None, upper: Real | None
+) -> Real:
     """Shrinks towards zero by `threshold`, then clips to the bounds.
 
     Unlike `jnp.clip`, whose slope at a kink is ½, this always has slope 0 or 1.
@@ -40,71 +39,75 @@ class ProjectedControl(AbstractBoxedDatum):
 
     _box: StoredBox
     _drive: Field
-    _shifts: Sequence[tuple[Float[Array, ""], AbstractDatum]]
+    _shifts: Sequence[tuple[Float[Real, ""], AbstractDatum]]
     _threshold: Real | None
     _lower: AbstractDatum | None
     _upper: AbstractDatum | None
     _support: AbstractDatum | None
-    _integral: Float[Array, ""]
-    _norm: Float[Array, ""]
+    _integral: Float[Real, ""]
+    _norm: Float[Real, ""]
 
-    def integral(self) -> Float[Array, ""]:
+    def integral(self) -> Float[Real, ""]:
         """The integral over the box, by the quadrature that the solver used."""
         return self._integral
 
-    def norm(self) -> Float[Array, ""]:
+    def norm(self) -> Float[Real, ""]:
         """The L² norm over the box, by the quadrature that the solver used."""
         return self._norm
+
+    @property
+    def drive(self) -> Field:
+        """The adjoint over ρ: what the control would be if it were free."""
+        return self._drive
 
     def __repr__(self) -> str:
         return f"ProjectedControl({self.box!r})"
 
-    def _combine(self, sample) -> Array:
+    def _combine(self, sample) -> Real:
         drive = sample(self._drive)
 
-        def scalar(datum: AbstractDatum | None) -> Any:
-            return None if datum is None else sample(datum).reshape(drive.shape)
+        def scalar(datum: AbstractDatum) -> Array:
+            return sample(datum).reshape(drive.shape)
 
         for factor, weight in self._shifts:
             drive = drive - factor * scalar(weight)
-        control = project(
-            drive, self._threshold, scalar(self._lower), scalar(self._upper)
-        )
+        bounds = (None if b is None else scalar(b) for b in (self._lower, self._upper))
+        control = project(drive, self._threshold, *bounds)
         if self._support is None:
             return control
         return jnp.where(scalar(self._support) > 0, control, 0)
 
-    def _at(self, point):
-        return self._combine(lambda datum: datum._at(point))
+    def value_at(self, point):
+        return self._combine(lambda datum: datum.value_at(point))
 
-    def _on_grid(self, axes, layout):
-        return self._combine(lambda datum: datum._on_grid(axes, layout))
+    def values_on(self, axes, layout):
+        return self._combine(lambda datum: datum.values_on(axes, layout))
 
-    def _parts(self) -> list[AbstractDatum]:
+    def parts(self) -> list[AbstractDatum]:
         optional = [self._lower, self._upper, self._support]
         return [w for _, w in self._shifts] + [d for d in optional if d is not None]
 
-    def _jumps(self):
-        return [box for part in self._parts() for box in part._jumps()]
+    def jumps(self):
+        return [box for part in self.parts() for box in part.jumps()]
 
-    def _node_counts(self, degree):
+    def node_counts(self, degree):
         # The solver's own Gauss rule, so that `simulate` reproduces its state.
         return node_counts([self._drive], degree) or tuple(n + 1 for n in degree)
 
-    def _frozen(self, name, dim, masks):
+    def frozen(self, freeze):
         def is_part(node):
             return node is not self and isinstance(node, AbstractDatum)
 
         def freeze_part(node):
-            return node._frozen(name, dim, masks) if is_part(node) else node
+            return node.frozen(freeze) if is_part(node) else node
 
         return unpin(jax.tree.map(freeze_part, self, is_leaf=is_part))
 
-    def _is_batch(self):
-        return self._drive._is_batch()
+    def is_batch(self):
+        return self._drive.is_batch()
 
-    def _own_layout(self):
-        return self._drive._layout
+    def own_layout(self):
+        return self._drive.own_layout()
 
-    def _value_shape(self):
+    def value_shape(self):
         return ()

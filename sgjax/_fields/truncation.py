@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._types import Real
 from .field import Field
 
 # The last coefficients of a Galerkin solution are too noisy to promise more decay.
@@ -41,7 +42,7 @@ def _errors(coefficients: Array, norm: Array, degree: tuple[int, ...], is_smooth
 
 
 def truncation_errors(
-    field: Field, norm: Array, is_smooth: bool
+    field: Field, norm: Real, is_smooth: bool
 ) -> Float[Array, "... d"]:
     """For each axis, the L² norm of what the field misses, over `norm`."""
     mean_norm = norm / jnp.sqrt(field.box.lengths.prod(axis=-1))

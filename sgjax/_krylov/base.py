@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Faults, Real, as_scalar, epsilon, settle, working_dtype
+from .._checks import Faults, as_scalar, epsilon, settle, working_dtype
+from .._types import Number, Real, RealLike
 from .vectors import Scalar, Vector
 
 
@@ -19,6 +21,35 @@ class Preconditioned(NamedTuple):
     is_linear: bool
 
 
+class LinearSystem(Protocol):
+    """What a differentiable solve needs of a matrix."""
+
+    @property
+    def is_symmetric(self) -> bool: ...
+
+    def mv(self, x: Vector) -> Vector: ...
+
+    def transpose(self) -> Self: ...
+
+
+class Weighting(Protocol):
+    """The diagonal matrix that measures a residual."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __call__(self, x: Vector) -> Vector: ...
+
+    def inverse(self) -> "Weighting": ...
+
+    def for_unknowns(self) -> "Weighting": ...
+
+
+class WeightedSystem(LinearSystem, Protocol):
+    @property
+    def weight(self) -> Weighting: ...
+
+
 class Tolerance(NamedTuple):
     """A solve aims for one residual; if rounding stops it, it accepts another.
 
@@ -26,12 +57,12 @@ class Tolerance(NamedTuple):
     explains the residual.
     """
 
-    aim: Real
-    accept: Real
-    limit: Real
+    aim: Number
+    accept: Number
+    limit: Number
 
     @classmethod
-    def exactly(cls, rtol: Real) -> "Tolerance":
+    def exactly(cls, rtol: Number) -> "Tolerance":
         return cls(rtol, rtol, rtol)
 
 
@@ -68,26 +99,28 @@ class AbstractSolver(eqx.Module):
             steps: The iterations of earlier cycles.
         """
 
-    def _stored_vectors(self, unknowns: int) -> float:
+    def stored_vectors(self, unknowns: int) -> float:
         """About how many vectors a cycle touches, to refuse what cannot fit."""
         return 8
 
-    def _steps_needed(self) -> int:
+    def least_cycle_steps(self) -> int:
         """The iterations that must be left for another cycle to start."""
         return 1
 
-    def _is_mixed(self, unknowns: int) -> bool:
+    def cycles_in_float32(self, unknowns: int) -> bool:
         """Whether cycles run in float32."""
         return False
 
-    def _tolerance(self) -> Tolerance:
+    def stopping_tolerance(self) -> Tolerance:
+        """`rtol`, or the default of the working precision."""
         if self.rtol is not None:
             return Tolerance.exactly(self.rtol)
         if working_dtype().itemsize == 8:
             return Tolerance.exactly(1e-10)
         return Tolerance(1e-6, 1e-4, 1e-2)
 
-    def _check(self, faults: Faults) -> None:
+    def check_settings(self, faults: Faults) -> None:
+        """Records what is wrong with the settings."""
         if self.rtol is None:
             return
         rtol, floor = settle(as_scalar(self.rtol, "rtol")), 4 * epsilon()
@@ -102,5 +135,5 @@ class AbstractSolver(eqx.Module):
         )
 
 
-def as_rtol(rtol: Any) -> Real | None:
+def as_rtol(rtol: RealLike | None) -> Real | None:
     return None if rtol is None else as_scalar(rtol, "rtol")

@@ -1,13 +1,14 @@
 """JAX's BiCGStab, one cycle at a time."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jaxtyping import Float
 
-from .._checks import Real, as_count
+from .._checks import as_count
+from .._types import Real, RealLike
 from . import vectors as v
 from .base import AbstractSolver, as_rtol
 from .opaque import opaque
@@ -31,7 +32,7 @@ class BiCGStab(AbstractSolver):
     max_steps: int = eqx.field(static=True)
     patience: ClassVar[int] = 5  # Its residual rises as well as falls.
 
-    def __init__(self, rtol: Any = None, max_steps: int = 2000):
+    def __init__(self, rtol: RealLike | None = None, max_steps: int = 2000):
         self.rtol = as_rtol(rtol)
         self.max_steps = as_count(max_steps, "max_steps", 1)
 

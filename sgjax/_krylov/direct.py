@@ -47,7 +47,7 @@ class Direct(AbstractSolver):
         flat, unflatten = jax.flatten_util.ravel_pytree(residual)
         return unflatten(jnp.linalg.solve(dense_matrix(system.mv, residual), flat)), 0
 
-    def _stored_vectors(self, unknowns):
+    def stored_vectors(self, unknowns):
         require_dense(
             unknowns, "`Direct` on a system", "use `GMRES`, or lower `degree`"
         )

@@ -1,6 +1,6 @@
 """Flexible GMRES, by our own Arnoldi loop."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from .._checks import Real, as_count
+from .._checks import as_count
+from .._types import Real, RealLike
 from . import vectors as v
 from .base import AbstractSolver, as_rtol
 from .vectors import Vector
@@ -33,13 +34,13 @@ def _stack_for(x: Vector, length: int) -> Vector:
     return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), x)
 
 
-def _row(stack: Vector, index: Any) -> Vector:
+def _row(stack: Vector, index: Array | int) -> Vector:
     return jax.tree.map(
         lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False), stack
     )
 
 
-def _with_row(stack: Vector, index: Any, x: Vector) -> Vector:
+def _with_row(stack: Vector, index: Array | int, x: Vector) -> Vector:
     return jax.tree.map(
         lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), stack, x
     )
@@ -116,7 +117,7 @@ class FGMRES(AbstractSolver):
 
     def __init__(
         self,
-        rtol: Any = None,
+        rtol: RealLike | None = None,
         max_steps: int = 2000,
         *,
         restart: int | None = None,
@@ -163,8 +164,8 @@ class FGMRES(AbstractSolver):
         default = min(max(_BASIS_SIZE // unknowns, _SHORTEST), _LONGEST)
         return min(self.restart or default, self.max_steps, unknowns)
 
-    def _stored_vectors(self, unknowns):
+    def stored_vectors(self, unknowns):
         return self._length(unknowns) + 3
 
-    def _is_mixed(self, unknowns):
+    def cycles_in_float32(self, unknowns):
         return self.mixed_precision

@@ -1,14 +1,13 @@
 """JAX's GMRES, one cycle at a time."""
 
-from typing import Any
-
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.scipy.sparse.linalg
 from jaxtyping import Float
 
-from .._checks import Real, as_count
+from .._checks import as_count
+from .._types import Real, RealLike
 from . import vectors as v
 from .base import AbstractSolver, as_rtol
 from .opaque import opaque
@@ -47,7 +46,7 @@ class GMRES(AbstractSolver):
 
     def __init__(
         self,
-        rtol: Any = None,
+        rtol: RealLike | None = None,
         max_steps: int = 2000,
         *,
         restart: int = 8,
@@ -73,20 +72,20 @@ class GMRES(AbstractSolver):
             opaque(product),
             residual.ravel(),  # Otherwise XLA transposes the basis at every step.
             tol=target,  # pyright: ignore[reportArgumentType]
-            restart=self._steps_needed(),
+            restart=self.least_cycle_steps(),
             maxiter=1,
             solve_method="incremental",
         )
         correction = system.precondition(_GAIN * solution.reshape(residual.shape))
-        return correction, self._steps_needed()
+        return correction, self.least_cycle_steps()
 
-    def _steps_needed(self):
+    def least_cycle_steps(self):
         return min(self.restart, self.max_steps)
 
-    def _stored_vectors(self, unknowns):
-        return self._steps_needed() + 4
+    def stored_vectors(self, unknowns):
+        return self.least_cycle_steps() + 4
 
-    def _is_mixed(self, unknowns):
+    def cycles_in_float32(self, unknowns):
         if self.mixed_precision is None:
             return unknowns >= _MIXED_FROM
         return self.mixed_precision

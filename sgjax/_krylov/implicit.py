@@ -6,21 +6,21 @@ again. So every order and mode costs solves, and stores no iteration.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._status import failures
 from . import vectors as v
+from .base import LinearSystem
 from .vectors import Vector
 
 _PREFIX = "A derivative of the solution failed. "
 
 
-def nan_unless(ok: Bool[Array, ""], x: Any) -> Any:
+def nan_unless(ok: Bool[Array, ""], x: Vector) -> Vector:
     """Multiplies, rather than selects, so that cotangents turn NaN as well."""
     return v.scale(jnp.where(ok, 1.0, jnp.nan), x)
 
@@ -34,16 +34,17 @@ def _entangled(x: Vector) -> Vector:
     return jax.tree.map(lambda leaf: leaf + nothing, x)
 
 
-def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vector:
+def linear_solve(
+    system: LinearSystem, rhs: Vector, method: Callable, throw: bool
+) -> Vector:
     """A⁻¹ rhs, differentiable in both. A failure raises, or gives NaN.
 
     Args:
-        system: Has `mv`, `transpose` and `is_symmetric`.
         method: Maps a system and a right-hand side to a solution and its report.
     """
     fixed = v.stop_gradient(system)
 
-    def checked_solve(system: Any, b: Vector) -> Vector:
+    def checked_solve(system: LinearSystem, b: Vector) -> Vector:
         x, report = method(system, b)
         if throw:
             # A NaN passes through, as through any linear map: Optimistix, for one,
@@ -70,7 +71,7 @@ def linear_solve(system: Any, rhs: Vector, method: Callable, throw: bool) -> Vec
 
 @eqx.filter_custom_jvp
 def implicit_root(
-    equations: Any, root: Vector, ok: Array, method: Any, *, throw: bool
+    equations: PyTree, root: Vector, ok: Array, method: PyTree, *, throw: bool
 ) -> Vector:
     """`root`, made differentiable in the equations that it solves.
 

@@ -1,16 +1,16 @@
 """The loop around every solver: scaling, true residuals and the verdict."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._checks import Real
 from .._status import Status
+from .._types import Number
 from . import vectors as v
-from .base import AbstractSolver, Preconditioned, Tolerance
+from .base import AbstractSolver, Preconditioned, Tolerance, WeightedSystem
 from .vectors import Scalar, Vector
 
 # The reduction that a cycle in float32 can be trusted to deliver.
@@ -31,7 +31,7 @@ class Approximation(NamedTuple):
     `reference` is an inverse of the right size, if `inverse` may be of any.
     """
 
-    system: Any
+    system: WeightedSystem
     inverse: Callable[[Vector], Vector]
     reference: Callable[[Vector], Vector] | None
     is_linear: bool
@@ -45,7 +45,7 @@ class _State(NamedTuple):
     setbacks: Int[Array, ""]
 
 
-def verdict(size: Scalar, accept: Real, failure: Any) -> Int[Array, ""]:
+def verdict(size: Scalar, accept: Number, failure: Array | int) -> Int[Array, ""]:
     status = jnp.where(jnp.isfinite(size), failure, int(Status.not_finite))
     return jnp.where(size <= accept, 0, status).astype(jnp.int32)
 
@@ -79,7 +79,7 @@ def _preconditioned(
 
 def iterate(
     solver: AbstractSolver,
-    system: Any,
+    system: WeightedSystem,
     approximation: Approximation,
     rhs: Vector,
     tolerance: Tolerance,
@@ -89,7 +89,6 @@ def iterate(
     """Solves until ‖weight·(rhs − A x)‖ ≤ tolerance·‖weight·rhs‖.
 
     Args:
-        system: Has `mv`, and `weight`, a diagonal map on vectors like `rhs`.
         steps: Iterations that have been spent already.
     """
     structure = jax.tree.structure(rhs)
@@ -107,7 +106,7 @@ def iterate(
         return residual.astype(inner_dtype), v.norm(residual)
 
     def has_steps_left(state: _State):
-        return state.steps + solver._steps_needed() <= solver.max_steps
+        return state.steps + solver.least_cycle_steps() <= solver.max_steps
 
     def keep_going(state: _State):
         improving = state.setbacks < solver.patience

@@ -2,12 +2,15 @@
 
 import functools
 import math
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
+
+from .._types import Flag, Number
 
 T = TypeVar("T")
 Vector = PyTree[Array]
@@ -46,19 +49,19 @@ def is_finite(x: Vector) -> Bool[Array, ""]:
     return jax.tree.reduce(jnp.logical_and, finite)
 
 
-def scale(factor: Any, x: T) -> T:
+def scale(factor: Number, x: T) -> T:
     return jax.tree.map(lambda a: factor * a, x)
 
 
-def divide(x: T, divisor: Any) -> T:
+def divide(x: T, divisor: Number) -> T:
     return jax.tree.map(lambda a: a / divisor, x)
 
 
-def add_scaled(x: T, factor: Any, y: T) -> T:
+def add_scaled(x: T, factor: Number, y: T) -> T:
     return jax.tree.map(lambda a, b: a + factor * b, x, y)
 
 
-def select(condition: Any, x: T, y: T) -> T:
+def select(condition: Flag, x: T, y: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
@@ -70,11 +73,11 @@ def size(x: Vector) -> int:
     return sum(math.prod(a.shape) for a in jax.tree.leaves(x))
 
 
-def dtype_of(x: Vector) -> Any:
+def dtype_of(x: Vector) -> np.dtype:
     return jax.tree.leaves(x)[0].dtype
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: jax.typing.DTypeLike) -> T:
     """Converts the floating-point arrays of any pytree."""
     return jax.tree.map(
         lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree

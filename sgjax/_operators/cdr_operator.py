@@ -1,12 +1,12 @@
 """The paper's matrix B, applied without forming it."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.contraction import Layout, Volume, matmul
@@ -14,14 +14,15 @@ from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.space import Space
 from .._checks import Faults
 from .._problem.cdr import CDR
+from .._sampling.pde import SampledPDE, make_sampler, sample_pde
+from .._types import Number, PerAxis, Real
 from .mass import MassTerm
 from .quadrature import GridQuadrature
-from .sampled_pde import SampledPDE, make_sampler, sample_pde
 
-Components = tuple[Array, ...]
+Components = tuple[Real, ...]
 
 
-def _make_space(pde: SampledPDE, alpha: Float[Array, " d"]) -> Space:
+def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> Space:
     lengths, bases = jnp.asarray(pde.box.lengths), []
     for axis, degree in enumerate(pde.degree):
         ends = pde.faces[2 * axis : 2 * axis + 2]
@@ -34,18 +35,18 @@ def _make_space(pde: SampledPDE, alpha: Float[Array, " d"]) -> Space:
     return Space(tuple(bases), lengths, pde.layout)
 
 
-def _diffusive_flux(alpha: Components, gradient: list[Array]) -> list[Array]:
+def _diffusive_flux(alpha: Components, gradient: list[Real]) -> list[Real]:
     dim = len(gradient)
     if len(alpha) <= dim:
         return [alpha[i % len(alpha)] * slope for i, slope in enumerate(gradient)]
     return [_dot(alpha[i * dim :][:dim], gradient) for i in range(dim)]
 
 
-def _dot(a: Any, b: Any) -> Array:
+def _dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
     return _total([x * y for x, y in zip(a, b, strict=True)])
 
 
-def _total(terms: list[Array]) -> Array:
+def _total(terms: list[Real]) -> Real:
     return sum(terms[1:], terms[0])
 
 
@@ -62,21 +63,21 @@ class CDROperator(eqx.Module):
     """
 
     quadrature: GridQuadrature
-    constant_alpha: Float[Array, " d"] | None
-    constant_gamma: Float[Array, ""] | None
+    constant_alpha: Float[Real, " d"] | None
+    constant_gamma: Float[Real, ""] | None
     # These four are values at the quadrature's nodes, or scalars.
     alpha: Components | None
     beta: Components | None
     velocity: Components | None
-    gamma: Array | None
+    gamma: Real | None
     reactions: tuple[MassTerm, ...]
     faces: tuple[MassTerm, ...]
-    midrange_alpha: Float[Array, " d"]
-    midrange_gamma: Float[Array, ""]
+    midrange_alpha: Float[Real, " d"]
+    midrange_gamma: Float[Real, ""]
     is_isotropic: bool = eqx.field(static=True)
 
     @classmethod
-    def from_pde(cls, pde: CDR, degree: Any) -> "CDROperator":
+    def from_pde(cls, pde: CDR, degree: PerAxis) -> "CDROperator":
         """The linear part of a PDE, with its boundary values taken as zero."""
         faults = Faults()
         sampled = sample_pde(pde, make_sampler(pde, degree, Layout(), faults))
@@ -115,13 +116,15 @@ class CDROperator(eqx.Module):
         """Bᵀ, in which β and the velocity change places."""
         return dataclasses.replace(self, beta=self.velocity, velocity=self.beta)
 
-    def diagonal(self, alpha: Any = None, gamma: Any = None) -> Volume:
+    def diagonal(
+        self, alpha: Number | None = None, gamma: Number | None = None
+    ) -> Volume:
         """The diagonal B̂ of constant coefficients; `None` takes the midrange."""
         alpha = self.midrange_alpha if alpha is None else alpha
         gamma = self.midrange_gamma if gamma is None else gamma
         return self.space.stiffness(alpha) + gamma
 
-    def _on_polynomial(self, coefficients: Volume) -> Volume:
+    def on_polynomial(self, coefficients: Volume) -> Volume:
         """B times a polynomial in Legendre coefficients, whatever its ends."""
         space, terms = self.space, self._nodal_terms(coefficients, in_legendre=True)
         if self.constant_gamma is not None:
@@ -137,7 +140,7 @@ class CDROperator(eqx.Module):
                 terms.append(scale * space.layout.contract(tests, coefficients))
         return _total(terms)
 
-    def _with_reaction(self, term: MassTerm) -> "CDROperator":
+    def with_reaction(self, term: MassTerm) -> "CDROperator":
         """Adds a reaction rate that is given on the Lobatto grid."""
         rate = jax.lax.stop_gradient(term.weight)
         midrange = self.midrange_gamma + rate.min() / 2 + rate.max() / 2

@@ -3,11 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._basis.contraction import Volume, inner, safe_norm
+from .._sampling.problem import SampledProblem
+from .._types import Real
 from .control_law import AbstractControlLaw, PointwiseControl
-from .sampled_problem import SampledProblem
 from .state_equation import StateEquation
 
 
@@ -18,15 +19,15 @@ class Constraints(eqx.Module):
     so that a unit multiplier moves a value by about one.
     """
 
-    lower: Float[Array, " m"]
-    upper: Float[Array, " m"]
-    scales: Float[Array, " m"]
+    lower: Float[Real, " m"]
+    upper: Float[Real, " m"]
+    scales: Float[Real, " m"]
     state_loads: tuple[Volume | None, ...]
-    state_offsets: Float[Array, " m"]
+    state_offsets: Float[Real, " m"]
 
     def values(
-        self, y: Volume, q: Volume, multipliers: Array, law: AbstractControlLaw
-    ) -> Float[Array, " m"]:
+        self, y: Volume, q: Volume, multipliers: Real, law: AbstractControlLaw
+    ) -> Float[Real, " m"]:
         values = []
         for k, load in enumerate(self.state_loads):
             if load is not None:
@@ -38,8 +39,8 @@ class Constraints(eqx.Module):
         return (jnp.stack(values) + self.state_offsets) / self.scales
 
     def magnitudes(
-        self, y: Volume, q: Volume, multipliers: Array, law: AbstractControlLaw
-    ) -> Float[Array, " m"]:
+        self, y: Volume, q: Volume, multipliers: Real, law: AbstractControlLaw
+    ) -> Float[Real, " m"]:
         """How large `values` would be if nothing in the integrals cancelled."""
         sizes = []
         for k, load in enumerate(self.state_loads):
@@ -51,21 +52,19 @@ class Constraints(eqx.Module):
                 sizes.append(law.quadrature.integrate(abs(u * law.weights[k])))
         return (jnp.stack(sizes) + abs(self.state_offsets)) / self.scales
 
-    def force(self, multipliers: Array) -> Volume | float:
+    def force(self, multipliers: Real) -> Volume | float:
         """The multipliers' share of the adjoint equation."""
         pairs = zip(multipliers / self.scales, self.state_loads, strict=True)
         return sum((factor * load for factor, load in pairs if load is not None), 0.0)
 
-    def binding(
-        self, values: Array, multipliers: Array
-    ) -> tuple[Bool[Array, " m"], Array]:
+    def binding(self, values: Real, multipliers: Real) -> tuple[Bool[Real, " m"], Real]:
         """Which constraints hold with equality, and the limit that they meet."""
         pushed = values + multipliers
         at_upper, at_lower = pushed >= self.upper, pushed <= self.lower
         limit = jnp.where(at_upper, self.upper, jnp.where(at_lower, self.lower, 0))
         return at_upper | at_lower, limit
 
-    def residual(self, values: Array, multipliers: Array) -> Float[Array, " m"]:
+    def residual(self, values: Real, multipliers: Real) -> Float[Real, " m"]:
         """Zero exactly where feasibility and complementarity hold."""
         active, limit = self.binding(values, multipliers)
         return jnp.where(active, values - limit, -multipliers)
@@ -94,7 +93,7 @@ def assemble_constraints(
     scales = jnp.sqrt(jax.lax.stop_gradient(jnp.stack(squares)))
     scales = jnp.where(scales > 0, scales, 1)
 
-    def scaled(limits: list[Array]) -> Array:
+    def scaled(limits: list[Real]) -> Real:
         limit = jnp.stack(limits)
         finite = jnp.isfinite(limit)  # Dividing infinity would give a NaN gradient.
         mean = jnp.where(finite, limit, 0) / problem.pde.box.volume

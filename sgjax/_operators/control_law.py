@@ -4,22 +4,23 @@ Arguments are the modes q of the adjoint over √ρ, and the constraints' multip
 """
 
 import abc
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
 from .._basis.contraction import Volume, inner
 from .._basis.space import Space
-from .._checks import Real
 from .._fields.projected import project
+from .._sampling.problem import SampledProblem
+from .._types import Real
 from .mass import Mass, MassTerm
 from .quadrature import GridQuadrature
-from .sampled_problem import SampledProblem
 
-Multipliers = Any  # An array with one entry for each constraint, or `None`.
+Multipliers: TypeAlias = PyTree[Float[Real, " constraints"]]  # Or `None`, without any.
 
 
 class AbstractControlLaw(eqx.Module):
@@ -36,14 +37,14 @@ class AbstractControlLaw(eqx.Module):
         """The derivative of √ρ·load in q."""
 
     @abc.abstractmethod
-    def cost(self, q: Volume, multipliers: Multipliers) -> Float[Array, ""]:
+    def cost(self, q: Volume, multipliers: Multipliers) -> Float[Real, ""]:
         """ρ/2 ‖u‖² + sparsity·‖u‖₁."""
 
 
 class FreeControl(AbstractControlLaw):
     """u = adjoint / ρ, everywhere."""
 
-    rho: Float[Array, ""]
+    rho: Float[Real, ""]
 
     @property
     def has_kinks(self):
@@ -62,34 +63,33 @@ class FreeControl(AbstractControlLaw):
 class PointwiseControl(AbstractControlLaw):
     """u = the projection of (adjoint − Σ multiplier·weight) / ρ, at each node."""
 
-    rho: Float[Array, ""]
+    rho: Float[Real, ""]
     quadrature: GridQuadrature
-    support: Array
-    sparsity: Float[Array, ""] | None
-    lower: Array | None
-    upper: Array | None
-    weights: tuple[Real, ...]  # `None` for each constraint on the state.
+    support: Real
+    sparsity: Float[Real, ""] | None
+    lower: Real | None
+    upper: Real | None
+    weights: Mapping[int, Real]  # Of the constraints on the control, by their index.
 
     @property
     def has_kinks(self):
         return any(x is not None for x in (self.sparsity, self.lower, self.upper))
 
     @property
-    def threshold(self) -> Float[Array, ""] | None:
+    def threshold(self) -> Float[Real, ""] | None:
         return None if self.sparsity is None else self.sparsity / self.rho
 
-    def drive(self, q: Volume, multipliers: Multipliers) -> Array:
+    def drive(self, q: Volume, multipliers: Multipliers) -> Real:
         """What u would be if it were free."""
         drive = self.quadrature.evaluate(q) / jnp.sqrt(self.rho)
-        for k, weight in enumerate(self.weights):
-            if weight is not None:
-                drive -= multipliers[k] / self.rho * weight
+        for k, weight in self.weights.items():
+            drive -= multipliers[k] / self.rho * weight
         return drive
 
-    def control(self, drive: Array) -> Array:
+    def control(self, drive: Real) -> Real:
         return self.support * project(drive, self.threshold, self.lower, self.upper)
 
-    def free_set(self, drive: Array) -> Array:
+    def free_set(self, drive: Real) -> Real:
         """The slope of `control`: one where u follows the drive, otherwise zero."""
         if not self.has_kinks:
             return self.support
@@ -125,5 +125,5 @@ def assemble_control_law(problem: SampledProblem, space: Space) -> AbstractContr
         sparsity=actuation.sparsity,
         lower=lower,
         upper=upper,
-        weights=tuple(weights),
+        weights={k: w for k, w in enumerate(weights) if w is not None},
     )

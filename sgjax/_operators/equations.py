@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner
-from .._fields.sampler import Samples
+from .._sampling.pde import SampledPDE
+from .._sampling.problem import SampledProblem
+from .._sampling.sampler import Samples
+from .._types import Real
 from .constraints import Constraints, assemble_constraints
 from .control_law import AbstractControlLaw, Multipliers, assemble_control_law
-from .sampled_pde import SampledPDE
-from .sampled_problem import SampledProblem
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
 from .tracking import AbstractTracking, assemble_tracking
@@ -85,8 +86,8 @@ class OptimalityEquations(AbstractEquations):
     tracking: AbstractTracking
     law: AbstractControlLaw
     constraints: Constraints | None
-    root_rho: Float[Array, ""]
-    volume: Float[Array, ""]
+    root_rho: Float[Real, ""]
+    volume: Float[Real, ""]
     weight: Weight
 
     def __init__(self, problem: SampledProblem):
@@ -151,12 +152,12 @@ class OptimalityEquations(AbstractEquations):
             weight=self.weight,
         )
 
-    def objective(self, z: Unknowns) -> Float[Array, ""]:
+    def objective(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
         cost = self.tracking.cost(y) + self.law.cost(q, self.true_multipliers(z))
         return self.volume * cost
 
-    def lagrangian(self, z: Unknowns) -> Float[Array, ""]:
+    def lagrangian(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
         penalty = self.root_rho * inner(q, self._state_residual(z))
         if self.constraints is not None:

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._basis import legendre
 from .._basis.contraction import Layout, Volume
-from .sampled_pde import SampledFace, SampledPDE
+from .._sampling.pde import SampledFace, SampledPDE
 
 
 def _nodal_values(face: SampledFace, degree: tuple[int, ...]) -> Volume:

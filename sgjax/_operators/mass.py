@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Volume
+from .._types import Real
 from .quadrature import AbstractQuadrature
 
 
 class MassTerm(NamedTuple):
     quadrature: AbstractQuadrature
-    weight: Array
+    weight: Real
 
     def mv(self, x: Volume, in_legendre: bool = False) -> Volume:
         values = self.quadrature.evaluate(x, in_legendre)
@@ -28,12 +29,12 @@ class Mass(eqx.Module):
         level: The constant weight that stands for the whole in a preconditioner.
     """
 
-    constant: Float[Array, ""] | None
+    constant: Float[Real, ""] | None
     terms: tuple[MassTerm, ...]
-    level: Float[Array, ""]
+    level: Float[Real, ""]
 
     @classmethod
-    def uniform(cls, weight: Array) -> "Mass":
+    def uniform(cls, weight: Real) -> "Mass":
         return cls(weight, (), jnp.where(weight > 0, weight, 1))
 
     @property

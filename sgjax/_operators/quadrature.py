@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.contraction import Volume, matmul
 from .._basis.space import Space
-from .._checks import Real
-from .._fields.grid import Grid, Rule
+from .._sampling.grid import Grid, Rule
+from .._types import Real
 
 Matrices = tuple[Real, ...]
 
@@ -34,18 +34,18 @@ class AbstractQuadrature(eqx.Module):
     space: eqx.AbstractVar[Space]
 
     @abc.abstractmethod
-    def evaluate(self, x: Volume, in_legendre: bool = False) -> Array:
+    def evaluate(self, x: Volume, in_legendre: bool = False) -> Real:
         """Values of a polynomial given in modes, or in Legendre coefficients."""
 
     @abc.abstractmethod
-    def test(self, values: Array) -> Volume:
+    def test(self, values: Real) -> Volume:
         """The integral of the values against each mode."""
 
     @abc.abstractmethod
-    def integrate(self, values: Array) -> Float[Array, ""]: ...
+    def integrate(self, values: Real) -> Float[Real, ""]: ...
 
     @abc.abstractmethod
-    def lump(self, values: Array) -> Volume:
+    def lump(self, values: Real) -> Volume:
         """Averages over the cell of each Lobatto node, for preconditioners."""
 
 
@@ -82,7 +82,7 @@ class GridQuadrature(AbstractQuadrature):
         values = jnp.broadcast_to(values, layout.padded(self.grid.shape))
         return layout.at_point([rule.weights for rule in self.grid.rules], values)
 
-    def load(self, values: Array) -> Volume:
+    def load(self, values: Real) -> Volume:
         """Like `test`, but exact for the interpolant of values at Lobatto nodes."""
         matrices = [
             matmul(basis.coefficients.T, rule.projection(basis.degree))
@@ -90,18 +90,18 @@ class GridQuadrature(AbstractQuadrature):
         ]
         return self.space.layout.contract(matrices, values)
 
-    def gradient(self, x: Volume, values: Array, in_legendre: bool) -> list[Array]:
+    def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
         """The gradient at the nodes, given also the values there."""
         layout, axes = self.space.layout, range(self.space.dim)
         if self.grid.is_lobatto:
             return [layout.along(self._differentiation(i), values, i) for i in axes]
         matrices = self.polynomials if in_legendre else self.modes
         return [
-            layout.contract(_swapped(matrices, i, self._slopes(i, in_legendre)), x)
+            layout.contract(_swapped(matrices, i, self.slopes(i, in_legendre)), x)
             for i in axes
         ]
 
-    def test_with_flux(self, values: Array | None, flux: Sequence[Array]) -> Volume:
+    def test_with_flux(self, values: Real | None, flux: Sequence[Real]) -> Volume:
         """The integral of values·ψ + flux·∇ψ for each mode ψ."""
         layout = self.space.layout
         terms = [] if values is None else [values]
@@ -113,7 +113,7 @@ class GridQuadrature(AbstractQuadrature):
             return self.test(sum(terms[1:], terms[0]))
         terms = [self.test(term) for term in terms]
         for i, f in enumerate(flux):
-            slopes = self._slopes(i, False) * self.grid.rules[i].weights[:, None]
+            slopes = self.slopes(i, False) * self.grid.rules[i].weights[:, None]
             terms.append(layout.contract(_swapped(self.tests, i, slopes.T), f))
         return sum(terms[1:], terms[0])
 
@@ -141,7 +141,7 @@ class GridQuadrature(AbstractQuadrature):
         adjoint = rule.differentiation.T * rule.weights / rule.weights[:, None]
         return self._stretch(axis) * adjoint.astype(self._dtype)
 
-    def _slopes(self, axis: int, in_legendre: bool) -> Real:
+    def slopes(self, axis: int, in_legendre: bool) -> Real:
         basis = self.space.bases[axis]
         matrix = legendre.derivative(basis.degree).astype(self._dtype)
         if not in_legendre:
@@ -157,11 +157,11 @@ class PointQuadrature(AbstractQuadrature):
     """Scattered points of unit weight, given in reference coordinates."""
 
     space: Space
-    points: Float[Array, "d n"]
+    points: Float[Real, "d n"]
     polynomials: Matrices
     modes: Matrices
 
-    def __init__(self, space: Space, points: Float[Array, "d n"]):
+    def __init__(self, space: Space, points: Float[Real, "d n"]):
         self.space, self.points = space, points
         self.polynomials = tuple(map(legendre.vandermonde, points, space.degree))
         self.modes = tuple(

@@ -3,19 +3,19 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._basis.contraction import Volume
 from .._basis.space import Space
 from .._fields.datum import map_over_grid
-from .._fields.frozen import FrozenFunction
-from .._fields.grid import Grid, lobatto_rule
-from .._fields.sampler import Samples
+from .._sampling.grid import Grid, lobatto_rule
+from .._sampling.pde import SampledPDE
+from .._sampling.sampler import Samples
+from .._sampling.tracing import FrozenFunction
+from .._types import Real
 from .cdr_operator import CDROperator, assemble_operator
 from .lift import dirichlet_lift
 from .mass import MassTerm
 from .quadrature import GridQuadrature
-from .sampled_pde import SampledPDE
 
 
 class Nonlinearity(eqx.Module):
@@ -23,13 +23,13 @@ class Nonlinearity(eqx.Module):
 
     function: FrozenFunction
     quadrature: GridQuadrature
-    axes: list[Array]
-    lift: Array
+    axes: list[Real]
+    lift: Real
 
-    def derivative(self, y: Volume, order: int) -> Array:
+    def derivative(self, y: Volume, order: int) -> Real:
         """∂ᵏN/∂yᵏ at the nodes."""
 
-        def pointwise(value: Array, x: Array, k: int = order) -> Array:
+        def pointwise(value: Real, x: Real, k: int = order) -> Real:
             if k == 0:
                 return self.function(value, x).reshape(())
             lower = lambda v: pointwise(v, x, k - 1)
@@ -63,7 +63,7 @@ class StateEquation(eqx.Module):
             return self.operator
         term = self.nonlinearity
         rate = MassTerm(term.quadrature, term.derivative(y, 1))
-        return self.operator._with_reaction(rate)
+        return self.operator.with_reaction(rate)
 
     def curvature(self, y: Volume, adjoint: Volume) -> MassTerm | None:
         """The second derivative of ⟨adjoint, residual(y)⟩."""
@@ -100,7 +100,7 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
         if face.value is not None and not face.is_dirichlet:
             load += load_of(face.value) / space.lengths[face.axis]
     if lift is not None:
-        load -= operator._on_polynomial(lift)
+        load -= operator.on_polynomial(lift)
 
     nonlinearity = None
     if pde.nonlinearity is not None:

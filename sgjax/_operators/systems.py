@@ -6,9 +6,10 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Volume
+from .._types import Real
 from .cdr_operator import CDROperator
 from .mass import Mass
 from .weight import Vector, Weight
@@ -88,7 +89,7 @@ class SaddleSystem(AbstractSystem):
     operator: CDROperator
     state_mass: Mass
     control_mass: Mass
-    root_rho: Float[Array, ""]
+    root_rho: Float[Real, ""]
     weight: Weight
     is_symmetric: ClassVar[bool] = True
 

@@ -5,14 +5,15 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner
 from .._basis.space import Space
 from .._fields.box import Box, to_reference
+from .._sampling.problem import SampledSensors, SampledTracking
+from .._types import Real
 from .mass import Mass, MassTerm
 from .quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
-from .sampled_problem import SampledSensors, SampledTracking
 from .state_equation import StateEquation
 
 
@@ -21,7 +22,7 @@ class AbstractTracking(eqx.Module):
     load: eqx.AbstractVar[Volume]
 
     @abc.abstractmethod
-    def cost(self, y: Volume) -> Float[Array, ""]:
+    def cost(self, y: Volume) -> Float[Real, ""]:
         """The term itself, summed from squares so that nothing cancels."""
 
 
@@ -31,9 +32,9 @@ class UniformTracking(AbstractTracking):
     mass: Mass
     load: Volume
     space: Space
-    weight: Float[Array, ""]
+    weight: Float[Real, ""]
     target: Volume
-    unresolved: Float[Array, ""]  # The mean square of what the polynomial misses.
+    unresolved: Float[Real, ""]  # The mean square of what the polynomial misses.
 
     def cost(self, y):
         misfit = self.space.to_legendre(y) - self.target
@@ -46,8 +47,8 @@ class WeightedTracking(AbstractTracking):
     mass: Mass
     load: Volume
     quadrature: AbstractQuadrature
-    weight: Array
-    target: Array
+    weight: Real
+    target: Real
 
     def cost(self, y):
         misfit = self.quadrature.evaluate(y) - self.target
@@ -71,7 +72,7 @@ def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
 
 
 def _weighted(
-    state: StateEquation, term: MassTerm, target: Array, mass: Mass
+    state: StateEquation, term: MassTerm, target: Real, mass: Mass
 ) -> WeightedTracking:
     quadrature, weight = term
     if state.lift is not None:

@@ -5,16 +5,17 @@ it is chosen so that a small residual means a small error in both y and u.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Float, PyTree
 
 from .._basis.contraction import Volume
 from .._basis.fourier_like import FourierLikeBasis
 from .._checks import epsilon
+from .._types import Real
 from .cdr_operator import CDROperator
 
 Vector = PyTree[Volume]
@@ -29,10 +30,10 @@ class Weight(eqx.Module):
     """
 
     modes: Volume
-    emphasis: Float[Array, ""] | None
+    emphasis: Float[Real, ""] | None
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.modes.dtype
 
     @property
@@ -52,7 +53,7 @@ class Weight(eqx.Module):
         return Weight(1 / self.modes, self.emphasis)
 
 
-def least_diffusion(operator: CDROperator) -> Float[Array, ""]:
+def least_diffusion(operator: CDROperator) -> Float[Real, ""]:
     return jnp.min(operator.midrange_alpha / operator.space.lengths**2)
 
 
@@ -83,7 +84,7 @@ def forward_weight(operator: CDROperator) -> Weight:
     return jax.lax.stop_gradient(Weight(modes, None))
 
 
-def typical_control(operator: CDROperator) -> Float[Array, ""]:
+def typical_control(operator: CDROperator) -> Float[Real, ""]:
     """The size of the control that holds a smooth state of size one."""
     smoothest = jnp.stack([basis.eigenvalues[0] for basis in operator.bases])
     diffusion = operator.midrange_alpha * smoothest * (2 / operator.space.lengths) ** 2
@@ -91,7 +92,7 @@ def typical_control(operator: CDROperator) -> Float[Array, ""]:
     return least + abs(operator.midrange_gamma)
 
 
-def saddle_weight(operator: CDROperator, root_rho: Array) -> Weight:
+def saddle_weight(operator: CDROperator, root_rho: Real) -> Weight:
     # For tiny ρ, √ρ·u and its equation would vanish beside y and the adjoint's.
     least_share = 1e-3 if epsilon() < 1e-10 else 1e-1
     emphasis = jnp.maximum(least_share / (root_rho * typical_control(operator)), 1)

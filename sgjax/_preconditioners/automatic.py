@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._checks import Real, is_known, settle
+from .._checks import is_known, settle
 from .._fields.box import Box
-from .._fields.sampler import Samples
-from .._operators.sampled_pde import SampledPDE
-from .._operators.sampled_problem import SampledProblem, SampledSensors
 from .._operators.systems import AbstractSystem, SaddleSystem
+from .._sampling.pde import SampledPDE
+from .._sampling.problem import SampledProblem, SampledSensors
+from .._sampling.sampler import Samples
+from .._types import Number, Real
 from .base import AbstractPreconditioner
 from .robust.medium import steepest_step
 from .robust.two_level import RobustPreconditioner
@@ -41,13 +42,13 @@ class _Either(AbstractPreconditioner):
 
     is_hard: Bool[Array, ""]
     is_semilinear: bool = eqx.field(static=True)
-    _is_to_scale: ClassVar[bool] = True
+    is_to_scale: ClassVar[bool] = True
 
     def prepare(self, system):
         is_hard = self.is_hard
         if self.is_semilinear:
             is_hard |= _any(_reaction_flags(system))
-        set_up = lambda: RobustPreconditioner()._set_up(system)
+        set_up = lambda: RobustPreconditioner().set_up(system)
         blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
         levels = jax.lax.cond(is_hard, set_up, blank)
         robust = lambda residual: levels.apply(system, residual)
@@ -56,7 +57,7 @@ class _Either(AbstractPreconditioner):
 
 
 def _reaction_measures(
-    low: Real, high: Real, diffusion: Real, mass: Real
+    low: Real, high: Real, diffusion: Real, mass: Number
 ) -> list[Real]:
     contrast = (high - low) / (diffusion + _larger(low, 0) + mass)
     return [contrast / _CONTRAST, -low / (diffusion + mass)]
@@ -65,14 +66,15 @@ def _reaction_measures(
 def _reaction_flags(system: AbstractSystem) -> list[Real]:
     """The slope of a nonlinearity is known only at each Newton step."""
     operator = system.operator
-    rate: Real = operator.reactions[-1].weight if operator.reactions else operator.gamma
+    rate = operator.reactions[-1].weight if operator.reactions else operator.gamma
+    assert rate is not None
     diffusion = (operator.midrange_alpha * (np.pi / operator.space.lengths) ** 2).sum()
     mass = 1 / system.root_rho if isinstance(system, SaddleSystem) else 0
     measures = _reaction_measures(rate.min(), rate.max(), diffusion, mass)
     return [measure > 1 for measure in measures]
 
 
-def _larger(a: Real, b: Real) -> Real:
+def _larger(a: Real, b: Number) -> Real:
     """The maximum, in NumPy or traced as its arguments are."""
     return (a + b + abs(a - b)) / 2
 
@@ -89,7 +91,7 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
     return ratio / (_CONTRAST + is_rough * (_ROUGH_CONTRAST - _CONTRAST))
 
 
-def _uneven_mass(problem: SampledProblem) -> Real | None:
+def _uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
     tracking = problem.tracking
     if isinstance(tracking, SampledSensors):

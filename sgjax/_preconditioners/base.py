@@ -20,11 +20,12 @@ class AbstractPreconditioner(eqx.Module):
     Attributes:
         is_linear: Set this class variable to `False` unless the inverse is a fixed
             linear map. `FGMRES` is then the only iterative solver that takes it.
+        is_to_scale: Set this class variable to `True` if no constant can make the
+            inverse far too large or small. That spares rescaling it.
     """
 
     is_linear: ClassVar[bool] = True
-    # Whether no constant can make it far too large or small, so it needs no rescaling.
-    _is_to_scale: ClassVar[bool] = False
+    is_to_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, system: AbstractSystem) -> Inverse:
@@ -39,5 +40,5 @@ class AbstractPreconditioner(eqx.Module):
         """A copy with a number for each constant left as `None`, to tune from."""
         return self
 
-    def _check(self, dim: int, faults: Faults) -> None:
+    def check_settings(self, dim: int, faults: Faults) -> None:
         """Records what is wrong with the constants."""

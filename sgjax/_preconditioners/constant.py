@@ -1,13 +1,14 @@
 """What preconditioners built on the constant-coefficient operator B̂ share."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._checks import Faults, Real, as_real, as_scalar, not_finite, not_positive
+from .._checks import Faults, as_real, as_scalar, not_finite, not_positive
 from .._operators.systems import AbstractSystem
+from .._types import Real, RealLike
 from .base import AbstractPreconditioner
 
 
@@ -17,7 +18,7 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
     alpha: Float[Real, " *d"] | None = None
     gamma: Float[Real, ""] | None = None
 
-    def __init__(self, alpha: Any = None, gamma: Any = None):
+    def __init__(self, alpha: RealLike | None = None, gamma: RealLike | None = None):
         self.alpha = None if alpha is None else as_real(alpha, "alpha")
         self.gamma = None if gamma is None else as_scalar(gamma, "gamma")
 
@@ -35,7 +36,7 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
         )
         return system.operator.diagonal(alpha, gamma)
 
-    def _check(self, dim: int, faults: Faults) -> None:
+    def check_settings(self, dim: int, faults: Faults) -> None:
         if self.alpha is not None:
             alpha = as_real(self.alpha, "alpha")
             if alpha.shape not in [(), (dim,)]:

@@ -1,7 +1,6 @@
 """Conditions on the faces of a box."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 
@@ -49,10 +48,10 @@ class Robin(AbstractBoundaryCondition):
 Boundary = AbstractBoundaryCondition | Mapping[str, AbstractBoundaryCondition]
 
 
-def by_face(boundary: Any, dim: int) -> dict[str, AbstractBoundaryCondition]:
+def by_face(boundary: Boundary, dim: int) -> dict[str, AbstractBoundaryCondition]:
     """The condition on every face, in the order of `FACES`."""
     names = FACES[: 2 * dim]
-    given: Any = (
+    given = (
         boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     )
     for name, condition in given.items():

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 import equinox as eqx
 
 from .._fields.box import Box, require_box
-from .._fields.datum import Datum, as_datum
+from .._fields.datum import Datum, StoredDatum, as_datum, as_function
 from .boundary import Boundary, Dirichlet, by_face
 from .summary import summarise
 
 _HOMOGENEOUS = Dirichlet(0)
 
 
-def _optional(datum: Datum, name: str) -> Datum:
+def _optional(datum: Datum | None, name: str) -> StoredDatum | None:
     return None if datum is None else as_datum(datum, name)
 
 
@@ -37,10 +37,10 @@ class CDR(eqx.Module):
 
     box: Box
     alpha: Datum
-    beta: Datum
+    beta: Datum | None
     gamma: Datum
     source: Datum
-    velocity: Datum
+    velocity: Datum | None
     nonlinearity: Callable | None
     boundary: Boundary
 
@@ -49,10 +49,10 @@ class CDR(eqx.Module):
         box: Box,
         *,
         alpha: Datum = 1,
-        beta: Datum = None,
+        beta: Datum | None = None,
         gamma: Datum = 0,
         source: Datum = 0,
-        velocity: Datum = None,
+        velocity: Datum | None = None,
         nonlinearity: Callable | None = None,
         boundary: Boundary = _HOMOGENEOUS,
     ):
@@ -68,7 +68,7 @@ class CDR(eqx.Module):
         self.gamma = as_datum(gamma, "gamma")
         self.source = as_datum(source, "source")
         self.velocity = _optional(velocity, "velocity")
-        self.nonlinearity = _optional(nonlinearity, "nonlinearity")
+        self.nonlinearity = None if nonlinearity is None else as_function(nonlinearity)
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
 
     def __repr__(self) -> str:

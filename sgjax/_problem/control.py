@@ -1,14 +1,13 @@
 """The optimal control problem."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import equinox as eqx
 from jaxtyping import Float
 
 from .._checks import (
     Faults,
-    Real,
     as_real,
     as_scalar,
     is_zero,
@@ -17,10 +16,14 @@ from .._checks import (
     settle,
 )
 from .._fields.box import Box, checked_region, require_box
-from .._fields.datum import Datum, as_datum
+from .._fields.datum import Datum, StoredDatum, as_datum
+from .._types import Real, RealLike
 from .cdr import CDR
 from .integral import Integral
 from .summary import summarise
+
+Region: TypeAlias = Box | Sequence[Box]
+Bounds: TypeAlias = tuple[Datum | None, Datum | None]
 
 
 class Sensors(eqx.Module):
@@ -35,21 +38,21 @@ class Sensors(eqx.Module):
 
     points: Float[Real, "n d"]
 
-    def __init__(self, points: Any):
+    def __init__(self, points: RealLike):
         self.points = as_real(points, "points")
         if self.points.size == 0:
             raise ValueError("`points` is empty; give at least one sensor.")
 
 
-def is_region(value: Any) -> bool:
+def is_region(value: object) -> TypeGuard[Region]:
     if isinstance(value, list | tuple):
         return not value or any(isinstance(item, Box) for item in value)
     return isinstance(value, Box)
 
 
-def as_boxes(region: Any, name: str, domain: Box, faults: Faults) -> tuple[Box, ...]:
+def as_boxes(region: Region, name: str, domain: Box, faults: Faults) -> tuple[Box, ...]:
     """A region as a tuple of checked boxes."""
-    boxes = tuple(region) if isinstance(region, list | tuple) else (region,)
+    boxes = tuple(region) if isinstance(region, Sequence) else (region,)
     if not boxes:
         raise ValueError(
             f"`{name}` is empty; give a box, or None for the whole domain."
@@ -60,12 +63,12 @@ def as_boxes(region: Any, name: str, domain: Box, faults: Faults) -> tuple[Box, 
     return boxes
 
 
-def _as_region(region: Any, name: str, domain: Box) -> Box | tuple[Box, ...]:
+def _as_region(region: Region, name: str, domain: Box) -> Box | tuple[Box, ...]:
     boxes = as_boxes(region, name, domain, Faults())
     return region if isinstance(region, Box) else boxes
 
 
-def _as_bounds(bounds: Any) -> tuple[Datum, Datum] | None:
+def _as_bounds(bounds: Bounds | None) -> Bounds | None:
     if bounds is None:
         return None
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -95,9 +98,9 @@ class ControlProblem(eqx.Module):
     pde: CDR
     target: Datum
     rho: Float[Real, ""]
-    observe: Any
+    observe: Region | Sensors | StoredDatum | None
     actuate: Box | tuple[Box, ...] | None
-    bounds: tuple[Datum, Datum] | None
+    bounds: Bounds | None
     sparsity: Real | None
     constraints: tuple[Integral, ...]
 
@@ -105,12 +108,12 @@ class ControlProblem(eqx.Module):
         self,
         pde: CDR,
         target: Datum,
-        rho: Any,
+        rho: RealLike,
         *,
-        observe: Any = None,
-        actuate: Box | Sequence[Box] | None = None,
-        bounds: tuple[Datum, Datum] | None = None,
-        sparsity: Any = 0,
+        observe: Region | Sensors | Datum | None = None,
+        actuate: Region | None = None,
+        bounds: Bounds | None = None,
+        sparsity: RealLike | None = 0,
         constraints: Sequence[Integral] | Integral = (),
     ):
         if not isinstance(pde, CDR):
@@ -138,7 +141,7 @@ class ControlProblem(eqx.Module):
         return summarise(self)
 
 
-def checked_rho(rho: Any, faults: Faults) -> Real:
+def checked_rho(rho: RealLike, faults: Faults) -> Real:
     rho = as_scalar(rho, "rho")
     faults.add(
         not_positive(rho),
@@ -148,7 +151,7 @@ def checked_rho(rho: Any, faults: Faults) -> Real:
     return rho
 
 
-def checked_sparsity(sparsity: Any, faults: Faults) -> Real | None:
+def checked_sparsity(sparsity: RealLike | None, faults: Faults) -> Real | None:
     sparsity = as_scalar(0 if sparsity is None else sparsity, "sparsity")
     faults.add(
         not_finite(sparsity) | (settle(sparsity) < 0),

@@ -1,12 +1,13 @@
 """Integral constraints."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
 
-from .._checks import Faults, Real, as_scalar, settle
+from .._checks import Faults, as_scalar, settle
 from .._fields.datum import Datum, as_datum
+from .._types import Real, RealLike
 
 
 class Integral(eqx.Module):
@@ -29,8 +30,8 @@ class Integral(eqx.Module):
         of: Literal["state", "control"],
         *,
         weight: Datum = 1,
-        lower: Any = None,
-        upper: Any = None,
+        lower: RealLike | None = None,
+        upper: RealLike | None = None,
     ):
         if of not in ("state", "control"):
             raise ValueError(f'`of` must be "state" or "control", but is {of!r}.')

@@ -31,7 +31,7 @@ def _describe(value: Any) -> str:
     return "<function>" if callable(value) else repr(value)
 
 
-def summarise(module: Any) -> str:
+def summarise(module: eqx.Module) -> str:
     """The module's name and those of its fields that are set."""
     values = {f.name: getattr(module, f.name) for f in dataclasses.fields(module)}
     shown = [

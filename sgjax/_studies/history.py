@@ -1,7 +1,5 @@
 """Residuals of GMRES, differentiable in the preconditioner."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,17 +7,20 @@ from jaxtyping import Array, Float
 
 from .._basis.contraction import matmul, safe_norm
 from .._checks import Faults, as_count, epsilon
-from .._core.options import checked_preconditioner
 from .._discretize import DiscreteSystem, assemble, sample_for_study
 from .._memory import require_memory
+from .._options import checked_preconditioner
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._problem.control import ControlProblem
+from .._types import PerAxis
 from .arnoldi import hessenberg
 
 
 def set_up(
-    problem: ControlProblem, degree: Any, preconditioner: AbstractPreconditioner | None
+    problem: ControlProblem,
+    degree: PerAxis,
+    preconditioner: AbstractPreconditioner | None,
 ) -> tuple[DiscreteSystem, AbstractPreconditioner]:
     """The system and the checked preconditioner of a study."""
     faults = Faults()
@@ -60,7 +61,7 @@ def history_of(
 
 def residual_history(
     problem: ControlProblem,
-    degree: Any,
+    degree: PerAxis,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int,

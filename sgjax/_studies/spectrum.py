@@ -1,7 +1,5 @@
 """Eigenvalues of the preconditioned system."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -11,6 +9,7 @@ from .._discretize import DiscreteSystem
 from .._krylov.direct import dense_matrix, require_dense
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
+from .._types import PerAxis
 from .arnoldi import hessenberg, random_vector
 from .history import require_basis, set_up
 
@@ -34,7 +33,7 @@ def _eigenvalues(
 
 def spectrum(
     problem: ControlProblem,
-    degree: Any,
+    degree: PerAxis,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int | None = None,

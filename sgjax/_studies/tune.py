@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import tqdm
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import Faults, as_count, is_known
 from .._discretize import DiscreteSystem
 from .._krylov.fgmres import FGMRES
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
+from .._types import PerAxis
 from .history import history_of, require_basis, set_up
 
 # Iterations that are differentiated through beyond those that the start needs.
@@ -58,7 +59,7 @@ def _counts(history: Array, rtol: float) -> tuple[Array, Array]:
     return jax.nn.sigmoid(excess).sum() + beyond, (excess > 0).sum() + jnp.ceil(beyond)
 
 
-def _constrained(free: Any, start: Any) -> Any:
+def _constrained(free: PyTree, start: PyTree) -> PyTree:
     """Positive constants move by factors; others too, once they are large."""
 
     def constant(step: Array, x: Array) -> Array:
@@ -67,11 +68,13 @@ def _constrained(free: Any, start: Any) -> Any:
     return jax.tree.map(constant, free, start)
 
 
-def _mean(trees: Sequence[Any]) -> Any:
+def _mean(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *xs: jnp.asarray(sum(xs) / len(xs), float), *trees)
 
 
-def _horizon(system: DiscreteSystem, start: Any, rtol: float, limit: int) -> int:
+def _horizon(
+    system: DiscreteSystem, start: AbstractPreconditioner, rtol: float, limit: int
+) -> int:
     require_basis(system, limit)
     needed = int((history_of(system, start, limit) > rtol).sum())
     return min(needed + _MARGIN, limit)
@@ -89,7 +92,7 @@ def _shared_start(start: AbstractPreconditioner, systems: Sequence[DiscreteSyste
 
 def tune_preconditioner(
     problem: ControlProblem | Sequence[ControlProblem],
-    degree: Any,
+    degree: PerAxis,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int = 60,
@@ -129,18 +132,18 @@ def tune_preconditioner(
             "`tune_preconditioner` cannot run under `jit`, `vmap` or `grad`; call it "
             "outside, or differentiate `residual_history` yourself."
         )
-    solver._check(Faults())
-    aim = float(solver._tolerance().aim)
+    solver.check_settings(Faults())
+    aim = float(solver.stopping_tolerance().aim)
     horizon = max(_horizon(system, start, aim, limit) for system in systems)
     constants, rest = _shared_start(start, systems)
     optimizer = optimizer or optax.adam(
         optax.cosine_decay_schedule(0.3, steps + 1), b2=0.9
     )
 
-    def preconditioner_at(free: Any) -> AbstractPreconditioner:
+    def preconditioner_at(free: PyTree) -> AbstractPreconditioner:
         return eqx.combine(_constrained(free, constants), rest)
 
-    def loss(free: Any, system: DiscreteSystem):
+    def loss(free: PyTree, system: DiscreteSystem):
         return _counts(history_of(system, preconditioner_at(free), horizon), aim)
 
     loss_and_gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))

@@ -3,24 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Layout
 from .._checks import Faults, as_scalar, epsilon
-from .._fields.datum import AbstractDatum, as_datum, freeze, map_over_grid
-from .._problem.boundary import FACES, Dirichlet, Robin, by_face
+from .._fields.datum import AbstractDatum, Axes, Datum, as_function, map_over_grid
+from .._problem.boundary import FACES, Boundary, Dirichlet, Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
+from .._sampling.freezing import freeze
 from .._solution import Solution
+from .._types import Real, RealLike
 
-Point = Float[Array, " d"]
-Function = Callable[[Point], Array]
+Point = Float[Real, " d"]
+Function = Callable[[Point], Real]
 
 
 class Example(eqx.Module):
@@ -36,7 +37,7 @@ class Example(eqx.Module):
     state: Function
     control: Function
 
-    def errors(self, solution: Solution, points: int = 24) -> tuple[Array, Array]:
+    def errors(self, solution: Solution, points: int = 24) -> tuple[Real, Real]:
         """The relative maximum errors of y and u, on a uniform grid.
 
         Args:
@@ -54,24 +55,26 @@ class Example(eqx.Module):
 
 
 @eqx.filter_jit
-def _relative_error(values: Array, function: Function, axes: list[Array]) -> Array:
+def _relative_error(values: Real, function: Function, axes: Axes) -> Real:
     exact = map_over_grid(function, axes, Layout()).reshape(values.shape)
     return abs(values - exact).max() / abs(exact).max()
 
 
-def _at(datum: Any, x: Point) -> Array:
-    return freeze(datum, "pde", len(x))._at(x)
+def _at(datum: Datum, x: Point) -> Real:
+    return freeze(datum, "pde", len(x)).value_at(x)
 
 
-def partial_derivative(function: Function, axis: int, x: Point) -> Array:
+def partial_derivative(function: Function, axis: int, x: Point) -> Real:
     return jax.jvp(function, (x,), (jnp.eye(len(x), dtype=x.dtype)[axis],))[1]
 
 
-def _scalar(function: Function) -> Function:
+def _scalar(function: Datum) -> Function:
     return lambda x: _at(function, x).reshape(())
 
 
-def _flux(pde: CDR, convection: Any, function: Function, axis: int, x: Point) -> Array:
+def _flux(
+    pde: CDR, convection: Datum | None, function: Function, axis: int, x: Point
+) -> Real:
     """One component of α∇v + convection·v."""
     alpha = _at(pde.alpha, x)
     if alpha.ndim == 2:
@@ -86,8 +89,8 @@ def _flux(pde: CDR, convection: Any, function: Function, axis: int, x: Point) ->
 
 
 def _operator(
-    pde: CDR, beta: Any, velocity: Any, function: Function, x: Point
-) -> Array:
+    pde: CDR, beta: Datum | None, velocity: Datum | None, function: Function, x: Point
+) -> Real:
     """−∇·(α∇v + βv) + velocity·∇v + γv. The adjoint swaps β and the velocity."""
     total = _scalar(pde.gamma)(x) * function(x)
     for axis in range(len(x)):
@@ -101,7 +104,7 @@ def _operator(
     return total
 
 
-def _reaction(pde: CDR, y: Array, x: Point) -> Array:
+def _reaction(pde: CDR, y: Real, x: Point) -> Real:
     if pde.nonlinearity is None:
         return jnp.zeros_like(y)
     return jnp.reshape(pde.nonlinearity(y, x), ())
@@ -109,13 +112,15 @@ def _reaction(pde: CDR, y: Array, x: Point) -> Array:
 
 # Derivatives of high order are slow to trace, so these three are traced once.
 @eqx.filter_jit
-def _source(pde: CDR, state: Function, control: Function, x: Point) -> Array:
+def _source(pde: CDR, state: Function, control: Function, x: Point) -> Real:
     y, u = _scalar(state), _scalar(control)
     return _operator(pde, pde.beta, pde.velocity, y, x) + _reaction(pde, y(x), x) - u(x)
 
 
 @eqx.filter_jit
-def _target(pde: CDR, state: Function, control: Function, rho: Any, x: Point) -> Array:
+def _target(
+    pde: CDR, state: Function, control: Function, rho: RealLike, x: Point
+) -> Real:
     y, u = _scalar(state), _scalar(control)
     slope = jax.grad(lambda value: _reaction(pde, value, x))(y(x))
     return y(x) + rho * (_operator(pde, pde.velocity, pde.beta, u, x) + slope * u(x))
@@ -141,26 +146,28 @@ class _Bound(AbstractDatum):
     arguments: tuple
     face: str | None = eqx.field(static=True, default=None)
 
-    def __call__(self, x: Point) -> Array:
+    def __call__(self, x: Point) -> Real:
         pde, *rest = self.arguments
         leading = [pde] if self.face is None else [pde, self.face]
         return self.function(*leading, *rest, x)
 
-    def _at(self, point):
+    def value_at(self, point):
         return self(point)
 
-    def _value_shape(self):
+    def value_shape(self):
         return ()
 
-    def _frozen(self, name, dim, masks):
+    def frozen(self, freeze):
         # `function` is jitted, so tracing it again could find nothing new.
         if all(map(eqx.is_array, jax.tree.leaves(self))):
             return self
-        return freeze(lambda x: self(x), name, dim)
+        return freeze(lambda x: self(x))
 
 
-def derive(pde: CDR, state: Function, control: Function, rho: Any, boundary: Any):
-    state, control = as_datum(state, "state"), as_datum(control, "control")
+def derive(
+    pde: CDR, state: Function, control: Function, rho: RealLike, boundary: Boundary
+):
+    state, control = as_function(state), as_function(control)
     rho = as_scalar(rho, "rho")
     source = _Bound(_source, (pde, state, control))
     target = _Bound(_target, (pde, state, control, rho))
@@ -169,11 +176,11 @@ def derive(pde: CDR, state: Function, control: Function, rho: Any, boundary: Any
 
 
 @eqx.filter_jit
-def _breaks_adjoint_conditions(pde: CDR, control: Function) -> Array:
+def _breaks_adjoint_conditions(pde: CDR, control: Function) -> Real:
     """For each face, whether the control's trace on it is far from zero."""
     box, flags = pde.box, []
     fractions = np.random.default_rng(0).random((16, box.dim))
-    inside = box.lower[None] + fractions * box.lengths[None]
+    inside = jnp.asarray(box.lower[None] + fractions * box.lengths[None])
     for k, face in enumerate(FACES[: 2 * box.dim]):
         axis, end = divmod(k, 2)
         on_face = inside.at[:, axis].set((box.lower, box.upper)[end][axis])
@@ -183,7 +190,9 @@ def _breaks_adjoint_conditions(pde: CDR, control: Function) -> Array:
     return jnp.stack(flags)
 
 
-def manufactured(pde: CDR, state: Function, control: Function, rho: Any) -> Example:
+def manufactured(
+    pde: CDR, state: Function, control: Function, rho: RealLike
+) -> Example:
     """The problem that has a chosen solution: its data come by autodiff.
 
     The functions are traced once, as by `jax.jit`.
@@ -197,7 +206,7 @@ def manufactured(pde: CDR, state: Function, control: Function, rho: Any) -> Exam
             (α∇u + velocity·u)·n + coefficient·u = 0.
         rho: The cost of control.
     """
-    state, control = as_datum(state, "state"), as_datum(control, "control")
+    state, control = as_function(state), as_function(control)
     conditions, faults = by_face(pde.boundary, pde.box.dim), Faults()
     for face, broken in zip(
         conditions, _breaks_adjoint_conditions(pde, control), strict=True

@@ -1,6 +1,6 @@
 """The one place that imports Matplotlib, and only once there is something to draw."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._checks import is_known
 
@@ -32,7 +32,7 @@ def one_axes(ax: "Axes | None", size: tuple[float, float] = GRAPH) -> "Axes":
     return ax
 
 
-def require_known(value: Any, name: str) -> None:
+def require_known(value: object, name: str) -> None:
     if not is_known(value):
         raise TypeError(
             f"`{name}` is traced, so it has no values to draw; plot outside `jit`, "

@@ -140,7 +140,7 @@ def field(
 def solution(
     solution: Solution | Simulation,
     *,
-    target: Datum = None,
+    target: Datum | None = None,
     adjoint: bool = False,
     at: Mapping[int, float] | None = None,
     axes: "Sequence[Axes] | np.ndarray | None" = None,
@@ -169,7 +169,7 @@ def solution(
             "`solution` is a batch; pick one with "
             "`jax.tree.map(lambda x: x[i], solution)`."
         )
-    data = solution._variables()
+    data = dict(solution.variables())
     if not adjoint:
         data.pop("adjoint", None)
     elif "adjoint" not in data:

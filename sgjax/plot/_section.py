@@ -1,17 +1,19 @@
 """A datum's values on the line or the plane that a picture shows."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Layout
 from .._checks import as_count, as_scalar
 from .._fields.box import Box, require_box, within
 from .._fields.boxed import AbstractBoxedDatum
-from .._fields.datum import AbstractDatum, Axes, Datum, freeze
+from .._fields.datum import AbstractDatum, Axes, Datum
+from .._sampling.freezing import freeze
+from .._types import Real
 from ._canvas import require_known
 
 _NAMES = ("$x_0$", "$x_1$", "$x_2$")
@@ -46,13 +48,13 @@ class Section(NamedTuple):
         require_known(datum, name)
         frozen = freeze(datum, name, self.box.dim)
         require_known(frozen, name)  # A function may have closed over a tracer.
-        if frozen._value_shape() not in [(), (1,)]:
+        if frozen.value_shape() not in [(), (1,)]:
             raise ValueError(
-                f"`{name}` has values of shape {frozen._value_shape()}, but a picture "
+                f"`{name}` has values of shape {frozen.value_shape()}, but a picture "
                 "shows one number a point. Draw a component, such as "
                 "`lambda x: datum(x)[0]`; wrap an array of samples in `Gridded`."
             )
-        if not frozen._covers(self.axes):
+        if not frozen.covers(self.axes):
             raise ValueError(
                 f"`{name}` is not defined on all of {self.box!r}; draw it on a box "
                 "inside its own."
@@ -63,11 +65,11 @@ class Section(NamedTuple):
 
 
 @jax.jit
-def _on_grid(datum: AbstractDatum, axes: Axes) -> Array:
-    return datum._on_grid(axes, Layout())
+def _on_grid(datum: AbstractDatum, axes: Axes) -> Real:
+    return datum.values_on(axes, Layout())
 
 
-def _fixed_coordinates(box: Box, at: Any) -> dict[int, float]:
+def _fixed_coordinates(box: Box, at: Mapping[int, float] | None) -> dict[int, float]:
     if at is None:
         return {2: float(box.lower[2] + box.upper[2]) / 2} if box.dim == 3 else {}
     if not isinstance(at, Mapping):
@@ -92,7 +94,7 @@ def _fixed_coordinates(box: Box, at: Any) -> dict[int, float]:
     return fixed
 
 
-def cut(box: Box, at: Any, points: int) -> Section:
+def cut(box: Box, at: Mapping[int, float] | None, points: int) -> Section:
     require_box(box, "box")
     require_known(box, "box")
     if box.lower.ndim > 1:

@@ -11,13 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._basis import legendre
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.fourier_like import FourierLikeBasis
-from ..._checks import Real
 from ..._operators.systems import AbstractSystem, SaddleSystem, Vector
+from ..._types import Real
 from .medium import Block, Medium
 
 # The least and greatest ratio of the two stiffnesses.
@@ -45,7 +45,7 @@ def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
     )
 
 
-def _crossover(system: AbstractSystem, medium: Medium) -> Float[Array, ""]:
+def _crossover(system: AbstractSystem, medium: Medium) -> Float[Real, ""]:
     """The stiffness above which diffusion outweighs the other terms everywhere."""
     others = medium.reaction
     if isinstance(system, SaddleSystem):
@@ -79,7 +79,7 @@ class BandedInverse(eqx.Module):
     """
 
     layout: Layout = eqx.field(static=True)
-    transforms: list[Float[Array, "nodes modes"]]
+    transforms: list[Float[Real, "nodes modes"]]
     bands: list[_Band]
 
     def __init__(
@@ -87,7 +87,7 @@ class BandedInverse(eqx.Module):
         system: AbstractSystem,
         medium: Medium,
         stiffness: Volume,
-        low: Float[Array, ""],
+        low: Float[Real, ""],
         reach: Real,
     ):
         space = system.operator.space

@@ -5,11 +5,12 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import Space
 from ..._operators.systems import AbstractSystem, Vector
+from ..._types import Real
 from .galerkin import Modes, galerkin_matrix
 from .gauss_jordan import invert
 
@@ -50,8 +51,8 @@ class CoarseSolve(eqx.Module):
     """The inverse of a system's Galerkin matrix on some modes; zero on the others."""
 
     block: tuple[int, ...] = eqx.field(static=True)
-    indices: tuple[Int[Array, " n"], ...]
-    inverse: Float[Array, "m m"]
+    indices: tuple[Int[Real, " n"], ...]
+    inverse: Float[Real, "m m"]
 
     def __init__(self, system: AbstractSystem, modes: Modes):
         self.block, self.indices = modes
@@ -65,15 +66,15 @@ class CoarseSolve(eqx.Module):
         x = matmul(self.inverse, rhs.ravel()).reshape(rhs.shape)
         return structure.unflatten(self._extend(p, fields[0].shape) for p in x.T)
 
-    def covers(self, shape: tuple[int, ...]) -> Array:
+    def covers(self, shape: tuple[int, ...]) -> Real:
         """Which entries of an array of modes are solved for."""
         return self._extend(jnp.ones(len(self.indices[0]), bool), shape)
 
-    def _restrict(self, x: Volume) -> Float[Array, " n"]:
+    def _restrict(self, x: Volume) -> Float[Real, " n"]:
         # Slicing first keeps a sharded array from being gathered whole.
         return x[tuple(map(slice, self.block))][self.indices]
 
-    def _extend(self, values: Array, shape: tuple[int, ...]) -> Volume:
+    def _extend(self, values: Real, shape: tuple[int, ...]) -> Volume:
         corner = jnp.zeros(self.block, values.dtype).at[self.indices].set(values)
         widths = [(0, n - m) for n, m in zip(shape, self.block, strict=True)]
         return jnp.pad(corner, widths)

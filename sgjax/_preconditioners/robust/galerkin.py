@@ -7,29 +7,30 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ..._basis.contraction import matmul
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._types import Real
 
-Matrix = Float[Array, "n n"]
+Matrix = Float[Real, "n n"]
 
 
 class Modes(NamedTuple):
     """Some of the modes in a corner block of the array of all modes."""
 
     block: tuple[int, ...]
-    indices: tuple[Int[Array, " n"], ...]  # One array for each axis.
+    indices: tuple[Int[Real, " n"], ...]  # One array for each axis.
 
 
 class _Form(NamedTuple):
     """The integral of weight·ψᵢ·ψⱼ, either mode differentiated along an axis or not."""
 
     quadrature: AbstractQuadrature
-    weight: Array
+    weight: Real
     test_slope: int | None = None
     trial_slope: int | None = None
 
@@ -51,19 +52,19 @@ def _forms(operator: CDROperator) -> Iterator[_Form]:
     yield from (_Form(*term) for term in operator.reactions + operator.faces)
 
 
-def _products(form: _Form, axis: int, count: int) -> Float[Array, "count*count nodes"]:
+def _products(form: _Form, axis: int, count: int) -> Float[Real, "count*count nodes"]:
     """For one axis, each test function times each trial function, at the nodes."""
     quadrature = form.quadrature
     assert isinstance(quadrature, GridQuadrature)
     test, trial = (
-        quadrature._slopes(axis, False) if slope == axis else quadrature.modes[axis]
+        quadrature.slopes(axis, False) if slope == axis else quadrature.modes[axis]
         for slope in (form.test_slope, form.trial_slope)
     )
     test = test * quadrature.grid.rules[axis].weights[:, None]
     return (test.T[:count, None] * trial.T[None, :count]).reshape(count**2, -1)
 
 
-def _assemble(forms: list[_Form], diagonal: Array, modes: Modes) -> Matrix:
+def _assemble(forms: list[_Form], diagonal: Real, modes: Modes) -> Matrix:
     pairs = tuple(
         index[:, None] * count + index[None]
         for index, count in zip(modes.indices, modes.block, strict=True)
@@ -97,7 +98,7 @@ def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
     return _assemble([_Form(*term) for term in mass.terms], constant, modes)
 
 
-def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Array, "m m"]:
+def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "m m"]:
     """The system's rows and columns for these modes, the fields interleaved.
 
     They use the system's own quadratures: at small ρ, a region's mass that was only

@@ -10,11 +10,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._basis.contraction import matmul
+from ..._types import Real
 
-Square = Float[Array, "n n"]
+Square = Float[Real, "n n"]
 
 _PANEL = 64
 _TRACE = 1e-6
@@ -34,7 +35,7 @@ def _invert_pivot(pivot: Square) -> Square:
 def _sweep(matrix: Square, width: int, invert: Callable[[Square], Square]) -> Square:
     """Gauss-Jordan elimination in place, `width` rows at a time."""
 
-    def eliminate(step: Array, matrix: Square) -> Square:
+    def eliminate(step: Real, matrix: Square) -> Square:
         start = step * width
         rows = dynamic_slice_in_dim(matrix, start, width, 0)
         columns = dynamic_slice_in_dim(matrix, start, width, 1)

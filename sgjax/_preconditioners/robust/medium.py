@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._basis.contraction import Volume
 from ..._basis.space import Space
-from ..._checks import Real
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._types import Number, Real
 
 Block = list[list[Volume]]
 
@@ -27,17 +27,17 @@ class Medium(NamedTuple):
         masses: o and c, or nothing.
     """
 
-    reference: Float[Array, " d"]
+    reference: Float[Real, " d"]
     diffusion: Volume
     reaction: Volume
     masses: tuple[Volume, ...]
-    scale: Real
+    scale: Number
 
     @property
     def is_uniform(self) -> bool:
         return all(x.ndim == 0 for x in (self.diffusion, self.reaction, *self.masses))
 
-    def inverse(self, stiffness: Array) -> Block:
+    def inverse(self, stiffness: Real) -> Block:
         """The inverse of that matrix."""
         b = self.diffusion * stiffness + self.reaction
         if not self.masses:
@@ -46,7 +46,7 @@ class Medium(NamedTuple):
         coupling = 1 / (self.scale * b * (1 + o * c))
         return [[c * coupling, coupling], [coupling, -o * coupling]]
 
-    def typical_size(self, stiffness: Array) -> Array:
+    def typical_size(self, stiffness: Real) -> Real:
         """The size of that matrix where the coefficients are average."""
         b = stiffness + self.reaction.mean()
         if not self.masses:
@@ -55,7 +55,7 @@ class Medium(NamedTuple):
 
 
 @jax.jit
-def steepest_step(values: Volume) -> Float[Array, ""]:
+def steepest_step(values: Volume) -> Float[Real, ""]:
     """The greatest ratio of positive values at two neighbouring nodes."""
     logarithm = jnp.log(values)
     steps = [abs(jnp.diff(logarithm, axis=axis)).max() for axis in range(values.ndim)]
@@ -79,7 +79,7 @@ def _blurred(values: Volume, blur: Real, space: Space) -> Volume:
     return space.layout.to_nodes(kernels, values)
 
 
-def _diffusion(operator: CDROperator, blur: Real) -> tuple[Array, Volume]:
+def _diffusion(operator: CDROperator, blur: Real) -> tuple[Real, Volume]:
     """A constant for each axis, and one scalar field, whose product is close to α."""
     if operator.alpha is None or operator.alpha[0].ndim == 0:
         return operator.midrange_alpha, jnp.ones(())

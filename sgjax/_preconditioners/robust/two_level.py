@@ -1,16 +1,17 @@
 """The exact solve on smooth modes and the local one on the rest, put together."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..._checks import Faults, Real, as_count, as_scalar, not_positive
+from ..._checks import Faults, as_count, as_scalar, not_positive
 from ..._memory import require_memory
 from ..._operators.systems import AbstractSystem, Vector
+from ..._types import Real, RealLike
 from ..base import AbstractPreconditioner
 from .bands import BandedInverse, UniformInverse
 from .coarse import CoarseSolve, default_size, lowest_modes, mode_counts
@@ -57,15 +58,15 @@ class RobustPreconditioner(AbstractPreconditioner):
     shift: Float[Real, ""]
     reach: Float[Real, ""]
     blur: Float[Real, ""]
-    _is_to_scale: ClassVar[bool] = True
+    is_to_scale: ClassVar[bool] = True
 
     def __init__(
         self,
         coarse_modes: int | None = None,
         *,
-        shift: Any = 1.0,
-        reach: Any = 1.0,
-        blur: Any = 1.0,
+        shift: RealLike = 1.0,
+        reach: RealLike = 1.0,
+        blur: RealLike = 1.0,
     ):
         if coarse_modes is not None:
             coarse_modes = as_count(coarse_modes, "coarse_modes", 1)
@@ -75,10 +76,10 @@ class RobustPreconditioner(AbstractPreconditioner):
         self.blur = as_scalar(blur, "blur")
 
     def prepare(self, system):
-        levels = self._set_up(system)
+        levels = self.set_up(system)
         return lambda residual: levels.apply(system, residual)
 
-    def _set_up(self, system: AbstractSystem) -> Levels:
+    def set_up(self, system: AbstractSystem) -> Levels:
         space = system.operator.space
         shift, reach, blur = (
             jnp.asarray(x, system.weight.dtype)
@@ -103,7 +104,7 @@ class RobustPreconditioner(AbstractPreconditioner):
         fine = BandedInverse(system, medium, stiffness, 1.5 * cut, 1.5 * reach)
         return Levels(coarse, fine)
 
-    def _check(self, dim: int, faults: Faults) -> None:
+    def check_settings(self, dim: int, faults: Faults) -> None:
         for name in ("shift", "reach", "blur"):
             faults.add(
                 not_positive(getattr(self, name)),

@@ -12,9 +12,10 @@ from .._krylov.iterate import Report, verdict
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, Unknowns
 from .._status import Status
+from .._types import Flag
 from .direction import Direction, newton_direction
 from .line_search import search
-from .method import LinearMethod
+from .linear import LinearMethod
 from .progress import Gauge, fields_norm, residual_norm
 
 # Steps after which the line search insists on a falling residual.
@@ -47,11 +48,12 @@ def _is_infeasible(gauge: Gauge, before: _State, z: Unknowns, residual: Unknowns
     return huge & (size > 2 * earlier) & (violation > 0.9 * previous)
 
 
-def _failure(direction: Direction, found: Array, infeasible: Array | bool):
+def _failure(direction: Direction, found: Flag, infeasible: Array | bool):
     causes = {
         Status.infeasible: infeasible,
         Status.not_finite: ~jnp.isfinite(direction.report.residual),
-        Status.newton_stalled: ~found | (direction.report.residual > 0.9),
+        Status.newton_stalled: jnp.logical_not(found)
+        | (direction.report.residual > 0.9),
     }
     return jnp.select(list(causes.values()), list(map(int, causes))).astype(jnp.int32)
 

@@ -1,18 +1,14 @@
 """A control problem as checked arrays."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._checks import Real, as_real, settle
+from .._checks import as_real, settle
 from .._fields.box import as_points, contains
 from .._fields.boxed import at_points
-from .._fields.datum import Constant, as_datum, freeze
-from .._fields.grid import Grid
-from .._fields.sampler import Request, Sampler, Samples, check_values
+from .._fields.datum import Constant, Datum, as_datum
 from .._problem.control import (
     ControlProblem,
     Sensors,
@@ -22,7 +18,11 @@ from .._problem.control import (
     is_region,
 )
 from .._problem.integral import checked_limits
-from .sampled_pde import SampledPDE, sample_pde
+from .._types import Real
+from .freezing import freeze
+from .grid import Grid
+from .pde import SampledPDE, sample_pde
+from .sampler import Request, Sampler, Samples, check_values
 
 
 class SampledSensors(eqx.Module):
@@ -75,7 +75,9 @@ class SampledProblem(eqx.Module):
         return not has_sensors and all(kink is None for kink in kinks)
 
 
-def _sample_sensors(sensors: Sensors, target: Any, sampler: Sampler) -> SampledSensors:
+def _sample_sensors(
+    sensors: Sensors, target: Datum, sampler: Sampler
+) -> SampledSensors:
     box, faults = sampler.box, sampler.faults
     points = as_points(sensors.points, box.dim, "Sensors.points").reshape(-1, box.dim)
     faults.add(
@@ -88,7 +90,7 @@ def _sample_sensors(sensors: Sensors, target: Any, sampler: Sampler) -> SampledS
     else:
         values = at_points(datum, points)
         faults.add(
-            ~jnp.asarray(datum._covers(list(points.T))),
+            ~jnp.asarray(datum.covers(list(points.T))),
             "`target` is not defined at every sensor; build it on the domain's box.",
         )
     if values.shape not in [(), (len(points),), (len(points), 1)]:

@@ -2,32 +2,32 @@
 
 import dataclasses
 import math
-from typing import Any
 
-from .._basis.contraction import Layout, Volume
-from .._basis.space import as_degree
-from .._checks import Faults, as_count
-from .._fields.field import Field
-from .._fields.sampler import Sampler
-from .._krylov.base import AbstractSolver
-from .._krylov.direct import Direct
-from .._krylov.fgmres import FGMRES
-from .._krylov.gmres import GMRES
-from .._operators.sampled_pde import SampledPDE, make_sampler
-from .._operators.sampled_problem import SampledProblem
-from .._preconditioners.automatic import choose_preconditioner
-from .._preconditioners.base import AbstractPreconditioner
-from .._preconditioners.sg import SGPreconditioner
-from .._problem.cdr import CDR
-from .compiled import Settings
-from .method import LinearMethod
+from ._basis.contraction import Layout, Volume
+from ._basis.space import as_degree
+from ._checks import Faults, as_count
+from ._compiled import Settings
+from ._fields.field import Field
+from ._krylov.base import AbstractSolver
+from ._krylov.direct import Direct
+from ._krylov.fgmres import FGMRES
+from ._krylov.gmres import GMRES
+from ._newton.linear import LinearMethod
+from ._preconditioners.automatic import choose_preconditioner
+from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.sg import SGPreconditioner
+from ._problem.cdr import CDR
+from ._sampling.pde import SampledPDE, make_sampler
+from ._sampling.problem import SampledProblem
+from ._sampling.sampler import Sampler
+from ._types import Devices, PerAxis
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
 _DEFAULT_SOLVER = GMRES()
 
 
-def require_type(value: Any, kind: type, name: str, example: str = "") -> None:
+def require_type(value: object, kind: type, name: str, example: str = "") -> None:
     if not isinstance(value, kind):
         hint = f", such as `{example}`" if example else ""
         raise TypeError(
@@ -35,19 +35,26 @@ def require_type(value: Any, kind: type, name: str, example: str = "") -> None:
         )
 
 
-def checked_preconditioner(preconditioner: Any, dim: int, faults: Faults) -> None:
+def checked_preconditioner(
+    preconditioner: AbstractPreconditioner, dim: int, faults: Faults
+) -> None:
     name = "preconditioner"
     require_type(preconditioner, AbstractPreconditioner, name, "SGPreconditioner()")
-    preconditioner._check(dim, faults)
+    preconditioner.check_settings(dim, faults)
 
 
 def sampler_for(
-    pde: CDR, degree: Any, fields: int, solver: Any, devices: Any, faults: Faults
+    pde: CDR,
+    degree: PerAxis,
+    fields: int,
+    solver: AbstractSolver | None,
+    devices: Devices,
+    faults: Faults,
 ) -> Sampler:
     """A sampler, once it is clear that the solve can run."""
     solver = _DEFAULT_SOLVER if solver is None else solver
     require_type(solver, AbstractSolver, "solver", "GMRES()")
-    solver._check(faults)
+    solver.check_settings(faults)
     layout = Layout.over(devices)
     if layout.parts > 1 and pde.box.dim == 1:
         raise ValueError("`devices` cannot split a 1D problem; leave it as None.")
@@ -56,7 +63,7 @@ def sampler_for(
             "`devices` cannot split the dense matrix of `Direct`; use `GMRES`."
         )
     unknowns = fields * math.prod(n - 1 for n in as_degree(degree, pde.box.dim))
-    volumes = fields * (solver._stored_vectors(unknowns) + _OTHER_VOLUMES)
+    volumes = fields * (solver.stored_vectors(unknowns) + _OTHER_VOLUMES)
     return make_sampler(pde, degree, layout, faults, volumes)
 
 
@@ -91,7 +98,7 @@ def initial_coefficients(field: Field, sampler: Sampler) -> Volume:
             f"`initial` solves a problem in {field.box.dim}D, but this one is in "
             f"{sampler.box.dim}D; leave it as None."
         )
-    return field._stored_in(sampler.layout)
+    return field.stored_in(sampler.layout)
 
 
 def behind_checks(pde: SampledPDE, faults: Faults) -> SampledPDE:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._basis.contraction import matmul
 from .._checks import epsilon
@@ -20,32 +20,33 @@ from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import AbstractSystem
 from .._status import Status
+from .._types import Real
 
 
 class Border(NamedTuple):
     """The Lagrangian's first and second derivatives in the multipliers."""
 
-    values: Float[Array, " m"]
+    values: Float[Real, " m"]
     columns: Vector  # Stacked on a leading axis.
-    corner: Float[Array, "m m"]
+    corner: Float[Real, "m m"]
 
 
 def border_at(equations: OptimalityEquations, z: Unknowns) -> Border:
-    def gradient(multipliers: Array) -> Unknowns:
+    def gradient(multipliers: Real) -> Unknowns:
         return equations.gradient(Unknowns(z.fields, multipliers))
 
-    def column(direction: Array):
+    def column(direction: Real):
         return jax.jvp(gradient, (z.multipliers,), (direction,))
 
     at_z, change = jax.vmap(column, out_axes=(None, 0))(jnp.eye(len(z.multipliers)))
     return Border(at_z.multipliers, *change)
 
 
-def _overlaps(columns: Vector, x: Vector) -> Float[Array, " m"]:
+def _overlaps(columns: Vector, x: Vector) -> Float[Real, " m"]:
     return jax.vmap(v.dot, in_axes=(0, None))(columns, x)
 
 
-def _combine(factors: Array, columns: Vector) -> Vector:
+def _combine(factors: Real, columns: Vector) -> Vector:
     return jax.tree.map(
         lambda c: jnp.tensordot(factors, c, 1, precision="highest"), columns
     )
@@ -56,11 +57,11 @@ class Elimination(NamedTuple):
 
     particular: Vector
     responses: Vector
-    shift: Float[Array, " m"]
-    schur: Float[Array, "m m"]
+    shift: Float[Real, " m"]
+    schur: Float[Real, "m m"]
     report: Report
 
-    def fields(self, change: Array) -> Vector:
+    def fields(self, change: Real) -> Vector:
         return v.add_scaled(self.particular, -1, _combine(change, self.responses))
 
 
@@ -84,9 +85,9 @@ def eliminate(border: Border, rhs: Vector, solve: Callable) -> Elimination:
     )
 
 
-def on_active(matrix: Array, active: Bool[Array, " m"]) -> Float[Array, "m m"]:
+def on_active(matrix: Real, active: Bool[Real, " m"]) -> Float[Real, "m m"]:
     """The active rows and columns, with the identity in the others."""
-    return jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(active)))
+    return jnp.where(active[:, None] & active[None], matrix, jnp.eye(len(active)))
 
 
 class BorderedSystem(eqx.Module):
@@ -94,7 +95,7 @@ class BorderedSystem(eqx.Module):
 
     fields: AbstractSystem
     border: Border | None = None
-    active: Bool[Array, " m"] | None = None
+    active: Bool[Real, " m"] | None = None
 
     @property
     def is_symmetric(self) -> bool:

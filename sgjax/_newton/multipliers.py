@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._basis.contraction import matmul
 from .._checks import epsilon
 from .._krylov import vectors as v
 from .._operators.constraints import Constraints
+from .._types import Real
 from .bordered import on_active
 
 # Multipliers grow by at most this factor a step, so the fields can keep up with them.
@@ -17,17 +18,17 @@ MOST_GROWTH = 100
 
 
 class MultiplierStep(NamedTuple):
-    change: Float[Array, " m"]
-    shortfall: Float[Array, ""]  # The dual's slope where a shortened step ends.
-    is_shortened: Bool[Array, ""]
+    change: Float[Real, " m"]
+    shortfall: Float[Real, ""]  # The dual's slope where a shortened step ends.
+    is_shortened: Bool[Real, ""]
 
 
 def multiplier_step(
     constraints: Constraints,
-    multipliers: Float[Array, " m"],
-    predicted: Float[Array, " m"],
-    schur: Float[Array, "m m"],
-    unit: Float[Array, ""],
+    multipliers: Float[Real, " m"],
+    predicted: Float[Real, " m"],
+    schur: Float[Real, "m m"],
+    unit: Float[Real, ""],
 ) -> MultiplierStep:
     """A change that makes `predicted − schur @ change` feasible and complementary."""
     allowed = MOST_GROWTH * jnp.maximum(abs(multipliers).max(), unit)
@@ -47,8 +48,8 @@ def multiplier_step(
 
 
 def _complementary(
-    constraints: Constraints, multipliers: Array, predicted: Array, schur: Array
-) -> Float[Array, " m"]:
+    constraints: Constraints, multipliers: Real, predicted: Real, schur: Real
+) -> Float[Real, " m"]:
     """Murty's rule: switch the first constraint that is on the wrong side, and repeat.
 
     For a positive definite matrix it ends after finitely many steps.

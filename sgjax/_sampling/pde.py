@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -13,12 +13,13 @@ from .._basis.contraction import Layout
 from .._basis.space import as_degree
 from .._checks import Faults, as_real, epsilon, is_zero, settle
 from .._fields.box import Box, checked_box
-from .._fields.datum import as_datum
-from .._fields.frozen import FrozenFunction
-from .._fields.sampler import Request, Sampler, Samples
+from .._fields.datum import Datum, StoredDatum, as_datum
 from .._memory import require_memory
 from .._problem.boundary import Dirichlet, Robin, by_face
 from .._problem.cdr import CDR
+from .._types import Flag, PerAxis, Real
+from .sampler import Request, Sampler, Samples
+from .tracing import FrozenFunction
 
 
 class SampledFace(eqx.Module):
@@ -45,7 +46,7 @@ class SampledPDE(eqx.Module):
     faces: tuple[SampledFace, ...]
     nonlinearity: FrozenFunction | None
 
-    def diagonal_of_alpha(self, by_component: Any) -> Any:
+    def diagonal_of_alpha(self, by_component: Real) -> Real:
         """Picks, from one number for each component of α, one for each axis."""
         dim, count = self.box.dim, len(self.alpha.components)
         stride = {1: 0, dim: 1}.get(count, dim + 1)
@@ -53,7 +54,7 @@ class SampledPDE(eqx.Module):
 
 
 def make_sampler(
-    pde: CDR, degree: Any, layout: Layout, faults: Faults, volumes: float = 10
+    pde: CDR, degree: PerAxis, layout: Layout, faults: Faults, volumes: float = 10
 ) -> Sampler:
     """A sampler for the PDE's box, if this many volume arrays fit in memory."""
     box = jax.tree.map(lambda corner: as_real(corner, "box"), pde.box)
@@ -69,9 +70,11 @@ def make_sampler(
     return Sampler(box, degree, layout, faults)
 
 
-def _unless_zero(datum: Any, name: str, shapes: Any = ((),)) -> Any:
+def _unless_zero(
+    datum: Datum | None, name: str, shapes: Sequence[tuple[int, ...]] = ((),)
+) -> StoredDatum | None:
     datum = None if datum is None else as_datum(datum, name)
-    return None if is_zero(datum) and np.shape(datum) in shapes else datum
+    return None if is_zero(datum) and datum.shape in shapes else datum
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -105,8 +108,8 @@ def _checked_alpha(alpha: Samples, dim: int, faults: Faults) -> Samples:
     diagonal = slice(None, None, dim + 1)
     off_diagonal = [c for k, c in enumerate(alpha.components) if k % (dim + 1)]
     if alpha.is_constant and all(map(is_zero, off_diagonal)):
-        parts = alpha.components, alpha.low, alpha.high
-        return Samples(alpha.grid, *(part[diagonal] for part in parts))
+        ranges = alpha.low[diagonal], alpha.high[diagonal]
+        return Samples(alpha.grid, alpha.components[diagonal], *ranges)
     return alpha
 
 
@@ -181,7 +184,7 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
 def refuse_singular(pde: SampledPDE, faults: Faults) -> None:
     """Without a Dirichlet face, something must pin the constant."""
 
-    def vanishes(samples: Samples | None) -> Any:
+    def vanishes(samples: Samples | None) -> Flag:
         if samples is None:
             return True
         return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()

@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
-from .._checks import Faults, Real, is_known, not_finite, settle
+from .._checks import Faults, is_known, not_finite, settle
+from .._fields.box import Box, checked_region
+from .._fields.datum import AbstractDatum, Constant, Datum, jumps, node_counts
 from .._memory import require_memory
-from .box import Box, checked_region
-from .datum import AbstractDatum, Constant, Datum, freeze, jumps, node_counts
+from .._types import Real
+from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
@@ -26,7 +28,7 @@ class Request(NamedTuple):
     """A datum, the argument that it came from, and what it should be."""
 
     name: str
-    datum: Datum
+    datum: Datum | None
     kind: Kind = "scalar"
 
 
@@ -83,14 +85,14 @@ def check_values(request: Request, low: Real, high: Real, faults: Faults) -> Non
 def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
     # Without the barrier XLA folds a datum on a known grid, very slowly.
     axes = jax.lax.optimization_barrier(axes)
-    values = datum._on_grid(axes, layout)
+    values = datum.values_on(axes, layout)
     values = values.reshape(*values.shape[: len(axes)], -1)
     components = tuple(layout.split(values[..., k]) for k in range(values.shape[-1]))
     ranges = [
         jnp.where(jnp.isnan(c).any(), jnp.nan, jnp.stack([c.min(), c.max()]))
         for c in map(jax.lax.stop_gradient, components)
     ]
-    return components, jnp.stack(ranges, axis=1), jnp.asarray(datum._covers(axes))
+    return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -159,9 +161,10 @@ class Sampler:
         """A scalar datum that is integrated once, so can afford a finer grid."""
         return self.sample([Request(name, datum)], resolve=True, **where)[1][0]
 
-    def _sample(self, request: Request, grid: Grid, masks: Any) -> Samples:
+    def _sample(self, request: Request, grid: Grid, masks: Masks) -> Samples:
+        assert request.datum is not None
         datum = freeze(request.datum, request.name, self.box.dim, masks)
-        _check_shape(request, datum._value_shape(), self.box.dim)
+        _check_shape(request, datum.value_shape(), self.box.dim)
         if isinstance(datum, Constant):
             low = high = settle(datum.value).reshape(-1)
             components = tuple(

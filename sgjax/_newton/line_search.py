@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._basis.contraction import inner
 from .._krylov import vectors as v
@@ -18,6 +17,7 @@ from .._krylov.vectors import Scalar, Vector
 from .._operators.control_law import PointwiseControl
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
+from .._types import Real
 from .direction import Direction
 from .progress import residual_norm
 
@@ -32,10 +32,10 @@ class Kinks(NamedTuple):
     """The control along a step; `change` is that of the drive over a full one."""
 
     law: PointwiseControl
-    drive: Array
-    change: Array
+    drive: Real
+    change: Real
 
-    def defect(self, length: Scalar) -> Array:
+    def defect(self, length: Scalar) -> Real:
         """What the linearised control misses."""
         law, drive, step = self.law, self.drive, length * self.change
         return (
@@ -84,8 +84,8 @@ def dual_minimum(kinks: Kinks, direction: Direction) -> Scalar:
 def backtrack(
     length: Scalar,
     residual_at: Callable[[Scalar], Unknowns],
-    is_acceptable: Callable[[Scalar, Unknowns], Array],
-) -> tuple[Scalar, Unknowns, Array]:
+    is_acceptable: Callable[[Scalar, Unknowns], Real],
+) -> tuple[Scalar, Unknowns, Real]:
     """Halves the length until it is acceptable, or says that it never was."""
 
     def try_half(state):
@@ -106,8 +106,8 @@ def search(
     z: Unknowns,
     residual: Unknowns,
     direction: Direction,
-    is_lenient: Array,
-) -> tuple[Scalar, Unknowns, Array]:
+    is_lenient: Real,
+) -> tuple[Scalar, Unknowns, Real]:
     """A step length, the residual there, and whether it is acceptable."""
     step, state = direction.step, equations.state
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -40,7 +39,7 @@ class LinearMethod(eqx.Module):
 
     @property
     def tolerance(self) -> Tolerance:
-        return self.solver._tolerance()
+        return self.solver.stopping_tolerance()
 
     def prepare(self, system: AbstractSystem) -> Solve:
         """A function of a right-hand side, and optionally a tolerance and a start."""
@@ -55,14 +54,14 @@ class LinearMethod(eqx.Module):
 
         def solve_with(inner: AbstractSystem) -> Solve:
             inverse = preconditioner.prepare(inner)
-            is_to_scale = is_midrange or preconditioner._is_to_scale
+            is_to_scale = is_midrange or preconditioner.is_to_scale
             reference = None if is_to_scale else SGPreconditioner().prepare(inner)
             approximation = Approximation(
                 inner, inverse, reference, preconditioner.is_linear
             )
             return functools.partial(iterate, solver, system, approximation)
 
-        is_mixed = system.weight.dtype == jnp.float64 and solver._is_mixed(
+        is_mixed = system.weight.dtype == jnp.float64 and solver.cycles_in_float32(
             system.weight.size
         )
         first = solve_with(v.cast(system, jnp.float32) if is_mixed else system)
@@ -80,5 +79,7 @@ class LinearMethod(eqx.Module):
     def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
         return bordered_jacobian(equations, z)
 
-    def __call__(self, system: BorderedSystem, rhs: Any) -> tuple[Unknowns, Report]:
+    def __call__(
+        self, system: BorderedSystem, rhs: Unknowns
+    ) -> tuple[Unknowns, Report]:
         return solve_bordered(system, rhs, self.prepare(system.fields))

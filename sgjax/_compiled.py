@@ -1,29 +1,30 @@
 """From samples to coefficients: the two programs that are compiled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._basis.contraction import Volume
-from .._fields.sampler import Samples
-from .._krylov import vectors as v
-from .._krylov.implicit import implicit_root, nan_unless
-from .._krylov.iterate import Report
-from .._operators.control_law import PointwiseControl
-from .._operators.equations import (
+from ._basis.contraction import Volume
+from ._krylov import vectors as v
+from ._krylov.implicit import implicit_root, nan_unless
+from ._krylov.iterate import Report
+from ._newton.linear import LinearMethod
+from ._newton.loop import newton
+from ._operators.control_law import PointwiseControl
+from ._operators.equations import (
     AbstractEquations,
     ForwardEquations,
     OptimalityEquations,
     Unknowns,
 )
-from .._operators.sampled_pde import SampledPDE
-from .._operators.sampled_problem import SampledProblem
-from .._operators.weight import typical_control
-from .method import LinearMethod
-from .newton import newton
+from ._operators.weight import typical_control
+from ._sampling.pde import SampledPDE
+from ._sampling.problem import SampledProblem
+from ._sampling.sampler import Samples
+from ._types import Real
 
 
 class Settings(eqx.Module):
@@ -33,18 +34,23 @@ class Settings(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """Fields are in Legendre coefficients; `simulate` leaves the rest `None`."""
+    """What every solve gives. Fields are in Legendre coefficients."""
 
     report: Report
     newton_steps: Int[Array, ""]
-    success: Array
+    success: Bool[Array, ""]
     state: Volume
-    adjoint: Any = None
-    drive: Any = None  # The adjoint over ρ.
-    objective: Any = None
-    multipliers: Any = None
-    control_moments: Any = None  # The integral and norm of a projected control.
-    typical_control: Any = None
+
+
+class Optimum(NamedTuple):
+    """What a control problem adds."""
+
+    adjoint: Volume
+    drive: Volume  # The adjoint over ρ.
+    objective: Float[Real, ""]
+    multipliers: Float[Real, " constraints"]
+    control_moments: tuple[Real, ...]  # The integral and norm of a projected control.
+    typical_control: Float[Real, ""]
 
 
 def _find_root(
@@ -82,7 +88,7 @@ def _optimal_value_jvp(primals, tangents):
 def _control_moments(equations: OptimalityEquations, root: Unknowns):
     law = equations.law
     if not isinstance(law, PointwiseControl):
-        return None
+        return ()
     u = law.control(law.drive(root.fields[1], equations.true_multipliers(root)))
     peak = jax.lax.stop_gradient(v.peak(u))
     square = equations.volume * law.quadrature.integrate((u / peak) ** 2)
@@ -104,9 +110,9 @@ def simulate_core(
 @eqx.filter_jit
 def solve_core(
     problem: SampledProblem,
-    initial: tuple[Volume, Volume, Float[Array, " m"] | None] | None,
+    initial: tuple[Volume, Volume, Float[Real, " m"] | None] | None,
     settings: Settings,
-) -> Outcome:
+) -> tuple[Outcome, Optimum]:
     equations = OptimalityEquations(problem)
     state, root_rho, start = equations.state, equations.root_rho, None
     if initial is not None:
@@ -118,11 +124,7 @@ def solve_core(
     root, report, steps = _find_root(equations, start, settings)
     ok, q = report.status == 0, state.space.to_legendre(root.fields[1])
     multipliers = equations.true_multipliers(root)
-    return Outcome(
-        report=report,
-        newton_steps=steps,
-        success=ok,
-        state=state.to_legendre(root.fields[0]),
+    return Outcome(report, steps, ok, state.to_legendre(root.fields[0])), Optimum(
         adjoint=q * root_rho,
         drive=q / root_rho,
         objective=_optimal_value(equations, root, ok),

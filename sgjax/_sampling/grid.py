@@ -8,7 +8,7 @@ corners, which makes integrals differentiable in them.
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._basis import legendre
 from .._basis.contraction import Layout, Volume, matmul
-from .._checks import Real, is_known
-from .box import Box, to_physical, to_reference, within
-from .datum import Masks
+from .._checks import is_known
+from .._fields.box import Box, to_physical, to_reference, within
+from .._types import Real
+from .freezing import Masks
 
 
 class Rule(eqx.Module):
@@ -83,7 +84,9 @@ def lobatto_rule(degree: int) -> Rule:
     return Rule(nodes, weights, np.array(-1.0), is_lobatto=True)
 
 
-def _edges(box: Box, region: Sequence[Box], cuts: Sequence[Box], axis: int, xp: Any):
+def _edges(
+    box: Box, region: Sequence[Box], cuts: Sequence[Box], axis: int, xp: ModuleType
+):
     """The boxes' lower ends, then their upper ends reversed, held to the region."""
     boxes = [*region, *cuts]
     ends = [b.lower[axis] for b in boxes] + [b.upper[axis] for b in reversed(boxes)]

@@ -15,8 +15,9 @@ from .._operators.equations import AbstractEquations, OptimalityEquations, Unkno
 from .._operators.mass import Mass, MassTerm
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .._operators.weight import least_diffusion
+from .._types import Number
 from .bordered import border_at, eliminate
-from .method import LinearMethod
+from .linear import LinearMethod
 from .multipliers import MOST_GROWTH, multiplier_step
 
 _LOOSEST_FORCING = 1e-2
@@ -26,7 +27,7 @@ class Direction(NamedTuple):
     system: AbstractSystem
     step: Unknowns
     report: Report
-    shortfall: Scalar | float = 0.0  # The dual's slope at the end of a shortened step.
+    shortfall: Number = 0.0  # The dual's slope at the end of a shortened step.
 
 
 def _floats(system: AbstractSystem) -> bool:

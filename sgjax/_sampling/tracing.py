@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import Real, as_real, working_dtype
+from .._checks import as_real, working_dtype
+from .._types import Real
 
 # The argument whose function is being traced, if any.
 being_frozen: ContextVar[str | None] = ContextVar("being_frozen", default=None)
 
 
-def _parameter_key(value: Any) -> Hashable:
+def _parameter_key(value: object) -> Hashable:
     if isinstance(value, tuple):
         return tuple(map(_parameter_key, value))
     if isinstance(value, core.ClosedJaxpr):
@@ -169,5 +170,5 @@ class FrozenFunction(eqx.Module):
         self.program = _Program(jaxpr)
         self.shape = closed.out_avals[0].shape
 
-    def __call__(self, *arguments: Array) -> Array:
+    def __call__(self, *arguments: Real) -> Array:
         return self.program.run(*self.numbers, *arguments)[0]

@@ -1,1 +1,0 @@
-"""The compiled core that `solve` and `simulate` share."""

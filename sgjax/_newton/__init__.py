@@ -1,0 +1,1 @@
+"""Newton's method and its linear solves. Knows nothing of sampling."""

@@ -1,0 +1,1 @@
+"""The one place where a problem becomes checked arrays. Knows no solver."""

@@ -1,0 +1,44 @@
+"""Any datum as a pytree of arrays, which `jax.jit` takes as an argument."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from .._fields.box import Box
+from .._fields.datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum
+from .tracing import FrozenFunction
+
+# For each box of a grid, by `id`: the nodes of each axis that lie inside it.
+Masks = Mapping[int, BoxMasks]
+
+
+class Function(AbstractDatum):
+    function: FrozenFunction
+
+    def value_at(self, point):
+        return self.function(point)
+
+    def value_shape(self):
+        return self.function.shape
+
+
+class _Freezer(NamedTuple):
+    name: str
+    dim: int
+    masks: Masks
+
+    def __call__(self, value: Datum) -> AbstractDatum:
+        datum = as_datum(value, self.name)
+        if isinstance(datum, AbstractDatum):
+            return datum.frozen(self)
+        if callable(datum):
+            return Function(FrozenFunction(datum, self.name, (self.dim,)))
+        return Constant(datum)
+
+    def masks_of(self, box: Box) -> BoxMasks | None:
+        return self.masks.get(id(box))
+
+
+def freeze(
+    value: Datum, name: str, dim: int, masks: Masks | None = None
+) -> AbstractDatum:
+    return _Freezer(name, dim, masks or {})(value)

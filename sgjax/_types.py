@@ -1,0 +1,21 @@
+"""Names for the kinds of value that annotations share."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+# Known numbers stay NumPy arrays, which no transformation traces: they can be
+# checked, and their structure used, even inside the caller's `jit`.
+Real: TypeAlias = Array | np.ndarray
+# A real array, or a plain number where one broadcasts.
+Number: TypeAlias = Real | float
+# A truth value, which may be traced.
+Flag: TypeAlias = Real | bool | np.bool_
+# Numbers as a user may write them: a number, an array, or nested lists of these.
+RealLike: TypeAlias = ArrayLike | Sequence["RealLike"]
+# One int for all axes, or one for each.
+PerAxis: TypeAlias = int | Sequence[int] | Real
+Devices: TypeAlias = Sequence[jax.Device] | jax.sharding.Mesh | None  # pyright: ignore[reportInvalidTypeForm]
