@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias, Union
+from typing import Any, NamedTuple, Protocol, TypeAlias, Union
 
 import equinox as eqx
 import jax
@@ -25,6 +25,13 @@ Part: TypeAlias = Any
 Axes = Sequence[Float[Real, " _"]]
 # The nodes of each axis that lie inside a box.
 BoxMasks = tuple[Bool[Real, " _"], ...]
+
+
+class Knots(NamedTuple):
+    """Coordinates on one axis, inside a datum's own box, where its pieces meet."""
+
+    positions: Float[Real, " _"]
+    is_jump: bool
 
 
 class Freezer(Protocol):
@@ -66,6 +73,10 @@ class AbstractDatum(eqx.Module):
 
     def jumps(self) -> list[Box]:
         """Boxes on whose faces the datum may jump."""
+        return []
+
+    def knots(self, axis: int) -> list[Knots]:
+        """Where the datum has kinks or jumps that run across the whole box."""
         return []
 
     def node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -114,6 +125,9 @@ class AbstractCompoundDatum(AbstractDatum):
 
     def jumps(self):
         return [box for part in self.parts() for box in jumps(part)]
+
+    def knots(self, axis):
+        return knots(self.parts(), axis)
 
     def node_counts(self, degree):
         return node_counts(self.parts(), degree)
@@ -180,6 +194,10 @@ def as_datum(value: Any, name: str) -> StoredDatum:
 
 def jumps(datum: Datum | None) -> list[Box]:
     return datum.jumps() if isinstance(datum, AbstractDatum) else []
+
+
+def knots(data: Sequence[Datum | None], axis: int) -> list[Knots]:
+    return [k for d in data if isinstance(d, AbstractDatum) for k in d.knots(axis)]
 
 
 def node_counts(

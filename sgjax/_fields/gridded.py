@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._checks import as_real, is_known
+from .._checks import as_real, is_known, settle
 from .._types import Real
-from .box import Box, StoredBox, pin, require_box
+from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
+from .datum import Knots
 
 _AXIS_NAMES = [("x", "y", "z"), ("x0", "x1", "x2")]
 # Quadrature never takes more than this many nodes for each mode.
@@ -62,18 +63,22 @@ class Gridded(AbstractBoxedDatum):
             An `xarray.DataArray` brings its own coordinates, which may be uneven or
             descending and must cover the box. Dimensions named `x`, `y`, `z` or
             `x0`, `x1`, `x2` are matched by name, others by position.
+        cells: Whether each value fills one pixel of the box, instead of sitting on a
+            node. `Elements` are cut at the pixel edges of such a coefficient.
     """
 
     values: Float[Real, "..."]
     _box: StoredBox
     _coordinates: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
+    cells: bool = eqx.field(static=True)
 
-    def __init__(self, box: Box, values: Any):
+    def __init__(self, box: Box, values: Any, *, cells: bool = False):
         require_box(box, "box")
         self._box = pin(box)
+        self.cells = bool(cells)
         labelled = hasattr(values, "dims") and hasattr(values, "coords")
         given = as_real(values.values if labelled else values, "values")
-        if given.ndim < box.dim or min(given.shape[: box.dim]) < 2:
+        if given.ndim < box.dim or min(given.shape[: box.dim]) < 2 - cells:
             raise ValueError(
                 f"`values` needs at least 2 points on each of the box's {box.dim} "
                 f"axes, but has shape {given.shape}."
@@ -95,23 +100,41 @@ class Gridded(AbstractBoxedDatum):
             self.values = given
             self._coordinates = (None,) * box.dim
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"cells": False} | state)  # Older pickles lack it.
+
     def __repr__(self) -> str:
         return f"Gridded({self.box!r}, shape={np.shape(self.values)})"
 
-    def _locate(self, axis: int, x: Real) -> tuple[Int[Real, "..."], Real]:
-        """The cell that holds each coordinate, and how far across it that lies."""
+    def _grid_lines(self, axis: int) -> Float[Real, " _"]:
+        """The nodes of an axis or, for cells, their edges. NumPy if they are known."""
         count, given = self.values.shape[axis], self._coordinates[axis]
         if given is None:
-            knots = jnp.linspace(self.box.lower[axis], self.box.upper[axis], count)
-        else:
-            knots = jnp.asarray(np.array(given))
-        cell = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, count - 2)
-        return cell, (x - knots[cell]) / (knots[cell + 1] - knots[cell])
+            fractions = np.linspace(-1, 1, count + self.cells)
+            return to_physical(jax.tree.map(settle, self.box), axis, fractions)
+        x = np.array(given)
+        if self.cells:
+            x = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+            return (x[1:] + x[:-1]) / 2
+        return x
+
+    def knots(self, axis):
+        return [Knots(self._grid_lines(axis)[1:-1], is_jump=self.cells)]
+
+    def _locate(self, axis: int, x: Real) -> tuple[Int[Array, "..."], Real]:
+        """The value below each coordinate, and the share of the one above."""
+        lines = jnp.asarray(self._grid_lines(axis))
+        cell = jnp.clip(jnp.searchsorted(lines, x, side="right") - 1, 0, len(lines) - 2)
+        if self.cells:
+            return cell, jnp.zeros_like(x)
+        return cell, (x - lines[cell]) / (lines[cell + 1] - lines[cell])
 
     def value_at(self, point):
         cells, fractions = zip(
             *map(self._locate, range(len(point)), point), strict=True
         )
+        if self.cells:
+            return jnp.asarray(self.values)[cells]
         corners = jnp.asarray(self.values)[jnp.ix_(*(c + jnp.arange(2) for c in cells))]
         for fraction in fractions:
             corners = corners[0] * (1 - fraction) + corners[1] * fraction
@@ -127,6 +150,9 @@ class Gridded(AbstractBoxedDatum):
                 values = layout.along(matrix, values, 0)
                 continue
             cell, fraction = self._locate(axis, x)
+            if self.cells:
+                values = jnp.take(values, cell, axis)
+                continue
             others = [other for other in range(values.ndim) if other != axis]
             fraction = jnp.expand_dims(fraction, others)
             left, right = (jnp.take(values, cell + k, axis) for k in (0, 1))
@@ -137,6 +163,8 @@ class Gridded(AbstractBoxedDatum):
         return self.values.shape[len(self._coordinates) :]
 
     def node_counts(self, degree):
+        if self.cells:
+            return None  # Quadrature is cut at the pixel edges instead.
         # Enough to see every pixel, so that noise averages out instead of aliasing.
         return tuple(
             min(n + 1 + 3 * pixels // 2, _MOST_NODES_A_MODE * (n + 1))

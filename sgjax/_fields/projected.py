@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._types import Real
 from .box import StoredBox, unpin
 from .boxed import AbstractBoxedDatum
-from .datum import AbstractDatum, node_counts
+from .datum import AbstractDatum, knots, node_counts
 from .field import Field
 
 
@@ -89,6 +89,9 @@ class ProjectedControl(AbstractBoxedDatum):
 
     def jumps(self):
         return [box for part in self.parts() for box in part.jumps()]
+
+    def knots(self, axis):
+        return knots([self._drive, *self.parts()], axis)
 
     def node_counts(self, degree):
         # The solver's own Gauss rule, so that `simulate` reproduces its state.
