@@ -49,6 +49,10 @@ class WeightedSystem(LinearSystem, Protocol):
     @property
     def weight(self) -> Weighting: ...
 
+    def residual_floor(self, x: Vector) -> Number:
+        """The weighted residual that merely storing this solution leaves."""
+        ...
+
 
 class Tolerance(NamedTuple):
     """A solve aims for one residual; if rounding stops it, it accepts another.

@@ -110,7 +110,8 @@ def iterate(
 
     def keep_going(state: _State):
         improving = state.setbacks < solver.patience
-        return (state.size > tolerance.aim) & improving & has_steps_left(state)
+        aim = jnp.maximum(tolerance.aim, system.residual_floor(unpack(state.x)))
+        return (state.size > aim) & improving & has_steps_left(state)
 
     def run_cycle(state: _State) -> _State:
         target = jnp.minimum(0.9 * tolerance.aim / state.size, 0.5)
@@ -142,5 +143,6 @@ def iterate(
         rounding = _ROUNDINGS * jnp.finfo(b.dtype).eps * growth
         rounding = jnp.where(has_steps_left(end), rounding, 0)
         accept = jnp.clip(rounding, accept, tolerance.limit)
+    accept = jnp.maximum(accept, system.residual_floor(unpack(end.x)))
     status = verdict(end.size, accept, failure)
     return unpack(magnitude * end.x), Report(end.steps, end.size, status)

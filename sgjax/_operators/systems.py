@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._types import Real
+from .._types import Number, Real
 from .cdr_operator import CDROperator
 from .mass import Mass
 from .weight import Vector, Weight
@@ -38,6 +38,10 @@ class AbstractSystem(eqx.Module):
     @abc.abstractmethod
     def diagonal_inverse(self, diagonal: Volume) -> Callable[[Vector], Vector]:
         """The inverse of the system with this diagonal for B, and uniform masses."""
+
+    def residual_floor(self, x: Vector) -> Number:
+        """The weighted residual that merely storing this solution leaves."""
+        return 0.0
 
     @property
     @abc.abstractmethod
