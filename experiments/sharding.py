@@ -9,7 +9,9 @@ import sgjax
 from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
 from sgjax._operators.cdr_operator import assemble_operator
-from sgjax._sampling.pde import make_sampler, sample_pde
+from sgjax._sampling.mesh import Features
+from sgjax._sampling.pde import sample_pde
+from sgjax._sampling.sampler import make_sampler
 
 from ._measure import report, significant, table
 from .compiled import bytes_per_device, collectives
@@ -33,7 +35,7 @@ def numbers_sent(pde: sgjax.CDR, devices: list) -> int:
 
     def product(factor):
         operator = assemble_operator(
-            sample_pde(pde, make_sampler(pde, DEGREE, layout, Faults()))
+            sample_pde(pde, make_sampler(pde.box, DEGREE, Features(), layout, Faults()))
         )
         x = operator.space.zeros() + factor
         return operator.mv(x), operator.transpose().mv(x**2)

@@ -1,6 +1,7 @@
 """Differentiable spectral Galerkin solvers for PDE-constrained optimal control."""
 
 from . import examples, plot
+from ._basis.elements import Elements
 from ._basis.fourier_like import FourierLikeBasis
 from ._discretize import DiscreteSystem, discretize
 from ._fields.box import Box
@@ -16,6 +17,7 @@ from ._krylov.gmres import GMRES
 from ._operators.cdr_operator import CDROperator
 from ._operators.systems import ForwardSystem, SaddleSystem
 from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.cells.balancing import CellPreconditioner
 from ._preconditioners.robust.two_level import RobustPreconditioner
 from ._preconditioners.schur import SchurPreconditioner
 from ._preconditioners.sg import SGPreconditioner
@@ -40,11 +42,13 @@ __all__ = [
     "BiCGStab",
     "Box",
     "CDROperator",
+    "CellPreconditioner",
     "ControlProblem",
     "ConvergenceError",
     "Direct",
     "Dirichlet",
     "DiscreteSystem",
+    "Elements",
     "Field",
     "ForwardSystem",
     "FourierLikeBasis",

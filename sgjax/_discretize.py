@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._basis.contraction import Layout
+from ._basis.elements import Degree
 from ._checks import Faults
 from ._krylov.direct import dense_matrix, require_dense
 from ._operators.equations import OptimalityEquations
@@ -18,10 +19,9 @@ from ._operators.weight import Weight
 from ._options import behind_checks, require_type
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.control import ControlProblem
-from ._sampling.pde import make_sampler
-from ._sampling.problem import SampledProblem, sample_problem
+from ._sampling.problem import SampledProblem, problem_features, sample_problem
+from ._sampling.sampler import make_sampler
 from ._solution import Solution
-from ._types import PerAxis
 
 
 class DiscreteSystem(eqx.Module):
@@ -106,10 +106,13 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
 
 
 def sample_for_study(
-    problem: ControlProblem, degree: PerAxis, faults: Faults
+    problem: ControlProblem, degree: Degree, faults: Faults
 ) -> SampledProblem:
     require_type(problem, ControlProblem, "problem")
-    return sample_problem(problem, make_sampler(problem.pde, degree, Layout(), faults))
+    sampler = make_sampler(
+        problem.pde.box, degree, problem_features(problem), Layout(), faults
+    )
+    return sample_problem(problem, sampler)
 
 
 def assemble(sampled: SampledProblem, faults: Faults) -> DiscreteSystem:
@@ -118,12 +121,12 @@ def assemble(sampled: SampledProblem, faults: Faults) -> DiscreteSystem:
     )
 
 
-def discretize(problem: ControlProblem, degree: PerAxis) -> DiscreteSystem:
+def discretize(problem: ControlProblem, degree: Degree) -> DiscreteSystem:
     """The saddle-point system that `solve` solves for a linear problem.
 
     Args:
         problem: A problem without bounds, sparsity, constraints or a nonlinearity.
-        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis. Or `Elements`.
     """
     faults = Faults()
     return assemble(sample_for_study(problem, degree, faults), faults)

@@ -2,25 +2,27 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
-from ._basis.contraction import Layout, Volume
-from ._basis.space import as_degree
+from ._basis.contraction import Layout
+from ._basis.elements import Degree
+from ._basis.pattern import Pattern
 from ._checks import Faults, as_count
 from ._compiled import Settings
-from ._fields.field import Field
+from ._fields.box import Box
 from ._krylov.base import AbstractSolver
 from ._krylov.direct import Direct
 from ._krylov.fgmres import FGMRES
 from ._krylov.gmres import GMRES
 from ._newton.linear import LinearMethod
-from ._preconditioners.automatic import choose_preconditioner
 from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.default import default_preconditioner
 from ._preconditioners.sg import SGPreconditioner
-from ._problem.cdr import CDR
-from ._sampling.pde import SampledPDE, make_sampler
+from ._sampling.mesh import Features
+from ._sampling.pde import SampledPDE
 from ._sampling.problem import SampledProblem
-from ._sampling.sampler import Sampler
-from ._types import Devices, PerAxis
+from ._sampling.sampler import Sampler, make_sampler
+from ._types import Devices
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
@@ -44,8 +46,9 @@ def checked_preconditioner(
 
 
 def sampler_for(
-    pde: CDR,
-    degree: PerAxis,
+    box: Box,
+    degree: Degree,
+    features: Features,
     fields: int,
     solver: AbstractSolver | None,
     devices: Devices,
@@ -56,15 +59,18 @@ def sampler_for(
     require_type(solver, AbstractSolver, "solver", "GMRES()")
     solver.check_settings(faults)
     layout = Layout.over(devices)
-    if layout.parts > 1 and pde.box.dim == 1:
+    if layout.parts > 1 and box.dim == 1:
         raise ValueError("`devices` cannot split a 1D problem; leave it as None.")
     if layout.parts > 1 and isinstance(solver, Direct):
         raise ValueError(
             "`devices` cannot split the dense matrix of `Direct`; use `GMRES`."
         )
-    unknowns = fields * math.prod(n - 1 for n in as_degree(degree, pde.box.dim))
-    volumes = fields * (solver.stored_vectors(unknowns) + _OTHER_VOLUMES)
-    return make_sampler(pde, degree, layout, faults, volumes)
+
+    def volumes(patterns: Sequence[Pattern]) -> float:
+        unknowns = fields * math.prod(max(p.nodes - 2, 1) for p in patterns)
+        return fields * (solver.stored_vectors(unknowns) + _OTHER_VOLUMES)
+
+    return make_sampler(box, degree, features, layout, faults, volumes)
 
 
 def make_settings(
@@ -78,7 +84,7 @@ def make_settings(
     if preconditioner is None:
         needs_none = isinstance(solver, Direct)
         preconditioner = (
-            SGPreconditioner() if needs_none else choose_preconditioner(sampled)
+            SGPreconditioner() if needs_none else default_preconditioner(sampled)
         )
     checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     if solver is None:
@@ -90,15 +96,6 @@ def make_settings(
         )
     max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 1)
     return Settings(LinearMethod(solver, preconditioner), bool(throw), max_newton_steps)
-
-
-def initial_coefficients(field: Field, sampler: Sampler) -> Volume:
-    if field.box.dim != sampler.box.dim:
-        raise ValueError(
-            f"`initial` solves a problem in {field.box.dim}D, but this one is in "
-            f"{sampler.box.dim}D; leave it as None."
-        )
-    return field.stored_in(sampler.layout)
 
 
 def behind_checks(pde: SampledPDE, faults: Faults) -> SampledPDE:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._basis.space import as_degree
+from ._basis.elements import as_degree
 from ._checks import as_count, as_scalar, epsilon, is_known
 from ._krylov.gmres import GMRES
 from ._options import require_type

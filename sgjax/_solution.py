@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.space import as_degree
+from ._basis.elements import as_degree
 from ._checks import is_known
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar
 
 from ._basis.contraction import Volume
+from ._basis.elements import Degree
 from ._checks import Faults, is_zero, settle
 from ._compiled import Optimum, Outcome, simulate_core, solve_core
 from ._fields.box import hold
@@ -15,7 +16,6 @@ from ._krylov.base import AbstractSolver
 from ._krylov.iterate import Report
 from ._options import (
     behind_checks,
-    initial_coefficients,
     make_settings,
     require_type,
     sampler_for,
@@ -23,20 +23,21 @@ from ._options import (
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, as_boxes
+from ._sampling.fitting import guess_coefficients
 from ._sampling.freezing import freeze
-from ._sampling.pde import refuse_singular, sample_pde
-from ._sampling.problem import SampledProblem, sample_problem
+from ._sampling.pde import pde_features, refuse_singular, sample_pde
+from ._sampling.problem import SampledProblem, problem_features, sample_problem
 from ._sampling.sampler import Sampler
 from ._solution import AbstractSolution, Simulation, Solution, Stats
 from ._status import Result, failures
-from ._types import Devices, PerAxis
+from ._types import Devices
 
 T = TypeVar("T")
 
 
 def solve(
     problem: ControlProblem,
-    degree: PerAxis,
+    degree: Degree,
     *,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
@@ -52,7 +53,7 @@ def solve(
 
     Args:
         problem: What to solve.
-        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis. Or `Elements`.
         solver: The linear solver. `None` is `GMRES`, or `FGMRES` if the
             preconditioner needs a flexible method.
         preconditioner: `None` picks one to suit the problem. With that, or with
@@ -65,7 +66,8 @@ def solve(
     """
     require_type(problem, ControlProblem, "problem")
     faults = Faults()
-    sampler = sampler_for(problem.pde, degree, 2, solver, devices, faults)
+    features = problem_features(problem)
+    sampler = sampler_for(problem.pde.box, degree, features, 2, solver, devices, faults)
     sampled = sample_problem(problem, sampler)
     settings = make_settings(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
@@ -75,8 +77,8 @@ def solve(
         require_type(initial, Solution, "initial")
         matches = len(initial.multipliers) == len(problem.constraints)
         start = (
-            initial_coefficients(initial.state, sampler),
-            initial_coefficients(initial.adjoint, sampler),
+            guess_coefficients(initial.state, sampler),
+            guess_coefficients(initial.adjoint, sampler),
             initial.multipliers if matches else None,
         )
     sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
@@ -95,7 +97,7 @@ def solve(
 
 def simulate(
     pde: CDR,
-    degree: PerAxis,
+    degree: Degree,
     *,
     control: Datum = 0,
     solver: AbstractSolver | None = None,
@@ -109,15 +111,17 @@ def simulate(
 
     Args:
         pde: The equation.
-        degree: The polynomial degree N ≥ 2: an int, or one for each axis.
+        degree: The polynomial degree N ≥ 2: an int, or one for each axis. Or `Elements`.
         control: The datum u that is added to the source.
     """
     require_type(pde, CDR, "pde")
     faults = Faults()
-    sampler = sampler_for(pde, degree, 1, solver, devices, faults)
+    control = as_datum(control, "control")
+    sampler = sampler_for(
+        pde.box, degree, pde_features(pde, control), 1, solver, devices, faults
+    )
     sampled = sample_pde(pde, sampler)
     refuse_singular(sampled, faults)
-    control = as_datum(control, "control")
     absent = is_zero(control) and control.ndim == 0
     samples = None if absent else sampler.load("control", control)
     settings = make_settings(
@@ -126,7 +130,7 @@ def simulate(
     start = None
     if initial is not None:
         require_type(initial, AbstractSolution, "initial")
-        start = initial_coefficients(initial.state, sampler)
+        start = guess_coefficients(initial.state, sampler)
     outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
     common = _common(_checked(outcome, outcome.report, throw), sampler)
     return Simulation(**common, _is_smooth=not sampler.boxes_met)
@@ -137,9 +141,7 @@ def _checked(results: T, report: Report, throw: bool) -> T:
 
 
 def _field(coefficients: Volume, sampler: Sampler) -> Field:
-    return Field.solved(
-        hold(sampler.box), coefficients, sampler.degree[0], sampler.layout
-    )
+    return Field.solved(sampler.box, sampler.mesh.axes, coefficients, sampler.layout)
 
 
 def _common(outcome: Outcome, sampler: Sampler) -> dict[str, Any]:

@@ -102,3 +102,59 @@ def convective(rho=1e-2):
     """β = 50, where the midrange rule is not the best."""
     pde = sgjax.CDR(CENTRED, beta=[50, 25], gamma=1)
     return sgjax.ControlProblem(pde, smooth, rho)
+
+
+# Jumps in α. The answers come from NGSolve on fitted meshes and from collocation.
+JUMPS = {
+    "inclusion": 0.1391448,  # The objective.
+    "conductor": 0.03312197,  # ∫y
+    "insulator": 7.0762387,  # ∫y
+    "inclusion-3d": 0.205460,  # The objective.
+    "wall": 92.22267,  # y at `BEHIND_THE_WALL`.
+    "chip": 332.284,  # y at `HOT_SPOT`.
+}
+BEHIND_THE_WALL, HOT_SPOT = [650, 250], [2.5e-3, 2.5e-3, 6e-4]
+
+
+def with_block(alpha, dim=2, **options):
+    """A unit box in which one block has another α."""
+    block = sgjax.Box([0.3, 0.2, 0.25][:dim], [0.6, 0.7, 0.5][:dim])
+    box = sgjax.Box([0] * dim, [1] * dim)
+    return sgjax.CDR(box, alpha=sgjax.Piecewise([(block, alpha)], 1), **options)
+
+
+def inclusion(dim=2):
+    return sgjax.ControlProblem(with_block(1e4, dim), 1, 1e-4)
+
+
+def wall():
+    """Groundwater around a clay wall, in metres and seconds."""
+    return sgjax.CDR(
+        sgjax.Box([0, 0], [1000, 500]),
+        alpha=sgjax.Piecewise([(sgjax.Box([490, 50], [510, 450]), 1e-9)], 1e-5),
+        boundary={
+            "left": sgjax.Dirichlet(100),
+            "right": sgjax.Dirichlet(90),
+            "bottom": sgjax.Neumann(),
+            "top": sgjax.Neumann(),
+        },
+    )
+
+
+def chip():
+    """Silicon on thermal paste, with two cores of 5 W, cooled at 300 K."""
+    side, thickness = 0.01, 6e-4
+    cores = [
+        (sgjax.Box([2e-3, 2e-3, 0], [3e-3, 3e-3, thickness]), 5 / 1e-6),
+        (sgjax.Box([6e-3, 6e-3, 0], [8e-3, 7e-3, thickness]), 5 / 2e-6),
+    ]
+    sides = dict.fromkeys(["left", "right", "bottom", "top"], sgjax.Neumann())
+    return sgjax.CDR(
+        sgjax.Box([0, 0, 0], [side, side, thickness]),
+        alpha=sgjax.Piecewise([(sgjax.Box([0, 0, 0], [side, side, 1e-4]), 3)], 150),
+        boundary=sides
+        | {
+            "back": sgjax.Robin(2e4, 2e4 * 300),
+            "front": sgjax.Neumann(sgjax.Piecewise(cores)),
+        },
+    )

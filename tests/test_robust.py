@@ -9,8 +9,9 @@ import sgjax
 from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
 from sgjax._preconditioners.automatic import choose_preconditioner
-from sgjax._sampling.pde import make_sampler
+from sgjax._sampling.mesh import Features
 from sgjax._sampling.problem import sample_problem
+from sgjax._sampling.sampler import make_sampler
 
 from . import problems
 from .helpers import approx, relative_error
@@ -124,7 +125,8 @@ def test_tuning_mends_a_poor_start():
 
 
 def choice(problem, devices=None):
-    sampler = make_sampler(problem.pde, 6, Layout.over(devices), Faults())
+    layout = Layout.over(devices)
+    sampler = make_sampler(problem.pde.box, 6, Features(), layout, Faults())
     return choose_preconditioner(sample_problem(problem, sampler))
 
 

@@ -1,1 +1,1 @@
-"""One axis's polynomials and modes, and their tensor products. Knows no PDE."""
+"""One axis's elements, nodes and modes, and their tensor products. Knows no PDE."""

@@ -19,6 +19,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._types import Devices, Real
+from .matrix import BlockMatrix, Matrix, dense, row_sums
 
 Volume = Float[Real, "*volume"]
 
@@ -36,11 +37,15 @@ def matmul(a: Real, b: Real) -> Real:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _along(matrix: Real, x: Volume, axis: int) -> Volume:
+def _along(matrix: Matrix, x: Volume, axis: int) -> Volume:
     shape = (*x.shape[:axis], matrix.shape[0], *x.shape[axis + 1 :])
+    is_dense = not isinstance(matrix, BlockMatrix)
     if axis == 0:
-        return matmul(matrix, x.reshape(x.shape[0], -1)).reshape(shape)
-    if axis == x.ndim - 1:
+        columns = x.reshape(x.shape[0], -1)
+        return (matmul(matrix, columns) if is_dense else matrix @ columns).reshape(
+            shape
+        )
+    if axis == x.ndim - 1 and is_dense:
         return matmul(x.reshape(-1, x.shape[-1]), matrix.T).reshape(shape)
     return jnp.moveaxis(_along(matrix, jnp.moveaxis(x, axis, 0), 0), 0, axis)
 
@@ -113,12 +118,12 @@ class Layout:
     def outer_sum(self, vectors: Sequence[Real]) -> Volume:
         return functools.reduce(operator.add, self.spread(vectors, "edge"))
 
-    def along(self, matrix: Real, x: Volume, axis: int) -> Volume:
+    def along(self, matrix: Matrix, x: Volume, axis: int) -> Volume:
         """Applies a matrix to one axis."""
         if self.mesh is None:
             return _along(matrix, x, axis)
         if axis == 0:
-            matrix = self.pad(self.pad(matrix).T).T
+            matrix = self.pad(self.pad(dense(matrix)).T).T
             local = functools.partial(_across_slabs, parts=self.parts)
         else:
             local = functools.partial(_along, axis=axis)
@@ -127,26 +132,32 @@ class Layout:
             local, mesh=self.mesh, in_specs=(PartitionSpec(), slabs), out_specs=slabs
         )(matrix, x)
 
-    def contract(self, matrices: Sequence[Real], x: Volume) -> Volume:
+    def contract(self, matrices: Sequence[Matrix], x: Volume) -> Volume:
         """Applies one matrix to each axis; a scalar `x` stands for a constant array."""
         if x.ndim == 0:
-            return x * self.outer([matrix.sum(axis=1) for matrix in matrices])
-        if self.mesh is not None or any(1 in matrix.shape for matrix in matrices):
+            return x * self.outer([row_sums(matrix) for matrix in matrices])
+        plain = [
+            m for m in matrices if not (isinstance(m, BlockMatrix) or 1 in m.shape)
+        ]
+        if self.mesh is not None or len(plain) < len(matrices):
             growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
             for axis in np.argsort(growth).tolist():
                 x = self.along(matrices[axis], x, axis)
             return x
         # Contracting the last axis into the first needs no transposition.
-        for matrix in reversed(matrices):
+        for matrix in reversed(plain):
             x = matmul(matrix, x.reshape(-1, matrix.shape[1]).T)
         return x.reshape([matrix.shape[0] for matrix in matrices])
 
-    def to_nodes(self, matrices: Sequence[Real], x: Volume) -> Volume:
+    def to_nodes(self, matrices: Sequence[Matrix], x: Volume) -> Volume:
         """`contract`, but the padding repeats the last node, as that of data does.
 
         A pointwise function then sees no value that is not on the grid.
         """
-        return self.contract([self.pad(matrices[0], "edge"), *matrices[1:]], x)
+        first, *rest = matrices
+        if self.parts > 1:
+            first = self.pad(dense(first), "edge")
+        return self.contract([first, *rest], x)
 
     def at_point(self, vectors: Sequence[Real], x: Volume) -> Float[Real, ""]:
         """Contracts every axis with a vector."""

@@ -74,6 +74,13 @@ def derivative(degree: int) -> Float[np.ndarray, "n n"]:
     return np.outer(scale, scale) * ((column > row) & ((column - row) % 2 == 1))
 
 
+def vandermonde_of(points: Real, degree: int) -> Float[Real, "*points n"]:
+    """`vandermonde`, but in NumPy for NumPy points."""
+    if not isinstance(points, np.ndarray):
+        return vandermonde(points, degree)
+    return np.polynomial.legendre.legvander(points, degree) * normalisation(degree)
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def vandermonde(points: Real, degree: int) -> Float[Array, "*points n"]:
     """P₀, …, P_degree at the points, differentiably."""

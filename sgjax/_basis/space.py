@@ -1,37 +1,63 @@
-"""The tensor product of one Fourier-like basis an axis."""
+"""The spaces in which a solution is sought: tensor products of one basis an axis."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._checks import as_count, is_known
-from .._types import PerAxis, Real
-from .contraction import Layout, Volume, matmul
+from .._types import Real
+from .axis import AbstractAxis, ElementAxis, polynomials
+from .contraction import Layout, Volume, inner, matmul
 from .fourier_like import FourierLikeBasis
+from .matrix import Matrix, scale_rows
+from .nodal import NodalBasis
+from .rules import ElementRule, Rule, overrating
+
+VolumeMap: TypeAlias = Callable[[PyTree[Volume]], PyTree[Volume]]
 
 
-def as_degree(
-    degree: PerAxis, dim: int, minimum: int = 2, name: str = "degree"
-) -> tuple[int, ...]:
-    """A user's `degree`, as one int for each axis."""
-    if isinstance(degree, np.ndarray | jax.Array) and is_known(degree):
-        degree = degree.tolist()
-    degrees = degree if isinstance(degree, list | tuple) else [degree] * dim
-    if len(degrees) != dim:
-        raise ValueError(
-            f"`{name}` has {len(degrees)} entries, but the box has {dim} axes; "
-            "give one int, or one for each axis."
-        )
-    return tuple(as_count(n, name, minimum) for n in degrees)
+class AbstractSpace(eqx.Module):
+    """Functions on a box, held as arrays of unknowns whose mass is the identity."""
 
+    bases: eqx.AbstractVar[tuple[FourierLikeBasis, ...] | tuple[NodalBasis, ...]]
+    lengths: eqx.AbstractVar[Float[Real, " d"]]
+    layout: eqx.AbstractVar[Layout]
 
-class Space(eqx.Module):
-    """Polynomials on a box, in modes that are orthonormal in the mean."""
+    @property
+    @abc.abstractmethod
+    def axes(self) -> tuple[AbstractAxis, ...]: ...
 
-    bases: tuple[FourierLikeBasis, ...]
-    lengths: Float[Real, " d"]
-    layout: Layout = eqx.field(static=True)
+    @abc.abstractmethod
+    def at(self, axis: int, rule: Any, slope: bool = False) -> Matrix:
+        """Unknowns to values, or to slopes, at the nodes of a rule on that axis."""
+
+    @abc.abstractmethod
+    def loads(self, axis: int, rule: Any) -> Matrix:
+        """Values at those nodes to their integrals against the basis."""
+
+    @abc.abstractmethod
+    def to_legendre(self, x: Volume) -> Volume: ...
+
+    @abc.abstractmethod
+    def from_legendre(self, coefficients: Volume) -> Volume:
+        """The nearest function of the space."""
+
+    @abc.abstractmethod
+    def mean_square(self, coefficients: Volume) -> Float[Real, ""]:
+        """That of a function in Legendre coefficients, as the mass measures it."""
+
+    @abc.abstractmethod
+    def eigenvalues(self) -> list[Float[Real, " _"]]:
+        """Those of −∂² on each axis, in its [−1, 1]."""
+
+    @abc.abstractmethod
+    def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
+        """A map on unknowns, from one on the coefficients of the eigenfunctions."""
 
     @property
     def dim(self) -> int:
@@ -43,8 +69,15 @@ class Space(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The stored shape of an array of modes."""
-        return self.layout.padded([len(basis.eigenvalues) for basis in self.bases])
+        """The stored shape of an array of unknowns."""
+        sizes = zip(self.axes, self.bases, strict=True)
+        return self.layout.padded(
+            [a.pattern.nodes - sum(b.dirichlet) for a, b in sizes]
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lengths.dtype
 
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
@@ -53,16 +86,87 @@ class Space(eqx.Module):
         """The eigenvalues of −Σ αᵢ ∂ᵢ²."""
         scales = alpha * (2 / self.lengths) ** 2
         return self.layout.outer_sum(
-            [scales[axis] * basis.eigenvalues for axis, basis in enumerate(self.bases)]
+            [scales[axis] * values for axis, values in enumerate(self.eigenvalues())]
         )
 
-    def to_legendre(self, modes: Volume) -> Volume:
-        return self.layout.contract([b.coefficients for b in self.bases], modes)
 
-    def from_legendre(self, coefficients: Volume) -> Volume:
-        """The L² projection of a polynomial of any degree."""
-        matrices = [
+class ModalSpace(AbstractSpace):
+    """One polynomial, in modes that diagonalise the stiffness."""
+
+    bases: tuple[FourierLikeBasis, ...]
+    lengths: Float[Real, " d"]
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def axes(self):
+        return polynomials(self.degree)
+
+    def at(self, axis: int, rule: Rule, slope: bool = False) -> Real:
+        values = rule.vandermonde(self.axes[axis], slope)
+        return matmul(values, self.bases[axis].coefficients)
+
+    def loads(self, axis: int, rule: Rule) -> Real:
+        # Exact for the interpolant of values at the Lobatto nodes.
+        return matmul(self.bases[axis].coefficients.T, rule.projection(self.axes[axis]))
+
+    def to_legendre(self, x):
+        return self.layout.contract([b.coefficients for b in self.bases], x)
+
+    def from_legendre(self, coefficients):
+        matrices = [  # The polynomial may be of any degree.
             matmul(basis.coefficients.T, np.eye(basis.degree + 1, length))
             for basis, length in zip(self.bases, coefficients.shape, strict=True)
         ]
         return self.layout.contract(matrices, coefficients)
+
+    def mean_square(self, coefficients):
+        return inner(coefficients, coefficients)
+
+    def eigenvalues(self):
+        return [basis.eigenvalues for basis in self.bases]
+
+    def in_eigenbasis(self, function):
+        return function
+
+
+class NodalSpace(AbstractSpace):
+    """Continuous piecewise polynomials, with the mass of the Lobatto rule."""
+
+    bases: tuple[NodalBasis, ...]
+    lengths: Float[Real, " d"]
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def axes(self) -> tuple[ElementAxis, ...]:
+        return tuple(basis.axis for basis in self.bases)
+
+    def at(self, axis: int, rule: ElementRule, slope: bool = False) -> Matrix:
+        return self.bases[axis].at(rule, slope)
+
+    def loads(self, axis: int, rule: ElementRule) -> Matrix:
+        return scale_rows(rule.weights, self.at(axis, rule)).T
+
+    def to_legendre(self, x):
+        return self.layout.contract([b.to_legendre() for b in self.bases], x)
+
+    def from_legendre(self, coefficients):
+        matrices = [
+            scale_rows(overrating(basis.axis.tables), basis.to_legendre()).T
+            for basis in self.bases
+        ]
+        return self.layout.contract(matrices, coefficients)
+
+    def mean_square(self, coefficients):
+        factors = self.layout.outer([overrating(axis.tables) for axis in self.axes])
+        return inner(coefficients, factors * coefficients)
+
+    def eigenvalues(self):
+        return [basis.eigenpairs()[0] for basis in self.bases]
+
+    def in_eigenbasis(self, function):
+        vectors = [basis.eigenpairs()[1] for basis in self.bases]
+
+        def through(matrices: list[Real], x: PyTree[Volume]) -> PyTree[Volume]:
+            return jax.tree.map(functools.partial(self.layout.contract, matrices), x)
+
+        return lambda x: through(vectors, function(through([v.T for v in vectors], x)))

@@ -1,6 +1,7 @@
 """Boxes, and points in them."""
 
-from typing import TypeVar
+import abc
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -132,14 +133,37 @@ def as_points(points: RealLike, dim: int, name: str = "points") -> Float[Real, "
     return points
 
 
-class PinnedBox(eqx.Module):
+class AbstractStored(eqx.Module):
+    """Geometry as a field stores it, so that training the field does not move it."""
+
+    @abc.abstractmethod
+    def released(self) -> Any:
+        """The plain geometry."""
+
+
+def held_still(tree: T, is_movable: Float[Real, ""]) -> T:
+    """`tree`, with no gradient unless it is movable."""
+    if is_known(tree, is_movable):
+        return tree
+
+    def blend(x: Real) -> Real:
+        fixed = jax.lax.stop_gradient(x)
+        return fixed + is_movable[..., None] * (x - fixed)
+
+    return jax.tree.map(blend, tree)
+
+
+class PinnedBox(AbstractStored):
     """A box without leaves, so that an optimiser training a field cannot move it."""
 
     lower: tuple[float, ...] = eqx.field(static=True)
     upper: tuple[float, ...] = eqx.field(static=True)
 
+    def released(self) -> Box:
+        return Box(self.lower, self.upper)
 
-class HeldBox(eqx.Module):
+
+class HeldBox(AbstractStored):
     """A solution's box: leaves, so that all solutions share one tree structure.
 
     Its gradient is zero unless `is_movable`, so gradient descent leaves it alone too.
@@ -149,14 +173,7 @@ class HeldBox(eqx.Module):
     is_movable: Float[Real, ""]
 
     def released(self) -> Box:
-        if is_known(self):
-            return self.box
-
-        def blend(corner: Real) -> Real:
-            fixed = jax.lax.stop_gradient(corner)
-            return fixed + self.is_movable[..., None] * (corner - fixed)
-
-        return jax.tree.map(blend, self.box)
+        return held_still(self.box, self.is_movable)
 
 
 StoredBox = Box | PinnedBox | HeldBox
@@ -177,10 +194,6 @@ def hold(box: Box) -> HeldBox:
 def unpin(tree: T) -> T:
     """Restores plain boxes, so that one compiled program serves every box."""
 
-    def restore(node: object) -> object:
-        if isinstance(node, PinnedBox):
-            return Box(node.lower, node.upper)
-        return node.released() if isinstance(node, HeldBox) else node
-
-    is_stored = lambda node: isinstance(node, PinnedBox | HeldBox)
+    is_stored = lambda node: isinstance(node, AbstractStored)
+    restore = lambda node: node.released() if is_stored(node) else node
     return jax.tree.map(restore, tree, is_leaf=is_stored)

@@ -140,6 +140,9 @@ class AbstractBoxedDatum(AbstractDatum):
         """The devices on which its values live."""
         return Layout()
 
+    def has_axis(self, axis):
+        return axis < self.box.dim and not self.is_batch()
+
     def covers(self, axes):
         return all_of([within(self.box, i, x).all() for i, x in enumerate(axes)])
 

@@ -32,6 +32,7 @@ class Knots(NamedTuple):
 
     positions: Float[Real, " _"]
     is_jump: bool
+    degree: int = 1  # That of the pieces, at most.
 
 
 class Freezer(Protocol):
@@ -75,12 +76,20 @@ class AbstractDatum(eqx.Module):
         """Boxes on whose faces the datum may jump."""
         return []
 
+    def has_axis(self, axis: int) -> bool:
+        """Whether it is one datum, not a batch, and extends along that axis."""
+        return True
+
     def knots(self, axis: int) -> list[Knots]:
         """Where the datum has kinks or jumps that run across the whole box."""
         return []
 
     def node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
         """Gauss nodes needed against this degree, if Lobatto's would lose detail."""
+        return None
+
+    def element_node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The same for each element, on a grid that is cut at the `knots`."""
         return None
 
     def frozen(self, freeze: Freezer) -> "AbstractDatum":
@@ -131,6 +140,9 @@ class AbstractCompoundDatum(AbstractDatum):
 
     def node_counts(self, degree):
         return node_counts(self.parts(), degree)
+
+    def element_node_counts(self, degree):
+        return node_counts(self.parts(), degree, on_elements=True)
 
 
 class Components(AbstractCompoundDatum):
@@ -197,11 +209,17 @@ def jumps(datum: Datum | None) -> list[Box]:
 
 
 def knots(data: Sequence[Datum | None], axis: int) -> list[Knots]:
-    return [k for d in data if isinstance(d, AbstractDatum) for k in d.knots(axis)]
+    """Those of the data that fit the axis; the others are refused when frozen."""
+    fitting = [d for d in data if isinstance(d, AbstractDatum) and d.has_axis(axis)]
+    return [found for datum in fitting for found in datum.knots(axis)]
 
 
 def node_counts(
-    data: Sequence[Datum | None], degree: tuple[int, ...]
+    data: Sequence[Datum | None], degree: tuple[int, ...], on_elements: bool = False
 ) -> tuple[int, ...] | None:
-    wishes = [d.node_counts(degree) for d in data if isinstance(d, AbstractDatum)]
+    wishes = [
+        (d.element_node_counts if on_elements else d.node_counts)(degree)
+        for d in data
+        if isinstance(d, AbstractDatum)
+    ]
     return tuple(map(max, zip(*filter(None, wishes), strict=True))) or None

@@ -1,25 +1,41 @@
-"""Polynomials on a box."""
+"""Polynomials on a box, whole or on elements."""
+
+from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from .._basis import legendre
+from .._basis.axis import AbstractAxis, polynomials
 from .._basis.contraction import Layout, Volume, safe_norm
-from .._checks import as_real
-from .._types import PerAxis, Real, RealLike
-from .box import Box, HeldBox, StoredBox, pin, require_box, to_reference
+from .._basis.elements import Degree
+from .._checks import as_real, settle
+from .._types import Real, RealLike
+from .box import (
+    Box,
+    StoredBox,
+    hold,
+    pin,
+    require_box,
+    to_physical,
+    to_reference,
+    unpin,
+)
 from .boxed import AbstractBoxedDatum, over_batch
-from .datum import Axes, Datum
+from .datum import Axes, Datum, Knots
+from .stored_axes import StoredAxis, hold_axes, pin_axes
 
 
 class Field(AbstractBoxedDatum):
-    """A polynomial on a box. It serves as a datum, and as a parameter to learn.
+    """A polynomial on a box, or one on each element. It serves as a datum, and as a parameter to learn.
 
     The coefficients belong to Legendre polynomials that are orthonormal in the mean
     over the box. A gradient in them is therefore the L² gradient, and a step size
     that suits one degree suits all. An optimiser does not move the box.
+
+    A field on elements comes from a solve or from `from_function`. Its coefficients
+    run element by element along each axis, and nothing ties those of two elements.
 
     Args:
         box: Where the polynomial is defined.
@@ -31,6 +47,7 @@ class Field(AbstractBoxedDatum):
     _box: StoredBox
     _layout: Layout = eqx.field(static=True)
     _padding: int = eqx.field(static=True)
+    _axes: tuple[StoredAxis, ...]  # Empty for one polynomial.
 
     def __init__(self, box: Box, coefficients: RealLike):
         require_box(box, "box")
@@ -43,26 +60,48 @@ class Field(AbstractBoxedDatum):
         self._box = pin(box)
         self._layout = Layout()
         self._padding = 0
+        self._axes = ()
 
-    @classmethod
-    def solved(cls, box: HeldBox, coefficients: Volume, degree: int, layout: Layout):
-        """A part of a solution, whose axis 0, of this degree, may be padded."""
-        field = object.__new__(cls)
-        padding = len(coefficients) - degree - 1
-        vars(field).update(
-            coefficients=coefficients, _box=box, _layout=layout, _padding=padding
-        )
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_axes": ()} | state)  # Older pickles lack it.
+
+    def _with(self, **fields: object) -> "Field":
+        field = object.__new__(Field)
+        vars(field).update(vars(self), **fields)
         return field
 
     @classmethod
-    def from_function(cls, box: Box, degree: PerAxis, fn: Datum) -> "Field":
+    def on_axes(cls, box: Box, axes: Sequence[AbstractAxis], coefficients: Volume):
+        """A field to learn, whose geometry has no leaves if it is known."""
+        return cls(box, coefficients)._with(_axes=pin_axes(axes))
+
+    @classmethod
+    def solved(
+        cls,
+        box: Box,
+        axes: Sequence[AbstractAxis],
+        coefficients: Volume,
+        layout: Layout,
+    ) -> "Field":
+        """A part of a solution, whose axis 0 may be padded."""
+        return object.__new__(cls)._with(
+            coefficients=coefficients,
+            _box=hold(box),
+            _layout=layout,
+            _padding=len(coefficients) - axes[0].size,
+            _axes=hold_axes(axes),
+        )
+
+    @classmethod
+    def from_function(cls, box: Box, degree: Degree, fn: Datum) -> "Field":
         """The polynomial that interpolates a datum at the Lobatto nodes.
 
         `Gridded` and `Piecewise` data, and finer fields, are projected in L² instead.
 
         Args:
             box: Where the polynomial is defined.
-            degree: Its degree, at least 0: an int, or one for each axis.
+            degree: Its degree, at least 0: an int, or one for each axis. `Elements`
+                are cut where the datum jumps.
             fn: A constant, or a function of one point.
         """
         from .._sampling.fitting import fit_field
@@ -70,17 +109,30 @@ class Field(AbstractBoxedDatum):
         return fit_field(box, degree, fn)
 
     @property
+    def is_cut(self) -> bool:
+        """Whether it lives on elements."""
+        return bool(self._axes)
+
+    @property
+    def axes(self) -> tuple[AbstractAxis, ...]:
+        """How each side of the box is divided."""
+        if self.is_cut:
+            return unpin(self._axes)  # pyright: ignore[reportReturnType]
+        first, *rest = self.coefficients.shape[-self.box.dim :]
+        return polynomials(
+            tuple(length - 1 for length in (first - self._padding, *rest))
+        )
+
+    @property
     def degree(self) -> tuple[int, ...]:
         """The degree along each axis."""
-        first, *rest = self.coefficients.shape[-self.box.dim :]
-        return tuple(length - 1 for length in (first - self._padding, *rest))
+        return tuple(axis.degree for axis in self.axes)
 
     @over_batch
     def integral(self) -> Float[Real, ""]:
         """The integral over the box."""
-        return self.box.volume * self._layout.at_point(
-            [np.eye(1, n + 1)[0] for n in self.degree], self.coefficients
-        )
+        ones = [axis.constant() for axis in self.axes]
+        return self.box.volume * self._layout.at_point(ones, self.coefficients)
 
     @over_batch
     def norm(self) -> Float[Real, ""]:
@@ -90,25 +142,37 @@ class Field(AbstractBoxedDatum):
     def __repr__(self) -> str:
         if not eqx.is_array(self.coefficients):
             return "Field(...)"
-        return f"Field({self.box!r}, degree={self.degree})"
-
-    def _vandermondes(self, coordinates: Axes | Real) -> list[Real]:
-        return [
-            legendre.vandermonde(to_reference(self.box, axis, coordinates[axis]), n)
-            for axis, n in enumerate(self.degree)
-        ]
+        counts = tuple(axis.pattern.elements for axis in self.axes)
+        elements = f", elements={counts}" if self.is_cut else ""
+        return f"Field({self.box!r}, degree={self.degree}{elements})"
 
     def value_at(self, point):
-        return self._layout.at_point(self._vandermondes(point), self.coefficients)
+        box, x = self.box, jnp.asarray(self.coefficients)
+        around = [
+            a.around(to_reference(box, i, point[i])) for i, a in enumerate(self.axes)
+        ]
+        indices, vectors = zip(*around, strict=True)
+        if self.is_cut:
+            return Layout().at_point(vectors, x[jnp.ix_(*indices)])
+        return self._layout.at_point(vectors, x)
 
     def values_on(self, axes, layout):
-        return layout.to_nodes(self._vandermondes(axes), self.stored_in(layout))
+        box = self.box
+        return self.at_reference(
+            [to_reference(box, *x) for x in enumerate(axes)], layout
+        )
+
+    def at_reference(self, coordinates: Axes, layout: Layout) -> Volume:
+        """The values on a tensor grid, with each side of the box mapped to [−1, 1]."""
+        pairs = zip(self.axes, coordinates, strict=True)
+        matrices = [axis.rule_at(t).vandermonde(axis) for axis, t in pairs]
+        return layout.to_nodes(matrices, self.stored_in(layout))
 
     def stored_in(self, layout: Layout) -> Volume:
         """The coefficients, padded and split for those devices."""
         if layout == self._layout:
             return self.coefficients
-        return layout.split(layout.pad(self.coefficients[: self.degree[0] + 1]))
+        return layout.split(layout.pad(self.coefficients[: self.axes[0].size]))
 
     def is_batch(self):
         return self.coefficients.ndim > self.box.dim
@@ -118,6 +182,16 @@ class Field(AbstractBoxedDatum):
 
     def value_shape(self):
         return ()
+
+    def knots(self, axis):
+        if not self.is_cut:
+            return []
+        box, own = jax.tree.map(settle, (self.box, self.axes[axis]))
+        edges = to_physical(box, axis, own.element_edges()[1:-1])
+        return [Knots(edges, is_jump=True, degree=own.degree)]
+
+    def element_node_counts(self, degree):
+        return self.node_counts(degree)
 
     def node_counts(self, degree):
         finest = tuple(map(max, self.degree, degree))

@@ -97,6 +97,9 @@ class ProjectedControl(AbstractBoxedDatum):
         # The solver's own Gauss rule, so that `simulate` reproduces its state.
         return node_counts([self._drive], degree) or tuple(n + 1 for n in degree)
 
+    def element_node_counts(self, degree):
+        return self._drive.element_node_counts(degree)
+
     def frozen(self, freeze):
         def is_part(node):
             return node is not self and isinstance(node, AbstractDatum)

@@ -9,30 +9,38 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis import legendre
+from .._basis.axis import ElementAxis
 from .._basis.contraction import Layout, Volume, matmul
+from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
-from .._basis.space import Space
+from .._basis.nodal import NodalBasis
+from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._checks import Faults
 from .._problem.cdr import CDR
-from .._sampling.pde import SampledPDE, make_sampler, sample_pde
-from .._types import Number, PerAxis, Real
+from .._sampling.pde import SampledPDE, pde_features, sample_pde
+from .._sampling.sampler import make_sampler
+from .._types import Number, Real
+from .lamination import Coefficients, Components, laminated
 from .mass import MassTerm
 from .quadrature import GridQuadrature
 
-Components = tuple[Real, ...]
 
-
-def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> Space:
-    lengths, bases = jnp.asarray(pde.box.lengths), []
-    for axis, degree in enumerate(pde.degree):
-        ends = pde.faces[2 * axis : 2 * axis + 2]
-        basis = FourierLikeBasis(degree, (ends[0].is_dirichlet, ends[1].is_dirichlet))
+def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> AbstractSpace:
+    lengths, modal, nodal = jnp.asarray(pde.box.lengths), [], []
+    for i, axis in enumerate(pde.axes):
+        ends = pde.faces[2 * i : 2 * i + 2]
+        dirichlet, ratios = (ends[0].is_dirichlet, ends[1].is_dirichlet), None
         if any(end.coefficient is not None for end in ends):
             robin = [e.coefficient.midrange[0] if e.coefficient else 0 for e in ends]
-            ratios = jnp.maximum(jnp.array(robin), 0) * lengths[axis] / 2 / alpha[axis]
-            basis = with_robin_ends(basis, ratios)
-        bases.append(basis)
-    return Space(tuple(bases), lengths, pde.layout)
+            ratios = jnp.maximum(jnp.array(robin), 0) * lengths[i] / 2 / alpha[i]
+        if isinstance(axis, ElementAxis):
+            nodal.append(NodalBasis(axis, dirichlet, ratios))
+            continue
+        basis = FourierLikeBasis(axis.degree, dirichlet)
+        modal.append(basis if ratios is None else with_robin_ends(basis, ratios))
+    if nodal:
+        return NodalSpace(tuple(nodal), lengths, pde.layout)
+    return ModalSpace(tuple(modal), lengths, pde.layout)
 
 
 def _diffusive_flux(alpha: Components, gradient: list[Real]) -> list[Real]:
@@ -57,6 +65,8 @@ class CDROperator(eqx.Module):
     axis of the box. A product costs O(N^(d+1)) work and O(N^d) memory; a constant α
     or γ is diagonal in the modes and costs no transform. Build one with `from_pde`.
 
+    On `Elements` the ψ are nodal functions of unit mass instead of modes.
+
     Attributes:
         midrange_alpha: ½(min α + max α), for each axis.
         midrange_gamma: ½(min γ + max γ).
@@ -74,22 +84,24 @@ class CDROperator(eqx.Module):
     faces: tuple[MassTerm, ...]
     midrange_alpha: Float[Real, " d"]
     midrange_gamma: Float[Real, ""]
+    robin_faces: tuple[tuple[int, int], ...] = eqx.field(static=True)  # Axis and end.
     is_isotropic: bool = eqx.field(static=True)
 
     @classmethod
-    def from_pde(cls, pde: CDR, degree: PerAxis) -> "CDROperator":
+    def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
         """The linear part of a PDE, with its boundary values taken as zero."""
         faults = Faults()
-        sampled = sample_pde(pde, make_sampler(pde, degree, Layout(), faults))
+        sampler = make_sampler(pde.box, degree, pde_features(pde), Layout(), faults)
+        sampled = sample_pde(pde, sampler)
         box = faults.attach(sampled.box)
         return jax.jit(assemble_operator)(dataclasses.replace(sampled, box=box))
 
     @property
-    def space(self) -> Space:
+    def space(self) -> AbstractSpace:
         return self.quadrature.space
 
     @property
-    def bases(self) -> tuple[FourierLikeBasis, ...]:
+    def bases(self) -> tuple[FourierLikeBasis, ...] | tuple[NodalBasis, ...]:
         """The basis of each axis."""
         return self.space.bases
 
@@ -119,7 +131,10 @@ class CDROperator(eqx.Module):
     def diagonal(
         self, alpha: Number | None = None, gamma: Number | None = None
     ) -> Volume:
-        """The diagonal B̂ of constant coefficients; `None` takes the midrange."""
+        """The diagonal B̂ of constant coefficients; `None` takes the midrange.
+
+        On `Elements` it is that in the axes' eigenfunctions, as `diagonal_inverse` expects.
+        """
         alpha = self.midrange_alpha if alpha is None else alpha
         gamma = self.midrange_gamma if gamma is None else gamma
         return self.space.stiffness(alpha) + gamma
@@ -130,6 +145,7 @@ class CDROperator(eqx.Module):
         if self.constant_gamma is not None:
             terms.append(self.constant_gamma * space.from_legendre(coefficients))
         if self.constant_alpha is not None:
+            assert isinstance(space, ModalSpace)
             for axis, basis in enumerate(space.bases):
                 derivative = legendre.derivative(basis.degree)
                 tests = [b.coefficients.T for b in space.bases]
@@ -187,19 +203,25 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         if face.coefficient is not None
     )
     # Robin modes diagonalise stiffness and face term together, not either alone.
-    alpha = pde.alpha.components
-    is_diagonal = pde.alpha.is_constant and len(alpha) <= space.dim and not faces
+    is_diagonal = pde.alpha.is_constant and not (faces or pde.is_cut)
+    is_diagonal &= len(pde.alpha.components) <= space.dim
+    flows = (None if f is None else f.components for f in (pde.beta, pde.velocity))
+    grid = pde.alpha.grid
+    alpha, beta, velocity = laminated(grid, Coefficients(pde.alpha.components, *flows))
     return CDROperator(
-        quadrature=GridQuadrature(space, pde.alpha.grid),
+        quadrature=GridQuadrature(space, grid, keep_slopes=pde.is_cut),
         constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
         constant_gamma=pde.gamma.values if pde.gamma.is_constant else None,
         alpha=None if is_diagonal else alpha,
-        beta=None if pde.beta is None else pde.beta.components,
-        velocity=None if pde.velocity is None else pde.velocity.components,
+        beta=beta,
+        velocity=velocity,
         gamma=None if pde.gamma.is_constant else pde.gamma.values,
         reactions=(),
         faces=faces,
         midrange_alpha=midrange_alpha,
         midrange_gamma=pde.gamma.midrange[0],
-        is_isotropic=len(alpha) == 1,
+        robin_faces=tuple(
+            (f.axis, f.end) for f in pde.faces if f.coefficient is not None
+        ),
+        is_isotropic=len(pde.alpha.components) == 1,
     )

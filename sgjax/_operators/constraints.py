@@ -9,6 +9,7 @@ from .._basis.contraction import Volume, inner, safe_norm
 from .._sampling.problem import SampledProblem
 from .._types import Real
 from .control_law import AbstractControlLaw, PointwiseControl
+from .quadrature import GridQuadrature
 from .state_equation import StateEquation
 
 
@@ -75,7 +76,8 @@ def assemble_constraints(
 ) -> Constraints | None:
     if not problem.constraints:
         return None
-    response = 1 / (1 + problem.rho * state.operator.diagonal() ** 2)
+    factors = 1 / (1 + problem.rho * state.operator.diagonal() ** 2)
+    response = state.space.in_eigenbasis(lambda load: factors * load)
     loads, offsets, squares = [], [], []
     for k, constraint in enumerate(problem.constraints):
         samples, load, offset = constraint.state_weight, None, 0.0
@@ -84,10 +86,12 @@ def assemble_constraints(
             weight = law.weights[k] * law.support
             squares.append(law.quadrature.integrate(weight**2) / problem.rho)
         else:
-            weight = samples.grid.project(samples.values, state.space.degree)
-            load = state.space.from_legendre(weight)
-            offset = 0.0 if state.lift is None else inner(weight, state.lift)
-            squares.append(inner(load, response * load))
+            quadrature = GridQuadrature(state.space, samples.grid)
+            load = quadrature.load(samples.values)
+            if state.lift is not None:
+                lift = quadrature.evaluate(state.lift, in_legendre=True)
+                offset = quadrature.integrate(samples.values * lift)
+            squares.append(inner(load, response(load)))
         loads.append(load)
         offsets.append(offset)
     scales = jnp.sqrt(jax.lax.stop_gradient(jnp.stack(squares)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from .._basis.contraction import Volume, inner
-from .._basis.space import Space
+from .._basis.space import AbstractSpace
 from .._fields.projected import project
 from .._sampling.problem import SampledProblem
 from .._types import Real
@@ -110,7 +110,9 @@ class PointwiseControl(AbstractControlLaw):
         return self.quadrature.integrate(density)
 
 
-def assemble_control_law(problem: SampledProblem, space: Space) -> AbstractControlLaw:
+def assemble_control_law(
+    problem: SampledProblem, space: AbstractSpace
+) -> AbstractControlLaw:
     actuation = problem.actuation
     if actuation is None:
         return FreeControl(problem.rho)

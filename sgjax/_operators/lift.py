@@ -1,33 +1,54 @@
-"""A smooth polynomial that takes the Dirichlet values."""
+"""A smooth function that takes the Dirichlet values."""
+
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._basis import legendre
+from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
+from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
+from .._sampling.grid import lobatto_grid
 from .._sampling.pde import SampledFace, SampledPDE
+from .._types import Real
 
 
-def _nodal_values(face: SampledFace, degree: tuple[int, ...]) -> Volume:
+def _joined(axis: AbstractAxis) -> Matrix:
+    """Replaces the two values at each node between elements by their mean."""
+    tables = axis.pattern.tables
+    last = tables.entries.max(axis=1)[:-1]
+    pairs, entries = np.stack([last, last + 1], axis=1), np.arange(axis.size)[:, None]
+    exchange = np.broadcast_to([[-0.5, 0.5], [0.5, -0.5]], (len(pairs), 2, 2))
+    parts = (
+        Blocks(np.ones((axis.size, 1, 1)), entries, entries),
+        Blocks(exchange, pairs, pairs),
+    )
+    return from_blocks(parts, (axis.size, axis.size))
+
+
+def _nodal_values(face: SampledFace, axes: Sequence[AbstractAxis]) -> Volume:
     """A face's values at its Lobatto nodes, with length one along its normal."""
     assert face.value is not None
     values, rules = face.value.values, face.value.grid.rules
-    if values.ndim == 0:
-        return values
-    for axis, rule in enumerate(rules):
-        if axis != face.axis and not rule.is_lobatto:
-            values = Layout().along(rule.to_lobatto(degree[axis]), values, axis)
+    for i, (axis, rule) in enumerate(zip(axes, rules, strict=True)):
+        if values.ndim == 0 or i == face.axis:
+            continue
+        matrices = [_joined(axis)] if axis.pattern.elements > 1 else []
+        if not rule.is_lobatto:
+            matrices[:0] = rule.projection(axis), axis.lobatto().vandermonde(axis)
+        for matrix in matrices:
+            values = Layout().along(matrix, values, i)
     return values
 
 
-def _blend(degree: int, dirichlet: list[bool]) -> np.ndarray:
-    """Replaces nodal values by the line through those at the Dirichlet ends."""
-    nodes = legendre.lobatto(degree).nodes
-    matrix = np.zeros((degree + 1, degree + 1))
-    shapes = [(1 - nodes) / 2, (1 + nodes) / 2] if all(dirichlet) else [1, 1]
-    for column, shape, fixed in zip((0, -1), shapes, dirichlet, strict=True):
-        matrix[:, column] = shape * fixed
-    return matrix
+def _less_blend(
+    layout: Layout, x: Volume, i: int, nodes: Real, ends: list[int]
+) -> Volume:
+    """Subtracts, along one axis, the line through the values at the Dirichlet ends."""
+    lines = [(1 - nodes) / 2, (1 + nodes) / 2] if len(ends) == 2 else [1 + 0 * nodes]
+    picks = np.equal.outer(np.array(ends) * (len(nodes) - 1), np.arange(len(nodes)))
+    at_ends = layout.along(picks.astype(x.dtype), x, i)
+    return x - layout.along(array_module(nodes).stack(lines, axis=1), at_ends, i)
 
 
 def dirichlet_lift(pde: SampledPDE) -> Volume | None:
@@ -39,24 +60,23 @@ def dirichlet_lift(pde: SampledPDE) -> Volume | None:
     faces = [face for face in pde.faces if face.is_dirichlet]
     if all(face.value is None for face in faces):
         return None
-    layout, degree = pde.layout, pde.degree
-    total = count = layout.zeros([n + 1 for n in degree])
+    layout, sizes = pde.layout, [axis.size for axis in pde.axes]
+    total = count = layout.zeros(sizes)
     for face in faces:
-        vectors = [np.ones(n + 1) for n in degree]
-        vectors[face.axis] = np.eye(degree[face.axis] + 1)[-face.end]
+        vectors = [np.ones(n) for n in sizes]
+        vectors[face.axis] = np.eye(
+            1, sizes[face.axis], face.end * (sizes[face.axis] - 1)
+        )[0]
         on_face = layout.outer(vectors)
         count += on_face
         if face.value is not None:
-            values = _nodal_values(face, degree)
+            values = _nodal_values(face, pde.axes)
             along_slabs = values.ndim > 0 and face.axis != 0
             total += on_face * (layout.pad(values) if along_slabs else values)
-    boundary = total / jnp.maximum(count, 1)
+    remainder = boundary = total / jnp.maximum(count, 1)
 
-    interpolations = [legendre.lobatto(n).interpolation for n in degree]
-    remainders = []
-    for axis, matrix in enumerate(interpolations):
-        dirichlet = [face.is_dirichlet for face in pde.faces[2 * axis : 2 * axis + 2]]
-        remainders.append(matrix - matrix @ _blend(degree[axis], dirichlet))
-    return layout.contract(interpolations, boundary) - layout.contract(
-        remainders, boundary
-    )
+    grid = lobatto_grid(pde.axes, layout)
+    for i, rule in enumerate(grid.rules):
+        if ends := [face.end for face in faces if face.axis == i]:
+            remainder = _less_blend(layout, remainder, i, rule.nodes, ends)
+    return grid.project(boundary - remainder, pde.axes)

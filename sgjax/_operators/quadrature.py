@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,15 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis import legendre
-from .._basis.contraction import Volume, matmul
-from .._basis.space import Space
-from .._sampling.grid import Grid, Rule
+from .._basis.contraction import Volume
+from .._basis.matrix import Matrix, as_dtype, dense, scale_rows
+from .._basis.rules import AbstractRule, Rule
+from .._basis.space import AbstractSpace
+from .._sampling.grid import Grid
 from .._types import Real
 
-Matrices = tuple[Real, ...]
+T = TypeVar("T")
+Matrices = tuple[Matrix, ...]
 
 
-def _swapped(matrices: Matrices, axis: int, matrix: Real) -> Matrices:
+def _swapped(matrices: Matrices, axis: int, matrix: Matrix) -> Matrices:
     return (*matrices[:axis], matrix, *matrices[axis + 1 :])
 
 
@@ -31,7 +35,20 @@ def _lobatto_cells(degree: int) -> tuple[np.ndarray, np.ndarray]:
 class AbstractQuadrature(eqx.Module):
     """Weighted points. `test` is the transpose of `evaluate`, times the weights."""
 
-    space: eqx.AbstractVar[Space]
+    space: eqx.AbstractVar[AbstractSpace]
+
+    @property
+    @abc.abstractmethod
+    def rules(self) -> tuple[AbstractRule, ...]:
+        """The nodes' coordinates on each axis."""
+
+    @abc.abstractmethod
+    def against(self, functions: Sequence[Matrix], values: Real) -> Volume:
+        """The integral of the values against products of one function an axis.
+
+        Args:
+            functions: For each axis, the functions' values, one row for each node.
+        """
 
     @abc.abstractmethod
     def evaluate(self, x: Volume, in_legendre: bool = False) -> Real:
@@ -46,33 +63,35 @@ class AbstractQuadrature(eqx.Module):
 
     @abc.abstractmethod
     def lump(self, values: Real) -> Volume:
-        """Averages over the cell of each Lobatto node, for preconditioners."""
+        """Averages over the cell of each Lobatto node of one polynomial."""
 
 
 class GridQuadrature(AbstractQuadrature):
     """A tensor grid, on which a transform is one matrix product an axis."""
 
-    space: Space
+    space: AbstractSpace
     grid: Grid
-    polynomials: Matrices
     modes: Matrices
     tests: Matrices
+    _derivatives: tuple[tuple[Matrix, Matrix], ...] | None
 
-    def __init__(self, space: Space, grid: Grid):
+    def __init__(self, space: AbstractSpace, grid: Grid, keep_slopes: bool = False):
+        """`keep_slopes` builds now what every gradient would otherwise build."""
         self.space, self.grid = space, grid
-        self.polynomials = tuple(map(Rule.vandermonde, grid.rules, space.degree))
-        self.modes = tuple(
-            matmul(matrix, basis.coefficients)
-            for matrix, basis in zip(self.polynomials, space.bases, strict=True)
-        )
-        self.tests = tuple(
-            (matrix * rule.weights[:, None]).T
-            for matrix, rule in zip(self.modes, grid.rules, strict=True)
-        )
+        self.modes = tuple(space.at(*rule) for rule in enumerate(grid.rules))
+        self.tests = tuple(map(_weighted, grid.rules, self.modes))
+        self._derivatives = _derivatives(space, grid) if keep_slopes else None
+
+    @property
+    def rules(self):
+        return self.grid.rules
+
+    def against(self, functions, values):
+        matrices = list(map(_weighted, self.rules, functions))
+        return self.space.layout.contract(as_dtype(matrices, self.space.dtype), values)
 
     def evaluate(self, x, in_legendre=False):
-        matrices = self.polynomials if in_legendre else self.modes
-        return self.space.layout.to_nodes(matrices, x)
+        return self.space.layout.to_nodes(self._matrices(in_legendre), x)
 
     def test(self, values):
         return self.space.layout.contract(self.tests, values)
@@ -80,48 +99,45 @@ class GridQuadrature(AbstractQuadrature):
     def integrate(self, values):
         layout = self.space.layout
         values = jnp.broadcast_to(values, layout.padded(self.grid.shape))
-        return layout.at_point([rule.weights for rule in self.grid.rules], values)
+        return layout.at_point([rule.weights for rule in self.rules], values)
 
     def load(self, values: Real) -> Volume:
-        """Like `test`, but exact for the interpolant of values at Lobatto nodes."""
-        matrices = [
-            matmul(basis.coefficients.T, rule.projection(basis.degree))
-            for basis, rule in zip(self.space.bases, self.grid.rules, strict=True)
-        ]
+        """Like `test`, but as exact as the space can make it for data."""
+        matrices = [self.space.loads(*rule) for rule in enumerate(self.rules)]
         return self.space.layout.contract(matrices, values)
 
     def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
         """The gradient at the nodes, given also the values there."""
-        layout, axes = self.space.layout, range(self.space.dim)
-        if self.grid.is_lobatto:
-            return [layout.along(self._differentiation(i), values, i) for i in axes]
-        matrices = self.polynomials if in_legendre else self.modes
+        layout, pairs = self.space.layout, self._derivative_pairs()
+        if self.grid.holds_lobatto:
+            return [layout.along(d, values, i) for i, (d, _) in enumerate(pairs)]
+        matrices = self._matrices(in_legendre)
+        slopes = [
+            self.slopes(i, True) if in_legendre else d for i, (d, _) in enumerate(pairs)
+        ]
         return [
-            layout.contract(_swapped(matrices, i, self.slopes(i, in_legendre)), x)
-            for i in axes
+            layout.contract(_swapped(matrices, *slope), x)
+            for slope in enumerate(slopes)
         ]
 
     def test_with_flux(self, values: Real | None, flux: Sequence[Real]) -> Volume:
         """The integral of values·ψ + flux·∇ψ for each mode ψ."""
-        layout = self.space.layout
+        layout, pairs = self.space.layout, self._derivative_pairs()
         terms = [] if values is None else [values]
-        if self.grid.is_lobatto:
-            terms += [
-                layout.along(self._weak_differentiation(i), f, i)
-                for i, f in enumerate(flux)
-            ]
+        if self.grid.holds_lobatto:
+            terms += [layout.along(pairs[i][1], f, i) for i, f in enumerate(flux)]
             return self.test(sum(terms[1:], terms[0]))
         terms = [self.test(term) for term in terms]
         for i, f in enumerate(flux):
-            slopes = self.slopes(i, False) * self.grid.rules[i].weights[:, None]
-            terms.append(layout.contract(_swapped(self.tests, i, slopes.T), f))
+            terms.append(layout.contract(_swapped(self.tests, i, pairs[i][1]), f))
         return sum(terms[1:], terms[0])
 
     def lump(self, values):
         if self.grid.is_lobatto:
             return values
         matrices = []
-        for rule, degree in zip(self.grid.rules, self.space.degree, strict=True):
+        for rule, degree in zip(self.rules, self.space.degree, strict=True):
+            assert isinstance(rule, Rule)
             edges, widths = _lobatto_cells(degree)
             ends = rule.start + 2 * jnp.cumsum(rule.weights)
             right = jnp.minimum(edges[1:, None], ends[None])
@@ -129,48 +145,81 @@ class GridQuadrature(AbstractQuadrature):
             matrices.append(jnp.maximum(right - left, 0) / widths[:, None])
         return self.space.layout.to_nodes(matrices, values)
 
-    def _stretch(self, axis: int) -> Real:
-        return 2 / self.space.lengths[axis]
+    def slopes(self, axis: int, in_legendre: bool) -> Matrix:
+        """Unknowns, or Legendre coefficients, to the derivative along one axis."""
+        rule, space = self.rules[axis], self.space
+        if in_legendre:
+            return _stretched(
+                space, axis, rule.vandermonde(space.axes[axis], slope=True)
+            )
+        return _stretched(space, axis, space.at(axis, rule, slope=True))
 
-    def _differentiation(self, axis: int) -> Real:
-        rule = legendre.lobatto(self.space.degree[axis])
-        return self._stretch(axis) * rule.differentiation.astype(self._dtype)
+    def _matrices(self, in_legendre: bool) -> Matrices:
+        return _polynomials(self) if in_legendre else self.modes
 
-    def _weak_differentiation(self, axis: int) -> Real:
-        rule = legendre.lobatto(self.space.degree[axis])
-        adjoint = rule.differentiation.T * rule.weights / rule.weights[:, None]
-        return self._stretch(axis) * adjoint.astype(self._dtype)
+    def _derivative_pairs(self) -> tuple[tuple[Matrix, Matrix], ...]:
+        return self._derivatives or _derivatives(self.space, self.grid)
 
-    def slopes(self, axis: int, in_legendre: bool) -> Real:
-        basis = self.space.bases[axis]
-        matrix = legendre.derivative(basis.degree).astype(self._dtype)
-        if not in_legendre:
-            matrix = matmul(matrix, basis.coefficients)
-        return self._stretch(axis) * matmul(self.polynomials[axis], matrix)
 
-    @property
-    def _dtype(self) -> np.dtype:
-        return self.space.lengths.dtype
+def _weighted(rule: AbstractRule, values: Matrix) -> Matrix:
+    return scale_rows(rule.weights, values).T
+
+
+def _polynomials(quadrature: AbstractQuadrature) -> Matrices:
+    pairs = zip(quadrature.rules, quadrature.space.axes, strict=True)
+    return tuple(rule.vandermonde(axis) for rule, axis in pairs)
+
+
+def _stretched(space: AbstractSpace, axis: int, slopes: T) -> T:
+    """From slopes in [−1, 1] to those in the box."""
+    stretch = lambda x: 2 / space.lengths[axis] * x if eqx.is_inexact_array(x) else x
+    return jax.tree.map(stretch, as_dtype(slopes, space.dtype))
+
+
+def _derivatives(space: AbstractSpace, grid: Grid) -> tuple[tuple[Matrix, Matrix], ...]:
+    """For each axis, the matrix that gives a slope and the one that tests a flux.
+
+    They act on values at the nodes if those include Lobatto's, which is cheaper.
+    """
+    pairs = []
+    for i, (rule, axis) in enumerate(zip(grid.rules, space.axes, strict=True)):
+        if grid.holds_lobatto:
+            slopes, weights = rule.differentiation(axis), rule.weights
+            divisors = weights + (weights == 0)  # A sliver's node, whose row is zero.
+            tests = scale_rows(1 / divisors, _weighted(rule, slopes))
+        else:
+            slopes = space.at(i, rule, slope=True)
+            tests = _weighted(rule, slopes)
+        pairs.append(_stretched(space, i, (slopes, tests)))
+    return tuple(pairs)
 
 
 class PointQuadrature(AbstractQuadrature):
     """Scattered points of unit weight, given in reference coordinates."""
 
-    space: Space
+    space: AbstractSpace
     points: Float[Real, "d n"]
-    polynomials: Matrices
-    modes: Matrices
+    modes: tuple[Real, ...]
+    _rules: tuple[AbstractRule, ...]
 
-    def __init__(self, space: Space, points: Float[Real, "d n"]):
+    def __init__(self, space: AbstractSpace, points: Float[Real, "d n"]):
         self.space, self.points = space, points
-        self.polynomials = tuple(map(legendre.vandermonde, points, space.degree))
-        self.modes = tuple(
-            matmul(matrix, basis.coefficients)
-            for matrix, basis in zip(self.polynomials, space.bases, strict=True)
+        self._rules = tuple(
+            a.rule_at(t) for a, t in zip(space.axes, points, strict=True)
         )
+        self.modes = tuple(dense(space.at(*rule)) for rule in enumerate(self._rules))
+
+    @property
+    def rules(self):
+        return self._rules
+
+    def against(self, functions, values):
+        values = jnp.broadcast_to(values, self.points.shape[1:])
+        matrices = as_dtype(list(map(dense, functions)), self.space.dtype)
+        return self.space.layout.from_points(matrices, values)
 
     def evaluate(self, x, in_legendre=False):
-        rows = self.polynomials if in_legendre else self.modes
+        rows = list(map(dense, _polynomials(self))) if in_legendre else self.modes
         return jax.vmap(self.space.layout.at_point, in_axes=(0, None))(rows, x)
 
     def test(self, values):
@@ -185,5 +234,4 @@ class PointQuadrature(AbstractQuadrature):
             edges, widths = _lobatto_cells(degree)
             cell = jnp.searchsorted(edges[1:-1], t)
             matrices.append(jax.nn.one_hot(cell, degree + 1) * (2 / widths[None]))
-        values = jnp.broadcast_to(values, self.points.shape[1:])
-        return self.space.layout.from_points(matrices, values)
+        return self.against(matrices, values)

@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
-from .._basis.space import Space
+from .._basis.space import AbstractSpace
 from .._fields.datum import map_over_grid
-from .._sampling.grid import Grid, lobatto_rule
 from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._sampling.tracing import FrozenFunction
@@ -48,7 +47,7 @@ class StateEquation(eqx.Module):
     nonlinearity: Nonlinearity | None
 
     @property
-    def space(self) -> Space:
+    def space(self) -> AbstractSpace:
         return self.operator.space
 
     def residual(self, y: Volume) -> Volume:
@@ -104,10 +103,10 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
 
     nonlinearity = None
     if pde.nonlinearity is not None:
-        grid = Grid(tuple(map(lobatto_rule, pde.degree)), pde.layout)
+        grid = pde.nonlinearity.grid
         quadrature = GridQuadrature(space, grid)
         nodal_lift = jnp.zeros(()) if lift is None else quadrature.evaluate(lift, True)
         nonlinearity = Nonlinearity(
-            pde.nonlinearity, quadrature, grid.axes(pde.box), nodal_lift
+            pde.nonlinearity.function, quadrature, grid.axes(pde.box), nodal_lift
         )
     return StateEquation(operator, load, lift, nonlinearity)

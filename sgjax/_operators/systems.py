@@ -12,7 +12,7 @@ from .._basis.contraction import Volume
 from .._types import Number, Real
 from .cdr_operator import CDROperator
 from .mass import Mass
-from .weight import Vector, Weight
+from .weight import Vector, Weight, least_diffusion
 
 
 class AbstractSystem(eqx.Module):
@@ -41,7 +41,7 @@ class AbstractSystem(eqx.Module):
 
     def residual_floor(self, x: Vector) -> Number:
         """The weighted residual that merely storing this solution leaves."""
-        return 0.0
+        return self.weight.residual_floor(x)
 
     @property
     @abc.abstractmethod
@@ -68,10 +68,9 @@ class ForwardSystem(AbstractSystem):
             64 * jnp.finfo(diagonal.dtype).eps * abs(self.operator.midrange_gamma)
         )
         singular = abs(diagonal) <= rounding
-        factor = jnp.where(
-            singular, self.weight.modes**2, 1 / jnp.where(singular, 1, diagonal)
-        )
-        return lambda residual: factor * residual
+        stand_in = abs(self.operator.midrange_gamma) + least_diffusion(self.operator)
+        factor = 1 / jnp.where(singular, stand_in, diagonal)
+        return self.operator.space.in_eigenbasis(lambda residual: factor * residual)
 
     @property
     def is_diagonal(self):
@@ -111,9 +110,8 @@ class SaddleSystem(AbstractSystem):
         o, c = self.state_mass.level, self.control_mass.level
         b = self.root_rho * diagonal
         factor = 1 / (o * c + b**2)
-        return lambda r: (
-            (c * r[0] + b * r[1]) * factor,
-            (b * r[0] - o * r[1]) * factor,
+        return self.operator.space.in_eigenbasis(
+            lambda r: ((c * r[0] + b * r[1]) * factor, (b * r[0] - o * r[1]) * factor)
         )
 
     @property

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._basis.contraction import Volume, inner
-from .._basis.space import Space
+from .._basis.contraction import Volume
+from .._basis.space import AbstractSpace
 from .._fields.box import Box, to_reference
 from .._sampling.problem import SampledSensors, SampledTracking
 from .._types import Real
@@ -31,14 +31,14 @@ class UniformTracking(AbstractTracking):
 
     mass: Mass
     load: Volume
-    space: Space
+    space: AbstractSpace
     weight: Float[Real, ""]
     target: Volume
     unresolved: Float[Real, ""]  # The mean square of what the polynomial misses.
 
     def cost(self, y):
         misfit = self.space.to_legendre(y) - self.target
-        return self.weight / 2 * (inner(misfit, misfit) + self.unresolved)
+        return self.weight / 2 * (self.space.mean_square(misfit) + self.unresolved)
 
 
 class WeightedTracking(AbstractTracking):
@@ -58,7 +58,7 @@ class WeightedTracking(AbstractTracking):
 def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
     space, grid, values = state.space, sampled.target.grid, sampled.target.values
     weight = jnp.ones(()) if sampled.weight is None else sampled.weight.values
-    target, unresolved = grid.project(values, space.degree), jnp.zeros(())
+    target, unresolved = grid.project(values, space.axes), jnp.zeros(())
     if not grid.is_lobatto:
         quadrature = GridQuadrature(space, grid)
         missed = values - quadrature.evaluate(target, in_legendre=True)

@@ -4,21 +4,25 @@ It depends on the problem alone, so that no preconditioner can flatter a residua
 it is chosen so that a small residual means a small error in both y and u.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._basis.contraction import Volume
+from .._basis.contraction import Volume, inner
 from .._basis.fourier_like import FourierLikeBasis
+from .._basis.nodal import NodalBasis
+from .._basis.space import ModalSpace, NodalSpace
 from .._checks import epsilon
-from .._types import Real
+from .._types import Number, Real
 from .cdr_operator import CDROperator
+from .forms import Form, diagonal_size, diffusion_forms, reaction_forms
 
 Vector = PyTree[Volume]
+
+# The error of a nodal value and of its product, in units of the last place.
+_ROUNDINGS = 2
 
 
 class Weight(eqx.Module):
@@ -27,10 +31,12 @@ class Weight(eqx.Module):
     Attributes:
         modes: Each mode's factor.
         emphasis: A further factor for the second of two fields; `None` for one field.
+        diagonal: On elements, the size of each unknown's own entry in B, or in √ρ B.
     """
 
     modes: Volume
     emphasis: Float[Real, ""] | None
+    diagonal: Volume | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -46,26 +52,52 @@ class Weight(eqx.Module):
         return self.modes * x[0], self.modes * (self.emphasis * x[1])
 
     def inverse(self) -> "Weight":
-        return jax.tree.map(jnp.reciprocal, self)
+        return jax.tree.map(jnp.reciprocal, Weight(self.modes, self.emphasis))
+
+    def residual_floor(self, x: Vector) -> Number:
+        """The residual that rounding nodal values leaves, beside a load of norm one.
+
+        Where α is high or elements are thin, one unit in the last place is a steep
+        gradient. It does no harm to the solution.
+        """
+        if self.diagonal is None:
+            return 0.0
+        terms = jax.tree.map(lambda part: self.diagonal * part, x)
+        terms = self(terms if self.emphasis is None else terms[::-1])
+        size = jnp.sqrt(sum(inner(part, part) for part in jax.tree.leaves(terms)))
+        return jnp.minimum(_ROUNDINGS * epsilon() * size, epsilon() ** (1 / 3))
 
     def for_unknowns(self) -> "Weight":
         """The weight under which a solution is about as large as its residual."""
         return Weight(1 / self.modes, self.emphasis)
 
 
+def typical_alpha(operator: CDROperator) -> Float[Real, " d"]:
+    """The midrange; on elements, where α may span decades, the geometric mean."""
+    if not isinstance(operator.space, NodalSpace):
+        return operator.midrange_alpha
+    forms = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
+    # A sliver's α may be negative, but has no weight.
+    logarithms = (jnp.log(jnp.where(f.weight > 0, f.weight, 1)) for f in forms)
+    means = jnp.stack(list(map(operator.quadrature.integrate, logarithms)))
+    return jax.lax.stop_gradient(jnp.exp(means)).astype(operator.space.dtype)
+
+
 def least_diffusion(operator: CDROperator) -> Float[Real, ""]:
-    return jnp.min(operator.midrange_alpha / operator.space.lengths**2)
+    return jnp.min(typical_alpha(operator) / operator.space.lengths**2)
 
 
-def _inverse_root(operator: CDROperator, size: Callable[[Volume], Volume]) -> Volume:
-    """size(B̂)^(−1/2), but less for the end modes of a huge Robin coefficient.
-
-    Their share of the right-hand side would otherwise hide all the rest.
-    """
-    gamma = abs(operator.midrange_gamma)
-    full = size(operator.diagonal(gamma=gamma))
+def _diagonals(operator: CDROperator) -> tuple[Volume, Volume | None]:
+    """The size of B's diagonal, and what is left of it without a huge Robin term."""
+    space, gamma = operator.space, abs(operator.midrange_gamma)
+    if isinstance(space, NodalSpace):
+        inside = diagonal_size(diffusion_forms(operator) + reaction_forms(operator))
+        inside = jnp.asarray(inside + (0 if operator.constant_gamma is None else gamma))
+        faces = diagonal_size(Form(*term) for term in operator.faces)
+        return inside + faces, inside if operator.faces else None
+    full = operator.diagonal(gamma=gamma)
     if not operator.faces:
-        return jax.lax.rsqrt(full)
+        return full, None
 
     def capped(basis: FourierLikeBasis) -> FourierLikeBasis:
         top = FourierLikeBasis(basis.degree, basis.dirichlet).eigenvalues[-1]
@@ -73,21 +105,47 @@ def _inverse_root(operator: CDROperator, size: Callable[[Volume], Volume]) -> Vo
             lambda b: b.eigenvalues, basis, jnp.minimum(basis.eigenvalues, top)
         )
 
-    space = eqx.tree_at(
-        lambda s: s.bases, operator.space, tuple(map(capped, operator.bases))
+    assert isinstance(space, ModalSpace)
+    space = eqx.tree_at(lambda s: s.bases, space, tuple(map(capped, space.bases)))
+    return full, space.stiffness(operator.midrange_alpha) + gamma
+
+
+def _weight(
+    operator: CDROperator, scale: Number, shift: Number, emphasis: Real | None
+) -> Weight:
+    """(shift + scale·B̂)^(−1/2), but less at the ends of a huge Robin coefficient.
+
+    Their share of the right-hand side would otherwise hide all the rest.
+    """
+    full, capped = _diagonals(operator)
+    size = shift + scale * full
+    modes = (
+        jax.lax.rsqrt(size)
+        if capped is None
+        else jnp.sqrt(shift + scale * capped) / size
     )
-    return jnp.sqrt(size(space.stiffness(operator.midrange_alpha) + gamma)) / full
+    diagonal = scale * full if isinstance(operator.space, NodalSpace) else None
+    return jax.lax.stop_gradient(Weight(modes, emphasis, diagonal))
 
 
 def forward_weight(operator: CDROperator) -> Weight:
-    modes = _inverse_root(operator, lambda b: b + least_diffusion(operator))
-    return jax.lax.stop_gradient(Weight(modes, None))
+    return _weight(operator, 1.0, least_diffusion(operator), None)
+
+
+def _smoothest(basis: FourierLikeBasis | NodalBasis) -> Number:
+    """The least eigenvalue of −∂² on [−1, 1], or one near it."""
+    if isinstance(basis, FourierLikeBasis):
+        return basis.eigenvalues[0]
+    held = sum(basis.dirichlet)
+    if basis.robin is not None:
+        held += (basis.robin / (1 + basis.robin)).sum()
+    return (held * np.pi / 4) ** 2
 
 
 def typical_control(operator: CDROperator) -> Float[Real, ""]:
     """The size of the control that holds a smooth state of size one."""
-    smoothest = jnp.stack([basis.eigenvalues[0] for basis in operator.bases])
-    diffusion = operator.midrange_alpha * smoothest * (2 / operator.space.lengths) ** 2
+    smoothest = jnp.array([_smoothest(basis) for basis in operator.bases])
+    diffusion = typical_alpha(operator) * smoothest * (2 / operator.space.lengths) ** 2
     least = jnp.maximum(diffusion.sum(), least_diffusion(operator))
     return least + abs(operator.midrange_gamma)
 
@@ -96,5 +154,4 @@ def saddle_weight(operator: CDROperator, root_rho: Real) -> Weight:
     # For tiny ρ, √ρ·u and its equation would vanish beside y and the adjoint's.
     least_share = 1e-3 if epsilon() < 1e-10 else 1e-1
     emphasis = jnp.maximum(least_share / (root_rho * typical_control(operator)), 1)
-    modes = _inverse_root(operator, lambda b: 1 + root_rho * b)
-    return jax.lax.stop_gradient(Weight(modes, emphasis))
+    return _weight(operator, root_rho, 1.0, emphasis)

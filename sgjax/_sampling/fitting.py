@@ -1,32 +1,50 @@
-"""The field that is nearest to a datum."""
+"""The coefficients that are nearest to a datum."""
 
 import equinox as eqx
-import numpy as np
 
+from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
-from .._basis.space import as_degree
+from .._basis.elements import Degree
 from .._checks import Faults
-from .._fields.box import Box, checked_box, require_box
+from .._fields.box import Box, require_box, unpin
 from .._fields.datum import Datum, as_datum
 from .._fields.field import Field
-from .._memory import require_memory
-from .._types import PerAxis
-from .sampler import Sampler, Samples
+from .grid import lobatto_grid
+from .mesh import Features
+from .sampler import Request, Sampler, Samples, make_sampler
 
 
 @eqx.filter_jit
-def _project(samples: Samples, degree: tuple[int, ...]) -> Volume:
-    return samples.grid.project(samples.values, degree)
+def _project(samples: Samples, axes: tuple[AbstractAxis, ...]) -> Volume:
+    return samples.grid.project(samples.values, axes)
 
 
-def fit_field(box: Box, degree: PerAxis, datum: Datum) -> Field:
+def fit_field(box: Box, degree: Degree, datum: Datum) -> Field:
     require_box(box, "box")
-    degree = as_degree(degree, box.dim, minimum=0)
-    sizes = np.array(degree, float) + 1
-    floats = 4 * sizes.prod() + 6 * sizes.max() ** 2
-    require_memory(floats, f"A field of degree {degree}", "lower `degree`")
-    faults = Faults()
-    checked_box(box, "box", faults)
-    sampler = Sampler(box, degree, Layout(), faults)
-    samples = sampler.load("fn", as_datum(datum, "fn"), gauss=0 in degree)
-    return Field(box, faults.attach(_project(samples, degree)))
+    datum, faults = as_datum(datum, "fn"), Faults()
+    sampler = make_sampler(box, degree, Features([datum]), Layout(), faults, 4, 0)
+    mesh = sampler.mesh
+    samples = sampler.load("fn", datum, gauss=0 in mesh.degree)
+    return Field.on_axes(box, mesh.axes, faults.attach(_project(samples, mesh.axes)))
+
+
+@eqx.filter_jit
+def _transfer(field: Field, axes: tuple[AbstractAxis, ...], layout: Layout) -> Volume:
+    grid = lobatto_grid(axes, layout)
+    return grid.project(field.at_reference([r.nodes for r in grid.rules], layout), axes)
+
+
+def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
+    """A start for a solve. A field is stretched to the box, whatever its own."""
+    axes, dim = sampler.mesh.axes, sampler.box.dim
+    if not isinstance(guess, Field):
+        _, (samples,) = sampler.sample([Request("initial", as_datum(guess, "initial"))])
+        return _project(samples, axes)
+    if guess.box.dim != dim:
+        raise ValueError(
+            f"`initial` solves a problem in {guess.box.dim}D, but this one is in "
+            f"{dim}D; leave it as None."
+        )
+    if sampler.mesh.is_cut or guess.is_cut:
+        return _transfer(unpin(guess), axes, sampler.layout)
+    return guess.stored_in(sampler.layout)

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout
-from .._basis.space import as_degree
-from .._checks import Faults, as_real, epsilon, is_zero, settle
-from .._fields.box import Box, checked_box
+from .._checks import Faults, epsilon, is_zero, settle
+from .._fields.box import Box
 from .._fields.datum import Datum, StoredDatum, as_datum
-from .._memory import require_memory
 from .._problem.boundary import Dirichlet, Robin, by_face
 from .._problem.cdr import CDR
-from .._types import Flag, PerAxis, Real
+from .._types import Flag, Real
+from .grid import Grid
+from .mesh import Features
 from .sampler import Request, Sampler, Samples
 from .tracing import FrozenFunction
 
@@ -32,11 +33,16 @@ class SampledFace(eqx.Module):
     coefficient: Samples | None
 
 
+class SampledNonlinearity(eqx.Module):
+    function: FrozenFunction
+    grid: Grid
+
+
 class SampledPDE(eqx.Module):
     """The four coefficients share a grid; `alpha` has 1, d or d² components."""
 
     box: Box
-    degree: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[AbstractAxis, ...]
     layout: Layout = eqx.field(static=True)
     alpha: Samples
     gamma: Samples
@@ -44,7 +50,11 @@ class SampledPDE(eqx.Module):
     velocity: Samples | None
     source: Samples
     faces: tuple[SampledFace, ...]
-    nonlinearity: FrozenFunction | None
+    nonlinearity: SampledNonlinearity | None
+
+    @property
+    def is_cut(self) -> bool:
+        return isinstance(self.axes[0], ElementAxis)
 
     def diagonal_of_alpha(self, by_component: Real) -> Real:
         """Picks, from one number for each component of α, one for each axis."""
@@ -53,21 +63,14 @@ class SampledPDE(eqx.Module):
         return by_component[np.arange(dim) * stride]
 
 
-def make_sampler(
-    pde: CDR, degree: PerAxis, layout: Layout, faults: Faults, volumes: float = 10
-) -> Sampler:
-    """A sampler for the PDE's box, if this many volume arrays fit in memory."""
-    box = jax.tree.map(lambda corner: as_real(corner, "box"), pde.box)
-    degree = as_degree(degree, box.dim)
-    sizes = np.array(degree, float) + 1
-    require_memory(
-        volumes * sizes.prod() + 12 * sizes.max() ** 2,
-        f"A problem of `degree` {degree}",
-        "lower `degree`, or split it over more `devices`",
-        layout.parts,
+def pde_features(pde: CDR, *data: Datum | None) -> Features:
+    """What elements have to follow in a PDE, and in some further data."""
+    conditions = by_face(pde.boundary, pde.box.dim).values()
+    robin = [c.coefficient for c in conditions if isinstance(c, Robin)]
+    return Features(
+        coefficients=[pde.alpha, pde.beta, pde.velocity, pde.gamma, *robin],
+        data=[pde.source, *(c.value for c in conditions), *data],
     )
-    checked_box(box, "box", faults)
-    return Sampler(box, degree, layout, faults)
 
 
 def _unless_zero(
@@ -135,7 +138,9 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
             coefficient = _unless_zero(condition.coefficient, name)
         if coefficient is not None:
             request = Request(f"{name}.coefficient", coefficient)
-            _, (coefficient,) = sampler.sample([request], gauss=True, face=where)
+            _, (coefficient,) = sampler.sample(
+                [request], gauss=True, use="coefficient", face=where
+            )
         if value is None and coefficient is None:
             faces.append(_homogeneous_face(*where, is_dirichlet))
         else:
@@ -143,7 +148,7 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
     return tuple(faces)
 
 
-def _freeze_nonlinearity(pde: CDR) -> FrozenFunction | None:
+def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | None:
     if pde.nonlinearity is None:
         return None
     frozen = FrozenFunction(pde.nonlinearity, "nonlinearity", (), (pde.box.dim,))
@@ -151,7 +156,7 @@ def _freeze_nonlinearity(pde: CDR) -> FrozenFunction | None:
         raise ValueError(
             f"`nonlinearity` must return a scalar, but returns shape {frozen.shape}."
         )
-    return frozen
+    return SampledNonlinearity(frozen, sampler.sample([])[0])
 
 
 def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
@@ -165,11 +170,12 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
             Request(
                 "velocity", _unless_zero(pde.velocity, "velocity", vector), "vector"
             ),
-        ]
+        ],
+        use="coefficient",
     )
     return SampledPDE(
         box=sampler.box,
-        degree=sampler.degree,
+        axes=sampler.mesh.axes,
         layout=sampler.layout,
         alpha=_checked_alpha(alpha, dim, sampler.faults),
         gamma=gamma,
@@ -177,7 +183,7 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
         velocity=velocity,
         source=sampler.load("source", as_datum(pde.source, "source")),
         faces=_sample_faces(pde, sampler),
-        nonlinearity=_freeze_nonlinearity(pde),
+        nonlinearity=_sample_nonlinearity(pde, sampler),
     )
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._checks import as_real, settle
-from .._fields.box import as_points, contains
+from .._fields.box import Box, as_points, contains
 from .._fields.boxed import at_points
 from .._fields.datum import Constant, Datum, as_datum
 from .._problem.control import (
@@ -21,7 +21,8 @@ from .._problem.integral import checked_limits
 from .._types import Real
 from .freezing import freeze
 from .grid import Grid
-from .pde import SampledPDE, sample_pde
+from .mesh import Features
+from .pde import SampledPDE, pde_features, sample_pde
 from .sampler import Request, Sampler, Samples, check_values
 
 
@@ -118,7 +119,7 @@ def _sample_tracking(problem: ControlProblem, sampler: Sampler):
         Request("target", target),
         Request("observe", as_datum(observe, "observe")),
     ]
-    _, (samples, weight) = sampler.sample(requests, gauss=True, resolve=True)
+    _, (samples, weight) = sampler.sample(requests, gauss=True, use="load")
     sampler.faults.add(
         (weight.low < 0).any(),
         "`observe` is negative somewhere, so the problem has no minimum; give a "
@@ -152,6 +153,22 @@ def _sample_actuation(problem: ControlProblem, sampler: Sampler):
             "control is allowed; give (lower, upper) with lower ≤ upper.",
         )
     return SampledActuation(grid, lower, upper, sparsity, tuple(weights))
+
+
+def problem_features(problem: ControlProblem) -> Features:
+    """What elements have to follow in a control problem."""
+    data = [
+        problem.target,
+        *(problem.bounds or ()),
+        *(c.weight for c in problem.constraints),
+    ]
+    regions = []
+    for where in (problem.observe, problem.actuate):
+        if is_region(where):
+            regions += [where] if isinstance(where, Box) else where
+        elif not isinstance(where, Sensors):
+            data.append(where)
+    return pde_features(problem.pde, *data)._replace(regions=regions)
 
 
 def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:

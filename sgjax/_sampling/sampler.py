@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -13,13 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
-from .._checks import Faults, is_known, not_finite, settle
-from .._fields.box import Box, checked_region
-from .._fields.datum import AbstractDatum, Constant, Datum, jumps, node_counts
+from .._basis.elements import Degree
+from .._basis.pattern import Pattern
+from .._checks import Faults, as_real, is_known, not_finite, settle
+from .._fields.box import Box, checked_box, checked_region
+from .._fields.datum import AbstractDatum, Constant, Datum, jumps
 from .._memory import require_memory
 from .._types import Real
+from .detail import Use, details_for
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
+from .mesh import Features, Mesh, make_mesh
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
 
@@ -102,10 +106,10 @@ def _survey(datum: AbstractDatum, axes: list[Array], layout: Layout):
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """Samples data on a box for one degree, and records what is wrong with them."""
+    """Samples data on a box for one mesh, and records what is wrong with them."""
 
     box: Box
-    degree: tuple[int, ...]
+    mesh: Mesh
     layout: Layout
     faults: Faults
     boxes_met: list[Box] = dataclasses.field(default_factory=list)
@@ -115,7 +119,7 @@ class Sampler:
         requests: Sequence[Request],
         *,
         gauss: bool = False,
-        resolve: bool = False,
+        use: Use = "nodal",
         region: Sequence[Box] = (),
         face: tuple[int, int] | None = None,
     ) -> tuple[Grid, list[Any]]:
@@ -123,7 +127,7 @@ class Sampler:
 
         Args:
             gauss: Whether products of two modes must be integrated exactly.
-            resolve: Whether to add nodes for data that are finer than the degree.
+            use: Decides what is done for data that are finer than the space.
             region: Boxes to whose union the grid is confined.
             face: The face to which it is confined.
         """
@@ -134,14 +138,11 @@ class Sampler:
                 cuts.append(cut)
         self.boxes_met.extend([*cuts, *region])
         data = [request.datum for request in requests]
-        counts = node_counts(data, self.degree) if resolve else None
-        if gauss and counts is None:
-            counts = tuple(n + 1 for n in self.degree)
         grid, masks = fit_grid(
             self.box,
-            self.degree,
+            self.mesh,
             self.layout,
-            counts=counts,
+            details_for(data, self.box, self.mesh, use, gauss),
             region=region,
             cuts=cuts,
             face=face,
@@ -149,7 +150,7 @@ class Sampler:
         require_memory(
             4 * math.prod(grid.shape),
             f"A quadrature grid of shape {grid.shape}",
-            "lower `degree`, or use fewer boxes",
+            "lower `degree`, or use fewer boxes or pixels",
             self.layout.parts,
         )
         return grid, [
@@ -159,7 +160,7 @@ class Sampler:
 
     def load(self, name: str, datum: Datum, **where: Any) -> Samples:
         """A scalar datum that is integrated once, so can afford a finer grid."""
-        return self.sample([Request(name, datum)], resolve=True, **where)[1][0]
+        return self.sample([Request(name, datum)], use="load", **where)[1][0]
 
     def _sample(self, request: Request, grid: Grid, masks: Masks) -> Samples:
         assert request.datum is not None
@@ -185,3 +186,32 @@ class Sampler:
             low, high = settle(ranges)
         check_values(request, low, high, self.faults)
         return Samples(grid, components, low, high)
+
+
+def make_sampler(
+    box: Box,
+    degree: Degree,
+    features: Features,
+    layout: Layout,
+    faults: Faults,
+    volumes: float | Callable[[Sequence[Pattern]], float] = 10,
+    least_degree: int = 2,
+) -> Sampler:
+    """A sampler for a box, if this many arrays of coefficients fit in memory."""
+    box = jax.tree.map(lambda corner: as_real(corner, "box"), box)
+    checked_box(box, "box", faults)
+
+    def require_room(patterns: Sequence[Pattern]) -> None:
+        degrees, cells = zip(*((p.degree, p.cells) for p in patterns), strict=True)
+        count = volumes(patterns) if callable(volumes) else volumes
+        floats = count * math.prod(float(p.size) for p in patterns)
+        floats += 12 * max(float(p.size) * (p.degree + 1) for p in patterns)
+        what, remedy = f"A problem of `degree` {degrees}", "lower `degree`"
+        if max(cells) > 1:
+            what += f" on {' × '.join(map(str, cells))} cells"
+            remedy += ", `count` or `grading`, use fewer boxes or pixels"
+        remedy += ", or split it over more `devices`"
+        require_memory(floats, what, remedy, layout.parts)
+
+    mesh = make_mesh(box, degree, features, faults, require_room, least_degree)
+    return Sampler(box, mesh, layout, faults)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._basis.contraction import matmul, safe_norm
+from .._basis.elements import Degree
 from .._checks import Faults, as_count, epsilon
 from .._discretize import DiscreteSystem, assemble, sample_for_study
 from .._memory import require_memory
@@ -13,13 +14,12 @@ from .._options import checked_preconditioner
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._problem.control import ControlProblem
-from .._types import PerAxis
 from .arnoldi import hessenberg
 
 
 def set_up(
     problem: ControlProblem,
-    degree: PerAxis,
+    degree: Degree,
     preconditioner: AbstractPreconditioner | None,
 ) -> tuple[DiscreteSystem, AbstractPreconditioner]:
     """The system and the checked preconditioner of a study."""
@@ -61,7 +61,7 @@ def history_of(
 
 def residual_history(
     problem: ControlProblem,
-    degree: PerAxis,
+    degree: Degree,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int,
@@ -75,7 +75,7 @@ def residual_history(
 
     Args:
         problem: A linear problem.
-        degree: The polynomial degree.
+        degree: The polynomial degree, or `Elements`.
         preconditioner: `None` is the paper's, `SGPreconditioner()`.
         steps: The number of iterations.
     """

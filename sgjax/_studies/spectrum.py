@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from .._basis.elements import Degree
 from .._checks import as_count
 from .._discretize import DiscreteSystem
 from .._krylov.direct import dense_matrix, require_dense
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
-from .._types import PerAxis
 from .arnoldi import hessenberg, random_vector
 from .history import require_basis, set_up
 
@@ -33,7 +33,7 @@ def _eigenvalues(
 
 def spectrum(
     problem: ControlProblem,
-    degree: PerAxis,
+    degree: Degree,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int | None = None,
@@ -45,7 +45,7 @@ def spectrum(
 
     Args:
         problem: A linear problem.
-        degree: The polynomial degree.
+        degree: The polynomial degree, or `Elements`.
         preconditioner: `None` is the paper's, `SGPreconditioner()`.
         steps: How many Ritz values to compute; they outline the spectrum. As many as
             there are unknowns gives every eigenvalue, from the dense matrix. `None`

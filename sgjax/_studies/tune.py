@@ -12,12 +12,12 @@ import optax
 import tqdm
 from jaxtyping import Array, Float, PyTree
 
+from .._basis.elements import Degree
 from .._checks import Faults, as_count, is_known
 from .._discretize import DiscreteSystem
 from .._krylov.fgmres import FGMRES
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
-from .._types import PerAxis
 from .history import history_of, require_basis, set_up
 
 # Iterations that are differentiated through beyond those that the start needs.
@@ -92,7 +92,7 @@ def _shared_start(start: AbstractPreconditioner, systems: Sequence[DiscreteSyste
 
 def tune_preconditioner(
     problem: ControlProblem | Sequence[ControlProblem],
-    degree: PerAxis,
+    degree: Degree,
     *,
     preconditioner: AbstractPreconditioner | None = None,
     steps: int = 60,
@@ -108,7 +108,7 @@ def tune_preconditioner(
 
     Args:
         problem: A linear problem, or a list of them to share one preconditioner.
-        degree: The polynomial degree.
+        degree: The polynomial degree, or `Elements`.
         preconditioner: The start, by default `SGPreconditioner()`. Every
             floating-point leaf is tuned, and those that start positive stay so.
         steps: The optimiser's steps.

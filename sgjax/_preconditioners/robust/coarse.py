@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
-from ..._basis.space import Space
+from ..._basis.space import ModalSpace as Space
 from ..._operators.systems import AbstractSystem, Vector
 from ..._types import Real
 from .galerkin import Modes, galerkin_matrix

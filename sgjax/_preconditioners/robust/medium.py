@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume
-from ..._basis.space import Space
+from ..._basis.space import ModalSpace as Space
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Number, Real

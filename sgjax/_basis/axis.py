@@ -1,0 +1,154 @@
+"""The kinds of axis, each mapped to [−1, 1].
+
+A function on an axis is held as Legendre coefficients, element by element. They are
+orthonormal in the mean over the whole axis.
+"""
+
+import abc
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._types import Real
+from . import legendre
+from .matrix import array_module, take
+from .pattern import Pattern, Tables
+from .rules import AbstractRule, ElementRule, Pieces, Rule, lobatto_rule
+
+
+class AbstractAxis(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def pattern(self) -> Pattern:
+        """Its elements' number, degrees and proportions."""
+
+    @abc.abstractmethod
+    def element_edges(self) -> Float[Real, " e+1"]: ...
+
+    @abc.abstractmethod
+    def lobatto(self) -> AbstractRule:
+        """The Lobatto rule of every element, with one node for each coefficient."""
+
+    @abc.abstractmethod
+    def rule_at(self, points: Float[Real, " n"]) -> AbstractRule:
+        """Any points, each of weight one."""
+
+    @abc.abstractmethod
+    def around(self, point: Float[Real, ""]) -> tuple[Int[Real, " n"] | None, Real]:
+        """The coefficients that matter at a point (`None` is all), and their factors."""
+
+    @abc.abstractmethod
+    def constant(self) -> Float[Real, " size"]:
+        """The coefficients of the function 1."""
+
+    @property
+    def degree(self) -> int:
+        return self.pattern.degree
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size
+
+
+class Polynomial(AbstractAxis):
+    """One polynomial: the case of one element, for which nothing has to be located."""
+
+    order: int = eqx.field(static=True)
+
+    @property
+    def pattern(self):
+        return Pattern(1, self.order)
+
+    def element_edges(self):
+        return np.array([-1.0, 1.0])
+
+    def lobatto(self):
+        return lobatto_rule(self.order)
+
+    def rule_at(self, points):
+        return Rule(points, np.ones(len(points)), points[0])
+
+    def around(self, point):
+        return None, legendre.vandermonde(point, self.order)
+
+    def constant(self):
+        return np.eye(1, self.size)[0]
+
+
+@functools.cache  # Building modules is a good part of a small solve's time.
+def polynomials(degree: tuple[int, ...]) -> tuple[AbstractAxis, ...]:
+    return tuple(map(Polynomial, degree))
+
+
+class ElementAxis(AbstractAxis):
+    """Elements in a fixed pattern between cuts, which may move."""
+
+    cuts: Float[Real, " intervals+1"]  # Ascending, the ends included.
+    _pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def pattern(self):
+        return self._pattern
+
+    @property
+    def tables(self) -> Tables:
+        return self._pattern.tables
+
+    def _per_interval(self, factors: np.ndarray, interval: np.ndarray) -> Real:
+        """Multiples of the fraction of the axis that an interval takes."""
+        fractions = (self.cuts[1:] - self.cuts[:-1]) / 2
+        return fractions[interval] * factors.astype(self.cuts.dtype)
+
+    def fractions(self) -> Float[Real, " e"]:
+        """How much of the axis each element takes."""
+        return self._per_interval(self.tables.width, self.tables.interval)
+
+    def cell_fractions(self) -> Float[Real, " cells"]:
+        cells, splits = self.pattern.cells, self.pattern.splits
+        return self._per_interval(
+            np.full(cells, 1 / splits), np.arange(cells) // splits
+        )
+
+    def element_edges(self):
+        interval = self.tables.interval
+        starts = self.cuts[interval] + self._per_interval(
+            2 * self.tables.start, interval
+        )
+        return array_module(starts).concatenate([starts, self.cuts[-1:]])
+
+    def lobatto(self) -> ElementRule:
+        tables, fractions = self.tables, self.fractions()
+        owner, local = tables.owner, tables.nodes[tables.is_entry]
+        nodes = self.element_edges()[owner] + fractions[owner] * (local + 1)
+        weights = fractions[owner] * tables.weights[tables.is_entry]
+        return ElementRule(nodes, weights, (), holds_lobatto=True)
+
+    def place(self, element: Int[Real, " b"], points: Float[Real, "b r"]) -> Pieces:
+        """Points, given the elements in which they lie."""
+        start = take(self.element_edges(), element)[:, None]
+        return Pieces(
+            element, (points - start) / take(self.fractions(), element)[:, None] - 1
+        )
+
+    def locate(self, points: Float[Real, " n"]) -> Pieces:
+        inner = self.element_edges()[1:-1]
+        element = array_module(inner, points).searchsorted(inner, points, side="right")
+        return self.place(element, points[:, None])
+
+    def rule_at(self, points):
+        return ElementRule(points, np.ones(len(points)), (self.locate(points),))
+
+    def around(self, point):
+        element, local = self.locate(point[None])
+        entries = take(self.tables.entries, element[0])
+        values = legendre.vandermonde(local[0, 0], self.degree)
+        scale = jax.lax.rsqrt(take(self.fractions(), element[0]))
+        return jnp.maximum(entries, 0), jnp.where(entries >= 0, scale * values, 0)
+
+    def constant(self):
+        is_first = np.diff(self.tables.owner, prepend=-1)
+        return self.fractions()[self.tables.owner] ** 0.5 * is_first

@@ -1,0 +1,118 @@
+"""The unknowns of an axis of elements: values at the Lobatto nodes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._memory import require_memory
+from .._types import Real
+from .axis import ElementAxis
+from .contraction import matmul
+from .matrix import (
+    Blocks,
+    Matrix,
+    array_module,
+    dense,
+    from_blocks,
+    scale_columns,
+    scale_rows,
+)
+from .rules import ElementRule
+
+
+def _inverse(xp: Any, matrix: Float[Real, "n n"]) -> Float[Real, "n n"]:
+    """Scaled to a unit diagonal first, since graded rows differ by many decades."""
+    scale = xp.diag(matrix) ** -0.5
+    scales = scale[:, None] * scale[None]
+    return xp.linalg.inv(matrix * scales) * scales
+
+
+def eigenvectors(roots: Float[Real, "m n"]) -> Float[Real, "n n"]:
+    """Those of the stiffness `roots.T @ roots`, by ascending eigenvalue.
+
+    Grading spreads the eigenvalues so far that the small ones would drown in rounding.
+    Inverting with a shift midway leaves both ends half of the lost digits.
+    """
+    xp, stiffness = array_module(roots), matmul(roots.T, roots)
+    shift = xp.sqrt(1 + xp.diag(stiffness).max()) * xp.eye(
+        len(stiffness), dtype=roots.dtype
+    )
+    return xp.linalg.eigh(_inverse(xp, stiffness + shift))[1][:, ::-1]
+
+
+class NodalBasis(eqx.Module):
+    """Continuous functions, each zero at all Lobatto nodes but one.
+
+    They are scaled to be orthonormal under the Lobatto rule, so the mass is the
+    identity, as in the modes of one polynomial.
+
+    Attributes:
+        robin: The ratios of ψ′·n + ratio·ψ = 0 at the ends, for `eigenpairs`.
+    """
+
+    axis: ElementAxis
+    dirichlet: tuple[bool, bool] = eqx.field(static=True)
+    robin: Float[Real, " 2"] | None = None
+
+    @property
+    def degree(self) -> int:
+        return self.axis.degree
+
+    @property
+    def size(self) -> int:
+        return self.axis.pattern.nodes - sum(self.dirichlet)
+
+    def unknowns(self, nodes: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+        """The index of each node's unknown; −1 if it has none."""
+        index = nodes - self.dirichlet[0]
+        return np.where((index >= 0) & (index < self.size), index, -1)
+
+    def masses(self) -> Float[Real, " size"]:
+        """The weight of each unknown's node."""
+        tables, weights = self.axis.tables, self.axis.lobatto().weights
+        joined, wanted = (
+            tables.joined[tables.is_entry],
+            np.arange(self.size) + self.dirichlet[0],
+        )
+        first, last = (
+            np.searchsorted(joined, wanted, side) for side in ("left", "right")
+        )
+        masses = weights[first] + weights[last - 1] * (last - first > 1)
+        return masses.astype(self.axis.cuts.dtype)
+
+    def at(self, rule: ElementRule, slope: bool = False) -> Matrix:
+        """Unknowns to values, or to slopes, at a rule's nodes."""
+        axis, columns = self.axis, self.unknowns(self.axis.tables.joined)
+        patches = rule.lagrange_patches(axis, slope)
+        matrix = rule.matrix(axis, patches, columns, self.size, slope)
+        return scale_columns(matrix, self.masses() ** -0.5)
+
+    def to_legendre(self) -> Matrix:
+        tables = self.axis.tables
+        blocks = Blocks(
+            tables.interpolation, tables.entries, self.unknowns(tables.joined)
+        )
+        matrix = from_blocks([blocks], (self.axis.size, self.size))
+        matrix = scale_rows(self.axis.fractions()[tables.owner] ** 0.5, matrix)
+        return scale_columns(matrix, self.masses() ** -0.5)
+
+    def eigenpairs(self) -> tuple[Float[Real, " size"], Float[Real, "size size"]]:
+        """The basis in which the stiffness is diagonal too. It has no derivative."""
+        require_memory(
+            8 * self.size**2,
+            f"The eigenbasis of {self.size:,} unknowns on an axis",
+            "use `CellPreconditioner`",
+        )
+        basis = jax.lax.stop_gradient(self)
+        rule, dtype = basis.axis.lobatto(), basis.axis.cuts.dtype
+        roots = dense(scale_rows(rule.weights**0.5, basis.at(rule, slope=True)))
+        if basis.robin is not None:
+            ends = dense(basis.at(rule))[np.array([0, -1])]
+            roots = jnp.concatenate([roots, jnp.sqrt(basis.robin / 2)[:, None] * ends])
+        roots = roots.astype(dtype)
+        vectors = eigenvectors(roots)
+        return (matmul(roots, vectors) ** 2).sum(axis=0), vectors

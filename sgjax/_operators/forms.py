@@ -1,0 +1,61 @@
+"""An operator as a sum of integrals, for those who need its entries."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .._basis.contraction import Volume
+from .._basis.matrix import squared
+from .._types import Real
+from .cdr_operator import CDROperator
+from .quadrature import AbstractQuadrature, GridQuadrature
+
+
+class Form(NamedTuple):
+    """The integral of weight·ψᵢ·ψⱼ, either mode differentiated along an axis or not."""
+
+    quadrature: AbstractQuadrature
+    weight: Real
+    test_slope: int | None = None
+    trial_slope: int | None = None
+
+
+def diffusion_forms(operator: CDROperator) -> list[Form]:
+    quadrature, dim = operator.quadrature, operator.space.dim
+    alpha = operator.alpha or ()
+    if len(alpha) > dim:
+        return [Form(quadrature, a, *divmod(k, dim)) for k, a in enumerate(alpha)]
+    return [Form(quadrature, alpha[i % len(alpha)], i, i) for i in range(dim) if alpha]
+
+
+def reaction_forms(operator: CDROperator) -> list[Form]:
+    own = [] if operator.gamma is None else [Form(operator.quadrature, operator.gamma)]
+    return own + [Form(*term) for term in operator.reactions]
+
+
+def operator_forms(operator: CDROperator) -> list[Form]:
+    """The terms of B, but for `constant_alpha` and `constant_gamma`."""
+    quadrature = operator.quadrature
+    return [
+        *diffusion_forms(operator),
+        *(Form(quadrature, b, test_slope=i) for i, b in enumerate(operator.beta or ())),
+        *(
+            Form(quadrature, b, trial_slope=i)
+            for i, b in enumerate(operator.velocity or ())
+        ),
+        *reaction_forms(operator),
+        *(Form(*term) for term in operator.faces),
+    ]
+
+
+def diagonal_size(forms: Iterable[Form]) -> Volume | float:
+    """The diagonal of the symmetric forms, each taken with a positive weight."""
+    total = 0.0
+    for quadrature, weight, slope, other in forms:
+        if slope == other:
+            assert isinstance(quadrature, GridQuadrature)
+            functions = [
+                squared(quadrature.slopes(i, False) if i == slope else modes)
+                for i, modes in enumerate(quadrature.modes)
+            ]
+            total += quadrature.against(functions, abs(weight))
+    return total

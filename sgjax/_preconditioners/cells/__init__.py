@@ -1,0 +1,1 @@
+"""The paper's preconditioner in each cell, joined by balancing Neumann-Neumann."""

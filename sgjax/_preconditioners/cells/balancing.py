@@ -1,0 +1,121 @@
+"""The coarse solve and the cells' solves, put together."""
+
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._basis.contraction import Volume
+from ..._basis.matrix import as_dtype
+from ..._basis.space import NodalSpace
+from ..._checks import Faults, as_count, as_scalar, not_positive
+from ..._memory import require_memory
+from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._operators.weight import Vector
+from ..._types import Real, RealLike
+from ..base import AbstractPreconditioner, Inverse
+from ..sg import SGPreconditioner
+from .coarse import CoarseSolve
+from .coarse_space import coarse_space
+from .constants import cell_constants
+from .local import dirichlet_solve, neumann_solve
+
+Stage: TypeAlias = Callable[[list[Volume]], list[Volume]]
+
+
+def _in_turn(system: AbstractSystem, stages: list[Stage]) -> Inverse:
+    """Runs the stages and then back again, each on the residual that is left."""
+    schedule = np.array([*range(len(stages)), *range(len(stages) - 2, -1, -1)])
+
+    def inverse(residual: Vector) -> Vector:
+        rhs, structure = jax.tree.flatten(residual)
+
+        def remainder(x: list[Volume]) -> list[Volume]:
+            product = jax.tree.leaves(system.mv(structure.unflatten(x)))
+            return list(map(jnp.subtract, rhs, product))
+
+        def improve(x: list[Volume], step: tuple[Array, Array]):
+            is_first, stage = step
+            left = jax.lax.cond(is_first, lambda _: rhs, remainder, x)
+            return list(map(jnp.add, x, jax.lax.switch(stage, stages, left))), None
+
+        # As a loop, the product and each stage are compiled once.
+        steps = np.arange(len(schedule)) == 0, schedule
+        return structure.unflatten(
+            jax.lax.scan(improve, list(map(jnp.zeros_like, rhs)), steps)[0]
+        )
+
+    return inverse
+
+
+class CellPreconditioner(AbstractPreconditioner):
+    """For `Elements`: the paper's preconditioner in each cell, with its own constants.
+
+    Balancing Neumann-Neumann joins the cells, so the iterations do not grow with the
+    contrast between them. It is a fixed linear map, and costs about five products with
+    the system. One polynomial is one cell, where this is `SGPreconditioner()`.
+
+    Args:
+        coarse_degree: The degree, in each cell, of the space that is solved for
+            exactly. `None` is the highest that costs only a few iterations. More helps
+            against convection, a steep α inside the cells, and bounds at small ρ.
+        shift: Scales what keeps a cell's Neumann problem regular.
+        sharpness: Cells share a node in proportion to this power of their α.
+
+    The last two are positive, and `tune_preconditioner` tunes them.
+    """
+
+    coarse_degree: int | None = eqx.field(static=True)
+    shift: Float[Real, ""]
+    sharpness: Float[Real, ""]
+    is_to_scale: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        coarse_degree: int | None = None,
+        *,
+        shift: RealLike = 1.0,
+        sharpness: RealLike = 1.0,
+    ):
+        if coarse_degree is not None:
+            coarse_degree = as_count(coarse_degree, "coarse_degree", 1)
+        self.coarse_degree = coarse_degree
+        self.shift = as_scalar(shift, "shift")
+        self.sharpness = as_scalar(sharpness, "sharpness")
+
+    def prepare(self, system):
+        space = system.operator.space
+        if not isinstance(space, NodalSpace):
+            return SGPreconditioner().prepare(system)
+        fields = 2 if isinstance(system, SaddleSystem) else 1
+        coarse = coarse_space(space, fields, self.coarse_degree)
+        cells = " × ".join(str(axis.pattern.cells) for axis in space.axes)
+        require_memory(
+            3 * coarse.floats,
+            f"The preconditioner's coarse solve on {cells} cells",
+            "lower `count` or `coarse_degree`, or use fewer boxes or pixels",
+        )
+        stages: list[Stage | None] = [CoarseSolve(system, coarse)]
+        if coarse.shape != tuple(basis.size for basis in space.bases):
+            constants = cell_constants(system)
+            stages.append(dirichlet_solve(system, constants))
+            stages.append(neumann_solve(system, constants, self.shift, self.sharpness))
+        present = [stage for stage in stages if stage is not None]
+        return _in_turn(system, [_unhashed(s) for s in as_dtype(present, space.dtype)])
+
+    def check_settings(self, dim: int, faults: Faults) -> None:
+        for name in ("shift", "sharpness"):
+            faults.add(
+                not_positive(getattr(self, name)),
+                f"The preconditioner's `{name}` must be positive and finite; the "
+                "default is 1.",
+            )
+
+
+def _unhashed(stage: Stage) -> Stage:
+    """JAX hashes the branches of a switch, which a module of arrays does not allow."""
+    return lambda fields: stage(fields)
