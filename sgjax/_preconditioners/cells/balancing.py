@@ -21,7 +21,7 @@ from ..base import AbstractPreconditioner, Inverse
 from ..sg import SGPreconditioner
 from .coarse import CoarseSolve
 from .coarse_space import coarse_space
-from .constants import cell_constants
+from .constants import cell_constants, unevenness
 from .local import dirichlet_solve, neumann_solve
 
 Stage: TypeAlias = Callable[[list[Volume]], list[Volume]]
@@ -102,8 +102,12 @@ class CellPreconditioner(AbstractPreconditioner):
         stages: list[Stage | None] = [CoarseSolve(system, coarse)]
         if coarse.shape != tuple(basis.size for basis in space.bases):
             constants = cell_constants(system)
-            stages.append(dirichlet_solve(system, constants))
-            stages.append(neumann_solve(system, constants, self.shift, self.sharpness))
+            uneven = unevenness(system, constants)
+            scale = None if uneven is None else jax.lax.rsqrt(uneven)
+            stages.append(dirichlet_solve(system, constants, scale))
+            stages.append(
+                neumann_solve(system, constants, scale, self.shift, self.sharpness)
+            )
         present = [stage for stage in stages if stage is not None]
         return _in_turn(system, [_unhashed(s) for s in as_dtype(present, space.dtype)])
 

@@ -4,13 +4,17 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..._basis.axis import ElementAxis
 from ..._basis.contraction import Volume
-from ..._basis.matrix import scale_columns, selection, take
+from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, squared, take
 from ..._basis.rules import ElementRule
+from ..._basis.space import AbstractSpace, NodalSpace
+from ..._operators.cdr_operator import CDROperator
 from ..._operators.forms import Form, diffusion_forms, reaction_forms
 from ..._operators.mass import MassTerm
+from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Real
 
@@ -30,31 +34,81 @@ class Constants(NamedTuple):
     masses: tuple[Volume, ...]
 
 
+def _members(quadrature: AbstractQuadrature) -> list[Matrix]:
+    """For each axis, which cell each node lies in."""
+    matrices = []
+    for rule, axis in zip(quadrature.rules, quadrature.space.axes, strict=True):
+        assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
+        cell = take(axis.tables.cell, rule.elements(axis))
+        matrices.append(selection(cell, axis.pattern.cells))
+    return as_dtype(matrices, quadrature.space.dtype)
+
+
+def _cell_fractions(space: AbstractSpace) -> list[Real]:
+    assert isinstance(space, NodalSpace)
+    return [axis.cell_fractions() for axis in space.axes]
+
+
 def _means(forms: Iterable[Form | MassTerm], constant: Real | None = None) -> Volume:
     total = 0.0 if constant is None else constant
     for quadrature, weight, *_ in forms:
-        functions = []
-        for rule, axis in zip(quadrature.rules, quadrature.space.axes, strict=True):
-            assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
-            members = selection(
-                take(axis.tables.cell, rule.elements(axis)), axis.pattern.cells
-            )
-            functions.append(scale_columns(members, 1 / axis.cell_fractions()))
+        shares = (1 / x for x in _cell_fractions(quadrature.space))
+        functions = list(map(scale_columns, _members(quadrature), shares))
         total += quadrature.against(functions, weight)
     return jnp.maximum(total, 0)
+
+
+def _diagonal_forms(operator: CDROperator) -> list[Form]:
+    diagonal = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
+    return diagonal[:1] if operator.is_isotropic else diagonal
+
+
+def _positive(alpha: Volume) -> Volume:
+    """The padding of a split array is zero."""
+    return jnp.where(alpha > 0, alpha, 1)
 
 
 def cell_constants(system: AbstractSystem) -> Constants:
     operator, masses = system.operator, ()
     if isinstance(system, SaddleSystem):
         masses = system.state_mass, system.control_mass
-    diagonal = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
-    diagonal = diagonal[:1] if operator.is_isotropic else diagonal
-    alpha = tuple(_means([f]) if f.weight.ndim else f.weight for f in diagonal)
+    forms = _diagonal_forms(operator)
+    alpha = tuple(_positive(_means([f])) if f.weight.ndim else f.weight for f in forms)
+    alpha *= operator.space.dim // len(alpha)
+    reaction = _means(reaction_forms(operator), operator.constant_gamma)
+    # Convection b is similar to the reaction |b|²/4α, by the substitution exp(b·x/2α).
+    for flow in (operator.beta, operator.velocity):
+        for axis, b in enumerate(flow or ()):
+            square = _means([Form(operator.quadrature, b**2)]) if b.ndim else b**2
+            reaction += square / (4 * alpha[axis])
     faces = zip(operator.robin_faces, operator.faces, strict=True)
     return Constants(
-        alpha=alpha * (operator.space.dim // len(alpha)),
-        reaction=_means(reaction_forms(operator), operator.constant_gamma),
+        alpha=alpha,
+        reaction=reaction,
         robin={face: _means([term]) for face, term in faces},
         masses=tuple(_means(mass.terms, mass.constant) for mass in masses),
     )
+
+
+def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
+    """At each unknown, the system's size over what its cell's constants make of it.
+
+    It is taken for waves as long as the cell, since the coarse solve has the longer.
+    """
+    quadrature, forms = system.operator.quadrature, _diagonal_forms(system.operator)
+    space, others = quadrature.space, constants.reaction
+    if forms[0].weight.ndim == 0:
+        return None
+    if isinstance(system, SaddleSystem):
+        others += jnp.sqrt(constants.masses[0] * constants.masses[1]) / system.root_rho
+    pairs = enumerate(_cell_fractions(space))
+    wave = space.layout.outer_sum(
+        [(2 * np.pi / (x * space.lengths[i])) ** 2 for i, x in pairs]
+    )
+    others, mean = (
+        space.layout.to_nodes(_members(quadrature), x)
+        for x in (others / wave, sum(constants.alpha) / space.dim)
+    )
+    alpha = sum(form.weight for form in forms) / len(forms)
+    squares = list(map(squared, quadrature.modes))
+    return _positive(quadrature.against(squares, (others + alpha) / (others + mean)))

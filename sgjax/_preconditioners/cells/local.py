@@ -104,6 +104,7 @@ class LocalSolve(eqx.Module):
     """Solves in every cell: with zero values between cells, or with free ones.
 
     Free ends share nodes, whose residuals are split and whose corrections are averaged.
+    `scale`, on both sides, follows an α that varies inside the cells.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -111,6 +112,7 @@ class LocalSolve(eqx.Module):
     shares: Volume | None
     transforms: list[Matrix]
     inverse: list[list[Volume]]
+    scale: Volume | None
 
     def __call__(self, fields: list[Volume]) -> list[Volume]:
         def through(matrices: list[Matrix], fields: list[Volume]) -> list[Volume]:
@@ -120,14 +122,15 @@ class LocalSolve(eqx.Module):
                 else fields
             )
 
-        def shared(fields: list[Volume]) -> list[Volume]:
-            return fields if self.shares is None else [self.shares * x for x in fields]
+        def times(factor: Volume | None, fields: list[Volume]) -> list[Volume]:
+            return fields if factor is None else [factor * x for x in fields]
 
-        modes = through(self.transforms, shared(through(self.copies, fields)))
+        nodal = times(self.shares, through(self.copies, times(self.scale, fields)))
+        modes = through(self.transforms, nodal)
         products = [list(map(jnp.multiply, row, modes)) for row in self.inverse]
         modes = [sum(row[1:], row[0]) for row in products]
-        nodal = shared(through([m.T for m in self.transforms], modes))
-        return through([m.T for m in self.copies], nodal)
+        nodal = times(self.shares, through([m.T for m in self.transforms], modes))
+        return times(self.scale, through([m.T for m in self.copies], nodal))
 
 
 def _cells(system: AbstractSystem, constants: Constants, is_floating: bool) -> _Cells:
@@ -138,7 +141,9 @@ def _cells(system: AbstractSystem, constants: Constants, is_floating: bool) -> _
     return _Cells(space, [cell_modes(basis, is_floating, r) for basis, r in pairs])
 
 
-def dirichlet_solve(system: AbstractSystem, constants: Constants) -> LocalSolve | None:
+def dirichlet_solve(
+    system: AbstractSystem, constants: Constants, scale: Volume | None
+) -> LocalSolve | None:
     """`None` if no node lies inside a cell."""
     cells = _cells(system, constants, is_floating=False)
     if not all(len(modes.cell) for modes in cells.modes):
@@ -147,11 +152,15 @@ def dirichlet_solve(system: AbstractSystem, constants: Constants) -> LocalSolve 
     transforms = [scatter_columns(m.transform, m.unknown, b.size) for m, b in pairs]
     # The shift matters only to a lone cell that no face holds.
     inverse = _inverse(system, cells, constants, epsilon() ** 0.5)
-    return LocalSolve(cells.space.layout, [], None, transforms, inverse)
+    return LocalSolve(cells.space.layout, [], None, transforms, inverse, scale)
 
 
 def neumann_solve(
-    system: AbstractSystem, constants: Constants, shift: Real, sharpness: Real
+    system: AbstractSystem,
+    constants: Constants,
+    scale: Volume | None,
+    shift: Real,
+    sharpness: Real,
 ) -> LocalSolve:
     cells = _cells(system, constants, is_floating=True)
     return LocalSolve(
@@ -160,4 +169,5 @@ def neumann_solve(
         _shares(cells, constants, sharpness),
         [modes.transform for modes in cells.modes],
         _inverse(system, cells, constants, 3 * shift),
+        scale,
     )
