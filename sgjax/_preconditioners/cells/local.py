@@ -37,6 +37,7 @@ def _robin_ratios(space: NodalSpace, constants: Constants, axis: int) -> Real | 
 class _Cells(NamedTuple):
     space: NodalSpace
     modes: list[CellModes]
+    is_floating: bool
 
     def expand(self, constant: Volume) -> Volume:
         """From one number for each cell to one for each mode, or node."""
@@ -70,7 +71,49 @@ class _Cells(NamedTuple):
                 self.expand(robin) * spread([m.ends[end] for m in self.modes])[axis]
             )
         softest = [a / side**2 for a, side in zip(alpha, sides, strict=True)]
-        return total + shift * functools.reduce(jnp.minimum, softest)
+        least = shift * functools.reduce(jnp.minimum, softest)
+        if not self.is_floating:
+            return total + least
+        for axis in range(self.space.dim):
+            along = [
+                a * s
+                for i, (a, s) in enumerate(zip(alpha, stiffness, strict=True))
+                if i != axis
+            ]
+            wavenumber = jnp.sqrt(sum(along, least) / alpha[axis])
+            for end in (0, 1):
+                at_end = spread([m.ends[end] for m in self.modes])[axis] / sides[axis]
+                total += (
+                    self.expand(self.borrowed(constants, axis, end))
+                    * wavenumber
+                    * at_end
+                )
+        return total + least
+
+    def borrowed(self, constants: Constants, axis: int, end: int) -> Volume:
+        """The α that a cell has to answer for, beyond its own, across one face.
+
+        A thin cell takes more of a face's residual than its α earns, so its problem
+        has to feel the neighbour too.
+        """
+        layout, widths = (
+            self.space.layout,
+            [a.cell_fractions() for a in self.space.axes],
+        )
+        count = len(widths[axis])
+        beyond = np.clip(np.arange(count) + 2 * end - 1, 0, count - 1)
+        alpha = constants.alpha[axis]
+        other = alpha
+        if alpha.ndim:
+            other = layout.along(
+                as_dtype(selection(beyond, count), alpha.dtype), alpha, axis
+            )
+        widths[axis] = widths[axis] / widths[axis][beyond]
+        thinness = layout.spread(widths, "edge")[axis]
+        excess = alpha * (alpha + other) / (alpha + thinness * other) - alpha
+        return jnp.broadcast_to(
+            jnp.maximum(excess, 0), layout.padded(list(map(len, widths)))
+        )
 
 
 def _inverse(
@@ -93,9 +136,7 @@ def _shares(cells: _Cells, constants: Constants, sharpness: Real) -> Volume:
     fractions = [m.masses / basis.masses()[m.unknown] for m, basis in pairs]
     alpha = sum(constants.alpha[1:], constants.alpha[0])
     fraction = functools.reduce(jnp.multiply, layout.spread(fractions, "edge"))
-    claims = cells.expand(alpha / alpha.max()) ** sharpness * fraction ** float(
-        __import__("os").environ.get("E", 0)
-    )
+    claims = cells.expand(alpha / alpha.max()) ** sharpness / fraction
     totals = layout.to_nodes(copies, layout.contract([m.T for m in copies], claims))
     return claims / totals * jax.lax.rsqrt(fraction)
 
@@ -138,7 +179,9 @@ def _cells(system: AbstractSystem, constants: Constants, is_floating: bool) -> _
     assert isinstance(space, NodalSpace)
     ratios = [_robin_ratios(space, constants, axis) for axis in range(space.dim)]
     pairs = zip(space.bases, ratios, strict=True)
-    return _Cells(space, [cell_modes(basis, is_floating, r) for basis, r in pairs])
+    return _Cells(
+        space, [cell_modes(basis, is_floating, r) for basis, r in pairs], is_floating
+    )
 
 
 def dirichlet_solve(
