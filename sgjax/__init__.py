@@ -25,7 +25,9 @@ from ._problem.boundary import Dirichlet, Neumann, Robin
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, Sensors
 from ._problem.integral import Integral
-from ._refine import refine
+from ._problem.point_sources import PointSources
+from ._refine.loop import refine
+from ._sampling.resolution import ResolutionWarning
 from ._solution import Simulation, Solution, Stats
 from ._solve import simulate, solve
 from ._status import ConvergenceError, Result, Status
@@ -56,7 +58,9 @@ __all__ = [
     "Integral",
     "Neumann",
     "Piecewise",
+    "PointSources",
     "ProjectedControl",
+    "ResolutionWarning",
     "Result",
     "Robin",
     "RobustPreconditioner",

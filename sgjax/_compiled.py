@@ -110,14 +110,19 @@ def simulate_core(
 @eqx.filter_jit
 def solve_core(
     problem: SampledProblem,
-    initial: tuple[Volume, Volume, Float[Real, " m"] | None] | None,
+    initial: tuple[Volume, Volume | None, Float[Real, " m"] | None] | None,
     settings: Settings,
 ) -> tuple[Outcome, Optimum]:
     equations = OptimalityEquations(problem)
     state, root_rho, start = equations.state, equations.root_rho, None
     if initial is not None:
         y, adjoint, multipliers = initial
-        fields = state.from_legendre(y), state.space.from_legendre(adjoint) / root_rho
+        q = (
+            state.space.zeros()
+            if adjoint is None
+            else state.space.from_legendre(adjoint)
+        )
+        fields = state.from_legendre(y), q / root_rho
         start = equations.zeros()._replace(fields=fields)
         if equations.constraints is not None and multipliers is not None:
             start = Unknowns(fields, multipliers * equations.constraints.scales)

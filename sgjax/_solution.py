@@ -1,19 +1,22 @@
 """What `solve` and `simulate` return."""
 
 import abc
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.elements import as_degree
-from ._checks import is_known
+from ._basis.contraction import Volume, safe_norm
+from ._basis.elements import ElementDegree, Elements, as_degree
+from ._checks import epsilon, is_known
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
-from ._fields.truncation import truncation_errors
+from ._fields.truncation import Truncation, truncation, variation
+from ._problem.boundary import face_index
 from ._status import Result, Status
 from ._types import PerAxis, Real
 
@@ -49,6 +52,18 @@ class Stats(eqx.Module):
         )
 
 
+class Appraisal(eqx.Module):
+    """What a solution on `Elements` keeps beside its fields.
+
+    Attributes:
+        alpha: Each axis's mean diffusivity in each element, if there are several.
+    """
+
+    elements: Elements
+    fluxes: Float[Real, " faces"]
+    alpha: tuple[Volume, ...] | None
+
+
 class AbstractSolution(eqx.Module):
     """What `Solution` and `Simulation` share."""
 
@@ -56,10 +71,16 @@ class AbstractSolution(eqx.Module):
     success: eqx.AbstractVar[Bool[Array, ""]]
     result: eqx.AbstractVar[Result]
     stats: eqx.AbstractVar[Stats]
+    _is_smooth: eqx.AbstractVar[bool]
+    _appraisal: eqx.AbstractVar[Appraisal | None]
 
     @abc.abstractmethod
-    def axis_errors(self) -> Float[Real, " d"]:
-        """The truncation error that is due to each axis."""
+    def polynomials(self) -> list[Field]:
+        """The state and, for a control problem, the adjoint over ρ."""
+
+    @abc.abstractmethod
+    def sizes(self) -> list[Real]:
+        """For each of those, the root mean square against which its error counts."""
 
     @abc.abstractmethod
     def variables(self) -> Mapping[str, Field | ProjectedControl]:
@@ -68,21 +89,77 @@ class AbstractSolution(eqx.Module):
     def _scalars(self) -> dict[str, Real]:
         return {}
 
+    def remember_fluxes(self, compute: Callable[[], Real]) -> Self:
+        """Attaches the fluxes outside the pytree, whose stored form has no room."""
+        vars(self)["_fluxes"] = compute
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if callable(state.get("_fluxes")):
+            state["_fluxes"] = state["_fluxes"]()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_appraisal": None} | state)  # Older pickles lack it.
+
     @property
     def degree(self) -> tuple[int, ...]:
-        """The degree along each axis."""
-        return self.state.degree
+        """The degree along each axis. As an argument it stands for `elements`."""
+        if self._appraisal is None:
+            return self.state.degree
+        degree = ElementDegree(self.state.degree)
+        degree.elements = self._appraisal.elements
+        return degree
+
+    @property
+    def elements(self) -> Elements | tuple[int, ...]:
+        """What to pass as `degree` for the same space, under `jit` too."""
+        return (
+            self.state.degree if self._appraisal is None else self._appraisal.elements
+        )
+
+    def flux(self, face: str) -> Float[Real, ""]:
+        """∫ F·n over a face, with F = α∇y + βy and n outward: what flows *in*.
+
+        It comes from the weak residual, so the faces balance the sources to rounding.
+
+        With an int `degree` the fluxes are not among the solution's leaves. Call this
+        in the function that solves, or solve with `Elements`, before the solution
+        passes through `jit`, `vmap` or `tree_map`.
+
+        Args:
+            face: `left`, `right`, `bottom`, `top`, `back` or `front`.
+        """
+        index = face_index(face, self.state.box.dim, "face")
+        if self._appraisal is not None:
+            return self._appraisal.fluxes[..., index]
+        fluxes = vars(self).get("_fluxes")
+        if fluxes is None:
+            raise ValueError(
+                "This solution has an int `degree` and has passed through `jit`, `vmap` "
+                "or another pytree operation, which leaves its fluxes behind. Call "
+                "`flux` inside the function that solves, or pass `Elements(degree)`."
+            )
+        return (fluxes() if callable(fluxes) else fluxes)[index]
+
+    def truncations(self) -> list[list[Truncation]]:
+        """For each polynomial and each axis, the relative error of its elements."""
+        alpha = None if self._appraisal is None else self._appraisal.alpha
+        pairs = zip(self.polynomials(), self.sizes(), strict=True)
+        return [
+            truncation(field, size, self._is_smooth, alpha) for field, size in pairs
+        ]
 
     @property
     def error_estimate(self) -> Float[Real, ""]:
-        """The order of magnitude of the relative L² error. Its derivative is zero.
+        """About the L² error of y and u, over how much each varies about its mean.
 
         It comes from the decay of the last Legendre coefficients, and is never below
-        the solver's residual. It cannot see data that fall between the nodes.
+        the solver's residual. It cannot see data that fall between the nodes, and is
+        void after a `ResolutionWarning`. Its derivative is zero.
         """
-        return jnp.maximum(
-            jnp.linalg.norm(self.axis_errors(), axis=-1), self.stats.residual
-        )
+        return assess(self).estimate
 
     def to_xarray(self, points: PerAxis | None = None) -> Any:
         """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
@@ -91,14 +168,14 @@ class AbstractSolution(eqx.Module):
 
         Args:
             points: How many points each axis has, ends included: an int, or one for
-                each axis. By default twice the degree, plus one.
+                each axis. By default two for each gap between nodes, plus one.
         """
         try:
             import xarray
         except ImportError as error:
             raise ImportError("`to_xarray` needs xarray: pip install xarray") from error
         box = self.state.box
-        counts = [2 * n + 1 for n in self.degree]
+        counts = [2 * axis.pattern.nodes - 1 for axis in self.state.axes]
         counts = counts if points is None else as_degree(points, box.dim, name="points")
         axes = list(
             map(np.linspace, np.asarray(box.lower), np.asarray(box.upper), counts)
@@ -124,6 +201,43 @@ class AbstractSolution(eqx.Module):
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
+class Assessment(NamedTuple):
+    """All that is known of a solution's error, from one compiled program."""
+
+    estimate: Float[Real, ""]
+    truncations: list[list[Truncation]]
+    sizes: list[Real]
+
+
+@jax.jit
+def assess(solution: AbstractSolution) -> Assessment:
+    if solution.success.ndim:
+        return jax.vmap(assess)(solution)
+    solution = jax.lax.stop_gradient(solution)
+    found, sizes = solution.truncations(), solution.sizes()
+    errors = [
+        jnp.sqrt(sum((axis.errors**2).sum() for axis in field)) for field in found
+    ]
+    level = safe_norm(solution.state.coefficients)
+    rounding = epsilon() * level / jnp.where(sizes[0] == 0, 1, sizes[0])
+    return Assessment(
+        jnp.stack([*errors, rounding, solution.stats.residual]).max(), found, sizes
+    )
+
+
+def _spread(variation: Real, level: Real) -> Real:
+    """A field that is constant but for rounding is measured against its level."""
+    return jnp.where(variation > 8 * epsilon() * level, variation, level)
+
+
+def _size_of(field: Field | ProjectedControl) -> Real:
+    if isinstance(field, Field):
+        return _spread(variation(field), safe_norm(field.coefficients))
+    level = field.norm() / jnp.sqrt(field.box.volume)
+    share = 1 - (field.mean() / jnp.where(level == 0, 1, level)) ** 2
+    return level * jnp.sqrt(jnp.maximum(share, _NEGLIGIBLE))
+
+
 class Simulation(AbstractSolution):
     """The solution of a PDE.
 
@@ -139,9 +253,13 @@ class Simulation(AbstractSolution):
     result: Result
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
+    _appraisal: Appraisal | None = None
 
-    def axis_errors(self):
-        return truncation_errors(self.state, self.state.norm(), self._is_smooth)
+    def polynomials(self):
+        return [self.state]
+
+    def sizes(self):
+        return [_size_of(self.state)]
 
     def variables(self):
         return {"state": self.state}
@@ -173,15 +291,18 @@ class Solution(AbstractSolution):
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
     _typical_control: Float[Real, ""]  # That of a state of size one.
+    _appraisal: Appraisal | None = None
 
-    def axis_errors(self):
-        y, u = self.state.norm(), self.control.norm() / self._typical_control
-        drive = self.control if isinstance(self.control, Field) else self.control.drive
-        sizes = jnp.maximum(y, _NEGLIGIBLE * u), jnp.maximum(u, _NEGLIGIBLE * y)
-        return jnp.maximum(
-            truncation_errors(self.state, sizes[0], self._is_smooth),
-            truncation_errors(drive, sizes[1] * self._typical_control, self._is_smooth),
-        )
+    def polynomials(self):
+        control = self.control
+        return [self.state, control if isinstance(control, Field) else control.drive]
+
+    def sizes(self):
+        y, u = _size_of(self.state), _size_of(self.control) / self._typical_control
+        return [
+            jnp.maximum(y, _NEGLIGIBLE * u),
+            jnp.maximum(u, _NEGLIGIBLE * y) * self._typical_control,
+        ]
 
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}

@@ -1,6 +1,7 @@
 """The two entry points: sample, run the compiled core, and package the result."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ._basis.contraction import Volume
@@ -14,6 +15,8 @@ from ._fields.piecewise import Piecewise
 from ._fields.projected import ProjectedControl
 from ._krylov.base import AbstractSolver
 from ._krylov.iterate import Report
+from ._operators.fluxes import optimal_fluxes, simulation_fluxes
+from ._operators.level import settle_mean
 from ._options import (
     behind_checks,
     make_settings,
@@ -25,14 +28,23 @@ from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, as_boxes
 from ._sampling.fitting import guess_coefficients
 from ._sampling.freezing import freeze
-from ._sampling.pde import pde_features, refuse_singular, sample_pde
+from ._sampling.mesh import peek
+from ._sampling.pde import (
+    SampledPDE,
+    element_means_of_alpha,
+    pde_features,
+    sample_pde,
+    with_level,
+)
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
-from ._sampling.sampler import Sampler
-from ._solution import AbstractSolution, Simulation, Solution, Stats
+from ._sampling.resolution import warn
+from ._sampling.sampler import Sampler, Samples
+from ._solution import AbstractSolution, Appraisal, Simulation, Solution, Stats
 from ._status import Result, failures
-from ._types import Devices
+from ._types import Devices, Real, RealLike
 
 T = TypeVar("T")
+S = TypeVar("S", Solution, Simulation)
 
 
 def solve(
@@ -41,7 +53,7 @@ def solve(
     *,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
-    initial: Solution | None = None,
+    initial: Solution | Simulation | Datum | None = None,
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,
@@ -58,7 +70,8 @@ def solve(
             preconditioner needs a flexible method.
         preconditioner: `None` picks one to suit the problem. With that, or with
             `SGPreconditioner()`, constant coefficients are solved directly.
-        initial: An earlier solution, of any degree, to start from.
+        initial: Where to start: an earlier solution on any space, or any datum as a
+            guess of the state.
         throw: Whether a solve that does not converge raises. If `False`, `success`
             says so, and derivatives are NaN. Bad input always raises.
         devices: A list of devices or a mesh, over which to split the solve.
@@ -72,26 +85,26 @@ def solve(
     settings = make_settings(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
     )
-    start = None
-    if initial is not None:
-        require_type(initial, Solution, "initial")
+    start = None if initial is None else (_guess(initial, sampler), None, None)
+    if start is not None and isinstance(initial, Solution):
         matches = len(initial.multipliers) == len(problem.constraints)
-        start = (
-            guess_coefficients(initial.state, sampler),
-            guess_coefficients(initial.adjoint, sampler),
-            initial.multipliers if matches else None,
-        )
+        adjoint = guess_coefficients(initial.adjoint, sampler)
+        start = start[0], adjoint, initial.multipliers if matches else None
     sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
     outcome, optimum = solve_core(sampled, start, settings)
     outcome, optimum = _checked((outcome, optimum), outcome.report, throw)
-    return Solution(
+    solution = Solution(
         control=_control(problem, sampled, optimum, sampler),
         adjoint=_field(optimum.adjoint, sampler),
         objective=optimum.objective,
         multipliers=optimum.multipliers,
-        _is_smooth=sampled.is_smooth and not sampler.boxes_met,
+        _is_smooth=sampled.is_smooth and not sampler.rough,
         _typical_control=optimum.typical_control,
         **_common(outcome, sampler),
+    )
+    fields = outcome.state, optimum.adjoint, optimum.multipliers
+    return _appraised(
+        solution, lambda: optimal_fluxes(sampled, *fields), sampled.pde, sampler
     )
 
 
@@ -100,9 +113,10 @@ def simulate(
     degree: Degree,
     *,
     control: Datum = 0,
+    mean: RealLike | None = None,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
-    initial: Simulation | Solution | None = None,
+    initial: Solution | Simulation | Datum | None = None,
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,
@@ -113,6 +127,8 @@ def simulate(
         pde: The equation.
         degree: The polynomial degree N ≥ 2: an int, or one for each axis. Or `Elements`.
         control: The datum u that is added to the source.
+        mean: The mean of y, for a PDE that fixes no level: all faces Neumann, and no
+            reaction. Its sources and fluxes must then balance.
     """
     require_type(pde, CDR, "pde")
     faults = Faults()
@@ -120,20 +136,51 @@ def simulate(
     sampler = sampler_for(
         pde.box, degree, pde_features(pde, control), 1, solver, devices, faults
     )
-    sampled = sample_pde(pde, sampler)
-    refuse_singular(sampled, faults)
+    sampled = with_level(sample_pde(pde, sampler), mean, faults)
     absent = is_zero(control) and control.ndim == 0
     samples = None if absent else sampler.load("control", control)
     settings = make_settings(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
     )
-    start = None
-    if initial is not None:
-        require_type(initial, AbstractSolution, "initial")
-        start = guess_coefficients(initial.state, sampler)
-    outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
-    common = _common(_checked(outcome, outcome.report, throw), sampler)
-    return Simulation(**common, _is_smooth=not sampler.boxes_met)
+    start = None if initial is None else _guess(initial, sampler)
+    sampled = behind_checks(sampled, faults)
+    outcome = simulate_core(sampled, samples, start, settings)
+    outcome = _checked(outcome, outcome.report, throw)
+    if mean is not None:
+        outcome = _balanced(outcome, sampled, samples)
+    is_smooth = sampled.point_sources is None and not sampler.rough
+    simulation = Simulation(**_common(outcome, sampler), _is_smooth=is_smooth)
+    fluxes = lambda: simulation_fluxes(sampled, samples, outcome.state)
+    return _appraised(simulation, fluxes, sampled, sampler)
+
+
+def _guess(initial: Solution | Simulation | Datum, sampler: Sampler) -> Volume:
+    state = initial.state if isinstance(initial, AbstractSolution) else initial
+    return guess_coefficients(state, sampler)
+
+
+def _balanced(outcome: Outcome, pde: SampledPDE, control: Samples | None) -> Outcome:
+    state, imbalance, matters = settle_mean(pde, control, outcome.state)
+    known, faults = peek(imbalance), Faults()
+    faults.add(
+        matters & outcome.success,
+        "With `mean`, the sources and the fluxes through the faces must balance, but "
+        f"they leave {'a surplus' if known is None else f'{known:.6g}'}. Remove that "
+        "imbalance from `source`; if they balance exactly, raise `degree`.",
+    )
+    return outcome._replace(state=faults.attach(state))
+
+
+def _appraised(
+    solution: S, fluxes: Callable[[], Real], pde: SampledPDE, sampler: Sampler
+) -> S:
+    for trouble in dict.fromkeys(sampler.troubles):
+        warn(trouble)
+    if sampler.mesh.elements is None:
+        return solution.remember_fluxes(fluxes)
+    alpha = element_means_of_alpha(pde) if pde.is_cut else None
+    appraisal = Appraisal(sampler.mesh.elements, fluxes(), alpha)
+    return dataclasses.replace(solution, _appraisal=appraisal)
 
 
 def _checked(results: T, report: Report, throw: bool) -> T:

@@ -30,9 +30,7 @@ if TYPE_CHECKING:
 
 
 class AbstractRule(eqx.Module):
-    """Attributes:
-    holds_lobatto: Whether the nodes start with the axis's Lobatto nodes.
-    """
+    """Nodes and weights. If it `holds_lobatto`, the axis's Lobatto nodes come first."""
 
     nodes: eqx.AbstractVar[Float[Real, " nodes"]]
     weights: eqx.AbstractVar[Float[Real, " nodes"]]
@@ -62,6 +60,7 @@ class Rule(AbstractRule):
     nodes: Float[Real, " nodes"]
     weights: Float[Real, " nodes"]
     start: Float[Real, ""]  # Where the part that the rule covers begins.
+    count: int = eqx.field(static=True, default=1)  # The nodes of each Gauss piece.
     holds_lobatto: bool = eqx.field(static=True, default=False)
 
     def vandermonde(self, axis: "AbstractAxis", slope: bool = False) -> Real:

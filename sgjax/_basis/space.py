@@ -82,6 +82,10 @@ class AbstractSpace(eqx.Module):
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
 
+    def one(self) -> Volume:
+        """The Legendre coefficients of the function 1."""
+        return self.layout.outer([axis.constant() for axis in self.axes])
+
     def stiffness(self, alpha: Float[Real, " d"] | float) -> Volume:
         """The eigenvalues of −Σ αᵢ ∂ᵢ²."""
         scales = alpha * (2 / self.lengths) ** 2

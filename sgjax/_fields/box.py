@@ -1,7 +1,8 @@
 """Boxes, and points in them."""
 
 import abc
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -68,6 +69,9 @@ class Box(eqx.Module):
         if is_known(self) and all(map(eqx.is_array, (self.lower, self.upper))):
             return f"Box({self.lower.tolist()}, {self.upper.tolist()})"
         return "Box(...)"
+
+
+Region: TypeAlias = Box | Sequence[Box]
 
 
 def require_box(box: object, name: str) -> None:

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from .._basis.axis import AbstractAxis, polynomials
 from .._basis.contraction import Layout, Volume, safe_norm
 from .._basis.elements import Degree
-from .._checks import as_real, settle
-from .._types import Real, RealLike
+from .._checks import Faults, as_real, as_scalar, epsilon, settle
+from .._types import Number, Real, RealLike
 from .box import (
     Box,
     StoredBox,
@@ -22,17 +22,21 @@ from .box import (
     to_reference,
     unpin,
 )
-from .boxed import AbstractBoxedDatum, over_batch
+from .boxed import over_batch
 from .datum import Axes, Datum, Knots
+from .readable import AbstractField
 from .stored_axes import StoredAxis, hold_axes, pin_axes
 
 
-class Field(AbstractBoxedDatum):
+class Field(AbstractField):
     """A polynomial on a box, or one on each element. It serves as a datum, and as a parameter to learn.
 
     The coefficients belong to Legendre polynomials that are orthonormal in the mean
     over the box. A gradient in them is therefore the L² gradient, and a step size
     that suits one degree suits all. An optimiser does not move the box.
+
+    Fields on one space can be added and subtracted, and numbers can be added to them,
+    or multiply and divide them.
 
     A field on elements comes from a solve or from `from_function`. Its coefficients
     run element by element along each axis, and nothing ties those of two elements.
@@ -128,9 +132,10 @@ class Field(AbstractBoxedDatum):
         """The degree along each axis."""
         return tuple(axis.degree for axis in self.axes)
 
-    @over_batch
-    def integral(self) -> Float[Real, ""]:
-        """The integral over the box."""
+    def _gauss_counts(self):
+        return [n // 2 + 1 for n in self.degree]
+
+    def _whole_integral(self):
         ones = [axis.constant() for axis in self.axes]
         return self.box.volume * self._layout.at_point(ones, self.coefficients)
 
@@ -138,6 +143,40 @@ class Field(AbstractBoxedDatum):
     def norm(self) -> Float[Real, ""]:
         """The L² norm over the box."""
         return jnp.sqrt(self.box.volume) * safe_norm(self.coefficients)
+
+    def as_carry(self) -> "Field":
+        """This field with the tree structure of a solution's, to start a `lax.scan`."""
+        return Field.solved(self.box, self.axes, self.coefficients, self._layout)
+
+    __array_ufunc__ = None  # NumPy's scalars then leave the arithmetic to the field.
+
+    def __add__(self, other: "Field | Number") -> "Field":
+        if isinstance(other, Field):
+            addend = _on_space_of(self, other)
+        else:
+            addend = _as_number(other) * self._one()
+        return self._with(coefficients=self.coefficients + addend)
+
+    def __mul__(self, factor: Number) -> "Field":
+        return self._with(coefficients=_as_number(factor) * self.coefficients)
+
+    def __truediv__(self, divisor: Number) -> "Field":
+        return self._with(coefficients=self.coefficients / _as_number(divisor))
+
+    def __neg__(self) -> "Field":
+        return self * -1
+
+    def __sub__(self, other: "Field | Number") -> "Field":
+        return self + -other
+
+    def __rsub__(self, other: Number) -> "Field":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @over_batch
+    def _one(self) -> Volume:
+        return self._layout.outer([axis.constant() for axis in self.axes])
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.coefficients):
@@ -196,3 +235,27 @@ class Field(AbstractBoxedDatum):
     def node_counts(self, degree):
         finest = tuple(map(max, self.degree, degree))
         return None if finest == degree else tuple(n + 1 for n in finest)
+
+
+def _as_number(value: object) -> Real:
+    if callable(value):
+        raise TypeError(
+            "The result would not be a `Field`, which can only be added to another or "
+            "combined with a number; write a function of x, or use `from_function`."
+        )
+    return as_scalar(value, "the number beside a Field")
+
+
+def _on_space_of(field: Field, other: Field) -> Volume:
+    """The other's coefficients, which cannot be computed unless the spaces agree."""
+    faults = Faults()
+    message = (
+        "Two fields can be added only on one box, with one degree and the same "
+        "elements; move one to the other's space with `Field.from_function`."
+    )
+    ours, theirs = ((f.box, f.axes) for f in (field, other))
+    faults.add(jax.tree.structure(ours) != jax.tree.structure(theirs), message)
+    for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        a, b = settle(a), settle(b)
+        faults.add(abs(a - b).max() > 16 * epsilon() * abs(a).max(), message)
+    return faults.attach(other.stored_in(field.own_layout()))

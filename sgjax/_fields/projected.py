@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from .._types import Real
 from .box import StoredBox, unpin
-from .boxed import AbstractBoxedDatum
 from .datum import AbstractDatum, knots, node_counts
 from .field import Field
+from .readable import AbstractField
 
 
 def project(
@@ -30,11 +30,12 @@ def project(
     return drive
 
 
-class ProjectedControl(AbstractBoxedDatum):
+class ProjectedControl(AbstractField):
     """A control with bounds, sparsity, a region or an integral constraint.
 
     It evaluates as a `Field` does, but is no polynomial: it is the pointwise
     projection of one, so it obeys its bounds and vanishes where it should, exactly.
+    Its integral over the box is by the quadrature that the solver used.
     """
 
     _box: StoredBox
@@ -47,9 +48,11 @@ class ProjectedControl(AbstractBoxedDatum):
     _integral: Float[Real, ""]
     _norm: Float[Real, ""]
 
-    def integral(self) -> Float[Real, ""]:
-        """The integral over the box, by the quadrature that the solver used."""
+    def _whole_integral(self):
         return self._integral
+
+    def _gauss_counts(self):
+        return [n + 1 for n in self._drive.degree]
 
     def norm(self) -> Float[Real, ""]:
         """The L² norm over the box, by the quadrature that the solver used."""

@@ -1,49 +1,141 @@
-"""Estimating what a polynomial misses, from its last coefficients."""
+"""Estimating what a field misses, from the last coefficients of its elements."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._basis import legendre
+from .._basis.axis import AbstractAxis
+from .._basis.contraction import Volume, safe_norm
+from .._basis.matrix import Blocks, Matrix, from_blocks, scale_rows, selection
 from .._types import Real
 from .field import Field
 
 # The last coefficients of a Galerkin solution are too noisy to promise more decay.
-_FASTEST_DECAY = 0.05
+_FASTEST_DECAY = 0.1
 # Coefficients that fall by less from one quarter to the next decay algebraically.
-_ALGEBRAIC_DECAY = 0.01
+_ALGEBRAIC_DECAY, _SMOOTH_DECAY, _SLOW_DECAY = 0.01, 0.1, 0.2
 
 
-def _missing(energies: Float[Array, " n"], is_smooth: bool) -> Float[Array, ""]:
+class Truncation(NamedTuple):
+    """For each element of one axis: its share of the error, and how its series ends."""
+
+    errors: Float[Real, " e"]
+    decay: Float[Real, " e"]  # Of the coefficients, over their last quarter.
+
+
+def _windows(
+    degrees: np.ndarray, width: int, *ranges: tuple[Any, Any]
+) -> list[np.ndarray]:
+    """Masks of each element's orders that lie in ranges counted down from its degree."""
+    below = degrees[:, None] - np.arange(width)
+    return [
+        ((a <= below.T) & (b > below.T)).T & (below < degrees[:, None])
+        for a, b in ranges
+    ]
+
+
+def _missing(
+    energies: Float[Array, "e n"], degrees: np.ndarray, is_smooth: bool
+) -> Truncation:
     """Extrapolates by pairs of orders, since symmetry may zero every other one."""
-    last = jnp.sqrt(energies[-2:].sum())
-    before = jnp.sqrt(energies[-4:-2].sum())
-    decay = jnp.where(before > last, last / before, 1)
-    exponential = last * jnp.maximum(decay, _FASTEST_DECAY)
-    if is_smooth:
-        return exponential
-    # Under algebraic decay, what is missing is about as large as the upper half.
-    quarter = max(len(energies) // 4, 2)
-    half = jnp.sqrt(energies[-2 * quarter :].sum())
-    is_slow = jnp.sqrt(energies[-quarter:].sum()) > _ALGEBRAIC_DECAY * half
-    return jnp.where(is_slow, half, exponential)
+    pair = np.where(degrees < 4, 1, 2)
+    quarter = np.maximum((degrees + 1) // 4, pair)
+    ranges = (0, pair), (pair, 2 * pair), (0, quarter), (0, 2 * quarter)
+    last, before, top, half = (
+        jnp.sqrt((energies * window).sum(axis=1))
+        for window in _windows(degrees, energies.shape[1], *ranges)
+    )
+    rate = jnp.where(before > last, last / jnp.where(before > 0, before, 1), 1)
+    exponential = last * jnp.maximum(rate, _FASTEST_DECAY)
+    decay = top / jnp.where(half > 0, half, 1)
+    # Under algebraic decay, what is missing is about as large as the upper half, less
+    # what a high rate takes off.
+    algebraic = jnp.where(decay > _SLOW_DECAY, half, top)
+    is_slow = decay > (_SMOOTH_DECAY if is_smooth else _ALGEBRAIC_DECAY)
+    return Truncation(
+        jnp.where(is_slow, jnp.maximum(algebraic, exponential), exponential), decay
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _errors(coefficients: Array, norm: Array, degree: tuple[int, ...], is_smooth: bool):
-    if coefficients.ndim > len(degree):
-        member = lambda c, n: _errors(c, n, degree, is_smooth)
-        return jax.vmap(member)(coefficients, norm)
-    squares = jax.lax.stop_gradient(coefficients / jnp.where(norm == 0, 1, norm)) ** 2
-    axes = range(len(degree))
-    energies = [squares.sum([j for j in axes if j != i])[: degree[i] + 1] for i in axes]
-    return jnp.stack([_missing(e, is_smooth) for e in energies])
+def _by_element(squares: Volume, i: int, axis: AbstractAxis) -> Float[Array, "e n"]:
+    entries = axis.pattern.tables.entries
+    sums = squares.sum([j for j in range(squares.ndim) if j != i])
+    return jnp.where(entries >= 0, sums[np.maximum(entries, 0)], 0)
 
 
-def truncation_errors(
-    field: Field, norm: Real, is_smooth: bool
-) -> Float[Array, "... d"]:
-    """For each axis, the L² norm of what the field misses, over `norm`."""
-    mean_norm = norm / jnp.sqrt(field.box.lengths.prod(axis=-1))
-    return _errors(field.coefficients, mean_norm, field.degree, is_smooth)
+def _slopes(axis: AbstractAxis) -> Matrix:
+    """From coefficients to those of the derivative."""
+    tables, edges = axis.pattern.tables, axis.element_edges()
+    derivative = legendre.derivative(axis.degree)
+    blocks = np.broadcast_to(derivative, (len(tables.degrees), *derivative.shape))
+    matrix = from_blocks(
+        [Blocks(blocks, tables.entries, tables.entries)], (axis.size,) * 2
+    )
+    return scale_rows(1 / (edges[1:] - edges[:-1])[tables.owner], matrix)
+
+
+def _pollution(
+    field: Field, unit: Volume, alpha: Sequence[Volume], is_smooth: bool
+) -> list[Array]:
+    """Each element's share of the energy that is missing, as a fraction of all of it.
+
+    A corner between materials spoils the whole field by about that much.
+    """
+    layout, axes = field.own_layout(), field.axes
+    owners = [selection(a.pattern.tables.owner, a.pattern.elements) for a in axes]
+    missing, total = [], 0.0
+    for i, axis in enumerate(axes):
+        slopes = layout.along(_slopes(axis), unit, i) * (
+            field.box.lengths.min() / field.box.lengths[i]
+        )
+        weight = alpha[i] / alpha[0].max()
+        squares = slopes**2 * (
+            layout.contract(owners, weight) if weight.ndim else weight
+        )
+        energies = _by_element(squares, i, axis)
+        missing.append(
+            _missing(energies, axis.pattern.tables.degrees - 1, is_smooth).errors ** 2
+        )
+        total += energies.sum()
+    return [x / jnp.where(total > 0, total, 1) for x in missing]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def truncation(
+    field: Field, size: Real, is_smooth: bool, alpha: Sequence[Volume] | None
+) -> list[Truncation]:
+    """For each axis, what the field misses, as a fraction of the root mean square `size`.
+
+    Args:
+        alpha: On elements, each axis's diffusivity in each of them.
+    """
+    field, size, alpha = jax.lax.stop_gradient((field, size, alpha))
+    unit = field.coefficients / jnp.where(size == 0, 1, size)
+    found = [
+        _missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, is_smooth)
+        for i, axis in enumerate(field.axes)
+    ]
+    if alpha is None:
+        return found
+    pollution = _pollution(field, unit, alpha, is_smooth)
+    total = sum(x.sum() for x in pollution)
+    # Errors add in squares, and energies as they are.
+    scale = (
+        total * jnp.minimum(variation(field) / jnp.where(size == 0, 1, size), 1) ** 2
+    )
+    return [
+        t._replace(errors=jnp.sqrt(t.errors**2 + scale * x))
+        for t, x in zip(found, pollution, strict=True)
+    ]
+
+
+@jax.jit
+def variation(field: Field) -> Float[Array, ""]:
+    """The root mean square of the field less its mean."""
+    return safe_norm((field - field.mean()).coefficients)

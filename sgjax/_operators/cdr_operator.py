@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.axis import ElementAxis
-from .._basis.contraction import Layout, Volume, matmul
+from .._basis.contraction import Layout, Volume, inner, matmul
 from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.nodal import NodalBasis
@@ -75,6 +75,9 @@ class CDROperator(eqx.Module):
     quadrature: GridQuadrature
     constant_alpha: Float[Real, " d"] | None
     constant_gamma: Float[Real, ""] | None
+    # The constant function, if `constant_gamma` acts on that alone, to fix the mean.
+    # A preconditioner takes it for a small reaction everywhere.
+    anchor: Volume | None
     # These four are values at the quadrature's nodes, or scalars.
     alpha: Components | None
     beta: Components | None
@@ -112,7 +115,7 @@ class CDROperator(eqx.Module):
 
     @property
     def is_diagonal(self) -> bool:
-        nodal = self.alpha, self.beta, self.velocity, self.gamma
+        nodal = self.alpha, self.beta, self.velocity, self.gamma, self.anchor
         return all(c is None for c in nodal) and not (self.reactions or self.faces)
 
     def mv(self, x: Volume) -> Volume:
@@ -121,7 +124,8 @@ class CDROperator(eqx.Module):
         if self.constant_alpha is not None:
             terms.append(self.space.stiffness(self.constant_alpha) * x)
         if self.constant_gamma is not None:
-            terms.append(self.constant_gamma * x)
+            part = x if self.anchor is None else self.anchor * inner(self.anchor, x)
+            terms.append(self.constant_gamma * part)
         return _total(terms)
 
     def transpose(self) -> "CDROperator":
@@ -155,6 +159,11 @@ class CDROperator(eqx.Module):
                 scale = self.constant_alpha[axis] * (2 / space.lengths[axis]) ** 2
                 terms.append(scale * space.layout.contract(tests, coefficients))
         return _total(terms)
+
+    def on_one(self) -> Volume:
+        """B times the function 1, free of the rounding of its gradient."""
+        rest = dataclasses.replace(self, alpha=None, constant_alpha=None, velocity=None)
+        return rest.mv(self.space.from_legendre(self.space.one()))
 
     def with_reaction(self, term: MassTerm) -> "CDROperator":
         """Adds a reaction rate that is given on the Lobatto grid."""
@@ -191,6 +200,12 @@ class CDROperator(eqx.Module):
         return terms
 
 
+def anchoring_rate(pde: SampledPDE) -> Float[Real, ""]:
+    """A reaction that is weaker than the slowest diffusion."""
+    alpha = pde.diagonal_of_alpha(pde.alpha.low)
+    return jax.lax.stop_gradient(jnp.min(alpha / pde.box.lengths**2))
+
+
 def assemble_operator(pde: SampledPDE) -> CDROperator:
     midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
     space = _make_space(pde, midrange_alpha)
@@ -208,10 +223,16 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
     flows = (None if f is None else f.components for f in (pde.beta, pde.velocity))
     grid = pde.alpha.grid
     alpha, beta, velocity = laminated(grid, Coefficients(pde.alpha.components, *flows))
+    constant_gamma, anchor = pde.gamma.values if pde.gamma.is_constant else None, None
+    midrange_gamma = pde.gamma.midrange[0]
+    if pde.mean is not None:
+        constant_gamma = midrange_gamma = anchoring_rate(pde)
+        anchor = space.from_legendre(space.one())
     return CDROperator(
+        anchor=anchor,
         quadrature=GridQuadrature(space, grid, keep_slopes=pde.is_cut),
         constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
-        constant_gamma=pde.gamma.values if pde.gamma.is_constant else None,
+        constant_gamma=constant_gamma,
         alpha=None if is_diagonal else alpha,
         beta=beta,
         velocity=velocity,
@@ -219,7 +240,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         reactions=(),
         faces=faces,
         midrange_alpha=midrange_alpha,
-        midrange_gamma=pde.gamma.midrange[0],
+        midrange_gamma=midrange_gamma,
         robin_faces=tuple(
             (f.axis, f.end) for f in pde.faces if f.coefficient is not None
         ),

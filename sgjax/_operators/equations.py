@@ -14,6 +14,7 @@ from .._sampling.sampler import Samples
 from .._types import Real
 from .constraints import Constraints, assemble_constraints
 from .control_law import AbstractControlLaw, Multipliers, assemble_control_law
+from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
 from .tracking import AbstractTracking, assemble_tracking
@@ -59,7 +60,7 @@ class ForwardEquations(AbstractEquations):
     weight: Weight
 
     def __init__(self, pde: SampledPDE, control: Samples | None):
-        self.state = assemble_state_equation(pde, control)
+        self.state = centred(assemble_state_equation(pde, control))
         self.weight = forward_weight(self.state.operator)
 
     @property
@@ -91,7 +92,8 @@ class OptimalityEquations(AbstractEquations):
     weight: Weight
 
     def __init__(self, problem: SampledProblem):
-        self.state = assemble_state_equation(problem.pde)
+        aim = problem.typical_target, jnp.sqrt(problem.rho)
+        self.state = centred(assemble_state_equation(problem.pde), aim)
         self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde.box)
         self.law = assemble_control_law(problem, self.state.space)
         self.constraints = assemble_constraints(problem, self.state, self.law)

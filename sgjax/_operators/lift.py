@@ -73,10 +73,13 @@ def dirichlet_lift(pde: SampledPDE) -> Volume | None:
             values = _nodal_values(face, pde.axes)
             along_slabs = values.ndim > 0 and face.axis != 0
             total += on_face * (layout.pad(values) if along_slabs else values)
-    remainder = boundary = total / jnp.maximum(count, 1)
+    return extend(pde, total / jnp.maximum(count, 1))
 
-    grid = lobatto_grid(pde.axes, layout)
+
+def extend(pde: SampledPDE, boundary: Volume) -> Volume:
+    """The interpolant of those values at the Lobatto nodes that lie on Dirichlet faces."""
+    grid, remainder = lobatto_grid(pde.axes, pde.layout), boundary
     for i, rule in enumerate(grid.rules):
-        if ends := [face.end for face in faces if face.axis == i]:
-            remainder = _less_blend(layout, remainder, i, rule.nodes, ends)
+        if ends := pde.dirichlet_ends(i):
+            remainder = _less_blend(pde.layout, remainder, i, rule.nodes, ends)
     return grid.project(boundary - remainder, pde.axes)

@@ -11,10 +11,10 @@ from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._sampling.tracing import FrozenFunction
 from .._types import Real
-from .cdr_operator import CDROperator, assemble_operator
+from .cdr_operator import CDROperator, anchoring_rate, assemble_operator
 from .lift import dirichlet_lift
 from .mass import MassTerm
-from .quadrature import GridQuadrature
+from .quadrature import GridQuadrature, PointQuadrature
 
 
 class Nonlinearity(eqx.Module):
@@ -27,6 +27,9 @@ class Nonlinearity(eqx.Module):
 
     def derivative(self, y: Volume, order: int) -> Real:
         """∂ᵏN/∂yᵏ at the nodes."""
+        return self.at_values(self.quadrature.evaluate(y) + self.lift, order)
+
+    def at_values(self, values: Volume, order: int) -> Real:
 
         def pointwise(value: Real, x: Real, k: int = order) -> Real:
             if k == 0:
@@ -34,7 +37,6 @@ class Nonlinearity(eqx.Module):
             lower = lambda v: pointwise(v, x, k - 1)
             return jax.jvp(lower, (value,), (jnp.ones_like(value),))[1]
 
-        values = self.quadrature.evaluate(y) + self.lift
         return map_over_grid(pointwise, self.axes, self.quadrature.space.layout, values)
 
 
@@ -98,6 +100,11 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     for face in pde.faces:
         if face.value is not None and not face.is_dirichlet:
             load += load_of(face.value) / space.lengths[face.axis]
+    if (sources := pde.point_sources) is not None:
+        points = PointQuadrature(space, sources.in_reference(pde.box))
+        load += points.against(points.modes, sources.values / pde.box.volume)
+    if operator.anchor is not None:
+        load += anchoring_rate(pde) * pde.mean * operator.anchor
     if lift is not None:
         load -= operator.on_polynomial(lift)
 

@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
-from .._fields.box import Box, to_reference
-from .._sampling.problem import SampledSensors, SampledTracking
+from .._fields.box import Box
+from .._sampling.pde import SampledPoints
+from .._sampling.problem import SampledTracking
 from .._types import Real
 from .mass import Mass, MassTerm
 from .quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
@@ -82,13 +83,14 @@ def _weighted(
 
 
 def assemble_tracking(
-    sampled: SampledTracking | SampledSensors, state: StateEquation, box: Box
+    sampled: SampledTracking | SampledPoints, state: StateEquation, box: Box
 ) -> AbstractTracking:
     space, one = state.space, jnp.ones(())
-    if isinstance(sampled, SampledSensors):
-        axes = [to_reference(box, i, x) for i, x in enumerate(sampled.points.T)]
-        term = MassTerm(PointQuadrature(space, jnp.stack(axes)), 1 / box.volume)
-        target = jnp.broadcast_to(sampled.target, sampled.points.shape[:1])
+    if isinstance(sampled, SampledPoints):
+        term = MassTerm(
+            PointQuadrature(space, sampled.in_reference(box)), 1 / box.volume
+        )
+        target = jnp.broadcast_to(sampled.values, sampled.points.shape[:1])
         return _weighted(state, term, target, Mass(None, (term,), one))
 
     grid, target = sampled.target.grid, sampled.target.values

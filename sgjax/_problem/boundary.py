@@ -48,6 +48,16 @@ class Robin(AbstractBoundaryCondition):
 Boundary = AbstractBoundaryCondition | Mapping[str, AbstractBoundaryCondition]
 
 
+def face_index(face: object, dim: int, name: str) -> int:
+    names = FACES[: 2 * dim]
+    if face not in names:
+        raise ValueError(
+            f"`{name}` names the unknown face {face!r}; the faces of a {dim}D box are "
+            f"{', '.join(names)}."
+        )
+    return names.index(face)
+
+
 def by_face(boundary: Boundary, dim: int) -> dict[str, AbstractBoundaryCondition]:
     """The condition on every face, in the order of `FACES`."""
     names = FACES[: 2 * dim]
@@ -55,11 +65,7 @@ def by_face(boundary: Boundary, dim: int) -> dict[str, AbstractBoundaryCondition
         boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     )
     for name, condition in given.items():
-        if name not in names:
-            raise ValueError(
-                f"`boundary` names the unknown face {name!r}; the faces of a {dim}D "
-                f"box are {', '.join(names)}."
-            )
+        face_index(name, dim, "boundary")
         if not isinstance(condition, AbstractBoundaryCondition):
             raise TypeError(
                 f"`boundary` holds {condition!r}; wrap it in `Dirichlet`, `Neumann` "

@@ -27,7 +27,7 @@ class CDR(eqx.Module):
             `(d, d)` matrix.
         beta: Convection inside the flux, of shape `(d,)`. Matter moves along −β.
         gamma: The reaction rate.
-        source: The uncontrolled source.
+        source: The uncontrolled source: a datum, or `PointSources`.
         velocity: Convection as b·∇y, of shape `(d,)`. Matter moves along it.
         nonlinearity: A twice differentiable JAX function of the scalar `y` and `x`.
         boundary: One condition for all faces, or a dict keyed `left`, `right` (x₀),

@@ -15,14 +15,13 @@ from .._checks import (
     not_positive,
     settle,
 )
-from .._fields.box import Box, checked_region, require_box
+from .._fields.box import Box, Region, checked_region, require_box
 from .._fields.datum import Datum, StoredDatum, as_datum
 from .._types import Real, RealLike
 from .cdr import CDR
 from .integral import Integral
 from .summary import summarise
 
-Region: TypeAlias = Box | Sequence[Box]
 Bounds: TypeAlias = tuple[Datum | None, Datum | None]
 
 

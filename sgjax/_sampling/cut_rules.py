@@ -62,7 +62,7 @@ def _composite(
     # equal corners weighs nothing, but its side decides the derivative.
     rank, piece = jnp.argsort(order), jnp.repeat(kept, count)
     masks = [(rank[k] <= piece) & (piece < rank[-1 - k]) for k in range(boxes)]
-    return Rule(nodes.ravel(), weights.ravel(), starts[0]), masks
+    return Rule(nodes.ravel(), weights.ravel(), starts[0], count), masks
 
 
 def polynomial_rule(
@@ -90,7 +90,7 @@ def _between_knots(axis: ElementAxis, knots: Real, count: int) -> ElementRule:
     return ElementRule(nodes.ravel(), weights.ravel(), (axis.place(element, nodes),))
 
 
-def _just_inside(axis: ElementAxis, margin: Real) -> ElementRule:
+def just_inside(axis: ElementAxis, margin: Real) -> ElementRule:
     """The Lobatto rule, with data read on each element's own side of its edges."""
     rule, tables = axis.lobatto(), axis.tables
     local = tables.nodes[tables.is_entry]
@@ -144,7 +144,7 @@ def element_rule(
     axis, boxes, box = mesh.axes[index], [*region, *cuts], jax.tree.map(settle, box)
     assert isinstance(axis, ElementAxis)
     if count is None:
-        rule = _just_inside(axis, resolution(box, index))
+        rule = just_inside(axis, resolution(box, index))
     else:
         rule = _between_knots(axis, knots, count)
     if not boxes:

@@ -1,5 +1,7 @@
 """The coefficients that are nearest to a datum."""
 
+import dataclasses
+
 import equinox as eqx
 
 from .._basis.axis import AbstractAxis
@@ -38,7 +40,10 @@ def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
     """A start for a solve. A field is stretched to the box, whatever its own."""
     axes, dim = sampler.mesh.axes, sampler.box.dim
     if not isinstance(guess, Field):
-        _, (samples,) = sampler.sample([Request("initial", as_datum(guess, "initial"))])
+        quiet = dataclasses.replace(
+            sampler, rough=[], troubles=[]
+        )  # It is only a guess.
+        _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])
         return _project(samples, axes)
     if guess.box.dim != dim:
         raise ValueError(

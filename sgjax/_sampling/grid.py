@@ -108,7 +108,7 @@ def fit_grid(
                 box, i, region, cuts, knots, count or axis.size
             )
         elif count is not None:
-            rule = Rule(*legendre.gauss(count), np.array(-1.0))
+            rule = Rule(*legendre.gauss(count), np.array(-1.0), count)
         else:
             rule = axis.lobatto()
         rules.append(rule)

@@ -179,9 +179,13 @@ def _breaks(elements: Elements, box: Box, faults: Faults) -> list[Real]:
     return [settle(x) for x in lists]
 
 
+def deepest_grading() -> int:
+    """Thinner layers than √ε lose more to rounding than they resolve."""
+    return int(math.log(epsilon()) / 2 / math.log(GRADING_RATIO))
+
+
 def _require_shallow(grading: tuple[int, ...]) -> None:
-    # Thinner layers than √ε lose more to rounding than they resolve.
-    deepest = int(math.log(epsilon()) / 2 / math.log(GRADING_RATIO))
+    deepest = deepest_grading()
     if max(grading) > deepest:
         hint = "" if epsilon() < 1e-10 else ", or set `jax_enable_x64` for float64"
         raise ValueError(

@@ -2,24 +2,29 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._basis.axis import AbstractAxis, ElementAxis
-from .._basis.contraction import Layout
-from .._checks import Faults, epsilon, is_zero, settle
-from .._fields.box import Box
-from .._fields.datum import Datum, StoredDatum, as_datum
-from .._problem.boundary import Dirichlet, Robin, by_face
+from .._basis.contraction import Layout, Volume
+from .._basis.matrix import scale_rows, selection
+from .._basis.rules import ElementRule
+from .._checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
+from .._fields.box import Box, contains, to_reference
+from .._fields.datum import Datum, StoredDatum, all_of, as_datum
+from .._problem.boundary import FACES, Dirichlet, Robin, by_face
 from .._problem.cdr import CDR
-from .._types import Flag, Real
+from .._problem.point_sources import PointSources
+from .._types import Flag, Real, RealLike
 from .grid import Grid
-from .mesh import Features
-from .sampler import Request, Sampler, Samples
+from .mesh import Features, peek
+from .sampler import Request, Sampler, Samples, check_values
 from .tracing import FrozenFunction
 
 
@@ -38,6 +43,14 @@ class SampledNonlinearity(eqx.Module):
     grid: Grid
 
 
+class SampledPoints(eqx.Module):
+    points: Float[Real, "n d"]
+    values: Float[Real, " #n"]
+
+    def in_reference(self, box: Box) -> Float[Real, "d n"]:
+        return jnp.stack([to_reference(box, i, x) for i, x in enumerate(self.points.T)])
+
+
 class SampledPDE(eqx.Module):
     """The four coefficients share a grid; `alpha` has 1, d or d² components."""
 
@@ -51,10 +64,17 @@ class SampledPDE(eqx.Module):
     source: Samples
     faces: tuple[SampledFace, ...]
     nonlinearity: SampledNonlinearity | None
+    point_sources: SampledPoints | None = None
+    mean: Real | None = None  # That of the state, where nothing else fixes its level.
 
     @property
     def is_cut(self) -> bool:
         return isinstance(self.axes[0], ElementAxis)
+
+    def dirichlet_ends(self, axis: int) -> list[int]:
+        return [
+            face.end for face in self.faces if face.axis == axis and face.is_dirichlet
+        ]
 
     def diagonal_of_alpha(self, by_component: Real) -> Real:
         """Picks, from one number for each component of α, one for each axis."""
@@ -63,11 +83,31 @@ class SampledPDE(eqx.Module):
         return by_component[np.arange(dim) * stride]
 
 
+@jax.jit
+def element_means_of_alpha(pde: SampledPDE) -> tuple[Volume, ...]:
+    """For each axis, the diagonal entry of α averaged over each element."""
+    matrices = []
+    for rule, axis in zip(pde.alpha.grid.rules, pde.axes, strict=True):
+        assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
+        members = selection(rule.elements(axis), axis.pattern.elements)
+        matrices.append(
+            scale_rows(1 / axis.fractions(), scale_rows(rule.weights, members).T)
+        )
+    components = pde.alpha.components
+    diagonal = (
+        components[k] for k in pde.diagonal_of_alpha(np.arange(len(components)))
+    )
+    means = tuple(pde.layout.contract(matrices, a) if a.ndim else a for a in diagonal)
+    return jax.lax.stop_gradient(means)
+
+
 def pde_features(pde: CDR, *data: Datum | None) -> Features:
     """What elements have to follow in a PDE, and in some further data."""
     conditions = by_face(pde.boundary, pde.box.dim).values()
     robin = [c.coefficient for c in conditions if isinstance(c, Robin)]
+    sources = [pde.source] if isinstance(pde.source, PointSources) else []
     return Features(
+        points=[source.positions(pde.box.dim) for source in sources],
         coefficients=[pde.alpha, pde.beta, pde.velocity, pde.gamma, *robin],
         data=[pde.source, *(c.value for c in conditions), *data],
     )
@@ -145,7 +185,39 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
             faces.append(_homogeneous_face(*where, is_dirichlet))
         else:
             faces.append(SampledFace(*where, is_dirichlet, value, coefficient))
+    if not sampler.mesh.is_cut and (pair := _clashing_faces(faces)):
+        sampler.troubles.append(
+            f"`boundary` has Dirichlet values that disagree where {pair} meet, which "
+            "spoils one polynomial's gradient along those faces. Pass `Elements` with "
+            "`grading`"
+        )
     return tuple(faces)
+
+
+def _clashing_faces(faces: Sequence[SampledFace]) -> str | None:
+    """Two Dirichlet faces whose values differ on their common edge, as far as is known."""
+    known = {}
+    for name, face in zip(FACES, faces, strict=False):
+        if face.is_dirichlet:
+            values = np.zeros(()) if face.value is None else peek(face.value.values)
+            if values is not None and (values.ndim == 0 or _is_nodal(face)):
+                known[name] = face, values
+    spread = max((np.abs(values).max() for _, values in known.values()), default=0)
+    if spread == 0:
+        return None
+    variation = np.ptp(np.concatenate([values.ravel() for _, values in known.values()]))
+    for (a, (first, x)), (b, (second, y)) in itertools.combinations(known.items(), 2):
+        if first.axis != second.axis:
+            x = x.take([-second.end], second.axis) if x.ndim else x
+            y = y.take([-first.end], first.axis) if y.ndim else y
+            if np.abs(x - y).max() > 1e-6 * variation + 50 * epsilon() * max(spread, 1):
+                return f"{a} and {b}"
+    return None
+
+
+def _is_nodal(face: SampledFace) -> bool:
+    rules = face.value.grid.rules if face.value else ()
+    return all(rule.is_lobatto for i, rule in enumerate(rules) if i != face.axis)
 
 
 def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | None:
@@ -157,6 +229,24 @@ def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | No
             f"`nonlinearity` must return a scalar, but returns shape {frozen.shape}."
         )
     return SampledNonlinearity(frozen, sampler.sample([])[0])
+
+
+def _sample_points(sources: PointSources, sampler: Sampler) -> SampledPoints:
+    points, strengths = (
+        sources.positions(sampler.box.dim),
+        as_real(sources.strengths, "strengths"),
+    )
+    if strengths.shape not in [(), (len(points),)]:
+        raise ValueError(
+            f"`strengths` must be one number, or one for each of the {len(points)} "
+            f"points, but has shape {strengths.shape}."
+        )
+    sampler.faults.add(
+        ~contains(sampler.box, points),
+        "`source` has a point outside the domain's box (or at NaN); move it inside.",
+    )
+    check_values(Request("strengths", None), strengths, strengths, sampler.faults)
+    return SampledPoints(points, strengths)
 
 
 def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
@@ -173,7 +263,11 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
         ],
         use="coefficient",
     )
+    source, points = pde.source, None
+    if isinstance(source, PointSources):
+        source, points = source.background, _sample_points(source, sampler)
     return SampledPDE(
+        point_sources=points,
         box=sampler.box,
         axes=sampler.mesh.axes,
         layout=sampler.layout,
@@ -181,28 +275,39 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
         gamma=gamma,
         beta=beta,
         velocity=velocity,
-        source=sampler.load("source", as_datum(pde.source, "source")),
+        source=sampler.load("source", as_datum(source, "source")),
         faces=_sample_faces(pde, sampler),
         nonlinearity=_sample_nonlinearity(pde, sampler),
     )
 
 
-def refuse_singular(pde: SampledPDE, faults: Faults) -> None:
-    """Without a Dirichlet face, something must pin the constant."""
+def with_level(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> SampledPDE:
+    """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
 
     def vanishes(samples: Samples | None) -> Flag:
         if samples is None:
-            return True
+            return np.True_
         return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()
 
-    if pde.nonlinearity is not None or any(face.is_dirichlet for face in pde.faces):
-        return
-    singular = vanishes(pde.gamma) & (vanishes(pde.beta) | vanishes(pde.velocity))
-    for face in pde.faces:
-        singular &= vanishes(face.coefficient)
+    floats = np.False_
+    if pde.nonlinearity is None and not any(face.is_dirichlet for face in pde.faces):
+        robin = [vanishes(face.coefficient) for face in pde.faces]
+        floats = all_of(
+            [vanishes(pde.gamma), vanishes(pde.beta) | vanishes(pde.velocity), *robin]
+        )
+    if mean is None:
+        faults.add(
+            floats,
+            "The PDE is singular: with Neumann conditions on all of `boundary` and "
+            "`gamma` zero, nothing fixes the level of y. Pass `mean`, make a face "
+            "Dirichlet or Robin, or give a positive `gamma`.",
+        )
+        return pde
+    mean = as_scalar(mean, "mean")
+    check_values(Request("mean", None), mean, mean, faults)
     faults.add(
-        singular,
-        "The PDE is singular: with Neumann conditions on all of `boundary` and `gamma` "
-        "zero, nothing fixes the level of y. Make a face Dirichlet or Robin, or give "
-        "a positive `gamma`.",
+        ~floats,
+        "`mean` is given, but the PDE fixes the level of y itself, by a Dirichlet or "
+        "Robin face, `gamma` or `nonlinearity`; leave `mean` out.",
     )
+    return dataclasses.replace(pde, mean=mean)

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from .._checks import as_real, settle
 from .._fields.box import Box, as_points, contains
@@ -22,13 +21,8 @@ from .._types import Real
 from .freezing import freeze
 from .grid import Grid
 from .mesh import Features
-from .pde import SampledPDE, pde_features, sample_pde
+from .pde import SampledPDE, SampledPoints, pde_features, sample_pde
 from .sampler import Request, Sampler, Samples, check_values
-
-
-class SampledSensors(eqx.Module):
-    points: Float[Real, "n d"]
-    target: Float[Real, " #n"]
 
 
 class SampledTracking(eqx.Module):
@@ -63,22 +57,27 @@ class SampledProblem(eqx.Module):
 
     pde: SampledPDE
     rho: Real
-    tracking: SampledTracking | SampledSensors
+    tracking: SampledTracking | SampledPoints
     actuation: SampledActuation | None
     constraints: tuple[SampledConstraint, ...]
 
     @property
+    def typical_target(self) -> Real:
+        if isinstance(self.tracking, SampledPoints):
+            return self.tracking.values.mean()
+        return self.tracking.target.midrange[0]
+
+    @property
     def is_smooth(self) -> bool:
-        """Whether it is free of sensors, bounds and sparsity."""
+        """Whether it is free of sensors, point sources, bounds and sparsity."""
         law = self.actuation
         kinks = () if law is None else (law.lower, law.upper, law.sparsity)
-        has_sensors = isinstance(self.tracking, SampledSensors)
-        return not has_sensors and all(kink is None for kink in kinks)
+        has_sensors = isinstance(self.tracking, SampledPoints)
+        has_points = has_sensors or self.pde.point_sources is not None
+        return not has_points and all(kink is None for kink in kinks)
 
 
-def _sample_sensors(
-    sensors: Sensors, target: Datum, sampler: Sampler
-) -> SampledSensors:
+def _sample_sensors(sensors: Sensors, target: Datum, sampler: Sampler) -> SampledPoints:
     box, faults = sampler.box, sampler.faults
     points = as_points(sensors.points, box.dim, "Sensors.points").reshape(-1, box.dim)
     faults.add(
@@ -100,7 +99,7 @@ def _sample_sensors(
             f"has shape {values.shape}."
         )
     check_values(Request("target", target), values, values, faults)
-    return SampledSensors(points, values.reshape(-1) if values.ndim else values)
+    return SampledPoints(points, values.reshape(-1) if values.ndim else values)
 
 
 def _sample_tracking(problem: ControlProblem, sampler: Sampler):
@@ -153,6 +152,9 @@ def _sample_actuation(problem: ControlProblem, sampler: Sampler):
             "control is allowed; give (lower, upper) with lower ≤ upper.",
         )
     return SampledActuation(grid, lower, upper, sparsity, tuple(weights))
+
+
+SampledSensors = SampledPoints
 
 
 def problem_features(problem: ControlProblem) -> Features:

@@ -17,13 +17,22 @@ from .._basis.elements import Degree
 from .._basis.pattern import Pattern
 from .._checks import Faults, as_real, is_known, not_finite, settle
 from .._fields.box import Box, checked_box, checked_region
-from .._fields.datum import AbstractDatum, Constant, Datum, jumps
+from .._fields.boxed import AbstractBoxedDatum
+from .._fields.datum import (
+    AbstractCompoundDatum,
+    AbstractDatum,
+    Constant,
+    Datum,
+    jumps,
+    knots,
+)
 from .._memory import require_memory
 from .._types import Real
 from .detail import Use, details_for
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
-from .mesh import Features, Mesh, make_mesh
+from .mesh import Features, Mesh, make_mesh, peek
+from .resolution import coefficient_trouble, has_converged
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
 
@@ -59,6 +68,13 @@ class Samples(eqx.Module):
     @property
     def midrange(self) -> Float[Real, " components"]:
         return self.low / 2 + self.high / 2
+
+
+def is_only_functions(datum: Datum) -> bool:
+    """Whether it is free of grids and fields, whose detail is known without sampling."""
+    if isinstance(datum, AbstractCompoundDatum):
+        return all(map(is_only_functions, datum.parts()))
+    return not isinstance(datum, AbstractBoxedDatum)
 
 
 def _check_shape(request: Request, shape: tuple[int, ...], dim: int) -> None:
@@ -99,11 +115,6 @@ def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
     return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _survey(datum: AbstractDatum, axes: list[Array], layout: Layout):
-    return _evaluate(datum, axes, layout)[1:]
-
-
 @dataclasses.dataclass(frozen=True)
 class Sampler:
     """Samples data on a box for one mesh, and records what is wrong with them."""
@@ -112,7 +123,9 @@ class Sampler:
     mesh: Mesh
     layout: Layout
     faults: Faults
-    boxes_met: list[Box] = dataclasses.field(default_factory=list)
+    # The arguments that have jumps or kinks, and what the space cannot represent.
+    rough: list[str] = dataclasses.field(default_factory=list)
+    troubles: list[str] = dataclasses.field(default_factory=list)
 
     def sample(
         self,
@@ -136,7 +149,12 @@ class Sampler:
             for cut in jumps(request.datum):
                 checked_region(cut, self.box, request.name, self.faults)
                 cuts.append(cut)
-        self.boxes_met.extend([*cuts, *region])
+            is_rough = jumps(request.datum) or knots([request.datum], 0)
+            if is_rough or region:
+                self.rough.append(request.name)
+            if is_rough and use == "coefficient":
+                trouble = coefficient_trouble(request.name, request.datum, self.mesh)
+                self.troubles.extend(filter(None, [trouble]))
         data = [request.datum for request in requests]
         grid, masks = fit_grid(
             self.box,
@@ -174,10 +192,12 @@ class Sampler:
         else:
             arguments = datum, grid.axes(self.box), self.layout
             components, ranges, covers = _evaluate(*arguments)
+            seen = components
             if is_known(arguments) and not is_known(ranges):
                 # Inside the caller's `jit`, known ranges spare it checks and choices.
                 with jax.ensure_compile_time_eval():
-                    ranges, covers = _survey(*arguments)
+                    seen, ranges, covers = _evaluate(*arguments)
+            self._inspect(request, datum, grid, seen)
             self.faults.add(
                 ~settle(covers),
                 f"`{request.name}` is needed at a point outside the box on which it "
@@ -186,6 +206,23 @@ class Sampler:
             low, high = settle(ranges)
         check_values(request, low, high, self.faults)
         return Samples(grid, components, low, high)
+
+    def _inspect(
+        self, request: Request, datum: AbstractDatum, grid: Grid, seen: Sequence[Real]
+    ) -> None:
+        """Notes a function whose samples have not converged, if they can be read."""
+        if (
+            self.layout.parts > 1
+            or request.kind == "bound"
+            or not is_only_functions(datum)
+        ):
+            return
+        if not all(has_converged(x, grid, self.mesh.axes) for x in peek(seen) or ()):
+            self.troubles.append(
+                f"The samples of `{request.name}` have not converged: it has a jump, a "
+                "kink or a feature as fine as the nodes. Raise `degree`, state its jumps "
+                "with `Piecewise`, or cut `Elements` there with `breaks`"
+            )
 
 
 def make_sampler(

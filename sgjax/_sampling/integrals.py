@@ -1,0 +1,58 @@
+"""Integrals of a field over part of its box."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._basis.axis import polynomials
+from .._basis.contraction import Layout, Volume
+from .._basis.matrix import array_module
+from .._checks import Faults, as_real, settle
+from .._fields.box import Region, to_reference
+from .._fields.boxed import AbstractBoxedDatum
+from .._fields.datum import AbstractDatum, Axes
+from .._problem.control import as_boxes
+from .._types import Real
+from .freezing import freeze
+from .grid import Detail, Grid, fit_grid
+from .mesh import Mesh
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _values(datum: AbstractDatum, axes: Axes, layout: Layout) -> Volume:
+    return datum.values_on(axes, layout)
+
+
+@jax.jit
+def _integrate(grid: Grid, values: Volume) -> list[Real]:
+    weights, shape = (
+        [rule.weights for rule in grid.rules],
+        grid.layout.padded(grid.shape),
+    )
+    inside = jnp.broadcast_to(grid.indicator(), shape)
+    return [grid.layout.at_point(weights, inside * x) for x in (values, 1)]
+
+
+def region_integral(
+    datum: AbstractBoxedDatum, region: Region, counts: Sequence[int]
+) -> tuple[Real, Real]:
+    """The integral over a union of boxes, and its volume.
+
+    Args:
+        counts: For each axis, the Gauss nodes of each smooth piece.
+    """
+    box, faults = jax.tree.map(lambda x: as_real(x, "box"), datum.box), Faults()
+    boxes, plain = as_boxes(region, "region", box, faults), jax.tree.map(settle, box)
+    details = []
+    for axis, count in enumerate(counts):
+        positions = [settle(found.positions) for found in datum.knots(axis)]
+        joined = array_module(positions).concatenate([np.zeros(0), *positions])
+        details.append(Detail(count, to_reference(plain, axis, joined)))
+    mesh, layout = Mesh(polynomials((1,) * box.dim)), datum.own_layout()
+    grid, masks = fit_grid(box, mesh, layout, details, region=boxes, cuts=datum.jumps())
+    values = _values(freeze(datum, "field", box.dim, masks), grid.axes(box), layout)
+    integral, share = faults.attach(_integrate(grid, values))
+    return box.volume * integral, box.volume * share
