@@ -9,7 +9,31 @@ import jax
 
 from ._checks import working_dtype
 
-_CONTAINER_LIMIT = pathlib.Path("/sys/fs/cgroup/memory.max")
+_MEMBERSHIP = pathlib.Path("/proc/self/cgroup")
+_CGROUPS = pathlib.Path("/sys/fs/cgroup")
+
+
+def _read(path: pathlib.Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def cgroup_limit(membership: pathlib.Path, root: pathlib.Path) -> float:
+    """The least limit on this process's cgroup and those above it, in v1 or v2."""
+    # A container often sees its own group as the root, whatever its path is said to be.
+    groups = {"": "/", "memory": "/"}
+    for line in _read(membership).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        groups |= dict.fromkeys(controllers.split(","), path)
+    limits = [math.inf]
+    for controller, file in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+        group = pathlib.PurePosixPath(groups[controller].lstrip("/"))
+        for folder in [group, *group.parents]:
+            text = _read(root / controller / folder / file).strip()
+            limits += [int(text)] if text.isdigit() else []
+    return min(limits)
 
 
 @functools.cache
@@ -18,10 +42,7 @@ def _host_bytes() -> float:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no `sysconf`.
         return 2.0**40
-    try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+    return min(total, cgroup_limit(_MEMBERSHIP, _CGROUPS))
 
 
 def _available_bytes(devices: int) -> float:
