@@ -1,0 +1,1 @@
+"""From data as people hold them to values on the axes of a box."""
