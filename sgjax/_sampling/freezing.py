@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
+
 from .._fields.box import Box
 from .._fields.datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum
 from .tracing import FrozenFunction
@@ -25,13 +27,15 @@ class _Freezer(NamedTuple):
     name: str
     dim: int
     masks: Masks
+    is_stored: bool = False
 
     def __call__(self, value: Datum) -> AbstractDatum:
         datum = as_datum(value, self.name)
         if isinstance(datum, AbstractDatum):
             return datum.frozen(self)
         if callable(datum):
-            return Function(FrozenFunction(datum, self.name, (self.dim,)))
+            shape, is_stored = (self.dim,), self.is_stored
+            return Function(FrozenFunction(datum, self.name, shape, keep=is_stored))
         return Constant(datum)
 
     def masks_of(self, box: Box) -> BoxMasks | None:
@@ -42,3 +46,11 @@ def freeze(
     value: Datum, name: str, dim: int, masks: Masks | None = None
 ) -> AbstractDatum:
     return _Freezer(name, dim, masks or {})(value)
+
+
+def freeze_to_store(value: Datum, name: str, dim: int) -> AbstractDatum:
+    """`freeze`, for a result that the user may pickle, or save leaf by leaf."""
+    is_function = lambda node: isinstance(node, FrozenFunction)
+    pinned = lambda node: node.pinned() if is_function(node) else node
+    frozen = _Freezer(name, dim, {}, is_stored=True)(value)
+    return jax.tree.map(pinned, frozen, is_leaf=is_function)

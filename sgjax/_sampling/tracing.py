@@ -5,158 +5,98 @@ and misses a change to a variable that an old one reads. Tracing the function an
 and comparing programs has neither fault, and exposes what it closes over.
 """
 
-from collections.abc import Callable, Hashable
+import dataclasses
+import functools
+import pickle
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend.core as core
-import jax.numpy as jnp
-import numpy as np
+import jax.core
 from jaxtyping import Array
 
-from .._checks import as_real, working_dtype
+from .._checks import is_known
+from .._fields.pinned import PinnedArrays
+from .._fields.reading.table import warn
 from .._types import Real
+from .functions.program import Program
+from .functions.trace import Places, Shapes, trace
 
 # The argument whose function is being traced, if any.
 being_frozen: ContextVar[str | None] = ContextVar("being_frozen", default=None)
 
 
-def _parameter_key(value: object) -> Hashable:
-    if isinstance(value, tuple):
-        return tuple(map(_parameter_key, value))
-    if isinstance(value, core.ClosedJaxpr):
-        return _structure(value.jaxpr), tuple(map(id, value.consts))
-    return _structure(value) if isinstance(value, core.Jaxpr) else value
+@dataclasses.dataclass(frozen=True)
+class _Origin:
+    """What a pickle traces again, since programs do not pickle.
+
+    All origins are equal, so that `jit` does not tell them apart.
+
+    Attributes:
+        function: With the shapes of its traced leaves in their place.
+        ranks: Those of the numbers, to which a batch adds.
+    """
+
+    function: Callable | None = dataclasses.field(compare=False)
+    name: str = dataclasses.field(compare=False)
+    shapes: Shapes = dataclasses.field(compare=False)
+    ranks: tuple[int, ...] = dataclasses.field(compare=False)
 
 
-def _has_rule(equation: core.JaxprEqn) -> bool:
-    is_custom = equation.primitive.name.startswith("custom_")
-    return is_custom and "call_jaxpr" in equation.params
+def _without_tracers(function: Callable) -> Callable:
+    def shape_of(leaf: object) -> object:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type)
+
+    return jax.tree.map(shape_of, function)
 
 
-def _parameters_key(equation: core.JaxprEqn) -> Hashable:
-    parameters = equation.params
-    if equation.primitive.name == "jit":  # JAX's own cache keeps these identical.
-        return tuple(parameters.items())
-    if _has_rule(equation):  # A new object at every trace; see `_derivative_key`.
-        return _parameter_key(parameters["call_jaxpr"])
-    return tuple((name, _parameter_key(value)) for name, value in parameters.items())
+def _tracers(tree: object) -> set[int]:
+    return {id(leaf) for leaf in jax.tree.leaves(tree) if not is_known(leaf)}
 
 
-def _structure(jaxpr: Any) -> Hashable:
-    """Equal for two programs only if they compute the same thing."""
-    numbers: dict[Any, int] = {}
-
-    def keys(atoms: Any) -> Hashable:
-        return tuple(
-            (np.asarray(atom.val).tobytes(), atom.aval)
-            if isinstance(atom, core.Literal)
-            else (numbers.setdefault(atom, len(numbers)), atom.aval)
-            for atom in atoms
-        )
-
-    inputs = keys([*jaxpr.constvars, *jaxpr.invars])
-    equations = tuple(
-        (e.primitive, _parameters_key(e), keys(e.invars), keys(e.outvars))
-        for e in jaxpr.eqns
-    )
-    return inputs, equations, keys(jaxpr.outvars)
-
-
-def _has_rules(jaxpr: Any) -> bool:
-    equations = [e for e in jaxpr.eqns if e.primitive.name != "jit"]
-    nested = (inner for e in equations for inner in core.jaxprs_in_params(e.params))
-    return any(map(_has_rule, equations)) or any(map(_has_rules, nested))
-
-
-def _derivative_key(run: Callable, jaxpr: Any) -> Hashable:
-    """Tells apart programs that differ only in a custom derivative rule."""
-    if not _has_rules(jaxpr):
-        return None
-    gradient = jax.grad(lambda inputs: run(*inputs)[0].sum(), allow_int=True)
-    inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
-    try:
-        closed = jax.make_jaxpr(gradient)(inputs)
-        constants = tuple(np.asarray(c).tobytes() for c in closed.consts)
-    except (TypeError, ValueError, NotImplementedError):  # It has no gradient.
-        return object()
-    return _structure(closed.jaxpr), constants
-
-
-class _Program:
-    def __init__(self, jaxpr: Any):
-        self.run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
-        self._key = _structure(jaxpr), _derivative_key(self.run, jaxpr)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-
-def _hoist_numbers(closed: Any) -> tuple[Any, list[Real]]:
-    """Turns a program's constants and float literals into leading arguments."""
-    jaxpr = closed.jaxpr
-    variables = list(jaxpr.constvars)
-    numbers = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-
-    def hoist(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal) or aval.dtype.kind != "f":
-            return atom
-        variables.append(core.Var(aval))
-        numbers.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
-
-    equations = [e.replace(invars=list(map(hoist, e.invars))) for e in jaxpr.eqns]
-    outputs = list(map(hoist, jaxpr.outvars))
-    inputs = [*variables, *jaxpr.invars]
-    hoisted = jaxpr.replace(
-        constvars=[], invars=inputs, outvars=outputs, eqns=equations
-    )
-    return hoisted, numbers
-
-
-def _refuse_missing_coordinate(jaxpr: Any, name: str) -> None:
-    """JAX clamps an index that is out of range, so `x[2]` in 2D would read `x[1]`."""
-    point = jaxpr.invars[-1]
-    dim = point.aval.shape[0]
-    # An index in range gives a plain slice; others are wrapped by a `select_n`.
-    indices = {
-        e.outvars[0]: e.invars[1].val
-        for e in jaxpr.eqns
-        if e.primitive.name == "select_n" and isinstance(e.invars[1], core.Literal)
-    }
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is point:
-            start = equation.invars[1]
-            index = start.val if isinstance(start, core.Literal) else indices.get(start)
-            if index is not None and not -dim <= index < dim:
-                raise ValueError(
-                    f"`{name}` reads x[{int(index)}], but the box has {dim} axes; the "
-                    f"last coordinate is x[{dim - 1}]."
-                )
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    program: Program, places: Places, arrays: list[Real], *arguments: Real
+) -> Array:
+    numbers = [
+        arrays[k] if index is None else jax.lax.stop_gradient(arrays[k])[index]
+        for k, index in places
+    ]
+    return program.run(numbers, *arguments)[0]  # pyright: ignore[reportReturnType]
 
 
 class FrozenFunction(eqx.Module):
-    """A traced function whose last argument is a point."""
+    """A traced function whose last argument is a point.
+
+    Args:
+        keep: Whether to keep the function itself, so that this can be pickled.
+
+    Attributes:
+        numbers: Its constants and floats. Stored solutions have these, in this order.
+        inner: The other numbers, such as those inside loops and branches.
+    """
 
     numbers: list[Real]
-    program: _Program = eqx.field(static=True)
+    inner: tuple[Real, ...] | PinnedArrays
+    program: Program = eqx.field(static=True)
+    places: Places = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    origin: _Origin = eqx.field(static=True)
 
-    def __init__(self, function: Callable, name: str, *shapes: tuple[int, ...]):
-        def real_valued(*arguments: Array) -> Array:
-            return jnp.asarray(as_real(function(*arguments), name), working_dtype())
-
-        arguments = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
+    def __init__(
+        self,
+        function: Callable,
+        name: str,
+        *shapes: tuple[int, ...],
+        keep: bool = False,
+    ):
         token = being_frozen.set(name)
         try:
-            closed = jax.make_jaxpr(real_valued)(*arguments)
+            traced = trace(function, name, shapes)
         except (jax.errors.JAXTypeError, IndexError, TypeError) as error:
             raise TypeError(
                 f"`{name}` could not be evaluated at one point x of shape "
@@ -165,10 +105,75 @@ class FrozenFunction(eqx.Module):
             ) from error
         finally:
             being_frozen.reset(token)
-        _refuse_missing_coordinate(closed.jaxpr, name)
-        jaxpr, self.numbers = _hoist_numbers(closed)
-        self.program = _Program(jaxpr)
-        self.shape = closed.out_avals[0].shape
+        self.program, self.places, outer, self.inner, self.shape = traced
+        self.numbers = list(outer)
+        # Keeping a closure over a tracer would leak it.
+        keep = keep and _tracers((outer, self.inner)) <= _tracers(function)
+        self.origin = _Origin(
+            _without_tracers(function) if keep else None,
+            name,
+            shapes,
+            tuple(x.ndim for x in outer),
+        )
 
     def __call__(self, *arguments: Real) -> Array:
-        return self.program.run(*self.numbers, *arguments)[0]
+        inner = self.inner
+        inner = inner.released() if isinstance(inner, PinnedArrays) else inner
+        return _run(self.program, self.places, [*self.numbers, *inner], *arguments)
+
+    def _with_arrays(self, numbers: list[Real], inner: object) -> "FrozenFunction":
+        copy = self.__copy__()
+        vars(copy).update(numbers=numbers, inner=inner)
+        return copy
+
+    def pinned(self) -> "FrozenFunction":
+        """With no leaves but `numbers`, as files of leaves expect."""
+        if isinstance(self.inner, PinnedArrays) or not is_known(self.inner):
+            return self
+        return self._with_arrays(self.numbers, PinnedArrays(self.inner))
+
+    def __copy__(self) -> "FrozenFunction":
+        return jax.tree.map(lambda leaf: leaf, self)
+
+    def __deepcopy__(self, _: object) -> "FrozenFunction":
+        return jax.tree.map(lambda leaf: leaf.copy(), self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.origin.function is None:
+            raise pickle.PicklingError(
+                f"`{self.origin.name}` holds a function that closed over a traced "
+                "value, so it does not pickle. Make that value a field of an "
+                "`eqx.Module`, or save with `eqx.tree_serialise_leaves`."
+            )
+        form = self.program.digest(), self.places
+        return _unpickle, (self.origin, form, self.numbers, self.inner)
+
+
+def _unpickle(
+    origin: _Origin, form: tuple[str, Places], numbers: list[Real], inner: object
+) -> FrozenFunction:
+    """The function's program, with the numbers that it had when it was frozen."""
+    is_shape = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
+    shapes, rest = eqx.partition(origin.function, is_shape)
+
+    def freeze(leaves: Any) -> FrozenFunction:
+        function = eqx.combine(leaves, rest)
+        return FrozenFunction(function, origin.name, *origin.shapes, keep=True)
+
+    was_traced = bool(jax.tree.leaves(shapes))
+    fresh = jax.eval_shape(freeze, shapes) if was_traced else freeze(shapes)
+    is_pinned = isinstance(inner, PinnedArrays)
+    old = [*numbers, *(inner.released() if is_pinned else jax.tree.leaves(inner))]
+    if form == (fresh.program.digest(), fresh.places):
+        pairs = zip(old, jax.tree.leaves(fresh), strict=True)
+        cast = [a if a.dtype == b.dtype else a.astype(b.dtype) for a, b in pairs]
+        fresh = fresh._with_arrays(cast[: len(numbers)], tuple(cast[len(numbers) :]))
+        return fresh.pinned() if is_pinned else fresh
+    changed = (
+        f"A function in `{origin.name}` does not trace as it did when it was pickled: "
+        "its code, JAX or the precision has changed"
+    )
+    if was_traced or tuple(x.ndim for x in numbers) != origin.ranks:
+        raise pickle.UnpicklingError(f"{changed}. Restore that, or solve again.")
+    warn(f"{changed}. It is used as it is now; solve again if its values differ.")
+    return fresh.pinned()

@@ -1,0 +1,83 @@
+"""Running a jaxpr's equations, with nested programs in place of nested jaxprs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+
+from .program import Body, Fixed, Operation, Values
+
+
+def bind(equation: core.JaxprEqn) -> Operation:
+    """The operation of a jaxpr's equation, exactly as it was traced."""
+    primitive, parameters, context = equation.primitive, equation.params, equation.ctx
+
+    def operation(_: Sequence[Body], arguments: Values) -> Values:
+        bound = primitive.get_bind_params(parameters)
+        functions, bound = bound if isinstance(bound, tuple) else ((), bound)
+        with context.manager:
+            results = primitive.bind(*functions, *arguments, **bound)
+        return results if primitive.multiple_results else [results]
+
+    return operation
+
+
+def _call(bodies: Sequence[Body], arguments: Values) -> Values:
+    return bodies[0](*arguments)
+
+
+def _cond(bodies: Sequence[Body], arguments: Values) -> Values:
+    return jax.lax.switch(arguments[0], list(bodies), *arguments[1:])
+
+
+def _scan(consts: int, carried: int, length: int, reverse: bool, unroll: int):
+    def operation(bodies: Sequence[Body], arguments: Values) -> Values:
+        def step(carry: Values, slices: Values) -> tuple[Values, Values]:
+            results = bodies[0](*arguments[:consts], *carry, *slices)
+            return results[:carried], results[carried:]
+
+        start, rows = arguments[consts:][:carried], arguments[consts + carried :]
+        end, stacked = jax.lax.scan(step, start, rows, length, reverse, unroll)
+        return [*end, *stacked]
+
+    return operation
+
+
+def _while(in_test: int, in_step: int) -> Operation:
+    def operation(bodies: Sequence[Body], arguments: Values) -> Values:
+        test, step = bodies
+        return jax.lax.while_loop(
+            lambda carry: jnp.asarray(test(*arguments[:in_test], *carry)[0]),
+            lambda carry: step(*arguments[in_test:][:in_step], *carry),
+            list(arguments[in_test + in_step :]),
+        )
+
+    return operation
+
+
+def _checkpoint(policy: Callable[..., bool] | None) -> Operation:
+    def operation(bodies: Sequence[Body], arguments: Values) -> Values:
+        return jax.checkpoint(lambda *x: bodies[0](*x), policy=policy)(*arguments)
+
+    return operation
+
+
+def control_flow(name: str, p: Mapping[str, Any]) -> tuple[Fixed, Sequence[Any]] | None:
+    """An operation that can be given new bodies, and the jaxprs of its own."""
+    if name == "jit":
+        return Fixed(_call, ()), [p["jaxpr"]]
+    if name == "cond" and p.get("branches_platforms") is None:
+        return Fixed(_cond, ()), p["branches"]
+    if name == "while":
+        counts = p["cond_nconsts"], p["body_nconsts"]
+        return Fixed(_while(*counts), counts), [p["cond_jaxpr"], p["body_jaxpr"]]
+    if name == "scan" and "num_carry" in p:
+        names = "num_consts", "num_carry", "length", "reverse", "unroll"
+        settings = tuple(p[name] for name in names)
+        return Fixed(_scan(*settings), settings), [p["jaxpr"]]
+    if name in ("checkpoint", "remat2"):
+        # The policy changes no result, so it is no part of the key.
+        return Fixed(_checkpoint(p["policy"]), ()), [p["jaxpr"]]
+    return None
