@@ -23,7 +23,7 @@ from ._options import (
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, as_boxes
-from ._sampling.freezing import freeze
+from ._sampling.freezing import freeze_to_store
 from ._sampling.pde import refuse_singular, sample_pde
 from ._sampling.problem import SampledProblem, sample_problem
 from ._sampling.sampler import Sampler
@@ -160,7 +160,7 @@ def _control(
         return drive
 
     def frozen(datum: Datum | None) -> AbstractDatum | None:
-        return None if datum is None else freeze(datum, "control", box.dim)
+        return None if datum is None else freeze_to_store(datum, "control", box.dim)
 
     support = None
     if problem.actuate is not None:
@@ -175,7 +175,7 @@ def _control(
         _shifts=[
             (
                 optimum.multipliers[k] / sampled.rho,
-                freeze(constraint.weight, "control", box.dim),
+                freeze_to_store(constraint.weight, "control", box.dim),
             )
             for k, constraint in enumerate(problem.constraints)
             if constraint.of == "control"

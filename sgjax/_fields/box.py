@@ -17,6 +17,7 @@ from .._checks import (
     working_dtype,
 )
 from .._types import Real, RealLike
+from .pinned import PinnedArrays
 
 T = TypeVar("T")
 
@@ -180,7 +181,7 @@ def unpin(tree: T) -> T:
     def restore(node: object) -> object:
         if isinstance(node, PinnedBox):
             return Box(node.lower, node.upper)
-        return node.released() if isinstance(node, HeldBox) else node
+        return node.released() if isinstance(node, HeldBox | PinnedArrays) else node
 
-    is_stored = lambda node: isinstance(node, PinnedBox | HeldBox)
+    is_stored = lambda node: isinstance(node, PinnedBox | HeldBox | PinnedArrays)
     return jax.tree.map(restore, tree, is_leaf=is_stored)
