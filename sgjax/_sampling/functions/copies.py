@@ -31,8 +31,8 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
 
 def _reachable_arrays(function: Callable) -> Iterator[np.ndarray]:
     """Nearest first. Of a module, only what the code names is followed."""
-    queue: collections.deque[tuple[object, tuple[str, ...]]]
-    queue, seen = collections.deque([(function, ())]), {}
+    queue = collections.deque[tuple[object, tuple[str, ...]]]([(function, ())])
+    seen: dict[object, object] = {}
     while queue:
         node, names = queue.popleft()
         if isinstance(node, types.ModuleType):

@@ -34,7 +34,7 @@ def has_rule(name: str) -> bool:
 
 
 def written_rule(equation: core.JaxprEqn) -> object:
-    """The Python function behind a rule or, failing that, an object equal to no other."""
+    """The Python function behind a rule, or else an object equal to no other."""
     nodes = [equation.params.get("bwd")]
     if "jvp_jaxpr_fun" in equation.params:
         nodes = [equation.params["jvp_jaxpr_fun"].f]

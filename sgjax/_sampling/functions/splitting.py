@@ -34,6 +34,8 @@ class Split(NamedTuple):
 
 # JAX keeps the jaxpr of a jitted function, so it needs splitting only once.
 _SPLITS: weakref.WeakKeyDictionary[Any, Split] = weakref.WeakKeyDictionary()
+# JAX also keeps some that it never uses again, such as those of `jnp.piecewise`.
+_MOST_SPLITS = 256
 
 
 def _is_random_key(value: Any) -> bool:
@@ -117,6 +119,8 @@ class _Splitter:
             return self.split(jaxpr)
         if (found := _SPLITS.get(jaxpr)) is None:
             found = self.split(jaxpr)
+            if len(_SPLITS) >= _MOST_SPLITS:
+                _SPLITS.clear()
             if is_known(found.numbers):
                 _SPLITS[jaxpr] = found
         return found
