@@ -44,16 +44,20 @@ def assert_reads(given, box=SQUARE):
 )
 def test_axes_are_matched_by_name(names):
     array = ROWS.rename(dict(zip("yx", names.split(), strict=True)))
-    assert_reads(array)
     assert_reads(array.T)
+    with pytest.warns(UserWarning, match="more than one order"):
+        assert_reads(array)
+    across = array.dims[1]
+    assert_reads(array.assign_coords({across: 2 * X}), PLATE)
 
 
 def test_coordinates_need_not_be_dimensions():
     bare = xr.DataArray(VALUES.T, dims=("j", "i"))
     lon, lat = np.meshgrid(X, Y)
     assert_reads(bare.assign_coords(x=("i", X), y=("j", Y), i=range(4)))
-    assert_reads(bare.assign_coords(lon=(bare.dims, lon), lat=(bare.dims, lat)))
-    assert_reads(bare.assign_coords(i=("i", X, {"axis": "X"}), j=Y))
+    meshed = bare.assign_coords(lon=(bare.dims, 2 * lon), lat=(bare.dims, lat))
+    assert_reads(meshed, PLATE)
+    assert_reads(bare.assign_coords(i=("i", 2 * X, {"axis": "X"}), j=Y), PLATE)
     with pytest.raises(ValueError, match="curved"):
         assert_reads(bare.assign_coords(lon=(bare.dims, lon + lat), lat=("j", Y)))
 
@@ -74,6 +78,8 @@ def test_unknown_names_go_by_position():
 
 def test_leading_axes_of_length_one_are_dropped():
     assert_reads(ROWS.expand_dims(time=pd.to_datetime(["2020-01-01"]), z=[5.0]))
+    section = ROWS.rename(y="z").expand_dims(y=[0.5], axis=2)
+    np.testing.assert_allclose(Gridded(SQUARE, section).values[..., 0], VALUES)
     for cells in [False, True]:
         assert Gridded(SQUARE, VALUES[None], cells=cells).values.shape == (4, 3)
     assert Gridded(SQUARE, np.ones((1, 4, 2)), cells=True).value_shape() == (2,)

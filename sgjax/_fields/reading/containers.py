@@ -156,7 +156,8 @@ def _from_pandas(frame: Any, dim: int) -> Table:
         if named and (dim > 1 or index.name is None) and len(frame.columns) > 1:
             raise ValueError(
                 "`values` seems to list points, with coordinates in the columns "
-                f"{named}; pass `frame.set_index(coordinates)[column]`."
+                f"{named}; pass `frame.set_index(coordinates)[column]`, or, if it is "
+                "a grid, `frame.to_numpy()`."
             )
     stored = np.ma.masked_array(frame.to_numpy(), frame.isna().to_numpy())
     values = decoded(stored, frame.attrs)

@@ -26,13 +26,18 @@ def _squeezed(table: Table, dim: int, cells: bool) -> Table:
         directed = [k for k, axis in enumerate(axes) if axis.direction is not None]
         last = max(dim - 1, *directed, 0)
         spare = [k for k in spare if k < last or k < dim]
-        if cells and values.shape[dim:] in [(1,), (dim,), (dim, dim)]:
+        is_thin = cells and len(directed) <= dim
+        if is_thin and values.shape[dim:] in [(1,), (dim,), (dim, dim)]:
             # These may be components on a grid that is one cell thick.
             spare = [k for k in spare if directed and k not in directed]
         if not spare:
             break
         k = min(spare, key=lambda k: k in directed)
         values, axes = values.squeeze(k), axes[:k] + axes[k + 1 :]
+    if min(values.shape[:dim], default=0) > 1:  # One that trails is a lone component.
+        axes = tuple(
+            a if n > 1 else Axis() for a, n in zip(axes, values.shape, strict=True)
+        )
     return Table(values, axes)
 
 
@@ -93,6 +98,9 @@ def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
     first, *others = [tuple(map(given.index, n)) for n in binding[:1]] or _by_name(
         axes, dim
     )
+    by_position = tuple(range(dim))
+    if not binding and first != by_position and max(first) < dim:
+        others.append(by_position)  # The box may well be in the array's order.
     fault = misfit(first)
     if fault is None:
         is_labelled = any(
@@ -105,7 +113,6 @@ def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
                 "`x`, `y`, `z` to say which is which."
             )
         return first
-    by_position = tuple(range(dim))
     if not binding and fits(by_position):  # As for a box of latitude by longitude.
         return by_position
     remedy = "shrink the box, or check that both have the same units"
