@@ -78,7 +78,7 @@ def test_unknown_names_go_by_position():
 
 def test_leading_axes_of_length_one_are_dropped():
     assert_reads(ROWS.expand_dims(time=pd.to_datetime(["2020-01-01"]), z=[5.0]))
-    section = ROWS.rename(y="z").expand_dims(y=[0.5], axis=2)
+    section = ROWS.T.rename(y="z").expand_dims(y=[0.5], axis=2)
     np.testing.assert_allclose(Gridded(SQUARE, section).values[..., 0], VALUES)
     for cells in [False, True]:
         assert Gridded(SQUARE, VALUES[None], cells=cells).values.shape == (4, 3)
@@ -91,7 +91,8 @@ def test_pandas_indexes_are_coordinates():
     frame = ROWS.to_pandas()
     assert_reads(frame)
     assert_reads(frame.stack().sample(frac=1, random_state=0).astype("Float64"))
-    assert_reads(pd.read_csv(io.StringIO(frame.to_csv()), index_col=0))
+    text = io.StringIO(frame.set_axis(2 * X, axis=1).to_csv())
+    assert_reads(pd.read_csv(text, index_col=0), PLATE)
     assert Gridded(LINE, pd.Series(X**2, X))(0.4) == approx(0.25)
     assert Gridded(LINE, pd.Series([0, 1, 2, 3]))(0.5) == approx(1.5)
     with pytest.warns(UserWarning, match="spread evenly"):

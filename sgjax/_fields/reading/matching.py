@@ -98,7 +98,7 @@ def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
     first, *others = [tuple(map(given.index, n)) for n in binding[:1]] or _by_name(
         axes, dim
     )
-    by_position = tuple(range(dim))
+    by_position, exact = tuple(range(dim)), list(_BINDING_NAMES[0][:dim])
     if not binding and first != by_position and max(first) < dim:
         others.append(by_position)  # The box may well be in the array's order.
     fault = misfit(first)
@@ -109,16 +109,15 @@ def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
         if is_labelled and any(map(fits, others)):
             warn(
                 f"`values` fits the box in more than one order; its axes "
-                f"{names(first)} are read as the box's, in that order. Name them "
-                "`x`, `y`, `z` to say which is which."
+                f"{names(first)} are read as the box's, in that order. Rename them "
+                f"{exact} to say which is which."
             )
         return first
     if not binding and fits(by_position):  # As for a box of latitude by longitude.
         return by_position
     remedy = "shrink the box, or check that both have the same units"
     if other := next(filter(fits, itertools.permutations(first)), None):
-        remedy = f"the order {names(other)} fits, so if that is meant, name them "
-        remedy += ", ".join(f"`{name}`" for name in "xyz"[:dim])
+        remedy = f"the order {names(other)} fits; if it is meant, rename them {exact}"
     raise ValueError(f"{fault}; {remedy}.")
 
 
