@@ -19,6 +19,7 @@ from .._checks import (
     working_dtype,
 )
 from .._types import Real, RealLike
+from .pinned import PinnedArrays
 
 T = TypeVar("T")
 
@@ -198,6 +199,6 @@ def hold(box: Box) -> HeldBox:
 def unpin(tree: T) -> T:
     """Restores plain boxes, so that one compiled program serves every box."""
 
-    is_stored = lambda node: isinstance(node, AbstractStored)
+    is_stored = lambda node: isinstance(node, AbstractStored | PinnedArrays)
     restore = lambda node: node.released() if is_stored(node) else node
     return jax.tree.map(restore, tree, is_leaf=is_stored)
