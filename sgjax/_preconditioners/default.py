@@ -1,5 +1,6 @@
 """The choice behind `preconditioner=None`, for any space."""
 
+from .._sampling.mesh import peek
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .automatic import choose_preconditioner
@@ -8,7 +9,23 @@ from .cells.balancing import CellPreconditioner
 from .sg import SGPreconditioner
 
 # Beyond this many nodes on an axis, dense eigenvectors cost more than they save.
-_LONGEST_AXIS = 400
+_LONGEST_AXIS = 1000
+# Cells this much thinner than they are long are slender.
+_SLENDER = 20
+
+
+def _stacked_axes(pde: SampledPDE) -> list[int]:
+    """The axes on which slender cells lie side by side, as far as that is known."""
+    geometry = peek((pde.box, pde.axes))
+    if geometry is None or pde.box.dim == 1:
+        return []
+    box, axes = geometry
+    sides = [axis.cell_fractions() * box.lengths[i] for i, axis in enumerate(axes)]
+    longest = [max(x.max() for x in sides[:i] + sides[i + 1 :]) for i in range(box.dim)]
+    is_slender = [
+        _SLENDER * x < length for x, length in zip(sides, longest, strict=True)
+    ]
+    return [i for i, flags in enumerate(is_slender) if (flags[1:] & flags[:-1]).any()]
 
 
 def default_preconditioner(
@@ -23,5 +40,5 @@ def default_preconditioner(
     return (
         choice
         if isinstance(choice, SGPreconditioner) and is_short
-        else CellPreconditioner()
+        else CellPreconditioner(columns=_stacked_axes(pde))
     )

@@ -1,6 +1,6 @@
 """The coarse solve and the cells' solves, put together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeAlias
 
 import equinox as eqx
@@ -21,8 +21,10 @@ from ..base import AbstractPreconditioner, Inverse
 from ..sg import SGPreconditioner
 from .coarse import CoarseSolve
 from .coarse_space import coarse_space
+from .columns import ColumnSolve
 from .constants import cell_constants, unevenness
 from .local import dirichlet_solve, neumann_solve
+from .spectrum import Cells
 
 Stage: TypeAlias = Callable[[list[Volume]], list[Volume]]
 
@@ -63,6 +65,9 @@ class CellPreconditioner(AbstractPreconditioner):
         coarse_degree: The degree, in each cell, of the space that is solved for
             exactly. `None` is the highest that costs only a few iterations. More helps
             against convection, a steep α inside the cells, and bounds at small ρ.
+        columns: Axes along which whole columns of cells are solved exactly. Name those
+            on which several thin cells lie side by side, as in a stack of layers.
+            `preconditioner=None` does so if the cuts are known.
         shift: Scales what keeps a cell's Neumann problem regular.
         sharpness: Cells share a node in proportion to this power of their α.
 
@@ -70,6 +75,7 @@ class CellPreconditioner(AbstractPreconditioner):
     """
 
     coarse_degree: int | None = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
     shift: Float[Real, ""]
     sharpness: Float[Real, ""]
     is_to_scale: ClassVar[bool] = True
@@ -78,12 +84,14 @@ class CellPreconditioner(AbstractPreconditioner):
         self,
         coarse_degree: int | None = None,
         *,
+        columns: Sequence[int] = (),
         shift: RealLike = 1.0,
         sharpness: RealLike = 1.0,
     ):
         if coarse_degree is not None:
             coarse_degree = as_count(coarse_degree, "coarse_degree", 1)
         self.coarse_degree = coarse_degree
+        self.columns = tuple(as_count(axis, "columns", 0) for axis in columns)
         self.shift = as_scalar(shift, "shift")
         self.sharpness = as_scalar(sharpness, "sharpness")
 
@@ -99,27 +107,44 @@ class CellPreconditioner(AbstractPreconditioner):
             f"The preconditioner's coarse solve on {cells} cells",
             "lower `count` or `coarse_degree`, or use fewer boxes or pixels",
         )
-        stages: list[Stage | None] = [CoarseSolve(system, coarse)]
+        coarse_solve = as_dtype(CoarseSolve(system, coarse), space.dtype)
+        stages: list[Stage] = [lambda fields: coarse_solve(fields)]  # Hashable.
         if coarse.shape != tuple(basis.size for basis in space.bases):
-            constants = cell_constants(system)
-            uneven = unevenness(system, constants)
-            scale = None if uneven is None else jax.lax.rsqrt(uneven)
-            stages.append(dirichlet_solve(system, constants, scale))
-            stages.append(
-                neumann_solve(system, constants, scale, self.shift, self.sharpness)
-            )
-        present = [stage for stage in stages if stage is not None]
-        return _in_turn(system, [_unhashed(s) for s in as_dtype(present, space.dtype)])
+            stages += self._fine_stages(system)
+        return _in_turn(system, stages)
+
+    def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
+        constants = cell_constants(system)
+        held, free = (
+            Cells.of(system, constants, is_floating) for is_floating in (False, True)
+        )
+        interior = dirichlet_solve(held)
+        patterns = [axis.pattern for axis in held.space.axes]
+        columns = [
+            i
+            for i in self.columns
+            if interior and min(patterns[i].cells, patterns[i].degree) > 1
+        ]
+        solves = [ColumnSolve(held, i) for i in columns] or filter(None, [interior])
+        solves = [*solves, neumann_solve(free, self.shift, self.sharpness, columns)]
+        uneven = unevenness(system, constants)
+        scale = 1.0 if uneven is None else jax.lax.rsqrt(uneven)
+        solves, scale = as_dtype((solves, scale), held.space.dtype)
+        scaled = lambda fields: [scale * x for x in fields]
+        return [
+            lambda fields, solve=solve: scaled(solve(scaled(fields)))
+            for solve in solves
+        ]
 
     def check_settings(self, dim: int, faults: Faults) -> None:
+        if max(self.columns, default=0) >= dim:
+            raise ValueError(
+                f"The preconditioner's `columns` is {self.columns}, but the axes of a "
+                f"{dim}D box are {list(range(dim))}."
+            )
         for name in ("shift", "sharpness"):
             faults.add(
                 not_positive(getattr(self, name)),
                 f"The preconditioner's `{name}` must be positive and finite; the "
                 "default is 1.",
             )
-
-
-def _unhashed(stage: Stage) -> Stage:
-    """JAX hashes the branches of a switch, which a module of arrays does not allow."""
-    return lambda fields: stage(fields)

@@ -27,17 +27,19 @@ class _Modes(NamedTuple):
     stiffness: Float[Real, " modes"]  # For a cell of length one.
     ends: Float[Real, "2 modes"]  # Squared values at the two ends.
     masses: Float[np.ndarray, " nodes"]
+    positions: Float[np.ndarray, " nodes"]
 
 
 def _modes_of(tables: Tables, kind: _Kind, ratios: Real | None) -> _Modes:
     elements = range(*kind.elements)
     widths = tables.width[slice(*kind.elements)]
     offset, count = tables.joined[elements[0], 0], tables.degrees[elements].sum() + 1
-    masses, roots = np.zeros(count), []
+    masses, positions, roots = np.zeros(count), np.zeros(count), []
     for element, width in zip(elements, widths / widths.sum(), strict=True):
         rule = legendre.lobatto(int(tables.degrees[element]))
         nodes = tables.joined[element, : len(rule.nodes)] - offset
         masses[nodes] += width * rule.weights
+        positions[nodes] = positions[nodes[0]] + width * (rule.nodes + 1) / 2
         roots.append(np.zeros((len(nodes), count)))
         roots[-1][:, nodes] = (
             2 * np.sqrt(rule.weights / width)[:, None] * rule.differentiation
@@ -51,7 +53,9 @@ def _modes_of(tables: Tables, kind: _Kind, ratios: Real | None) -> _Modes:
         springs = jnp.sqrt(ratios * np.array(kind.robin))[:, None] * ends
         vectors = eigenvectors(jnp.concatenate([slopes, springs]).astype(ratios.dtype))
     stiffness = (matmul(slopes, vectors) ** 2).sum(axis=0)
-    return _Modes(vectors, stiffness, matmul(ends, vectors) ** 2, masses[kept])
+    return _Modes(
+        vectors, stiffness, matmul(ends, vectors) ** 2, masses[kept], positions[kept]
+    )
 
 
 class CellModes(NamedTuple):
@@ -64,6 +68,7 @@ class CellModes(NamedTuple):
         stiffness: Each mode's eigenvalue, for an axis of length one.
         ends: The squares of each mode at its cell's two ends.
         masses: The weight that each node has from its own cell.
+        positions: How far across its cell each node lies.
     """
 
     cell: Int[np.ndarray, " n"]
@@ -72,6 +77,7 @@ class CellModes(NamedTuple):
     stiffness: Float[Real, " n"]
     ends: Float[Real, "2 n"]
     masses: Float[Real, " n"]
+    positions: Float[Real, " n"]
 
 
 def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> CellModes:
@@ -109,7 +115,7 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
     )
     order = np.arange(len(cell)) - starts[cell]
     entry = (np.cumsum(sizes) - sizes)[kinds[cell]] + order
-    stiffness, ends, masses = (
+    stiffness, ends, masses, positions = (
         xp.concatenate(parts, axis=-1)[..., entry]
         for parts in list(zip(*found, strict=True))[1:]
     )
@@ -127,4 +133,5 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
         stiffness=stiffness / widths**2,
         ends=ends,
         masses=masses * widths,
+        positions=positions,
     )

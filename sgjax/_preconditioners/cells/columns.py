@@ -1,0 +1,198 @@
+"""The exact solve in each column of cells along one axis, for stacks of thin layers.
+
+Across the column the functions are the cells' modes. Along it they are each cell's
+interior modes and the linear hats between cells, which only the mass couples. The modes
+are eliminated, and a tridiagonal system is left for the hats.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._basis.contraction import Layout, Volume
+from ..._basis.matrix import Matrix, scale_columns, selection
+from ..._basis.nodal import NodalBasis
+from ..._checks import epsilon
+from ..._types import Real
+from .coarse_space import CoarseAxis
+from .modes import cell_modes
+from .spectrum import Block, Cells, times
+
+
+def _product(a: Real, b: Real) -> Real:
+    """That of many small matrices, whose indices come first."""
+    return (a[:, :, None] * b[None]).sum(axis=1)
+
+
+def _apply(a: Real, x: Real) -> Real:
+    return (a * x[None]).sum(axis=1)
+
+
+def _inverted(a: Real) -> Real:
+    if len(a) == 1:
+        return 1 / a
+    size = abs(a).max(axis=(0, 1))
+    (p, q), (r, s) = a / size[None, None]
+    return jnp.array([[s, -q], [-r, p]]) / (size * (p * s - q * r))[None, None]
+
+
+def _stacked(block: Block, shape: tuple[int, ...]) -> Real:
+    return jnp.array([[jnp.broadcast_to(x, shape) for x in row] for row in block])
+
+
+class _Tridiagonal(NamedTuple):
+    """The factors of many block tridiagonal matrices; the first axis runs along them."""
+
+    lower: Real
+    inverses: Real
+    upper: Real  # Times those inverses.
+
+    @classmethod
+    def of(cls, diagonal: Real, beside: Real) -> "_Tridiagonal":
+        def eliminate(previous: Real, row: tuple[Real, Real, Real]):
+            inverse = _inverted(row[1] - _product(row[0], previous))
+            upper = _product(inverse, row[2])
+            return upper, (inverse, upper)
+
+        rows = beside[:-1].swapaxes(1, 2), diagonal, beside[1:]
+        return cls(
+            rows[0], *jax.lax.scan(eliminate, jnp.zeros_like(diagonal[0]), rows)[1]
+        )
+
+    def solve(self, rhs: Real) -> Real:
+        forward = lambda z, row: (_apply(row[1], row[2] - _apply(row[0], z)),) * 2
+        backward = lambda x, row: (row[1] - _apply(row[0], x),) * 2
+        zero = jnp.zeros_like(rhs[0])
+        _, z = jax.lax.scan(forward, zero, (self.lower, self.inverses, rhs))
+        return jax.lax.scan(backward, zero, (self.upper, z), reverse=True)[1]
+
+
+class ColumnSolve(eqx.Module):
+    """Solves in all columns along one axis, with zero values between columns.
+
+    Attributes:
+        overlaps: The masses between the modes and each cell's left hat, and its right.
+        across: Each cell's matrix for a function of unit mass that is flat along the axis.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+    kept: tuple[int, int] = eqx.field(static=True)  # The hats that no face holds.
+    transforms: list[Matrix]
+    hats: Matrix
+    overlaps: list[Matrix]
+    inverse: Block
+    across: Real
+    factors: _Tridiagonal
+
+    def __init__(self, cells: Cells, axis: int):
+        space, basis = cells.space, cells.space.bases[axis]
+        self.layout, self.axis, count = space.layout, axis, basis.axis.pattern.cells
+        self.kept = int(basis.dirichlet[0]), count + 1 - basis.dirichlet[1]
+        modes = cell_modes(NodalBasis(basis.axis, (True, True)), False, None)
+        modes = modes._replace(unknown=basis.unknowns(modes.unknown + 1))
+        inside = cells.with_modes(axis, modes)
+        self.transforms, self.inverse = (
+            inside.transforms(),
+            inside.inverse(inside.eigenvalues()),
+        )
+        self.hats = CoarseAxis(basis, 1).prolongation().T
+
+        members, roots = selection(modes.cell, count).T, modes.masses**0.5
+        shapes = jnp.stack(
+            [(1 - modes.positions) * roots, modes.positions * roots], axis=1
+        )
+        left, right = Layout().along(modes.transform, shapes, 0).T
+        self.overlaps = [scale_columns(members, g) for g in (left, right)]
+
+        zeros = np.zeros(count)
+        flat = modes._replace(
+            cell=np.arange(count), stiffness=zeros, ends=np.zeros((2, count))
+        )
+        whole = cells.with_modes(axis, flat)
+        shape = self.layout.padded([len(m.cell) for m in whole.modes])
+        least = epsilon() ** 0.5 * functools.reduce(jnp.minimum, whole.slowest())
+        self.across = self._by_cell(
+            _stacked(whole.block(whole.eigenvalues() + least), shape), count
+        )
+        width = whole.sides()[axis] / space.lengths[axis]
+        without_mass = lambda b: self._by_cell(
+            _stacked(whole.block(b * width, 0.0), shape), count
+        )
+        stiffness = without_mass(whole.slowest()[axis])
+        widths = jnp.expand_dims(basis.axis.cell_fractions(), range(1, stiffness.ndim))
+
+        def entry(weights: Real, share: float, sign: int) -> Real:
+            """One of a cell's entries between its hats, with its modes eliminated."""
+            total = scale_columns(members, weights)
+            sums = [
+                [self.layout.along(total, x, axis) for x in row] for row in self.inverse
+            ]
+            products = jax.vmap(lambda z, s: _product(z, _product(s, z)))
+            eliminated = products(self.across, self._by_cell(jnp.array(sums), count))
+            return sign * stiffness + share * widths * self.across - eliminated
+
+        ends = [entry(left**2, 1 / 3, 1), entry(right**2, 1 / 3, 1)]
+        for (normal, end), robin in cells.constants.robin.items():
+            if normal == axis:
+                ends[end] += without_mass(whole.expand(robin))
+        first, stop = self.kept
+        diagonal = _padded(ends[0], 0, 1) + _padded(ends[1], 1, 0)
+        beside = _padded(entry(left * right, 1 / 6, -1)[first : stop - 1], 1, 1)
+        self.factors = _Tridiagonal.of(diagonal[first:stop], beside)
+
+    def _by_cell(self, x: Real, count: int) -> Real:
+        """Moves the column's axis to the front of a stack of volumes."""
+        return jnp.moveaxis(x, self.axis - len(self.transforms), 0)[:count]
+
+    def _as_volumes(self, x: Real) -> list[Volume]:
+        volumes = jnp.moveaxis(x, 0, self.axis - len(self.transforms))
+        return [self.layout.split(self.layout.pad(v)) for v in volumes]
+
+    def __call__(self, fields: list[Volume]) -> list[Volume]:
+        layout, axis, (first, stop) = self.layout, self.axis, self.kept
+        to_hats = [*self.transforms[:axis], self.hats, *self.transforms[axis + 1 :]]
+        count, with_across = (
+            len(self.across),
+            functools.partial(jax.vmap(_apply), self.across),
+        )
+
+        inside = times(
+            self.inverse, [layout.contract(self.transforms, x) for x in fields]
+        )
+        left, right = (
+            with_across(
+                self._by_cell(
+                    jnp.stack([layout.along(g, x, axis) for x in inside]), count
+                )
+            )
+            for g in self.overlaps
+        )
+        rhs = self._by_cell(
+            jnp.stack([layout.contract(to_hats, x) for x in fields]), stop - first
+        )
+        hats = self.factors.solve(
+            rhs - (_padded(left, 0, 1) + _padded(right, 1, 0))[first:stop]
+        )
+
+        everywhere = _padded(hats, first, count + 1 - stop)
+        left, right = (
+            [layout.along(g.T, x, axis) for x in self._as_volumes(with_across(side))]
+            for g, side in zip(
+                self.overlaps, (everywhere[:-1], everywhere[1:]), strict=True
+            )
+        )
+        pulled = times(self.inverse, list(map(jnp.add, left, right)))
+        return [
+            layout.contract([m.T for m in self.transforms], x - pull)
+            + layout.contract([m.T for m in to_hats], hat)
+            for x, pull, hat in zip(inside, pulled, self._as_volumes(hats), strict=True)
+        ]
+
+
+def _padded(x: Real, before: int, after: int) -> Real:
+    return jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
