@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -89,10 +89,9 @@ class AbstractSolution(eqx.Module):
     def _scalars(self) -> dict[str, Real]:
         return {}
 
-    def remember_fluxes(self, compute: Callable[[], Real]) -> Self:
+    def remember_fluxes(self, compute: Callable[[], Real]) -> None:
         """Attaches the fluxes outside the pytree, whose stored form has no room."""
         vars(self)["_fluxes"] = compute
-        return self
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))

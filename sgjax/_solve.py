@@ -37,7 +37,7 @@ from ._sampling.pde import (
     with_level,
 )
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
-from ._sampling.resolution import warn
+from ._sampling.resolution import warn_of
 from ._sampling.sampler import Sampler, Samples
 from ._solution import AbstractSolution, Appraisal, Simulation, Solution, Stats
 from ._status import Result, failures
@@ -174,13 +174,14 @@ def _balanced(outcome: Outcome, pde: SampledPDE, control: Samples | None) -> Out
 def _appraised(
     solution: S, fluxes: Callable[[], Real], pde: SampledPDE, sampler: Sampler
 ) -> S:
-    for trouble in dict.fromkeys(sampler.troubles):
-        warn(trouble)
     if sampler.mesh.elements is None:
-        return solution.remember_fluxes(fluxes)
-    alpha = element_means_of_alpha(pde) if pde.is_cut else None
-    appraisal = Appraisal(sampler.mesh.elements, fluxes(), alpha)
-    return dataclasses.replace(solution, _appraisal=appraisal)
+        solution.remember_fluxes(fluxes)
+    else:
+        alpha = element_means_of_alpha(pde) if pde.is_cut else None
+        appraisal = Appraisal(sampler.mesh.elements, fluxes(), alpha)
+        solution = dataclasses.replace(solution, _appraisal=appraisal)
+    warn_of(sampler.troubles, lambda: solution.error_estimate)
+    return solution
 
 
 def _checked(results: T, report: Report, throw: bool) -> T:

@@ -158,7 +158,16 @@ def held_still(tree: T, is_movable: Float[Real, ""]) -> T:
     return jax.tree.map(blend, tree)
 
 
-class PinnedBox(AbstractStored):
+class _NamesItsRemedy(type(eqx.Module)):
+    """JAX prints the two classes when a loop's carry changes its structure."""
+
+    def __repr__(cls) -> str:
+        return (
+            f"{cls.__name__} (to start a loop with a `Field`, pass `field.as_carry()`)"
+        )
+
+
+class PinnedBox(AbstractStored, metaclass=_NamesItsRemedy):
     """A box without leaves, so that an optimiser training a field cannot move it."""
 
     lower: tuple[float, ...] = eqx.field(static=True)

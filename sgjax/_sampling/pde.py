@@ -24,6 +24,7 @@ from .._problem.point_sources import PointSources
 from .._types import Flag, Real, RealLike
 from .grid import Grid
 from .mesh import Features, peek
+from .resolution import Trouble
 from .sampler import Request, Sampler, Samples, check_values
 from .tracing import FrozenFunction
 
@@ -186,11 +187,12 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
         else:
             faces.append(SampledFace(*where, is_dirichlet, value, coefficient))
     if not sampler.mesh.is_cut and (pair := _clashing_faces(faces)):
-        sampler.troubles.append(
+        message = (
             f"`boundary` has Dirichlet values that disagree where {pair} meet, which "
             "spoils one polynomial's gradient along those faces. Pass `Elements` with "
             "`grading`"
         )
+        sampler.troubles.append(Trouble(message))
     return tuple(faces)
 
 

@@ -3,7 +3,8 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from .._basis.axis import AbstractAxis
 from .._basis.rules import AbstractRule, ElementRule, Rule
 from .._checks import epsilon
 from .._fields.datum import Datum, jumps, knots
+from .._types import Real
 from .grid import Grid
-from .mesh import Mesh
+from .mesh import Mesh, peek
 
 # Fewer orders than this tell nothing about decay.
 _LEAST_DEGREE = 7
@@ -30,12 +32,22 @@ class ResolutionWarning(UserWarning):
     """The space cannot represent a datum, so `error_estimate` may be far too small."""
 
 
-def warn(message: str) -> None:
-    """Issues the warning at the line of the user's call."""
+class Trouble(NamedTuple):
+    """What a space cannot represent, and the error estimate that would own up to it."""
+
+    message: str
+    size: float = math.inf
+
+
+def warn_of(troubles: Sequence[Trouble], estimate: Callable[[], Real]) -> None:
+    """Issues the warnings at the line of the user's call."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("sgjax."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{message}; or call `refine`.", ResolutionWarning, stacklevel=level)
+    for message, size in dict.fromkeys(troubles):
+        known = peek(estimate()) if size < math.inf else None
+        if known is None or known < size:
+            warnings.warn(f"{message}; or call `refine`.", ResolutionWarning, level)
 
 
 def _series(rule: AbstractRule, axis: AbstractAxis) -> tuple[np.ndarray, np.ndarray]:
@@ -54,12 +66,15 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> tuple[np.ndarray, np.ndar
     return np.arange(pieces * count).reshape(pieces, count), projection
 
 
-def has_converged(values: np.ndarray, grid: Grid, axes: Sequence[AbstractAxis]) -> bool:
-    """Whether the Legendre series of the samples fall off along every axis."""
+def unconverged_tail(
+    values: np.ndarray, grid: Grid, axes: Sequence[AbstractAxis]
+) -> float:
+    """The largest end of a Legendre series of the samples that does not fall off."""
     low, high = values.min(), values.max()
     if not np.isfinite(high - low) or high == low:
-        return True
+        return 0.0
     noise = _NEGLIGIBLE + 50 * epsilon() * max(-low, high) / (high - low)
+    worst = 0.0
     for i, (rule, axis) in enumerate(zip(grid.rules, axes, strict=True)):
         entries, projection = _series(rule, axis)
         if len(projection) <= _LEAST_DEGREE:
@@ -77,9 +92,9 @@ def has_converged(values: np.ndarray, grid: Grid, axes: Sequence[AbstractAxis]) 
             (series**2).reshape(-1, len(entries), 2, window).mean(axis=0).sum(axis=-1)
         )
         before, last = np.sqrt(energies.T)
-        if ((last > noise) & (last > _SLOW_DECAY * before)).any():
-            return False
-    return True
+        is_slow = (last > noise) & (last > _SLOW_DECAY * before)
+        worst = max(worst, last[is_slow].max(initial=0))
+    return worst
 
 
 def coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:

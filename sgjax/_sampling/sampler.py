@@ -32,7 +32,7 @@ from .detail import Use, details_for
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
 from .mesh import Features, Mesh, make_mesh, peek
-from .resolution import coefficient_trouble, has_converged
+from .resolution import Trouble, coefficient_trouble, unconverged_tail
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
 
@@ -125,7 +125,7 @@ class Sampler:
     faults: Faults
     # The arguments that have jumps or kinks, and what the space cannot represent.
     rough: list[str] = dataclasses.field(default_factory=list)
-    troubles: list[str] = dataclasses.field(default_factory=list)
+    troubles: list[Trouble] = dataclasses.field(default_factory=list)
 
     def sample(
         self,
@@ -154,7 +154,7 @@ class Sampler:
                 self.rough.append(request.name)
             if is_rough and use == "coefficient":
                 trouble = coefficient_trouble(request.name, request.datum, self.mesh)
-                self.troubles.extend(filter(None, [trouble]))
+                self.troubles.extend([Trouble(trouble)] if trouble else [])
         data = [request.datum for request in requests]
         grid, masks = fit_grid(
             self.box,
@@ -217,11 +217,19 @@ class Sampler:
             or not is_only_functions(datum)
         ):
             return
-        if not all(has_converged(x, grid, self.mesh.axes) for x in peek(seen) or ()):
-            self.troubles.append(
+        tail = max(
+            (unconverged_tail(x, grid, self.mesh.axes) for x in peek(seen) or ()),
+            default=0,
+        )
+        if tail:
+            message = (
                 f"The samples of `{request.name}` have not converged: it has a jump, a "
                 "kink or a feature as fine as the nodes. Raise `degree`, state its jumps "
                 "with `Piecewise`, or cut `Elements` there with `breaks`"
+            )
+            # One of many elements may have a rough tail that matters little.
+            self.troubles.append(
+                Trouble(message, tail / 10 if self.mesh.is_cut else math.inf)
             )
 
 
