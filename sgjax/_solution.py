@@ -22,6 +22,8 @@ from ._types import PerAxis, Real
 
 # A field this much smaller than its partner is measured against the partner.
 _NEGLIGIBLE = 1e-4
+# Errors are a few times the solver's residual.
+_RESIDUAL_GAIN = 3
 
 
 def _show(value: Real, spec: str = "") -> str:
@@ -218,15 +220,19 @@ def assess(solution: AbstractSolution) -> Assessment:
         jnp.sqrt(sum((axis.errors**2).sum() for axis in field)) for field in found
     ]
     level = safe_norm(solution.state.coefficients)
-    rounding = epsilon() * level / jnp.where(sizes[0] == 0, 1, sizes[0])
+    # Rounding acts once on the level, and through differentiation on the rest.
+    offset = level / jnp.where(sizes[0] == 0, 1, sizes[0])
+    rounding = epsilon() * (4 * offset + max(solution.degree) ** 2 / 8)
     return Assessment(
-        jnp.stack([*errors, rounding, solution.stats.residual]).max(), found, sizes
+        jnp.stack([*errors, rounding, _RESIDUAL_GAIN * solution.stats.residual]).max(),
+        found,
+        sizes,
     )
 
 
 def _spread(variation: Real, level: Real) -> Real:
     """A field that is constant but for rounding is measured against its level."""
-    return jnp.where(variation > 8 * epsilon() * level, variation, level)
+    return jnp.where(variation > 16 * epsilon() * level, variation, level)
 
 
 def _size_of(field: Field | ProjectedControl) -> Real:

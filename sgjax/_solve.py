@@ -28,6 +28,7 @@ from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, as_boxes
 from ._sampling.fitting import guess_coefficients
 from ._sampling.freezing import freeze_to_store
+from ._sampling.layers import layer_troubles
 from ._sampling.mesh import peek
 from ._sampling.pde import (
     SampledPDE,
@@ -102,6 +103,7 @@ def solve(
         _typical_control=optimum.typical_control,
         **_common(outcome, sampler),
     )
+    sampler.troubles.extend(layer_troubles(sampled.pde, sampled.rho))
     fields = outcome.state, optimum.adjoint, optimum.multipliers
     return _appraised(
         solution, lambda: optimal_fluxes(sampled, *fields), sampled.pde, sampler
@@ -150,6 +152,7 @@ def simulate(
         outcome = _balanced(outcome, sampled, samples)
     is_smooth = sampled.point_sources is None and not sampler.rough
     simulation = Simulation(**_common(outcome, sampler), _is_smooth=is_smooth)
+    sampler.troubles.extend(layer_troubles(sampled, None))
     fluxes = lambda: simulation_fluxes(sampled, samples, outcome.state)
     return _appraised(simulation, fluxes, sampled, sampler)
 

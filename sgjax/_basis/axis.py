@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from .._types import Real
 from . import legendre
-from .matrix import array_module, take
+from .matrix import array_module, take, traced_once
 from .pattern import Pattern, Tables
 from .rules import AbstractRule, ElementRule, Pieces, Rule, lobatto_rule
 
@@ -103,16 +103,19 @@ class ElementAxis(AbstractAxis):
         fractions = (self.cuts[1:] - self.cuts[:-1]) / 2
         return fractions[interval] * factors.astype(self.cuts.dtype)
 
+    @traced_once
     def fractions(self) -> Float[Real, " e"]:
         """How much of the axis each element takes."""
         return self._per_interval(self.tables.width, self.tables.interval)
 
+    @traced_once
     def cell_fractions(self) -> Float[Real, " cells"]:
         cells, splits = self.pattern.cells, self.pattern.splits
         return self._per_interval(
             np.full(cells, 1 / splits), np.arange(cells) // splits
         )
 
+    @traced_once
     def element_edges(self):
         interval = self.tables.interval
         starts = self.cuts[interval] + self._per_interval(
@@ -120,6 +123,7 @@ class ElementAxis(AbstractAxis):
         )
         return array_module(starts).concatenate([starts, self.cuts[-1:]])
 
+    @traced_once
     def lobatto(self) -> ElementRule:
         tables, fractions = self.tables, self.fractions()
         owner, local = tables.owner, tables.nodes[tables.is_entry]

@@ -1,7 +1,9 @@
 """One-axis matrices: dense while they are small, and otherwise held as blocks."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._types import Real
 
 T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable)
 
 # Up to this many rows or columns a dense product is quicker than gathering blocks.
 _LARGEST_DENSE = 400
@@ -21,6 +24,18 @@ def array_module(*values: object) -> Any:
     """NumPy for NumPy arrays, so that work on them costs no run time; else JAX's."""
     holds_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(values))
     return jnp if holds_jax else np
+
+
+def traced_once(method: Method) -> Method:
+    """Jits a method that a solve calls many times, unless it can run in NumPy."""
+    has_slope = "slope" in inspect.signature(method).parameters
+    jitted = jax.jit(method, static_argnames=["slope"] if has_slope else None)
+
+    @functools.wraps(method)
+    def call(*args: object, **kwargs: object) -> object:
+        return (method if array_module(args) is np else jitted)(*args, **kwargs)
+
+    return cast(Method, call)
 
 
 class Blocks(NamedTuple):

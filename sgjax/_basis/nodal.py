@@ -20,6 +20,7 @@ from .matrix import (
     from_blocks,
     scale_columns,
     scale_rows,
+    traced_once,
 )
 from .rules import ElementRule
 
@@ -71,6 +72,7 @@ class NodalBasis(eqx.Module):
         index = nodes - self.dirichlet[0]
         return np.where((index >= 0) & (index < self.size), index, -1)
 
+    @traced_once
     def masses(self) -> Float[Real, " size"]:
         """The weight of each unknown's node."""
         tables, weights = self.axis.tables, self.axis.lobatto().weights
@@ -84,6 +86,7 @@ class NodalBasis(eqx.Module):
         masses = weights[first] + weights[last - 1] * (last - first > 1)
         return masses.astype(self.axis.cuts.dtype)
 
+    @traced_once
     def at(self, rule: ElementRule, slope: bool = False) -> Matrix:
         """Unknowns to values, or to slopes, at a rule's nodes."""
         axis, columns = self.axis, self.unknowns(self.axis.tables.joined)
@@ -91,6 +94,7 @@ class NodalBasis(eqx.Module):
         matrix = rule.matrix(axis, patches, columns, self.size, slope)
         return scale_columns(matrix, self.masses() ** -0.5)
 
+    @traced_once
     def to_legendre(self) -> Matrix:
         tables = self.axis.tables
         blocks = Blocks(
@@ -100,6 +104,7 @@ class NodalBasis(eqx.Module):
         matrix = scale_rows(self.axis.fractions()[tables.owner] ** 0.5, matrix)
         return scale_columns(matrix, self.masses() ** -0.5)
 
+    @traced_once
     def eigenpairs(self) -> tuple[Float[Real, " size"], Float[Real, "size size"]]:
         """The basis in which the stiffness is diagonal too. It has no derivative."""
         require_memory(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
 from .._sampling.grid import lobatto_grid
 from .._sampling.pde import SampledFace, SampledPDE
-from .._types import Real
+from .._types import Number, Real
 
 
 def _joined(axis: AbstractAxis) -> Matrix:
@@ -26,10 +27,12 @@ def _joined(axis: AbstractAxis) -> Matrix:
     return from_blocks(parts, (axis.size, axis.size))
 
 
-def _nodal_values(face: SampledFace, axes: Sequence[AbstractAxis]) -> Volume:
+def _nodal_values(
+    face: SampledFace, axes: Sequence[AbstractAxis], offset: Number
+) -> Volume:
     """A face's values at its Lobatto nodes, with length one along its normal."""
     assert face.value is not None
-    values, rules = face.value.values, face.value.grid.rules
+    values, rules = face.value.values - offset, face.value.grid.rules
     for i, (axis, rule) in enumerate(zip(axes, rules, strict=True)):
         if values.ndim == 0 or i == face.axis:
             continue
@@ -51,8 +54,19 @@ def _less_blend(
     return x - layout.along(array_module(nodes).stack(lines, axis=1), at_ends, i)
 
 
-def dirichlet_lift(pde: SampledPDE) -> Volume | None:
-    """Legendre coefficients of the transfinite interpolant of the Dirichlet data.
+def dirichlet_offset(pde: SampledPDE) -> Real | None:
+    """A typical Dirichlet value, if none is known to be zero.
+
+    Taken out before the lift is differentiated, it costs the gradient no digits.
+    """
+    values = [face.value for face in pde.faces if face.is_dirichlet]
+    if not values or values[0] is None or any(value is None for value in values):
+        return None
+    return jax.lax.stop_gradient(values[0].midrange[0])
+
+
+def dirichlet_lift(pde: SampledPDE, offset: Number) -> Volume | None:
+    """Legendre coefficients of the transfinite interpolant of the data less `offset`.
 
     Setting the interior nodes to zero would serve too, but its steep sides would
     swamp the right-hand side against which the residual is measured.
@@ -70,7 +84,7 @@ def dirichlet_lift(pde: SampledPDE) -> Volume | None:
         on_face = layout.outer(vectors)
         count += on_face
         if face.value is not None:
-            values = _nodal_values(face, pde.axes)
+            values = _nodal_values(face, pde.axes, offset)
             along_slabs = values.ndim > 0 and face.axis != 0
             total += on_face * (layout.pad(values) if along_slabs else values)
     return extend(pde, total / jnp.maximum(count, 1))

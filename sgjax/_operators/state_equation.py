@@ -12,7 +12,7 @@ from .._sampling.sampler import Samples
 from .._sampling.tracing import FrozenFunction
 from .._types import Real
 from .cdr_operator import CDROperator, anchoring_rate, assemble_operator
-from .lift import dirichlet_lift
+from .lift import dirichlet_lift, dirichlet_offset
 from .mass import MassTerm
 from .quadrature import GridQuadrature, PointQuadrature
 
@@ -89,7 +89,8 @@ class StateEquation(eqx.Module):
 
 def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     operator = assemble_operator(pde)
-    space, lift = operator.space, dirichlet_lift(pde)
+    space, offset = operator.space, dirichlet_offset(pde)
+    lift = dirichlet_lift(pde, 0.0 if offset is None else offset)
 
     def load_of(samples: Samples) -> Volume:
         return GridQuadrature(space, samples.grid).load(samples.values)
@@ -107,6 +108,9 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
         load += anchoring_rate(pde) * pde.mean * operator.anchor
     if lift is not None:
         load -= operator.on_polynomial(lift)
+        if offset is not None:
+            load -= offset * operator.on_one()
+            lift += offset * space.one()
 
     nonlinearity = None
     if pde.nonlinearity is not None:

@@ -12,13 +12,13 @@ from .._basis import legendre
 from .._basis.axis import AbstractAxis
 from .._basis.rules import AbstractRule, ElementRule, Rule
 from .._checks import epsilon
-from .._fields.datum import Datum, jumps, knots
+from .._fields.datum import Axes, Datum, jumps, knots
 from .._types import Real
 from .grid import Grid
 from .mesh import Mesh, peek
 
 # Fewer orders than this tell nothing about decay.
-_LEAST_DEGREE = 7
+_LEAST_DEGREE = 4
 # A series that keeps this much from one quarter to the next has a jump, a kink or a
 # feature finer than the nodes. Smooth data that are resolved at all fall faster.
 _SLOW_DECAY = 0.25
@@ -26,6 +26,8 @@ _SLOW_DECAY = 0.25
 _NEGLIGIBLE = 1e-7
 # How many lines along each axis are looked at, at most.
 _LINES = 1024
+# On how many shifted grids a function that looks constant is tried.
+_PROBES = 24
 
 
 class ResolutionWarning(UserWarning):
@@ -33,10 +35,10 @@ class ResolutionWarning(UserWarning):
 
 
 class Trouble(NamedTuple):
-    """What a space cannot represent, and the error estimate that would own up to it."""
+    """What a space cannot represent, and the error estimates that make it a warning."""
 
     message: str
-    size: float = math.inf
+    estimates: tuple[float, float] | None = None  # `None` is all.
 
 
 def warn_of(troubles: Sequence[Trouble], estimate: Callable[[], Real]) -> None:
@@ -44,18 +46,27 @@ def warn_of(troubles: Sequence[Trouble], estimate: Callable[[], Real]) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("sgjax."):
         frame, level = frame.f_back, level + 1
-    for message, size in dict.fromkeys(troubles):
-        known = peek(estimate()) if size < math.inf else None
-        if known is None or known < size:
+    for message, estimates in dict.fromkeys(troubles):
+        known = None if estimates is None else peek(estimate())
+        if estimates is None or (
+            known is not None and estimates[0] <= known < estimates[1]
+        ):
             warnings.warn(f"{message}; or call `refine`.", ResolutionWarning, level)
 
 
-def _series(rule: AbstractRule, axis: AbstractAxis) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of each piece of a rule, and the map from their values to a series."""
+def _series(
+    rule: AbstractRule, axis: AbstractAxis
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each degree, its pieces' nodes, and the map from their values to a series."""
     if rule.holds_lobatto:
         tables = axis.pattern.tables
-        entries = tables.entries[tables.degrees == axis.degree]
-        return entries, legendre.lobatto(axis.degree).interpolation
+        return [
+            (
+                tables.entries[tables.degrees == n, : n + 1],
+                legendre.lobatto(n).interpolation,
+            )
+            for n in {axis.degree, *axis.pattern.layer_degrees}
+        ]
     if isinstance(rule, ElementRule):
         pieces, count = rule.pieces[0].local.shape
     else:
@@ -63,7 +74,7 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> tuple[np.ndarray, np.ndar
         pieces, count = len(rule.nodes) // rule.count, rule.count
     nodes, weights = legendre.gauss(count)
     projection = legendre.vandermonde_of(nodes, count - 1).T * weights
-    return np.arange(pieces * count).reshape(pieces, count), projection
+    return [(np.arange(pieces * count).reshape(pieces, count), projection)]
 
 
 def unconverged_tail(
@@ -75,8 +86,8 @@ def unconverged_tail(
         return 0.0
     noise = _NEGLIGIBLE + 50 * epsilon() * max(-low, high) / (high - low)
     worst = 0.0
-    for i, (rule, axis) in enumerate(zip(grid.rules, axes, strict=True)):
-        entries, projection = _series(rule, axis)
+    series = enumerate(map(_series, grid.rules, axes))
+    for i, entries, projection in ((i, *x) for i, found in series for x in found):
         if len(projection) <= _LEAST_DEGREE:
             continue
         others = values.size / values.shape[i] / _LINES
@@ -95,6 +106,33 @@ def unconverged_tail(
         is_slow = (last > noise) & (last > _SLOW_DECAY * before)
         worst = max(worst, last[is_slow].max(initial=0))
     return worst
+
+
+def sampling_trouble(name: str, tail: float, mesh: Mesh) -> Trouble:
+    message = (
+        f"The samples of `{name}` have not converged: it has a jump, a kink or a feature "
+        "as fine as the nodes. Raise `degree`, state its jumps with `Piecewise`, or cut "
+        "`Elements` there with `breaks`"
+    )
+    # A short series may be smooth data, poorly resolved, and the estimate then says so.
+    is_plain = not mesh.is_cut and min(mesh.degree) >= 2 * _LEAST_DEGREE
+    return Trouble(message, None if is_plain else (0, tail / 10))
+
+
+def hides_between(
+    constant: np.ndarray, axes: Axes, evaluate: Callable[[Axes], Sequence[Real]]
+) -> bool:
+    """Whether a function that is constant at the nodes differs anywhere between them."""
+    for k in range(1, min(_PROBES, 2**16 // math.prod(map(len, axes))) + 1):
+        shares = k * np.sqrt([2, 3, 5]) % 1
+        pairs = zip(axes, shares, strict=False)
+        shifted = [x + share * np.diff(x, append=x[-1]) for x, share in pairs]
+        values = np.reshape(evaluate(shifted), (len(constant), -1))
+        if (
+            abs(values - constant[:, None]) > 50 * epsilon() * abs(constant).max()
+        ).any():
+            return True
+    return False
 
 
 def coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:

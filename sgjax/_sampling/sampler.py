@@ -32,7 +32,13 @@ from .detail import Use, details_for
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
 from .mesh import Features, Mesh, make_mesh, peek
-from .resolution import Trouble, coefficient_trouble, unconverged_tail
+from .resolution import (
+    Trouble,
+    coefficient_trouble,
+    hides_between,
+    sampling_trouble,
+    unconverged_tail,
+)
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
 
@@ -193,11 +199,13 @@ class Sampler:
             arguments = datum, grid.axes(self.box), self.layout
             components, ranges, covers = _evaluate(*arguments)
             seen = components
+            # Inside the caller's `jit`, known values spare it checks and choices.
             if is_known(arguments) and not is_known(ranges):
-                # Inside the caller's `jit`, known ranges spare it checks and choices.
                 with jax.ensure_compile_time_eval():
                     seen, ranges, covers = _evaluate(*arguments)
-            self._inspect(request, datum, grid, seen)
+                    self._inspect(request, datum, grid, seen)
+            else:
+                self._inspect(request, datum, grid, seen)
             self.faults.add(
                 ~settle(covers),
                 f"`{request.name}` is needed at a point outside the box on which it "
@@ -217,20 +225,22 @@ class Sampler:
             or not is_only_functions(datum)
         ):
             return
-        tail = max(
-            (unconverged_tail(x, grid, self.mesh.axes) for x in peek(seen) or ()),
-            default=0,
-        )
+        if (values := peek(seen)) is None:
+            return
+        tail = max(unconverged_tail(x, grid, self.mesh.axes) for x in values)
+        if (
+            not tail
+            and all(x.min() == x.max() for x in values)
+            and not jumps(request.datum)
+        ):
+            constant = np.array([x.flat[0] for x in values])
+            function, axes = peek((datum, grid.axes(self.box))) or (None, ())
+            evaluate = lambda axes: _evaluate(function, axes, self.layout)[0]
+            tail = 10.0 * (
+                function is not None and hides_between(constant, axes, evaluate)
+            )
         if tail:
-            message = (
-                f"The samples of `{request.name}` have not converged: it has a jump, a "
-                "kink or a feature as fine as the nodes. Raise `degree`, state its jumps "
-                "with `Piecewise`, or cut `Elements` there with `breaks`"
-            )
-            # One of many elements may have a rough tail that matters little.
-            self.troubles.append(
-                Trouble(message, tail / 10 if self.mesh.is_cut else math.inf)
-            )
+            self.troubles.append(sampling_trouble(request.name, tail, self.mesh))
 
 
 def make_sampler(
