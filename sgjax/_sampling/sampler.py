@@ -21,6 +21,7 @@ from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import (
     AbstractCompoundDatum,
     AbstractDatum,
+    Axes,
     Constant,
     Datum,
     jumps,
@@ -28,17 +29,12 @@ from .._fields.datum import (
 )
 from .._memory import require_memory
 from .._types import Real
+from .convergence import sampling_trouble
 from .detail import Use, details_for
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
 from .mesh import Features, Mesh, make_mesh, peek
-from .resolution import (
-    Trouble,
-    coefficient_trouble,
-    hides_between,
-    sampling_trouble,
-    unconverged_tail,
-)
+from .resolution import Trouble, coefficient_trouble
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
 
@@ -225,22 +221,16 @@ class Sampler:
             or not is_only_functions(datum)
         ):
             return
-        if (values := peek(seen)) is None:
+        if (known := peek((seen, grid, self.mesh.axes, self.box))) is None:
             return
-        tail = max(unconverged_tail(x, grid, self.mesh.axes) for x in values)
-        if (
-            not tail
-            and all(x.min() == x.max() for x in values)
-            and not jumps(request.datum)
-        ):
-            constant = np.array([x.flat[0] for x in values])
-            function, axes = peek((datum, grid.axes(self.box))) or (None, ())
-            evaluate = lambda axes: _evaluate(function, axes, self.layout)[0]
-            tail = 10.0 * (
-                function is not None and hides_between(constant, axes, evaluate)
-            )
-        if tail:
-            self.troubles.append(sampling_trouble(request.name, tail, self.mesh))
+        values, grid, axes, box = known
+
+        def evaluate(axes: Axes) -> Sequence[Real]:
+            return _evaluate(peek(datum), list(axes), self.layout)[0]
+
+        mesh = self.mesh._replace(axes=axes)
+        if trouble := sampling_trouble(request.name, values, grid, mesh, box, evaluate):
+            self.troubles.append(trouble)
 
 
 def make_sampler(
