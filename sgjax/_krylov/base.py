@@ -63,11 +63,11 @@ class Tolerance(NamedTuple):
 
     aim: Number
     accept: Number
-    limit: Number
+    limit: Number | None = None
 
     @classmethod
     def exactly(cls, rtol: Number) -> "Tolerance":
-        return cls(rtol, rtol, rtol)
+        return cls(rtol, rtol)
 
 
 class AbstractSolver(eqx.Module):

@@ -1,23 +1,39 @@
 """JAX's GMRES, one cycle at a time."""
 
+from collections.abc import Callable
+
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.scipy.sparse.linalg
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._checks import as_count
 from .._types import Real, RealLike
-from . import vectors as v
 from .base import AbstractSolver, as_rtol
-from .opaque import opaque
 
 # When JAX stops early it adds the next Arnoldi vector, times the residual's norm, to
-# the solution. A small operator makes the solution large beside that, and beside the
-# unit vectors from which `product` has to tell it.
+# the solution. A small operator makes the solution large beside that.
 _GAIN = 2.0**-10
 # The unknowns from which mixed precision repays compiling its fallback.
 _MIXED_FROM = 400_000
+
+Map = Callable[[Array], Array]
+
+
+def _for_arnoldi_alone(product: Map) -> tuple[Map, Map]:
+    """An A and an M for JAX, such that M(A(v)) is `product(v)` and M(b − A(0)) is b.
+
+    One cycle from zero needs no more. Given the product as A, JAX would transpose it,
+    and compile it twice more: for the start, and for a residual that it discards.
+    """
+    latest = None
+
+    def operator(x: Array) -> Array:
+        nonlocal latest
+        latest = x
+        return x
+
+    return operator, lambda x: product(x) if x is latest else x
 
 
 class GMRES(AbstractSolver):
@@ -58,22 +74,18 @@ class GMRES(AbstractSolver):
         self.mixed_precision = mixed_precision
 
     def cycle(self, system, residual, target, steps):
-        def product(x):
-            def work():
-                direction = system.precondition(x.reshape(residual.shape))
-                return _GAIN * system.mv(direction).ravel()
+        def product(x: Array) -> Array:
+            direction = system.precondition(x.reshape(residual.shape))
+            return _GAIN * system.mv(direction).ravel()
 
-            # JAX also multiplies the start, which is zero, and the result, for a
-            # residual that it discards. Only its unit vectors need the work.
-            is_needed = eqxi.unvmap_any(abs(v.dot(x, x) - 1) < 0.5)
-            return jax.lax.cond(is_needed, work, lambda: x)
-
+        operator, preconditioner = _for_arnoldi_alone(product)
         solution, _ = jax.scipy.sparse.linalg.gmres(
-            opaque(product),
+            operator,
             residual.ravel(),  # Otherwise XLA transposes the basis at every step.
             tol=target,  # pyright: ignore[reportArgumentType]
             restart=self.least_cycle_steps(),
             maxiter=1,
+            M=preconditioner,
             solve_method="incremental",
         )
         correction = system.precondition(_GAIN * solution.reshape(residual.shape))

@@ -5,7 +5,7 @@ equations, as a `custom_linear_solve`, which JAX can transpose and differentiate
 again. So every order and mode costs solves, and stores no iteration.
 """
 
-from collections.abc import Callable
+import operator
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._status import failures
 from . import vectors as v
 from .base import LinearSystem
+from .iterate import Report
 from .vectors import Vector
 
 _PREFIX = "A derivative of the solution failed. "
@@ -34,18 +35,27 @@ def _entangled(x: Vector) -> Vector:
     return jax.tree.map(lambda leaf: leaf + nothing, x)
 
 
+def _is_symmetric(system: LinearSystem) -> bool:
+    """Whether it always is, or transposing this one moves nothing."""
+    ours, theirs = map(jax.tree.flatten, (system, system.transpose()))
+    return system.is_symmetric or (
+        ours[1] == theirs[1] and all(map(operator.is_, ours[0], theirs[0]))
+    )
+
+
 def linear_solve(
-    system: LinearSystem, rhs: Vector, method: Callable, throw: bool
+    system: LinearSystem, rhs: Vector, method: PyTree, throw: bool
 ) -> Vector:
     """A⁻¹ rhs, differentiable in both. A failure raises, or gives NaN.
 
     Args:
-        method: Maps a system and a right-hand side to a solution and its report.
+        method: Its `inverse` maps a system to a function, and that a right-hand side
+            to a solution and its report.
     """
-    fixed = v.stop_gradient(system)
+    fixed, symmetric = v.stop_gradient(system), _is_symmetric(system)
+    inverse = method.inverse(fixed)
 
-    def checked_solve(system: LinearSystem, b: Vector) -> Vector:
-        x, report = method(system, b)
+    def checked(b: Vector, x: Vector, report: Report) -> Vector:
         if throw:
             # A NaN passes through, as through any linear map: Optimistix, for one,
             # applies a placeholder linearisation and discards the result.
@@ -54,17 +64,17 @@ def linear_solve(
         return nan_unless(report.status == 0, x)
 
     def solve(_, b: Vector) -> Vector:
-        return checked_solve(fixed, b)
+        return checked(b, *inverse(b))
 
     def transpose_solve(_, b: Vector) -> Vector:
-        return checked_solve(fixed.transpose(), b)
+        return checked(b, *method.inverse(fixed.transpose(), transposed=True)(b))
 
     x = jax.lax.custom_linear_solve(
         lambda x: _entangled(system.mv(x)),
         _entangled(rhs),
         solve,
-        transpose_solve=None if system.is_symmetric else transpose_solve,
-        symmetric=system.is_symmetric,
+        transpose_solve=None if symmetric else transpose_solve,
+        symmetric=symmetric,
     )
     return _entangled(x)
 
@@ -78,7 +88,7 @@ def implicit_root(
     Args:
         equations: Has `residual(root)`.
         ok: Whether `root` is one; if not, its derivatives are NaN.
-        method: Has `jacobian(equations, root)`, and solves with that.
+        method: Has `jacobian(equations, root)`, and `inverse` for that.
     """
     return root
 

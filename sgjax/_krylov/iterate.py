@@ -138,7 +138,7 @@ def iterate(
         has_steps_left(end), int(Status.stagnated), int(Status.max_steps_reached)
     )
     accept = tolerance.accept
-    if tolerance.limit is not accept:
+    if tolerance.limit is not None:
         growth = v.safe_norm(system.weight.for_unknowns()(unpack(end.x)))
         rounding = _ROUNDINGS * jnp.finfo(b.dtype).eps * growth
         rounding = jnp.where(has_steps_left(end), rounding, 0)

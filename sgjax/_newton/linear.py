@@ -11,15 +11,20 @@ from .._krylov import vectors as v
 from .._krylov.base import AbstractSolver, Tolerance
 from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
+from .._krylov.sharing import Closure, shared
 from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, Unknowns
-from .._operators.systems import AbstractSystem
+from .._operators.systems import AbstractSystem, SaddleSystem
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._status import Status
 from .bordered import BorderedSystem, bordered_jacobian, solve_bordered
 
-Solve = Callable[..., tuple[Vector, Report]]
+
+def _is_midrange(preconditioner: AbstractPreconditioner) -> bool:
+    return isinstance(preconditioner, SGPreconditioner) and (
+        preconditioner.alpha is None and preconditioner.gamma is None
+    )
 
 
 def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
@@ -31,55 +36,100 @@ def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
     return x, Report(jnp.zeros((), jnp.int32), size, status)
 
 
+def _approximate(
+    preconditioner: AbstractPreconditioner, system: AbstractSystem
+) -> Approximation:
+    """Does the set-up, and turns what the closures hold into leaves."""
+    space = system.operator.space
+    modes = jax.ShapeDtypeStruct(space.shape, system.weight.dtype)
+    like = (modes, modes) if isinstance(system, SaddleSystem) else modes
+    inverse = Closure.of(preconditioner.prepare(system), like)
+    reference = None
+    if not (_is_midrange(preconditioner) or preconditioner.is_to_scale):
+        reference = Closure.of(SGPreconditioner().prepare(system), like)
+    return Approximation(system, inverse, reference, preconditioner.is_linear)
+
+
+class Solve(eqx.Module):
+    """A system whose set-up is done; `approximation` is `None` if it needs none."""
+
+    method: "LinearMethod"
+    system: AbstractSystem
+    approximation: Approximation | None
+
+    def __call__(
+        self,
+        rhs: Vector,
+        tolerance: Tolerance | None = None,
+        initial: Vector | None = None,
+    ) -> tuple[Vector, Report]:
+        tolerance = self.method.tolerance if tolerance is None else tolerance
+        return _traced_once(self, rhs, tolerance, initial)
+
+
+@shared
+def _traced_once(
+    solve: Solve, rhs: Vector, tolerance: Tolerance, initial: Vector | None
+) -> tuple[Vector, Report]:
+    method, system, approximation = solve.method, solve.system, solve.approximation
+    if approximation is None:
+        return _solve_directly(system, rhs, tolerance)
+    run = functools.partial(iterate, method.solver, system)
+    x, report = run(approximation, rhs, tolerance, initial)
+    if approximation.system.weight.dtype == system.weight.dtype:
+        return x, report
+
+    # Float32 can overflow, or be too coarse for an ill-conditioned system.
+    def resume():
+        precise = _approximate(method.preconditioner, system)
+        return run(precise, rhs, tolerance, x, report.iterations)
+
+    return jax.lax.cond(report.status == 0, lambda: (x, report), resume)
+
+
 class LinearMethod(eqx.Module):
-    """Solves the linear systems of the forward pass, Newton steps and derivatives."""
+    """Solves the linear systems of the forward pass, Newton steps and derivatives.
+
+    Attributes:
+        ready: The solve with the Jacobian, if that is set up already.
+    """
 
     solver: AbstractSolver
     preconditioner: AbstractPreconditioner
+    ready: Solve | None = None
 
     @property
     def tolerance(self) -> Tolerance:
         return self.solver.stopping_tolerance()
 
+    def is_direct_for(self, system: AbstractSystem) -> bool:
+        """Whether the paper's direct method stands in for the solver."""
+        is_exact = system.is_diagonal and _is_midrange(self.preconditioner)
+        return is_exact and not isinstance(self.solver, Direct)
+
     def prepare(self, system: AbstractSystem) -> Solve:
         """A function of a right-hand side, and optionally a tolerance and a start."""
-        solver, preconditioner = self.solver, self.preconditioner
-        is_midrange = isinstance(preconditioner, SGPreconditioner) and (
-            preconditioner.alpha is None and preconditioner.gamma is None
-        )
-        if system.is_diagonal and is_midrange and not isinstance(solver, Direct):
-            return lambda rhs, tolerance=self.tolerance, initial=None: _solve_directly(
-                system, rhs, tolerance
-            )
-
-        def solve_with(inner: AbstractSystem) -> Solve:
-            inverse = preconditioner.prepare(inner)
-            is_to_scale = is_midrange or preconditioner.is_to_scale
-            reference = None if is_to_scale else SGPreconditioner().prepare(inner)
-            approximation = Approximation(
-                inner, inverse, reference, preconditioner.is_linear
-            )
-            return functools.partial(iterate, solver, system, approximation)
-
-        is_mixed = system.weight.dtype == jnp.float64 and solver.cycles_in_float32(
+        method = LinearMethod(self.solver, self.preconditioner)
+        if self.is_direct_for(system):
+            return Solve(method, system, None)
+        is_mixed = system.weight.dtype == jnp.float64 and self.solver.cycles_in_float32(
             system.weight.size
         )
-        first = solve_with(v.cast(system, jnp.float32) if is_mixed else system)
-
-        def solve(rhs: Vector, tolerance: Tolerance = self.tolerance, initial=None):
-            x, report = first(rhs, tolerance, initial)
-            if not is_mixed:
-                return x, report
-            # Float32 can overflow, or be too coarse for an ill-conditioned system.
-            resume = lambda: solve_with(system)(rhs, tolerance, x, report.iterations)
-            return jax.lax.cond(report.status == 0, lambda: (x, report), resume)
-
-        return solve
+        inner = v.cast(system, jnp.float32) if is_mixed else system
+        return Solve(method, system, _approximate(self.preconditioner, inner))
 
     def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
         return bordered_jacobian(equations, z)
 
-    def __call__(
-        self, system: BorderedSystem, rhs: Unknowns
-    ) -> tuple[Unknowns, Report]:
-        return solve_bordered(system, rhs, self.prepare(system.fields))
+    def inverse(
+        self, system: BorderedSystem, transposed: bool = False
+    ) -> Callable[[Unknowns], tuple[Unknowns, Report]]:
+        is_ready = self.ready is not None and not transposed
+        solve = self.ready if is_ready else _prepared_once(self, system.fields)
+        assert solve is not None
+        return functools.partial(solve_bordered, system, solve=solve)
+
+
+# A second derivative asks twice. The first set-up is not jitted, since that would hide
+# which of the system's arrays are known.
+_prepared_once = eqx.filter_jit(LinearMethod.prepare)
