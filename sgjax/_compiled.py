@@ -61,6 +61,7 @@ def _find_root(
         solve = method.prepare(fixed.linearise(fixed.zeros()))
         fields, report = solve(fixed.rhs(), initial=initial and initial.fields)
         root, steps = Unknowns(fields), jnp.zeros((), jnp.int32)
+        method = LinearMethod(method.solver, method.preconditioner, solve)
     else:
         root, report, steps = newton(fixed, method, initial, settings.max_newton_steps)
     ok = report.status == 0
