@@ -5,12 +5,16 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._checks import Faults, as_scalar, epsilon, settle, working_dtype
-from .._types import Number, Real, RealLike
+from .._types import Flag, Number, Real, RealLike
 from .vectors import Scalar, Vector
+
+# The least relative residual that can be relied on, in units of the last place.
+_ROUNDING = 4
 
 
 class Preconditioned(NamedTuple):
@@ -58,16 +62,35 @@ class Tolerance(NamedTuple):
     """A solve aims for one residual; if rounding stops it, it accepts another.
 
     It accepts more, up to `limit`, if the solution is so large that its own rounding
-    explains the residual.
+    explains the residual. All three are relative to the right-hand side, of which only
+    `share` is not due to an offset in the start.
     """
 
     aim: Number
     accept: Number
     limit: Number | None = None
+    share: Number | None = None
 
     @classmethod
     def exactly(cls, rtol: Number) -> "Tolerance":
         return cls(rtol, rtol)
+
+    def from_start(self, size: Scalar) -> "Tolerance":
+        """Aims relative to `share`, or to the start's residual if that is larger.
+
+        What is accepted stays the same, as rounding may stop the solve short of this.
+        """
+        if self.share is None:
+            return self
+        aim = self.aim * jnp.fmin(jnp.fmax(self.share, size), 1)
+        # A change in the offset's last digit must still count.
+        return self._replace(aim=jnp.maximum(aim, epsilon() / 8))
+
+    def is_missed_by(self, size: Scalar, has_moved: Flag) -> Flag:
+        """Whether to go on. Once the start is corrected, rounding is not chased."""
+        if self.share is None:
+            return size > self.aim
+        return size > jnp.maximum(self.aim, has_moved * _ROUNDING * epsilon())
 
 
 class AbstractSolver(eqx.Module):
@@ -127,7 +150,7 @@ class AbstractSolver(eqx.Module):
         """Records what is wrong with the settings."""
         if self.rtol is None:
             return
-        rtol, floor = settle(as_scalar(self.rtol, "rtol")), 4 * epsilon()
+        rtol, floor = settle(as_scalar(self.rtol, "rtol")), _ROUNDING * epsilon()
         faults.add(
             ~((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1, or be None."
         )

@@ -110,8 +110,9 @@ def iterate(
 
     def keep_going(state: _State):
         improving = state.setbacks < solver.patience
-        aim = jnp.maximum(tolerance.aim, system.residual_floor(unpack(state.x)))
-        return (state.size > aim) & improving & has_steps_left(state)
+        is_short = tolerance.is_missed_by(state.size, state.steps > steps)
+        is_short &= state.size > system.residual_floor(unpack(state.x))
+        return is_short & improving & has_steps_left(state)
 
     def run_cycle(state: _State) -> _State:
         target = jnp.minimum(0.9 * tolerance.aim / state.size, 0.5)
@@ -132,6 +133,7 @@ def iterate(
         x = _pack(initial) / magnitude
         warm = x, *residual_at(x)
         start = v.select(warm[2] < start[2], warm, start)
+        tolerance = tolerance.from_start(start[2])
     counters = jnp.asarray(steps, jnp.int32), jnp.zeros((), jnp.int32)
     end = jax.lax.while_loop(keep_going, run_cycle, _State(*start, *counters))
     failure = jnp.where(

@@ -19,6 +19,7 @@ from .._types import Number
 from .bordered import border_at, eliminate
 from .linear import LinearMethod
 from .multipliers import MOST_GROWTH, multiplier_step
+from .progress import Gauge
 
 _LOOSEST_FORCING = 1e-2
 
@@ -76,11 +77,11 @@ def newton_direction(
     z: Unknowns,
     residual: Unknowns,
     size: Scalar,
-    multiplier_unit: Scalar,
+    gauge: Gauge,
     convexify: Array,
 ) -> Direction:
     """The step from `z`, whose residual has the relative norm `size`."""
-    system = equations.linearise(z)
+    system, multiplier_unit = equations.linearise(z), gauge.multiplier_unit()
     if _floats(system) and isinstance(system, ForwardSystem):
         system = _with_reaction(system)
     elif _floats(system) and isinstance(system, SaddleSystem) and equations.has_kinks:
@@ -90,7 +91,7 @@ def newton_direction(
     solve, rhs = method.prepare(system), v.scale(-1, residual.fields)
     if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
         # Tighten with the residual, but never beyond what the last step needs.
-        forcing = jnp.maximum(size, 0.3 * method.tolerance.aim / size)
+        forcing = jnp.maximum(size, 0.3 * gauge.tolerance.aim / size)
         forcing = jnp.minimum(forcing, _LOOSEST_FORCING)
         fields, report = solve(rhs, Tolerance.exactly(forcing))
         return Direction(system, Unknowns(fields), report)

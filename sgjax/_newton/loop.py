@@ -17,6 +17,7 @@ from .direction import Direction, newton_direction
 from .line_search import search
 from .linear import LinearMethod
 from .progress import Gauge, fields_norm, residual_norm
+from .warm_start import without_offset
 
 # Steps after which the line search insists on a falling residual.
 _LENIENT_STEPS = 40
@@ -72,17 +73,20 @@ def newton(
         warm = initial, equations.residual(initial)
         usable = jnp.isfinite(residual_norm(equations, warm[1]))
         z, residual = v.select(usable, warm, (z, residual))
+        tolerance = without_offset(tolerance, equations, z.fields)
     gauge = Gauge.build(equations, tolerance, cold, z)
+    size = gauge.size(z, residual)
+    tolerance = tolerance.from_start(size)
+    gauge = gauge._replace(tolerance=tolerance)
 
     def keep_going(state: _State):
         hopeful = (state.failure == 0) & (state.setbacks < _PATIENCE) & ~state.settled
-        return (state.size > tolerance.aim) & hopeful & (state.steps < max_steps)
+        is_short = tolerance.is_missed_by(state.size, state.steps > 0)
+        return is_short & hopeful & (state.steps < max_steps)
 
     def take_step(state: _State) -> _State:
         convexify = state.size > state.exact_below
-        direction = newton_direction(
-            equations, method, *state[:3], gauge.multiplier_unit(), convexify
-        )
+        direction = newton_direction(equations, method, *state[:3], gauge, convexify)
         is_lenient = convexify | (state.steps < _LENIENT_STEPS)
         length, residual, found = search(equations, *state[:2], direction, is_lenient)
         z = v.add_scaled(state.z, length, direction.step)
@@ -93,7 +97,9 @@ def newton(
         if equations.state.nonlinearity is not None and z.multipliers is None:
             change = fields_norm(equations, direction.step) / fields_norm(equations, z)
             settled = (
-                slow & (change < tolerance.aim) & (direction.report.residual < 0.5)
+                slow
+                & (change < method.tolerance.aim)
+                & (direction.report.residual < 0.5)
             )
         return _State(
             z=z,
@@ -115,8 +121,7 @@ def newton(
             settled=settled,
         )
 
-    zero = jnp.zeros((), jnp.int32)
-    size, settled = gauge.size(z, residual), jnp.array(False)
+    zero, settled = jnp.zeros((), jnp.int32), jnp.array(False)
     start = _State(
         z, residual, size, jnp.full_like(size, jnp.inf), zero, zero, zero, zero, settled
     )

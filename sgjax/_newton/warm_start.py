@@ -1,0 +1,24 @@
+"""How far to solve from a given start."""
+
+import jax
+import jax.numpy as jnp
+
+from .._krylov.base import Tolerance
+from .._krylov.vectors import Vector
+from .._operators.equations import AbstractEquations
+
+
+def without_offset(
+    tolerance: Tolerance, equations: AbstractEquations, start: Vector
+) -> Tolerance:
+    """Measures a start's residual against how much its state varies, not its level.
+
+    A level of 300 K dominates the right-hand side, beside which the residual of the
+    last time step's state looks like none.
+    """
+    values = equations.state.operator.quadrature.evaluate(jax.tree.leaves(start)[0])
+    low, high = values.min(), values.max()
+    variation, level = high - low, abs(high / 2 + low / 2)
+    has_offset = variation < level
+    share = jnp.where(has_offset, variation, 1) / jnp.where(has_offset, level, 1)
+    return tolerance._replace(share=share)
