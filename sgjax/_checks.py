@@ -1,6 +1,6 @@
 """Errors that reach the user both eagerly and under `jit`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar, cast
 
 import equinox as eqx
@@ -92,22 +92,31 @@ def not_finite(value: Number) -> Flag:
     return ~(abs(settle(value)) < np.inf).all()
 
 
-def guard(faults: Sequence[Flag], messages: Sequence[str]) -> Float[Array, ""]:
-    """One, or at run time an error with the message of the first true fault.
+def one_or_nan(ok: Flag) -> Float[Array, ""]:
+    """Makes no NaN unless it has to, which `jax.debug_nans` would report."""
+    return jnp.sqrt(jnp.where(ok, 1, -1).astype(working_dtype()))
 
-    The error is raised only if the result is used. It rides on a scalar because
-    JAX would gather a sharded array to hand it to the callback.
-    """
-    flags = jnp.stack(list(faults))
-    one = jnp.ones((), working_dtype())
-    return eqx.branched_error_if(one, flags.any(), jnp.argmax(flags), list(messages))
+
+def times(one: Float[Array, ""], tree: T) -> T:
+    """Makes every array wait for `one`. If that is NaN, so are the floats."""
+
+    def scaled(x: Real) -> Real:
+        if jnp.issubdtype(dtype := jnp.result_type(x), jnp.inexact):
+            return x * one.astype(dtype)
+        return x + (one > 1).astype(dtype)
+
+    return jax.tree.map(scaled, tree)
 
 
 class Faults:
-    """Collects checks: a known fault raises at once, a traced one at run time."""
+    """Collects checks: a known fault raises at once, a traced one at run time.
 
-    def __init__(self, error: type[Exception] = ValueError):
-        self._error = error
+    Args:
+        is_pure: Whether a traced fault gives NaN instead, which needs no callback.
+    """
+
+    def __init__(self, error: type[Exception] = ValueError, *, is_pure: bool = False):
+        self._error, self.is_pure = error, is_pure
         self._pending: list[tuple[Flag, str]] = []
 
     def add(self, fault: Flag, message: str) -> None:
@@ -119,9 +128,25 @@ class Faults:
         if found:
             raise self._error(message)
 
+    def first(self, code_of: Callable[[str], int], otherwise: Real) -> Real:
+        """The code for the message of the first traced fault that is found."""
+        for fault, message in reversed(self._pending):
+            otherwise = jnp.where(fault, code_of(message), otherwise)
+        return otherwise
+
     def attach(self, tree: T) -> T:
-        """`tree`, none of whose arrays can be computed without the traced checks."""
+        """`tree`, none of whose arrays can be computed without the traced checks.
+
+        The error is raised only if the result is used. It rides on a scalar because
+        JAX would gather a sharded array to hand it to the callback.
+        """
         if not self._pending:
             return tree
-        one = guard(*zip(*self._pending, strict=True))
-        return jax.tree.map(lambda x: x * one.astype(jnp.result_type(x)), tree)
+        messages = [message for _, message in self._pending]
+        index = self.first(messages.index, otherwise=jnp.int32(-1))
+        if self.is_pure:
+            return times(one_or_nan(index < 0), tree)
+        one = jnp.ones((), working_dtype())
+        checked = eqx.branched_error_if(one, index >= 0, index, messages)
+        # Where Equinox is told to give NaN, it would give it to a whole batch.
+        return times(jnp.where(index >= 0, checked, one), tree)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._status import failures
+from .._checks import one_or_nan
+from .._status import Call, failures
 from . import vectors as v
 from .base import LinearSystem
 from .iterate import Report
@@ -23,7 +24,7 @@ _PREFIX = "A derivative of the solution failed. "
 
 def nan_unless(ok: Bool[Array, ""], x: Vector) -> Vector:
     """Multiplies, rather than selects, so that cotangents turn NaN as well."""
-    return v.scale(jnp.where(ok, 1.0, jnp.nan), x)
+    return v.scale(one_or_nan(ok), x)
 
 
 def _entangled(x: Vector) -> Vector:
@@ -44,23 +45,24 @@ def _is_symmetric(system: LinearSystem) -> bool:
 
 
 def linear_solve(
-    system: LinearSystem, rhs: Vector, method: PyTree, throw: bool
+    system: LinearSystem, rhs: Vector, method: PyTree, throw: Call | None
 ) -> Vector:
     """A⁻¹ rhs, differentiable in both. A failure raises, or gives NaN.
 
     Args:
         method: Its `inverse` maps a system to a function, and that a right-hand side
             to a solution and its report.
+        throw: The call that the error advises on, or `None` for NaN.
     """
     fixed, symmetric = v.stop_gradient(system), _is_symmetric(system)
     inverse = method.inverse(fixed)
 
     def checked(b: Vector, x: Vector, report: Report) -> Vector:
-        if throw:
+        if throw is not None:
             # A NaN passes through, as through any linear map: Optimistix, for one,
             # applies a placeholder linearisation and discards the result.
             status = jnp.where(v.is_finite(b), report.status, 0)
-            x = failures(status, _PREFIX).attach(x)
+            x = failures(status, throw, _PREFIX).attach(x)
         return nan_unless(report.status == 0, x)
 
     def solve(_, b: Vector) -> Vector:
@@ -81,7 +83,7 @@ def linear_solve(
 
 @eqx.filter_custom_jvp
 def implicit_root(
-    equations: PyTree, root: Vector, ok: Array, method: PyTree, *, throw: bool
+    equations: PyTree, root: Vector, ok: Array, method: PyTree, *, throw: Call | None
 ) -> Vector:
     """`root`, made differentiable in the equations that it solves.
 

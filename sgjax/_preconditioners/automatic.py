@@ -138,6 +138,13 @@ def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]
     return measures + reaction
 
 
+def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
+    """Whether `choose_preconditioner` might have given it."""
+    if isinstance(preconditioner, SGPreconditioner):
+        return preconditioner.alpha is None and preconditioner.gamma is None
+    return isinstance(preconditioner, RobustPreconditioner | _Either)
+
+
 def choose_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:

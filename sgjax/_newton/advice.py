@@ -1,0 +1,55 @@
+"""Which remedies apply to a solve that fails."""
+
+import equinox as eqx
+
+from .._basis.fourier_like import FourierLikeBasis
+from .._checks import working_dtype
+from .._krylov.direct import Direct
+from .._krylov.fgmres import FGMRES
+from .._operators.control_law import PointwiseControl
+from .._operators.equations import AbstractEquations, OptimalityEquations
+from .._preconditioners.automatic import is_a_default
+from .._preconditioners.constant import AbstractConstantPreconditioner
+from .._status import Call
+from .linear import LinearMethod
+
+
+def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
+    facts = {Call.has_nonlinearity: equations.state.nonlinearity is not None}
+    if not isinstance(equations, OptimalityEquations):
+        return facts
+    facts |= {
+        Call.has_rho: True,
+        Call.has_constraints: equations.constraints is not None,
+    }
+    if isinstance(law := equations.law, PointwiseControl):
+        facts[Call.has_bounds] = law.lower is not None or law.upper is not None
+        facts[Call.has_actuate] = bool(law.quadrature.grid.region)
+    return facts
+
+
+def _of_method(method: LinearMethod, equations: AbstractEquations) -> dict[Call, bool]:
+    solver, preconditioner = method.solver, method.preconditioner
+    if isinstance(solver, Direct):
+        return {}
+    system = eqx.filter_eval_shape(lambda e: e.linearise(e.zeros()), equations)
+    if method.is_direct_for(system):
+        return {Call.has_rtol: True}
+    bases = system.operator.space.bases
+    return {
+        Call.has_rtol: True,
+        Call.has_max_steps: True,
+        Call.has_restart: hasattr(solver, "restart"),
+        Call.has_own_preconditioner: not is_a_default(preconditioner),
+        Call.could_use_fgmres: not isinstance(solver, FGMRES),
+        Call.could_use_robust: isinstance(
+            preconditioner, AbstractConstantPreconditioner
+        )
+        and all(isinstance(basis, FourierLikeBasis) for basis in bases),
+    }
+
+
+def describe_call(equations: AbstractEquations, method: LinearMethod) -> Call:
+    facts = _of_problem(equations) | _of_method(method, equations)
+    facts[Call.in_float32] = working_dtype().itemsize == 4
+    return Call(sum(fact for fact, holds in facts.items() if holds))
