@@ -11,8 +11,10 @@ from ._basis.contraction import Volume
 from ._krylov import vectors as v
 from ._krylov.implicit import implicit_root, nan_unless
 from ._krylov.iterate import Report
+from ._newton.advice import describe_call
 from ._newton.linear import LinearMethod
 from ._newton.loop import newton
+from ._newton.warm_start import without_offset
 from ._operators.control_law import PointwiseControl
 from ._operators.equations import (
     AbstractEquations,
@@ -24,6 +26,8 @@ from ._operators.weight import typical_control
 from ._sampling.pde import SampledPDE
 from ._sampling.problem import SampledProblem
 from ._sampling.sampler import Samples
+from ._status import Call
+from ._transforms import on_each_device
 from ._types import Real
 
 
@@ -38,6 +42,7 @@ class Outcome(NamedTuple):
 
     report: Report
     newton_steps: Int[Array, ""]
+    call: Call
     success: Bool[Array, ""]
     state: Volume
 
@@ -55,18 +60,21 @@ class Optimum(NamedTuple):
 
 def _find_root(
     equations: AbstractEquations, initial: Unknowns | None, settings: Settings
-) -> tuple[Unknowns, Report, Int[Array, ""]]:
+) -> tuple[Unknowns, Report, Int[Array, ""], Call]:
     fixed, method, initial = v.stop_gradient((equations, settings.method, initial))
     if equations.is_linear:
         solve = method.prepare(fixed.linearise(fixed.zeros()))
-        fields, report = solve(fixed.rhs(), initial=initial and initial.fields)
+        start = initial and initial.fields
+        tolerance = initial and without_offset(method.tolerance, fixed, start)
+        fields, report = solve(fixed.rhs(), tolerance, start)
         root, steps = Unknowns(fields), jnp.zeros((), jnp.int32)
         method = LinearMethod(method.solver, method.preconditioner, solve)
     else:
         root, report, steps = newton(fixed, method, initial, settings.max_newton_steps)
     ok = report.status == 0
-    root = implicit_root(equations, root, ok, method, throw=settings.throw)
-    return root, report, steps
+    call = describe_call(fixed, method)
+    throw = call if settings.throw else None
+    return implicit_root(equations, root, ok, method, throw=throw), report, steps, call
 
 
 @eqx.filter_custom_jvp
@@ -98,17 +106,21 @@ def _control_moments(equations: OptimalityEquations, root: Unknowns):
 
 
 @eqx.filter_jit
+@on_each_device
 def simulate_core(
     pde: SampledPDE, control: Samples | None, initial: Volume | None, settings: Settings
 ) -> Outcome:
     equations = ForwardEquations(pde, control)
     state = equations.state
     start = None if initial is None else Unknowns(state.from_legendre(initial))
-    root, report, steps = _find_root(equations, start, settings)
-    return Outcome(report, steps, report.status == 0, state.to_legendre(root.fields))
+    root, report, steps, call = _find_root(equations, start, settings)
+    return Outcome(
+        report, steps, call, report.status == 0, state.to_legendre(root.fields)
+    )
 
 
 @eqx.filter_jit
+@on_each_device
 def solve_core(
     problem: SampledProblem,
     initial: tuple[Volume, Volume, Float[Real, " m"] | None] | None,
@@ -122,10 +134,10 @@ def solve_core(
         start = equations.zeros()._replace(fields=fields)
         if equations.constraints is not None and multipliers is not None:
             start = Unknowns(fields, multipliers * equations.constraints.scales)
-    root, report, steps = _find_root(equations, start, settings)
+    root, report, steps, call = _find_root(equations, start, settings)
     ok, q = report.status == 0, state.space.to_legendre(root.fields[1])
     multipliers = equations.true_multipliers(root)
-    return Outcome(report, steps, ok, state.to_legendre(root.fields[0])), Optimum(
+    return Outcome(report, steps, call, ok, state.to_legendre(root.fields[0])), Optimum(
         adjoint=q * root_rho,
         drive=q / root_rho,
         objective=_optimal_value(equations, root, ok),

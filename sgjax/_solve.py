@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, TypeVar
 
 from ._basis.contraction import Volume
-from ._checks import Faults, is_zero, settle
+from ._checks import Faults, is_zero
 from ._compiled import Optimum, Outcome, simulate_core, solve_core
 from ._fields.box import hold
 from ._fields.datum import AbstractDatum, Datum, as_datum
@@ -12,7 +12,6 @@ from ._fields.field import Field
 from ._fields.piecewise import Piecewise
 from ._fields.projected import ProjectedControl
 from ._krylov.base import AbstractSolver
-from ._krylov.iterate import Report
 from ._options import (
     behind_checks,
     initial_coefficients,
@@ -28,7 +27,8 @@ from ._sampling.pde import refuse_singular, sample_pde
 from ._sampling.problem import SampledProblem, sample_problem
 from ._sampling.sampler import Sampler
 from ._solution import AbstractSolution, Simulation, Solution, Stats
-from ._status import Result, failures
+from ._status import conclude
+from ._transforms import fresh_views
 from ._types import Devices, PerAxis
 
 T = TypeVar("T")
@@ -44,6 +44,7 @@ def solve(
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,
+    pure: bool = False,
 ) -> Solution:
     """Finds the optimal control.
 
@@ -62,9 +63,15 @@ def solve(
             says so, and derivatives are NaN. Bad input always raises.
         devices: A list of devices or a mesh, over which to split the solve.
         max_newton_steps: The most Newton steps, for a nonlinear problem.
+        pure: Whether to keep host callbacks out of the program, as JAX's persistent
+            cache and `jax.export` need. A fault in traced values, or a failed solve,
+            then gives NaN and a `result` that names it, whatever `throw` is.
     """
     require_type(problem, ControlProblem, "problem")
-    faults = Faults()
+    problem, solver, preconditioner, initial = fresh_views(
+        (problem, solver, preconditioner, initial)
+    )
+    faults, throw = Faults(is_pure=pure), throw and not pure
     sampler = sampler_for(problem.pde, degree, 2, solver, devices, faults)
     sampled = sample_problem(problem, sampler)
     settings = make_settings(
@@ -81,7 +88,7 @@ def solve(
         )
     sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
     outcome, optimum = solve_core(sampled, start, settings)
-    outcome, optimum = _checked((outcome, optimum), outcome.report, throw)
+    common, optimum = _common(outcome, optimum, sampler, throw)
     return Solution(
         control=_control(problem, sampled, optimum, sampler),
         adjoint=_field(optimum.adjoint, sampler),
@@ -89,7 +96,7 @@ def solve(
         multipliers=optimum.multipliers,
         _is_smooth=sampled.is_smooth and not sampler.boxes_met,
         _typical_control=optimum.typical_control,
-        **_common(outcome, sampler),
+        **common,
     )
 
 
@@ -104,6 +111,7 @@ def simulate(
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,
+    pure: bool = False,
 ) -> Simulation:
     """Solves the PDE alone, as differentiably as `solve`, whose options it shares.
 
@@ -113,7 +121,10 @@ def simulate(
         control: The datum u that is added to the source.
     """
     require_type(pde, CDR, "pde")
-    faults = Faults()
+    pde, control, solver, preconditioner, initial = fresh_views(
+        (pde, control, solver, preconditioner, initial)
+    )
+    faults, throw = Faults(is_pure=pure), throw and not pure
     sampler = sampler_for(pde, degree, 1, solver, devices, faults)
     sampled = sample_pde(pde, sampler)
     refuse_singular(sampled, faults)
@@ -128,12 +139,8 @@ def simulate(
         require_type(initial, AbstractSolution, "initial")
         start = initial_coefficients(initial.state, sampler)
     outcome = simulate_core(behind_checks(sampled, faults), samples, start, settings)
-    common = _common(_checked(outcome, outcome.report, throw), sampler)
+    common, _ = _common(outcome, None, sampler, throw)
     return Simulation(**common, _is_smooth=not sampler.boxes_met)
-
-
-def _checked(results: T, report: Report, throw: bool) -> T:
-    return failures(settle(report.status)).attach(results) if throw else results
 
 
 def _field(coefficients: Volume, sampler: Sampler) -> Field:
@@ -142,14 +149,27 @@ def _field(coefficients: Volume, sampler: Sampler) -> Field:
     )
 
 
-def _common(outcome: Outcome, sampler: Sampler) -> dict[str, Any]:
+def _common(
+    outcome: Outcome, others: T, sampler: Sampler, throw: bool
+) -> tuple[dict[str, Any], T]:
+    """What every solution holds, and `others`, once it is clear how the solve ended."""
     report = outcome.report
+    stats = Stats(report.iterations, report.residual, outcome.newton_steps)
+    (state, others), (success, stats), result = conclude(
+        (outcome.state, others),
+        (outcome.success, stats),
+        report.status,
+        outcome.call,
+        sampler.faults,
+        throw,
+    )
+    state = _field(state, sampler)
     return {
-        "state": _field(outcome.state, sampler),
-        "success": outcome.success,
-        "result": Result(report.status),
-        "stats": Stats(report.iterations, report.residual, outcome.newton_steps),
-    }
+        "state": state,
+        "success": success,
+        "result": result,
+        "stats": stats,
+    }, others
 
 
 def _control(

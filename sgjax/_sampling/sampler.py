@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis.contraction import Layout
-from .._checks import Faults, is_known, not_finite, settle
+from .._checks import Faults, is_known, not_finite, one_or_nan, settle
 from .._fields.box import Box, checked_region
 from .._fields.datum import AbstractDatum, Constant, Datum, jumps, node_counts
 from .._memory import require_memory
@@ -89,7 +89,7 @@ def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
     values = values.reshape(*values.shape[: len(axes)], -1)
     components = tuple(layout.split(values[..., k]) for k in range(values.shape[-1]))
     ranges = [
-        jnp.where(jnp.isnan(c).any(), jnp.nan, jnp.stack([c.min(), c.max()]))
+        one_or_nan(~jnp.isnan(c).any()) * jnp.stack([c.min(), c.max()])
         for c in map(jax.lax.stop_gradient, components)
     ]
     return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))
