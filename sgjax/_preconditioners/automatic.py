@@ -48,8 +48,9 @@ class _Either(AbstractPreconditioner):
         is_hard = self.is_hard
         if self.is_semilinear:
             is_hard |= _any(_reaction_flags(system))
-        set_up = lambda: RobustPreconditioner().set_up(system)
-        blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
+        # Jitted, so that finding its shapes does not trace it a second time.
+        set_up = jax.jit(lambda: RobustPreconditioner().set_up(system), inline=True)
+        blank = lambda: jax.tree.map(jnp.zeros_like, set_up.eval_shape())
         levels = jax.lax.cond(is_hard, set_up, blank)
         robust = lambda residual: levels.apply(system, residual)
         paper = SGPreconditioner().prepare(system)

@@ -40,9 +40,8 @@ def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
     polynomials = np.sqrt(rule.weights)[:, None] * rule.vandermonde
     values, square = matmul(polynomials, basis.coefficients), (top**2).sum()
     eigenvalue = 1 + square * (basis.degree + 1) / basis.degree
-    return (
-        values + jnp.outer(matmul(values, top), top) * (eigenvalue**-0.75 - 1) / square
-    )
+    outer = matmul(values, top)[:, None] * top[None]
+    return values + outer * (eigenvalue**-0.75 - 1) / square
 
 
 def _crossover(system: AbstractSystem, medium: Medium) -> Float[Real, ""]:

@@ -5,13 +5,14 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import Space
 from ..._operators.systems import AbstractSystem, Vector
 from ..._types import Real
-from .galerkin import Modes, galerkin_matrix
+from .galerkin import Modes, flat_index, galerkin_matrix, take
 from .gauss_jordan import invert
 
 _FEWEST_MODES, _MOST_MODES = 128, 1024
@@ -42,39 +43,45 @@ def lowest_modes(space: Space, stiffness: Volume, size: int) -> Modes:
     while side < max(counts) and math.prod(min(n, side) for n in counts) < 1.9 * size:
         side += 1
     block = tuple(min(n, side) for n in counts)
-    order = jnp.argsort(stiffness[tuple(map(slice, block))].ravel())
+    corner = stiffness[tuple(map(slice, block))].ravel()
+    # Sorted along with it, unsigned indices need neither dividing nor wrapping round.
+    indices = np.indices(block, np.uint32).reshape(len(block), -1)
+    _, *indices = jax.lax.sort((corner, *indices))
     # The stiffest go first: on its own, the smoothest may be singular.
-    return Modes(block, jnp.unravel_index(order[:size][::-1], block))
+    return Modes(block, tuple(index[:size][::-1] for index in indices))
 
 
 class CoarseSolve(eqx.Module):
     """The inverse of a system's Galerkin matrix on some modes; zero on the others."""
 
-    block: tuple[int, ...] = eqx.field(static=True)
-    indices: tuple[Int[Real, " n"], ...]
+    positions: Int[Real, " n"]  # Those of the modes, in their flattened block.
+    slots: Int[Real, "*block"]  # One more than each mode's number, or zero.
     inverse: Float[Real, "m m"]
 
     def __init__(self, system: AbstractSystem, modes: Modes):
-        self.block, self.indices = modes
+        self.positions = flat_index(modes.indices, modes.block)
+        count, slots = len(self.positions), jnp.zeros(math.prod(modes.block), np.uint32)
+        numbers = np.arange(1, count + 1, dtype=np.uint32)
+        self.slots = slots.at[self.positions].set(numbers).reshape(modes.block)
         matrix = galerkin_matrix(system, modes)
         # With one mode to a pivot, each leading block is a Galerkin system too.
-        self.inverse = invert(matrix, pivot=len(matrix) // len(self.indices[0]))
+        self.inverse = invert(matrix, pivot=len(matrix) // count)
 
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)
-        rhs = jnp.stack([self._restrict(field) for field in fields], axis=1)
+        # Slicing first keeps a sharded array from being gathered whole.
+        corners = [field[tuple(map(slice, self.slots.shape))] for field in fields]
+        rhs = jnp.stack([take(corner, self.positions) for corner in corners], axis=1)
         x = matmul(self.inverse, rhs.ravel()).reshape(rhs.shape)
-        return structure.unflatten(self._extend(p, fields[0].shape) for p in x.T)
+        return structure.unflatten(
+            self._padded(take(jnp.pad(part, (1, 0)), self.slots), fields[0].shape)
+            for part in x.T
+        )
 
     def covers(self, shape: tuple[int, ...]) -> Real:
         """Which entries of an array of modes are solved for."""
-        return self._extend(jnp.ones(len(self.indices[0]), bool), shape)
+        return self._padded(self.slots > 0, shape)
 
-    def _restrict(self, x: Volume) -> Float[Real, " n"]:
-        # Slicing first keeps a sharded array from being gathered whole.
-        return x[tuple(map(slice, self.block))][self.indices]
-
-    def _extend(self, values: Real, shape: tuple[int, ...]) -> Volume:
-        corner = jnp.zeros(self.block, values.dtype).at[self.indices].set(values)
-        widths = [(0, n - m) for n, m in zip(shape, self.block, strict=True)]
+    def _padded(self, corner: Real, shape: tuple[int, ...]) -> Volume:
+        widths = [(0, n - m) for n, m in zip(shape, corner.shape, strict=True)]
         return jnp.pad(corner, widths)

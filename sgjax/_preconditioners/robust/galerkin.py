@@ -1,8 +1,9 @@
 """The dense matrix of a system on a few modes, by sum factorisation."""
 
 import functools
+import math
 import operator as op
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,15 @@ class Modes(NamedTuple):
 
     block: tuple[int, ...]
     indices: tuple[Int[Real, " n"], ...]  # One array for each axis.
+
+
+def flat_index(indices: Sequence[Real], shape: Sequence[int]) -> Real:
+    """Positions in a flattened array, at which it takes one kernel to gather."""
+    return sum(index * math.prod(shape[k + 1 :]) for k, index in enumerate(indices))  # pyright: ignore[reportReturnType]
+
+
+def take(array: Real, positions: Real) -> Real:
+    return jnp.ravel(array).at[positions].get(mode="promise_in_bounds")
 
 
 class _Form(NamedTuple):
@@ -52,8 +62,8 @@ def _forms(operator: CDROperator) -> Iterator[_Form]:
     yield from (_Form(*term) for term in operator.reactions + operator.faces)
 
 
-def _products(form: _Form, axis: int, count: int) -> Float[Real, "count*count nodes"]:
-    """For one axis, each test function times each trial function, at the nodes."""
+def _factors(form: _Form, axis: int, count: int) -> tuple[Real, Real]:
+    """For one axis, the weighted test functions and the trial functions, as rows."""
     quadrature = form.quadrature
     assert isinstance(quadrature, GridQuadrature)
     test, trial = (
@@ -61,7 +71,7 @@ def _products(form: _Form, axis: int, count: int) -> Float[Real, "count*count no
         for slope in (form.test_slope, form.trial_slope)
     )
     test = test * quadrature.grid.rules[axis].weights[:, None]
-    return (test.T[:count, None] * trial.T[None, :count]).reshape(count**2, -1)
+    return test.T[:count], trial.T[:count]
 
 
 def _assemble(forms: list[_Form], diagonal: Real, modes: Modes) -> Matrix:
@@ -76,13 +86,19 @@ def _assemble(forms: list[_Form], diagonal: Real, modes: Modes) -> Matrix:
             values = functools.reduce(op.mul, (rows[:, index] for rows, index in axes))
             matrix += matmul(form.weight * values.T, values)
             continue
-        products = [_products(form, *axis) for axis in enumerate(modes.block)]
+        factors = [_factors(form, *axis) for axis in enumerate(modes.block)]
         if form.weight.ndim == 0:
-            factors = (p.sum(1)[pair] for p, pair in zip(products, pairs, strict=True))
-            matrix += functools.reduce(op.mul, factors, form.weight)
+            integrals = map(take, (matmul(a, b.T) for a, b in factors), pairs)
+            matrix += functools.reduce(op.mul, integrals, form.weight)
         else:
+            products = [
+                (a[:, None] * b[None]).reshape(len(a) ** 2, -1) for a, b in factors
+            ]
             blocks.append(form.quadrature.space.layout.contract(products, form.weight))
-    return matrix + functools.reduce(op.add, blocks)[pairs] if blocks else matrix
+    if not blocks:
+        return matrix
+    total = functools.reduce(op.add, blocks)
+    return matrix + take(total, flat_index(pairs, total.shape))
 
 
 def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
@@ -90,7 +106,8 @@ def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
     alpha, gamma = operator.constant_alpha, operator.constant_gamma
     diagonal = operator.diagonal(*(zero if c is None else c for c in (alpha, gamma)))
     corner = diagonal[tuple(map(slice, modes.block))]
-    return _assemble(list(_forms(operator)), corner[modes.indices], modes)
+    diagonal = take(corner, flat_index(modes.indices, modes.block))
+    return _assemble(list(_forms(operator)), diagonal, modes)
 
 
 def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
