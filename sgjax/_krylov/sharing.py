@@ -65,6 +65,9 @@ def shared(solve: Function) -> Function:
                 out = jax.vmap(plain, (axes,))(arrays)
             return out, jax.tree.map(lambda _: True, out)
 
-        return batchable(arrays)
+        # A derivative rule runs under an empty mesh, and other code under none at all,
+        # which `jit` would take for a reason to trace again.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return batchable(arrays)
 
     return cast(Function, call)
