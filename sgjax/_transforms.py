@@ -61,6 +61,12 @@ def not_transposable(tree: T) -> T:
     return jax.tree.map(mark, tree)
 
 
+def is_eager(leaves: list[object]) -> bool:
+    """Whether no leaf is traced, and an operation would run now, not be staged."""
+    probe = _not_linear.bind(0.0)
+    return not any(isinstance(x, jax.core.Tracer) for x in (probe, *leaves))
+
+
 def _varying_axes(x: Array) -> frozenset[str]:
     """The axes of a `shard_map` along which the type of `x` says that it varies."""
     aval = jax.typeof(x)
