@@ -23,11 +23,11 @@ from ._operators.equations import (
     Unknowns,
 )
 from ._operators.weight import typical_control
+from ._programs import program
 from ._sampling.pde import SampledPDE
 from ._sampling.problem import SampledProblem
 from ._sampling.sampler import Samples
 from ._status import Call
-from ._transforms import on_each_device
 from ._types import Real
 
 
@@ -105,8 +105,7 @@ def _control_moments(equations: OptimalityEquations, root: Unknowns):
     return equations.volume * law.quadrature.integrate(u), norm
 
 
-@eqx.filter_jit
-@on_each_device
+@program(lambda pde: pde.alpha.grid.shape)
 def simulate_core(
     pde: SampledPDE, control: Samples | None, initial: Volume | None, settings: Settings
 ) -> Outcome:
@@ -119,8 +118,7 @@ def simulate_core(
     )
 
 
-@eqx.filter_jit
-@on_each_device
+@program(lambda problem: problem.pde.alpha.grid.shape)
 def solve_core(
     problem: SampledProblem,
     initial: tuple[Volume, Volume, Float[Real, " m"] | None] | None,

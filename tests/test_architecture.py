@@ -4,7 +4,7 @@ import pathlib
 import sgjax
 
 PACKAGE = pathlib.Path(sgjax.__file__).parent
-SHARED = {"_types", "_checks", "_memory", "_status", "_transforms"}
+SHARED = {"_types", "_checks", "_memory", "_status", "_transforms", "_programs"}
 ORDER = [
     "_basis",
     "_fields",
