@@ -83,7 +83,8 @@ def run_with(package: Path, name: str, call: str) -> list[float]:
     program = f"""
 import json, sys
 sys.path[:0] = {[str(package), str(ROOT)]}
-from experiments.compiling import run
+from experiments.compiling import run, sgjax
+assert sgjax.__file__.startswith(sys.path[0])
 print(json.dumps(run({name!r}, {call!r})))
 """
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}

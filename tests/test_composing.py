@@ -85,8 +85,8 @@ def test_one_problem_serves_both_precisions(order):
 
 def test_valid_input_makes_no_nan_on_the_way():
     def middle(scale):
-        pde = sgjax.CDR(LINE, alpha=lambda x: scale + 0 * x[0], source=8)
-        return sgjax.simulate(pde, 3).state(0.5)
+        pde = sgjax.CDR(LINE, alpha=scale, source=lambda x: 8 + 0 * x[0])
+        return sgjax.simulate(pde, 2).state(0.5)
 
     with jax.disable_jit(), jax.debug_nans():
         assert jax.grad(middle)(1.0) == approx(-1)

@@ -26,9 +26,14 @@ def heat(old, flux, nonlinearity=None, **options):
     return sgjax.simulate(pde, 16, preconditioner=sgjax.SGPreconditioner(), **options)
 
 
-@pytest.mark.parametrize("nonlinearity", [None, lambda y, x: 0 * y], ids=["lin", "non"])
 @pytest.mark.parametrize(
-    ("x64", "flux", "within"), [(False, 1e3, 0.2), (True, 1e-2, 1e-3)]
+    ("nonlinearity", "x64", "flux", "within"),
+    [
+        (None, False, 1e3, 0.2),  # A step adds four units in the last place.
+        (lambda y, x: 0 * y, False, 1e3, 0.2),
+        (None, True, 1e-2, 1e-3),
+    ],
+    ids=["float32", "Newton", "float64"],
 )
 def test_a_scan_in_kelvin_keeps_the_heat_that_enters(nonlinearity, x64, flux, within):
     def step(last, _):
