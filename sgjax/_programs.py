@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+from jaxtyping import PyTree, PyTreeDef
 
 from ._transforms import is_eager, on_each_device
 
@@ -39,11 +39,11 @@ def program(
     def decorate(function: Function) -> Function:
         plain = eqx.filter_jit(on_each_device(function))
 
-        def flat(leaves: list[object], structure: jax.tree_util.PyTreeDef) -> PyTree:
+        def flat(leaves: list[object], structure: PyTreeDef) -> PyTree:
             return plain(*structure.unflatten(leaves))
 
         flat.__name__ = flat.__qualname__ = function.__name__  # For JAX's logs.
-        quick = eqx.filter_jit(flat, compiler_options=_QUICK)
+        quick = eqx.filter_jit(flat, compiler_options=_QUICK)  # pyright: ignore[reportCallIssue]
 
         @functools.wraps(function)
         def run(*arguments: PyTree) -> PyTree:

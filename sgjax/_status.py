@@ -2,7 +2,7 @@
 
 import enum
 import zlib
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -162,8 +162,8 @@ class Result(eqx.Module):
 
     _packed: Int[Array, ""]
 
-    def __init__(self, code: Int[Array, ""]):
-        self._packed = code
+    def __init__(self, code: Int[Real, ""]):
+        self._packed = cast(Array, code)
 
     def __setstate__(self, state: dict[str, Array]) -> None:
         # The first release stored the bare status, as `code`.
@@ -205,7 +205,7 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
 def conclude(
     values: T,
     stats: S,
-    status: Int[Array, ""],
+    status: Real,
     call: Call,
     faults: Faults,
     throw: bool,

@@ -46,7 +46,7 @@ def lowest_modes(space: Space, stiffness: Volume, size: int) -> Modes:
     corner = stiffness[tuple(map(slice, block))].ravel()
     # Sorted along with it, unsigned indices need neither dividing nor wrapping round.
     indices = np.indices(block, np.uint32).reshape(len(block), -1)
-    _, *indices = jax.lax.sort((corner, *indices))
+    _, *indices = jax.lax.sort([jnp.asarray(x) for x in (corner, *indices)])
     # The stiffest go first: on its own, the smoothest may be singular.
     return Modes(block, tuple(index[:size][::-1] for index in indices))
 
