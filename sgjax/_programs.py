@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree, PyTreeDef
+from jaxtyping import PyTree
 
 from ._transforms import is_eager, on_each_device
 
@@ -39,7 +39,7 @@ def program(
     def decorate(function: Function) -> Function:
         plain = eqx.filter_jit(on_each_device(function))
 
-        def flat(leaves: list[object], structure: PyTreeDef) -> PyTree:
+        def flat(leaves: list[object], structure: PyTree) -> PyTree:
             return plain(*structure.unflatten(leaves))
 
         flat.__name__ = flat.__qualname__ = function.__name__  # For JAX's logs.
