@@ -1,11 +1,12 @@
 """Checking the options that `solve`, `simulate` and the studies share."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 from ._basis.contraction import Layout
-from ._basis.elements import Degree
+from ._basis.elements import Degree, as_elements
 from ._basis.pattern import Pattern
 from ._checks import Faults, as_count
 from ._compiled import Settings
@@ -26,7 +27,6 @@ from ._types import Devices
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
-_DEFAULT_SOLVER = GMRES()
 
 
 def require_type(value: object, kind: type, name: str, example: str = "") -> None:
@@ -55,7 +55,8 @@ def sampler_for(
     faults: Faults,
 ) -> Sampler:
     """A sampler, once it is clear that the solve can run."""
-    solver = _DEFAULT_SOLVER if solver is None else solver
+    if solver is None:
+        solver = default_solver(False, as_elements(degree) is not None)
     require_type(solver, AbstractSolver, "solver", "GMRES()")
     solver.check_settings(faults)
     layout = Layout.over(devices)
@@ -73,6 +74,17 @@ def sampler_for(
     return make_sampler(box, degree, features, layout, faults, volumes)
 
 
+@functools.cache
+def default_solver(
+    is_flexible: bool, is_cut: bool, rtol: float | None = None
+) -> AbstractSolver:
+    if is_flexible:
+        return FGMRES(rtol)
+    # Beside the cost of the cells' solves a longer cycle is free, and float32 is too
+    # coarse for the contrasts that elements are for.
+    return GMRES(rtol, restart=16, mixed_precision=False) if is_cut else GMRES(rtol)
+
+
 def make_settings(
     sampled: SampledProblem | SampledPDE,
     sampler: Sampler,
@@ -88,7 +100,7 @@ def make_settings(
         )
     checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     if solver is None:
-        solver = _DEFAULT_SOLVER if preconditioner.is_linear else FGMRES()
+        solver = default_solver(not preconditioner.is_linear, sampler.mesh.is_cut)
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
             "`preconditioner` is not a fixed linear map, which "

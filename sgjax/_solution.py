@@ -1,8 +1,8 @@
 """What `solve` and `simulate` return."""
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -81,7 +81,7 @@ class AbstractSolution(eqx.Module):
         """The state and, for a control problem, the adjoint over ρ."""
 
     @abc.abstractmethod
-    def sizes(self) -> list[Real]:
+    def sizes(self) -> Sequence[Real]:
         """For each of those, the root mean square against which its error counts."""
 
     @abc.abstractmethod
@@ -142,7 +142,7 @@ class AbstractSolution(eqx.Module):
                 "or another pytree operation, which leaves its fluxes behind. Call "
                 "`flux` inside the function that solves, or pass `Elements(degree)`."
             )
-        return (fluxes() if callable(fluxes) else fluxes)[index]
+        return cast(Real, fluxes() if callable(fluxes) else fluxes)[index]
 
     def truncations(self) -> list[list[Truncation]]:
         """For each polynomial and each axis, the relative error of its elements."""
@@ -207,7 +207,7 @@ class Assessment(NamedTuple):
 
     estimate: Float[Real, ""]
     truncations: list[list[Truncation]]
-    sizes: list[Real]
+    sizes: Sequence[Real]
 
 
 @jax.jit

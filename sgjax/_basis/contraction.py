@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import overload
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ class Layout:
         slabs = PartitionSpec(_SLABS)
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=(PartitionSpec(), slabs), out_specs=slabs
-        )(matrix, x)
+        )(cast(Real, matrix), x)
 
     def contract(self, matrices: Sequence[Matrix], x: Volume) -> Volume:
         """Applies one matrix to each axis; a scalar `x` stands for a constant array."""

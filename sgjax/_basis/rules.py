@@ -34,7 +34,7 @@ class AbstractRule(eqx.Module):
 
     nodes: eqx.AbstractVar[Float[Real, " nodes"]]
     weights: eqx.AbstractVar[Float[Real, " nodes"]]
-    holds_lobatto: eqx.AbstractVar[bool]
+    holds_lobatto: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def is_lobatto(self) -> bool:
@@ -61,7 +61,6 @@ class Rule(AbstractRule):
     weights: Float[Real, " nodes"]
     start: Float[Real, ""]  # Where the part that the rule covers begins.
     count: int = eqx.field(static=True, default=1)  # The nodes of each Gauss piece.
-    holds_lobatto: bool = eqx.field(static=True, default=False)
 
     def vandermonde(self, axis: "AbstractAxis", slope: bool = False) -> Real:
         if self.holds_lobatto:
@@ -122,7 +121,6 @@ class ElementRule(AbstractRule):
     weights: Float[Real, " nodes"]
     pieces: tuple[Pieces, ...]
     sides: Int[Real, " nodes"] | None = None
-    holds_lobatto: bool = eqx.field(static=True, default=False)
 
     @property
     def is_lobatto(self):

@@ -18,6 +18,7 @@ from .._checks import (
     settle,
     working_dtype,
 )
+from .._transforms import fresh_views
 from .._types import Real, RealLike
 from .pinned import PinnedArrays
 
@@ -210,4 +211,4 @@ def unpin(tree: T) -> T:
 
     is_stored = lambda node: isinstance(node, AbstractStored | PinnedArrays)
     restore = lambda node: node.released() if is_stored(node) else node
-    return jax.tree.map(restore, tree, is_leaf=is_stored)
+    return fresh_views(jax.tree.map(restore, tree, is_leaf=is_stored))

@@ -6,16 +6,13 @@ import jax
 from jaxtyping import Float
 
 from .._types import Real, RealLike
-from .box import Region
+from .box import Region, StoredBox
 from .boxed import AbstractBoxedDatum, over_batch
 
 
 class _Gradient(AbstractBoxedDatum):
+    _box: StoredBox
     field: AbstractBoxedDatum
-
-    @property
-    def _box(self):  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.field.box
 
     def value_at(self, point):
         return jax.grad(self.field.value_at)(point)
@@ -44,7 +41,7 @@ class AbstractField(AbstractBoxedDatum):
     @over_batch
     def gradient(self, points: RealLike) -> Float[Real, "... d"]:
         """The gradient at points of shape `(..., d)`. On a cut it is the upper side's."""
-        return _Gradient(self)(points)
+        return _Gradient(self._box, self)(points)
 
     @over_batch
     def integral(self, region: Region | None = None) -> Float[Real, ""]:

@@ -75,7 +75,7 @@ def _slopes(axis: AbstractAxis) -> Matrix:
     derivative = legendre.derivative(axis.degree)
     blocks = np.broadcast_to(derivative, (len(tables.degrees), *derivative.shape))
     matrix = from_blocks(
-        [Blocks(blocks, tables.entries, tables.entries)], (axis.size,) * 2
+        [Blocks(blocks, tables.entries, tables.entries)], (axis.size, axis.size)
     )
     return scale_rows(1 / (edges[1:] - edges[:-1])[tables.owner], matrix)
 

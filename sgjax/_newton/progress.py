@@ -61,6 +61,9 @@ class Gauge(NamedTuple):
         """What has to fall below the tolerance."""
         equations, unit = self.equations, self.unit(z)
         size = residual_norm(equations, residual) / unit
+        # What merely storing the fields leaves counts as the tolerance itself.
+        floor = equations.weight.residual_floor(v.divide(z.fields, unit))
+        size *= self.tolerance.aim / jnp.maximum(floor, self.tolerance.aim)
         if (
             not isinstance(equations, OptimalityEquations)
             or equations.constraints is None

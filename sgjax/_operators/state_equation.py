@@ -104,7 +104,7 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     if (sources := pde.point_sources) is not None:
         points = PointQuadrature(space, sources.in_reference(pde.box))
         load += points.against(points.modes, sources.values / pde.box.volume)
-    if operator.anchor is not None:
+    if pde.mean is not None and operator.anchor is not None:
         load += anchoring_rate(pde) * pde.mean * operator.anchor
     if lift is not None:
         load -= operator.on_polynomial(lift)

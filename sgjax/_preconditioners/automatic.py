@@ -1,4 +1,4 @@
-"""The choice behind `preconditioner=None`.
+"""The choice between the paper's preconditioner and the robust one.
 
 Each of the things that slow the paper's preconditioner has a dimensionless measure.
 The limits are where `RobustPreconditioner` starts to take clearly less time.
@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool
 from .._checks import is_known, settle
 from .._fields.box import Box
 from .._operators.systems import AbstractSystem, SaddleSystem
-from .._sampling.pde import SampledPDE
-from .._sampling.problem import SampledProblem, SampledSensors
+from .._sampling.pde import SampledPDE, SampledPoints
+from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Number, Real
 from .base import AbstractPreconditioner
@@ -37,7 +37,7 @@ def _any(flags: list[Real]) -> Bool[Array, ""]:
     return eqxi.unvmap_any(jnp.array([False, *flags]))
 
 
-class _Either(AbstractPreconditioner):
+class Either(AbstractPreconditioner):
     """The choice when it depends on traced values: both are compiled, and one runs."""
 
     is_hard: Bool[Array, ""]
@@ -48,8 +48,9 @@ class _Either(AbstractPreconditioner):
         is_hard = self.is_hard
         if self.is_semilinear:
             is_hard |= _any(_reaction_flags(system))
-        set_up = lambda: RobustPreconditioner().set_up(system)
-        blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(set_up))
+        # Jitted, so that finding its shapes does not trace it a second time.
+        set_up = jax.jit(lambda: RobustPreconditioner().set_up(system), inline=True)
+        blank = lambda: jax.tree.map(jnp.zeros_like, set_up.eval_shape())
         levels = jax.lax.cond(is_hard, set_up, blank)
         robust = lambda residual: levels.apply(system, residual)
         paper = SGPreconditioner().prepare(system)
@@ -94,7 +95,7 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
 def _uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
     tracking = problem.tracking
-    if isinstance(tracking, SampledSensors):
+    if isinstance(tracking, SampledPoints):
         return 1 + len(tracking.points) / _lengths(problem.pde.box).prod()
     weight = tracking.weight
     high = 1.0 if weight is None else weight.high[0]
@@ -155,4 +156,4 @@ def choose_preconditioner(
     # Every device would hold the coarse matrix, needed or not.
     if not (undecided or is_semilinear) or pde.layout.parts > 1:
         return SGPreconditioner()
-    return _Either(_any(undecided), is_semilinear)
+    return Either(_any(undecided), is_semilinear)

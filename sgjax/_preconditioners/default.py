@@ -3,9 +3,10 @@
 from .._sampling.mesh import peek
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .automatic import choose_preconditioner
+from .automatic import Either, choose_preconditioner
 from .base import AbstractPreconditioner
 from .cells.balancing import CellPreconditioner
+from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
 
 # Beyond this many nodes on an axis, dense eigenvectors cost more than they save.
@@ -26,6 +27,15 @@ def _stacked_axes(pde: SampledPDE) -> list[int]:
         _SLENDER * x < length for x, length in zip(sides, longest, strict=True)
     ]
     return [i for i, flags in enumerate(is_slender) if (flags[1:] & flags[:-1]).any()]
+
+
+def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
+    """Whether `default_preconditioner` might have given it."""
+    if isinstance(preconditioner, SGPreconditioner):
+        return preconditioner.alpha is None and preconditioner.gamma is None
+    return isinstance(
+        preconditioner, RobustPreconditioner | CellPreconditioner | Either
+    )
 
 
 def default_preconditioner(

@@ -17,7 +17,7 @@ from .._checks import Faults, as_count, as_scalar, epsilon, is_known
 from .._fields.box import unpin
 from .._fields.datum import as_datum
 from .._krylov.gmres import GMRES
-from .._options import require_type
+from .._options import default_solver, require_type
 from .._preconditioners.robust.two_level import RobustPreconditioner
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem, Sensors
@@ -79,6 +79,7 @@ class _Search:
     def __init__(
         self,
         problem: ControlProblem | CDR,
+        tol: float,
         max_degree: int,
         max_unknowns: int,
         options: dict[str, Any],
@@ -89,6 +90,7 @@ class _Search:
         self.may_cut = not isinstance(
             options.get("preconditioner"), RobustPreconditioner
         )
+        self.tol, self.has_default_solver = tol, options.get("solver") is None
         self.throw = options.pop("throw", True)
         if isinstance(problem, CDR):
             self.box, self.features = problem.box, pde_features(problem, self.control)
@@ -97,7 +99,14 @@ class _Search:
 
     def run(self, plan: Plan, throw: bool = False) -> AbstractSolution:
         run: Callable = simulate if isinstance(self.problem, CDR) else solve
-        solution = run(self.problem, plan.space(), throw=throw, **self.options)
+        options = self.options
+        if self.has_default_solver and self.tol < 30 * GMRES().stopping_tolerance().aim:
+            is_linear = getattr(options.get("preconditioner"), "is_linear", True)
+            rtol = max(self.tol / 30, 4 * epsilon())
+            options = options | {
+                "solver": default_solver(not is_linear, plan.has_elements, rtol)
+            }
+        solution = run(self.problem, plan.space(), throw=throw, **options)
         _require_known(solution)
         if solution.success:
             self.options["initial"] = solution
@@ -231,10 +240,8 @@ def refine(
         require_type(problem, ControlProblem, "problem")
     tol = _checked_tolerance(tol)
     _require_known(problem)
-    if options.get("solver") is None and tol < 100 * GMRES().stopping_tolerance().aim:
-        options["solver"] = GMRES(rtol=max(tol / 30, 4 * epsilon()))
     search = _Search(
-        problem, as_count(max_degree, "max_degree", 2), max_unknowns, options
+        problem, tol, as_count(max_degree, "max_degree", 2), max_unknowns, options
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResolutionWarning)
@@ -267,7 +274,7 @@ def _refine(search: _Search, plan: Plan, tol: float) -> AbstractSolution:
             if (
                 failures > _FORGIVEN_FAILURES
                 or not is_linear
-                or "solver" in search.options
+                or not search.has_default_solver
             ):
                 return search.run(plan, throw=True) if search.throw else solution
         elif estimate <= tol:

@@ -117,9 +117,7 @@ class Survey:
         )
 
 
-def _moments_of_interpolant(
-    axis: AbstractAxis, points: Real
-) -> tuple[np.ndarray, np.ndarray]:
+def _moments_of_interpolant(axis: AbstractAxis, points: Real) -> tuple[Real, Real]:
     """Maps to three moments by the midpoint rule: from the points, and from the nodes."""
     tables, edges = axis.pattern.tables, np.asarray(axis.element_edges())
     element = np.searchsorted(edges[1:-1], points, side="right")
@@ -159,7 +157,7 @@ def surveys(problem: ControlProblem | CDR, control: Datum | None) -> list[Survey
     pde = problem if isinstance(problem, CDR) else problem.pde
     corners = lambda box: (np.asarray(box.lower, float), np.asarray(box.upper, float))
     whole = corners(pde.box)
-    found = [
+    found: list[tuple] = [
         (n, getattr(pde, n), whole, True)
         for n in ("alpha", "beta", "velocity", "gamma")
     ]

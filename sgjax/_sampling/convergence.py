@@ -36,9 +36,7 @@ _PROBES = 24
 Evaluate: TypeAlias = Callable[[Axes], Sequence[Real]]
 
 
-def _series(
-    rule: AbstractRule, axis: AbstractAxis
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Real]]:
     """For each degree, its pieces' nodes, and the map from their values to a series."""
     if rule.holds_lobatto:
         tables = axis.pattern.tables

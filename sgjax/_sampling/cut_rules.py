@@ -23,7 +23,7 @@ from .._fields.box import Box, to_reference
 from .._types import Real
 from .mesh import Mesh, resolution
 
-AxisMasks: TypeAlias = list[Bool[Real, " nodes"]]
+AxisMasks: TypeAlias = Sequence[Bool[Real, " nodes"]]
 
 
 def _ends(box: Box, boxes: Sequence[Box], axis: int, middle: Real) -> Real:
@@ -78,7 +78,7 @@ def polynomial_rule(
     edges = _held(_ends(box, [*outer, *cuts], axis, knots), len(outer))
     pieces = len(np.unique(edges) if is_known(edges) else edges) - 1
     rule, masks = _composite(edges, len(outer) + len(cuts), pieces, count)
-    return rule, masks[: len(region)] + masks[len(outer) :]
+    return rule, [*masks[: len(region)], *masks[len(outer) :]]
 
 
 def _between_knots(axis: ElementAxis, knots: Real, count: int) -> ElementRule:
@@ -127,7 +127,7 @@ def _with_slivers(
         jnp.concatenate([rule.weights, jnp.stack([slip, -slip], axis=1).ravel() / 2]),
         (*rule.pieces, pieces),
         jnp.concatenate([jnp.arange(len(rule.nodes)), sides.repeat(2)]),
-        rule.holds_lobatto,
+        holds_lobatto=rule.holds_lobatto,
     )
 
 

@@ -148,7 +148,9 @@ def _cuts(
 
     t = reference(box, coordinates)
     if readable is not None:
-        leaders = _leaders(reference(*readable), resolution(readable[0], axis))
+        leaders = _leaders(
+            np.asarray(reference(*readable)), resolution(readable[0], axis)
+        )
         cuts = t[leaders].astype(float)
         return cuts, not is_known(t) and len(leaders) < len(t)
     intervals = min(intervals or len(t), len(t) - 1)

@@ -154,9 +154,6 @@ def _sample_actuation(problem: ControlProblem, sampler: Sampler):
     return SampledActuation(grid, lower, upper, sparsity, tuple(weights))
 
 
-SampledSensors = SampledPoints
-
-
 def problem_features(problem: ControlProblem) -> Features:
     """What elements have to follow in a control problem."""
     data = [

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._basis.contraction import Layout
 from .._basis.elements import Degree
 from .._basis.pattern import Pattern
-from .._checks import Faults, as_real, is_known, not_finite, settle
+from .._checks import Faults, as_real, is_known, not_finite, one_or_nan, settle
 from .._fields.box import Box, checked_box, checked_region
 from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import (
@@ -111,7 +111,7 @@ def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
     values = values.reshape(*values.shape[: len(axes)], -1)
     components = tuple(layout.split(values[..., k]) for k in range(values.shape[-1]))
     ranges = [
-        jnp.where(jnp.isnan(c).any(), jnp.nan, jnp.stack([c.min(), c.max()]))
+        one_or_nan(~jnp.isnan(c).any()) * jnp.stack([c.min(), c.max()])
         for c in map(jax.lax.stop_gradient, components)
     ]
     return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))

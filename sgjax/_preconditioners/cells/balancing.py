@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
@@ -40,7 +40,7 @@ def _in_turn(system: AbstractSystem, stages: list[Stage]) -> Inverse:
             product = jax.tree.leaves(system.mv(structure.unflatten(x)))
             return list(map(jnp.subtract, rhs, product))
 
-        def improve(x: list[Volume], step: tuple[Array, Array]):
+        def improve(x: PyTree[Volume], step: tuple[Real, Real]):
             is_first, stage = step
             left = jax.lax.cond(is_first, lambda _: rhs, remainder, x)
             return list(map(jnp.add, x, jax.lax.switch(stage, stages, left))), None

@@ -1,5 +1,6 @@
 """The exact Galerkin solve on the coarse space."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,15 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._basis.contraction import Layout, Volume
+from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.matrix import Matrix
 from ..._operators.forms import Form, operator_forms
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._sampling.grid import lobatto_grid
 from ..._types import Real
+from ..robust.gauss_jordan import invert
 from .coarse_space import CoarseSpace
-from .tridiagonal import Factors, factorise
+from .tridiagonal import Algebra, Factors
+
+# A pivot is one node, with all its fields.
+_DENSE_BLOCKS = {
+    n: Algebra(functools.partial(invert, pivot=n), matmul, matmul) for n in (1, 2)
+}
 
 
 def _cell_matrices(coarse: CoarseSpace, forms: Sequence[Form]) -> Volume:
@@ -57,7 +64,7 @@ def _assembled(coarse: CoarseSpace, cells: Volume) -> Float[Array, "k 3 m m"]:
     return blank.at[block, side, row % length, column % length].add(cells, mode="drop")
 
 
-def _transposed(rows: Float[Array, "k 3 m m"]) -> Float[Array, "k 3 m m"]:
+def _transposed(rows: Float[Real, "k 3 m m"]) -> Float[Real, "k 3 m m"]:
     if len(rows) > 1:  # The blocks that roll round the ends are zero.
         parts = [jnp.roll(rows[:, 2], 1, 0), rows[:, 1], jnp.roll(rows[:, 0], -1, 0)]
         rows = jnp.stack(parts, axis=1)
@@ -98,7 +105,9 @@ class CoarseSolve(eqx.Module):
     def __init__(self, system: AbstractSystem, coarse: CoarseSpace):
         self.layout, self.order = system.operator.space.layout, coarse.order
         self.prolongations = [axis.prolongation() for axis in coarse.axes]
-        self.factors = factorise(_galerkin_matrix(system, coarse), coarse.fields)
+        rows = _galerkin_matrix(system, coarse)
+        blocks = rows[:, 0], rows[:, rows.shape[1] // 2], rows[:, -1]
+        self.factors = Factors(_DENSE_BLOCKS[coarse.fields], *blocks)
 
     def __call__(self, fields: list[Volume]) -> list[Volume]:
         layout, restrictions = self.layout, [p.T for p in self.prolongations]

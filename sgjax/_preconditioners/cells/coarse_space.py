@@ -11,6 +11,7 @@ from ..._basis.matrix import Blocks, Matrix, from_blocks, scale_rows
 from ..._basis.nodal import NodalBasis
 from ..._basis.rules import AbstractRule, ElementRule
 from ..._basis.space import NodalSpace
+from ..._types import Real
 
 # Blocks are whole panels of the elimination.
 _PANEL = 64
@@ -36,7 +37,7 @@ class CoarseAxis(NamedTuple):
         )
         return np.where(index < self.size, index, -1)
 
-    def shapes(self) -> Float[np.ndarray, "e n q"]:
+    def shapes(self) -> Float[Real, "e n q"]:
         """The cell's functions at each element's nodes, which define them."""
         tables, splits = self.basis.axis.tables, self.basis.axis.pattern.splits
         along = tables.start[:, None] + tables.width[:, None] * (tables.nodes + 1) / 2

@@ -6,7 +6,6 @@ are eliminated, and a tridiagonal system is left for the hats.
 """
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +20,7 @@ from ..._types import Real
 from .coarse_space import CoarseAxis
 from .modes import cell_modes
 from .spectrum import Block, Cells, times
+from .tridiagonal import Algebra, Factors
 
 
 def _product(a: Real, b: Real) -> Real:
@@ -44,31 +44,7 @@ def _stacked(block: Block, shape: tuple[int, ...]) -> Real:
     return jnp.array([[jnp.broadcast_to(x, shape) for x in row] for row in block])
 
 
-class _Tridiagonal(NamedTuple):
-    """The factors of many block tridiagonal matrices; the first axis runs along them."""
-
-    lower: Real
-    inverses: Real
-    upper: Real  # Times those inverses.
-
-    @classmethod
-    def of(cls, diagonal: Real, beside: Real) -> "_Tridiagonal":
-        def eliminate(previous: Real, row: tuple[Real, Real, Real]):
-            inverse = _inverted(row[1] - _product(row[0], previous))
-            upper = _product(inverse, row[2])
-            return upper, (inverse, upper)
-
-        rows = beside[:-1].swapaxes(1, 2), diagonal, beside[1:]
-        return cls(
-            rows[0], *jax.lax.scan(eliminate, jnp.zeros_like(diagonal[0]), rows)[1]
-        )
-
-    def solve(self, rhs: Real) -> Real:
-        forward = lambda z, row: (_apply(row[1], row[2] - _apply(row[0], z)),) * 2
-        backward = lambda x, row: (row[1] - _apply(row[0], x),) * 2
-        zero = jnp.zeros_like(rhs[0])
-        _, z = jax.lax.scan(forward, zero, (self.lower, self.inverses, rhs))
-        return jax.lax.scan(backward, zero, (self.upper, z), reverse=True)[1]
+_SMALL_BLOCKS = Algebra(_inverted, _product, _apply)
 
 
 class ColumnSolve(eqx.Module):
@@ -87,7 +63,7 @@ class ColumnSolve(eqx.Module):
     overlaps: list[Matrix]
     inverse: Block
     across: Real
-    factors: _Tridiagonal
+    factors: Factors
 
     def __init__(self, cells: Cells, axis: int):
         space, basis = cells.space, cells.space.bases[axis]
@@ -143,7 +119,9 @@ class ColumnSolve(eqx.Module):
         first, stop = self.kept
         diagonal = _padded(ends[0], 0, 1) + _padded(ends[1], 1, 0)
         beside = _padded(entry(left * right, 1 / 6, -1)[first : stop - 1], 1, 1)
-        self.factors = _Tridiagonal.of(diagonal[first:stop], beside)
+        self.factors = Factors(
+            _SMALL_BLOCKS, beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
+        )
 
     def _by_cell(self, x: Real, count: int) -> Real:
         """Moves the column's axis to the front of a stack of volumes."""

@@ -107,7 +107,10 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
     )
     others, mean = (
         space.layout.to_nodes(_members(quadrature), x)
-        for x in (others / wave, sum(constants.alpha) / space.dim)
+        for x in (
+            others / wave,
+            sum(constants.alpha[1:], constants.alpha[0]) / space.dim,
+        )
     )
     alpha = sum(form.weight for form in forms) / len(forms)
     squares = list(map(squared, quadrature.modes))

@@ -101,7 +101,11 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
     found = [
         _modes_of(
             tables,
-            _Kind((first[c], stops[c]), tuple(keeps[c].tolist()), tuple(at_ends[c])),
+            _Kind(
+                (int(first[c]), int(stops[c])),
+                tuple(keeps[c].tolist()),
+                tuple(at_ends[c]),
+            ),
             ratios,
         )
         for c in typical

@@ -1,50 +1,63 @@
-"""The direct solve of a banded matrix, held as a block tridiagonal one."""
+"""The direct solve of block tridiagonal systems."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from ..._basis.contraction import matmul
 from ..._types import Real
-from ..robust.gauss_jordan import invert
 
 
-class Factors(NamedTuple):
-    """The block LU factors, by block row."""
+class Algebra(NamedTuple):
+    """How blocks are inverted, multiplied, and applied to a vector."""
 
-    lower: Float[Real, "k m m"]
-    inverses: Float[Real, "k m m"]  # Of the pivots.
-    upper: Float[Real, "k m m"]  # Times those inverses.
+    invert: Callable[[Real], Real]
+    multiply: Callable[[Real, Real], Real]
+    apply: Callable[[Real, Real], Real]
 
-    def solve(self, rhs: Float[Real, "k m"]) -> Float[Real, "k m"]:
+
+class Factors(eqx.Module):
+    """The block LU factors. The first axis of each array runs over the block rows."""
+
+    algebra: Algebra = eqx.field(static=True)
+    lower: Real
+    inverses: Real  # Of the pivots.
+    upper: Real  # Times those inverses.
+
+    def __init__(self, algebra: Algebra, lower: Real, diagonal: Real, upper: Real):
+        """The first of `lower` and the last of `upper` are not used, but must be finite."""
+
+        def eliminate(previous: Real, row: tuple[Real, Real, Real]):
+            inverse = algebra.invert(row[1] - algebra.multiply(row[0], previous))
+            following = algebra.multiply(inverse, row[2])
+            return following, (inverse, following)
+
+        self.algebra = algebra
+        if len(diagonal) == 1:
+            self.lower = self.upper = diagonal[:0]
+            self.inverses = algebra.invert(diagonal[0])[None]
+            return
+        start, rows = jnp.zeros_like(diagonal[0]), (lower, diagonal, upper)
+        self.lower, (self.inverses, self.upper) = (
+            lower,
+            jax.lax.scan(eliminate, start, rows)[1],
+        )
+
+    def solve(self, rhs: Real) -> Real:
+        apply = self.algebra.apply
         if len(rhs) == 1:
-            return matmul(self.inverses[0], rhs[0])[None]
+            return apply(self.inverses[0], rhs[0])[None]
 
         def forward(previous: Real, row: tuple[Real, Real, Real]):
-            lower, inverse, b = row
-            return (matmul(inverse, b - matmul(lower, previous)),) * 2
+            z = apply(row[1], row[2] - apply(row[0], previous))
+            return z, z
 
         def backward(following: Real, row: tuple[Real, Real]):
-            upper, z = row
-            return (z - matmul(upper, following),) * 2
+            x = row[1] - apply(row[0], following)
+            return x, x
 
         zero = jnp.zeros_like(rhs[0])
         _, z = jax.lax.scan(forward, zero, (self.lower, self.inverses, rhs))
         return jax.lax.scan(backward, zero, (self.upper, z), reverse=True)[1]
-
-
-def factorise(rows: Float[Real, "k 3 m m"], pivot: int) -> Factors:
-    """Takes each block row's three blocks, or the one block of a single row."""
-    if len(rows) == 1:
-        inverse = invert(rows[0, 0], pivot)[None]
-        return Factors(inverse[:0], inverse, inverse[:0])
-
-    def eliminate(previous: Real, row: Real):
-        inverse = invert(row[1] - matmul(row[0], previous), pivot)
-        upper = matmul(inverse, row[2])
-        return upper, (inverse, upper)
-
-    _, factors = jax.lax.scan(eliminate, jnp.zeros_like(rows[0, 0]), rows)
-    return Factors(rows[:, 0], *factors)

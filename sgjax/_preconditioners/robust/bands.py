@@ -16,6 +16,7 @@ from jaxtyping import Float
 from ..._basis import legendre
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.fourier_like import FourierLikeBasis
+from ..._basis.space import ModalSpace
 from ..._operators.systems import AbstractSystem, SaddleSystem, Vector
 from ..._types import Real
 from .medium import Block, Medium
@@ -40,9 +41,8 @@ def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
     polynomials = np.sqrt(rule.weights)[:, None] * rule.vandermonde
     values, square = matmul(polynomials, basis.coefficients), (top**2).sum()
     eigenvalue = 1 + square * (basis.degree + 1) / basis.degree
-    return (
-        values + jnp.outer(matmul(values, top), top) * (eigenvalue**-0.75 - 1) / square
-    )
+    outer = matmul(values, top)[:, None] * top[None]
+    return values + outer * (eigenvalue**-0.75 - 1) / square
 
 
 def _crossover(system: AbstractSystem, medium: Medium) -> Float[Real, ""]:
@@ -91,6 +91,7 @@ class BandedInverse(eqx.Module):
         reach: Real,
     ):
         space = system.operator.space
+        assert isinstance(space, ModalSpace)
         self.layout = space.layout
         self.transforms = [_to_nodes(b).astype(stiffness.dtype) for b in space.bases]
         ratio = jnp.clip(reach * _crossover(system, medium) / low, _CLOSEST, _FURTHEST)

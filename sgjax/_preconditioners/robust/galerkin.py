@@ -1,8 +1,9 @@
 """The dense matrix of a system on a few modes, by sum factorisation."""
 
 import functools
+import math
 import operator as op
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._basis.contraction import matmul
+from ..._basis.matrix import dense
 from ..._operators.cdr_operator import CDROperator
+from ..._operators.forms import Form, operator_forms
 from ..._operators.mass import Mass
-from ..._operators.quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
+from ..._operators.quadrature import GridQuadrature, PointQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Real
 
@@ -26,45 +29,30 @@ class Modes(NamedTuple):
     indices: tuple[Int[Real, " n"], ...]  # One array for each axis.
 
 
-class _Form(NamedTuple):
-    """The integral of weight·ψᵢ·ψⱼ, either mode differentiated along an axis or not."""
-
-    quadrature: AbstractQuadrature
-    weight: Real
-    test_slope: int | None = None
-    trial_slope: int | None = None
+def flat_index(indices: Sequence[Real], shape: Sequence[int]) -> Real:
+    """Positions in a flattened array, at which it takes one kernel to gather."""
+    return sum(index * math.prod(shape[k + 1 :]) for k, index in enumerate(indices))  # pyright: ignore[reportReturnType]
 
 
-def _forms(operator: CDROperator) -> Iterator[_Form]:
-    """The terms of B that are not diagonal in the modes."""
-    quadrature, dim = operator.quadrature, operator.space.dim
-    alpha = operator.alpha or ()
-    if len(alpha) > dim:
-        yield from (_Form(quadrature, a, *divmod(k, dim)) for k, a in enumerate(alpha))
-    elif alpha:
-        yield from (_Form(quadrature, alpha[i % len(alpha)], i, i) for i in range(dim))
-    for axis, component in enumerate(operator.beta or ()):
-        yield _Form(quadrature, component, test_slope=axis)
-    for axis, component in enumerate(operator.velocity or ()):
-        yield _Form(quadrature, component, trial_slope=axis)
-    if operator.gamma is not None:
-        yield _Form(quadrature, operator.gamma)
-    yield from (_Form(*term) for term in operator.reactions + operator.faces)
+def take(array: Real, positions: Real) -> Real:
+    return jnp.ravel(array).at[positions].get(mode="promise_in_bounds")
 
 
-def _products(form: _Form, axis: int, count: int) -> Float[Real, "count*count nodes"]:
-    """For one axis, each test function times each trial function, at the nodes."""
+def _factors(form: Form, axis: int, count: int) -> tuple[Real, Real]:
+    """For one axis, the weighted test functions and the trial functions, as rows."""
     quadrature = form.quadrature
     assert isinstance(quadrature, GridQuadrature)
     test, trial = (
-        quadrature.slopes(axis, False) if slope == axis else quadrature.modes[axis]
+        dense(
+            quadrature.slopes(axis, False) if slope == axis else quadrature.modes[axis]
+        )
         for slope in (form.test_slope, form.trial_slope)
     )
     test = test * quadrature.grid.rules[axis].weights[:, None]
-    return (test.T[:count, None] * trial.T[None, :count]).reshape(count**2, -1)
+    return test.T[:count], trial.T[:count]
 
 
-def _assemble(forms: list[_Form], diagonal: Real, modes: Modes) -> Matrix:
+def _assemble(forms: list[Form], diagonal: Real, modes: Modes) -> Matrix:
     pairs = tuple(
         index[:, None] * count + index[None]
         for index, count in zip(modes.indices, modes.block, strict=True)
@@ -76,13 +64,19 @@ def _assemble(forms: list[_Form], diagonal: Real, modes: Modes) -> Matrix:
             values = functools.reduce(op.mul, (rows[:, index] for rows, index in axes))
             matrix += matmul(form.weight * values.T, values)
             continue
-        products = [_products(form, *axis) for axis in enumerate(modes.block)]
+        factors = [_factors(form, *axis) for axis in enumerate(modes.block)]
         if form.weight.ndim == 0:
-            factors = (p.sum(1)[pair] for p, pair in zip(products, pairs, strict=True))
-            matrix += functools.reduce(op.mul, factors, form.weight)
+            integrals = map(take, (matmul(a, b.T) for a, b in factors), pairs)
+            matrix += functools.reduce(op.mul, integrals, form.weight)
         else:
+            products = [
+                (a[:, None] * b[None]).reshape(len(a) ** 2, -1) for a, b in factors
+            ]
             blocks.append(form.quadrature.space.layout.contract(products, form.weight))
-    return matrix + functools.reduce(op.add, blocks)[pairs] if blocks else matrix
+    if not blocks:
+        return matrix
+    total = functools.reduce(op.add, blocks)
+    return matrix + take(total, flat_index(pairs, total.shape))
 
 
 def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
@@ -90,12 +84,13 @@ def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
     alpha, gamma = operator.constant_alpha, operator.constant_gamma
     diagonal = operator.diagonal(*(zero if c is None else c for c in (alpha, gamma)))
     corner = diagonal[tuple(map(slice, modes.block))]
-    return _assemble(list(_forms(operator)), corner[modes.indices], modes)
+    diagonal = take(corner, flat_index(modes.indices, modes.block))
+    return _assemble(operator_forms(operator), diagonal, modes)
 
 
 def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
     constant = jnp.zeros_like(mass.level) if mass.constant is None else mass.constant
-    return _assemble([_Form(*term) for term in mass.terms], constant, modes)
+    return _assemble([Form(*term) for term in mass.terms], constant, modes)
 
 
 def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "m m"]:

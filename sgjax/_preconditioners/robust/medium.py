@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume
-from ..._basis.space import ModalSpace as Space
+from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Number, Real
@@ -62,7 +62,7 @@ def steepest_step(values: Volume) -> Float[Real, ""]:
     return jnp.exp(jnp.stack(steps).max())
 
 
-def _blurred(values: Volume, blur: Real, space: Space) -> Volume:
+def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
     """Averages over more nodes the more widely, or steeply, the values vary.
 
     The polynomial of one node has tails of 1 / distance, so where α is small it still

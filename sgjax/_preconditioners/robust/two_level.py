@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ..._basis.space import ModalSpace
 from ..._checks import Faults, as_count, as_scalar, not_positive
 from ..._memory import require_memory
 from ..._operators.systems import AbstractSystem, Vector
@@ -81,6 +82,11 @@ class RobustPreconditioner(AbstractPreconditioner):
 
     def set_up(self, system: AbstractSystem) -> Levels:
         space = system.operator.space
+        if not isinstance(space, ModalSpace):
+            raise ValueError(
+                "`preconditioner` is `RobustPreconditioner`, which needs one polynomial; "
+                "on `Elements` use `CellPreconditioner`, or None."
+            )
         shift, reach, blur = (
             jnp.asarray(x, system.weight.dtype)
             for x in (self.shift, self.reach, self.blur)
