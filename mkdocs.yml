@@ -20,7 +20,13 @@ plugins:
             merge_init_into_class: true
             members_order: source
             inherited_members: true
-            filters: ["!^_", "^__call__$"]
+            filters:  # The last are hooks between the package's own modules.
+              - "!^_"
+              - "^__call__$"
+              - "!^(value_at|value_shape|values_on|covers|jumps|has_axis|knots|frozen|parts)$"
+              - "!^((element_)?node_counts|is_batch|own_layout|at_reference|stored_in)$"
+              - "!^(on_axes|solved|axes|is_cut|with_intervals|positions|polynomials|sizes)$"
+              - "!^(variables|truncations|remember_fluxes|on_one|residual_floor)$"
             docstring_options: {warn_missing_types: false}
 validation:
   anchors: warn
@@ -29,7 +35,9 @@ nav:
   - index.md
   - Using sgjax:
       - problems.md
+      - data.md
       - solving.md
+      - accuracy.md
       - derivatives.md
       - constraints.md
       - preconditioners.md

@@ -16,7 +16,7 @@ import sgjax
 
 
 class Profile(NamedTuple):
-    """−∇·(α∇y) + velocity·∇y + γy = source on the unit box, with y given on its faces."""
+    """−∇·(α∇y) + velocity·∇y + γy = source on the unit box, y given on its faces."""
 
     dim: int
     exact: Callable

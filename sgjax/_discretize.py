@@ -126,7 +126,7 @@ def discretize(problem: ControlProblem, degree: Degree) -> DiscreteSystem:
 
     Args:
         problem: A problem without bounds, sparsity, constraints or a nonlinearity.
-        degree: The polynomial degree N ≥ 2: an int, or one for each axis. Or `Elements`.
+        degree: The degree N ≥ 2: an int, or one for each axis; or `Elements`.
     """
     faults = Faults()
     return assemble(sample_for_study(problem, degree, faults), faults)

@@ -15,7 +15,7 @@ from ._basis.elements import ElementDegree, Elements, as_degree
 from ._checks import epsilon, is_known
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
-from ._fields.truncation import Truncation, truncation, variation
+from ._fields.truncation import Regularity, Truncation, truncation, variation
 from ._problem.boundary import face_index
 from ._status import Result, Status
 from ._types import PerAxis, Real
@@ -69,6 +69,8 @@ class Appraisal(eqx.Module):
 class AbstractSolution(eqx.Module):
     """What `Solution` and `Simulation` share."""
 
+    __slots__ = ("_fluxes",)  # In `__dict__` it would change the tree's structure.
+
     state: eqx.AbstractVar[Field]
     success: eqx.AbstractVar[Bool[Array, ""]]
     result: eqx.AbstractVar[Result]
@@ -91,18 +93,24 @@ class AbstractSolution(eqx.Module):
     def _scalars(self) -> dict[str, Real]:
         return {}
 
+    def _regularity(self) -> Regularity:
+        return "smooth" if self._is_smooth else "rough"
+
     def remember_fluxes(self, compute: Callable[[], Real]) -> None:
         """Attaches the fluxes outside the pytree, whose stored form has no room."""
-        vars(self)["_fluxes"] = compute
+        object.__setattr__(self, "_fluxes", compute)
+
+    def _remembered_fluxes(self) -> Real | None:
+        fluxes = getattr(self, "_fluxes", None)
+        return cast(Real, fluxes()) if callable(fluxes) else fluxes
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if callable(state.get("_fluxes")):
-            state["_fluxes"] = state["_fluxes"]()
-        return state
+        return vars(self) | {"_fluxes": self._remembered_fluxes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_appraisal": None} | state)  # Older pickles lack it.
+        state = {"_appraisal": None} | state  # Older pickles lack it.
+        object.__setattr__(self, "_fluxes", state.pop("_fluxes", None))
+        vars(self).update(state)
 
     @property
     def degree(self) -> tuple[int, ...]:
@@ -135,22 +143,22 @@ class AbstractSolution(eqx.Module):
         index = face_index(face, self.state.box.dim, "face")
         if self._appraisal is not None:
             return self._appraisal.fluxes[..., index]
-        fluxes = vars(self).get("_fluxes")
+        fluxes = self._remembered_fluxes()
         if fluxes is None:
             raise ValueError(
-                "This solution has an int `degree` and has passed through `jit`, `vmap` "
-                "or another pytree operation, which leaves its fluxes behind. Call "
-                "`flux` inside the function that solves, or pass `Elements(degree)`."
+                "This solution has an int `degree` and has passed through `jit`, "
+                "`vmap` or another pytree operation, which leaves its fluxes behind. "
+                "Call `flux` inside the function that solves, or pass "
+                "`Elements(degree)`."
             )
-        return cast(Real, fluxes() if callable(fluxes) else fluxes)[index]
+        return fluxes[index]
 
     def truncations(self) -> list[list[Truncation]]:
         """For each polynomial and each axis, the relative error of its elements."""
         alpha = None if self._appraisal is None else self._appraisal.alpha
         pairs = zip(self.polynomials(), self.sizes(), strict=True)
-        return [
-            truncation(field, size, self._is_smooth, alpha) for field, size in pairs
-        ]
+        kind = self._regularity()
+        return [truncation(field, size, kind, alpha) for field, size in pairs]
 
     @property
     def error_estimate(self) -> Float[Real, ""]:
@@ -311,6 +319,10 @@ class Solution(AbstractSolution):
 
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
+
+    def _regularity(self):
+        has_kinks = not isinstance(self.control, Field) and self.control.has_kinks
+        return "kinked" if has_kinks else super()._regularity()
 
     def _scalars(self):
         return {"objective": self.objective}

@@ -1,5 +1,6 @@
 """A solve inside other JAX programs. Solves in `scan` are in test_warm_starts too."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
@@ -90,3 +91,16 @@ def test_valid_input_makes_no_nan_on_the_way():
 
     with jax.disable_jit(), jax.debug_nans():
         assert jax.grad(middle)(1.0) == approx(-1)
+
+
+def test_a_solve_is_a_diffrax_vector_field():
+    def rate(t, y, alpha):
+        pde = sgjax.CDR(sgjax.Box(0, 1), alpha=alpha, source=y)
+        return -8 * sgjax.simulate(pde, 4).state(0.5)  # That is −y/α.
+
+    def end(alpha):
+        term, solver = diffrax.ODETerm(rate), diffrax.Tsit5()
+        return diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0, alpha).ys[0]
+
+    found = jax.jit(jax.value_and_grad(end))(2.0)
+    np.testing.assert_allclose(found, np.exp(-0.5) * np.array([1, 0.25]), rtol=1e-7)

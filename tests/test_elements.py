@@ -23,7 +23,7 @@ DIRECT = {"solver": sgjax.Direct()}
 
 
 def test_blocks_of_high_and_low_conductivity():
-    space = Elements(8, grading=2)
+    space = Elements(8, grading=3)
     solution = sgjax.solve(problems.inclusion(), space)
     assert solution.objective == approx(JUMPS["inclusion"], rel=1e-5)
     for name, alpha in ("conductor", 1e4), ("insulator", 1e-4):

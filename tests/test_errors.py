@@ -106,7 +106,7 @@ BAD_STRUCTURE = {
         nonlinearity=lambda y, x: y * x
     ),
     "`solver` must be": lambda: solve(options={"solver": "gmres"}),
-    "`initial` must be": lambda: solve(options={"initial": FIELD}),
+    "`initial` must hold": lambda: solve(options={"initial": "warm"}),
     r"`degree` \(5000, 5000, 5000\) needs an estimated [\d,.]+ GB": lambda: solve(
         box=Box([0] * 3, [1] * 3), degree=5000
     ),

@@ -39,7 +39,7 @@ class AbstractAxis(eqx.Module):
 
     @abc.abstractmethod
     def around(self, point: Float[Real, ""]) -> tuple[Int[Real, " n"] | None, Real]:
-        """The coefficients that matter at a point (`None` is all), and their factors."""
+        """The coefficients that matter at a point (`None` is all), and factors."""
 
     @abc.abstractmethod
     def constant(self) -> Float[Real, " size"]:

@@ -54,7 +54,7 @@ def _as_breaks(breaks: Any) -> tuple[Float[Real, " _"], ...]:
 
 
 class Elements(eqx.Module):
-    """Continuous piecewise polynomials on a tensor grid. It goes wherever `degree` goes.
+    """Continuous piecewise polynomials on a tensor grid. It goes where `degree` does.
 
     Each axis is cut at the corners of every `Piecewise` and region, at point sources,
     at the pixel edges of a `Gridded(..., cells=True)` coefficient, and at `breaks`.

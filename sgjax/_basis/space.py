@@ -110,6 +110,8 @@ class ModalSpace(AbstractSpace):
         return matmul(values, self.bases[axis].coefficients)
 
     def loads(self, axis: int, rule: Rule) -> Real:
+        if not rule.is_lobatto:  # Rounded as a Robin term is, which it may cancel.
+            return rule.weights[None] * self.at(axis, rule).T
         # Exact for the interpolant of values at the Lobatto nodes.
         return matmul(self.bases[axis].coefficients.T, rule.projection(self.axes[axis]))
 

@@ -29,7 +29,7 @@ from .stored_axes import StoredAxis, hold_axes, pin_axes
 
 
 class Field(AbstractField):
-    """A polynomial on a box, or one on each element. It serves as a datum, and as a parameter to learn.
+    """A polynomial on a box, or on each element: a datum, and a parameter to learn.
 
     The coefficients belong to Legendre polynomials that are orthonormal in the mean
     over the box. A gradient in them is therefore the L² gradient, and a step size

@@ -63,6 +63,11 @@ class ProjectedControl(AbstractField):
         """The adjoint over ρ: what the control would be if it were free."""
         return self._drive
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it has bounds or sparsity."""
+        return any(x is not None for x in (self._threshold, self._lower, self._upper))
+
     def __repr__(self) -> str:
         return f"ProjectedControl({self.box!r})"
 

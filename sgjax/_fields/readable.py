@@ -40,7 +40,7 @@ class AbstractField(AbstractBoxedDatum):
 
     @over_batch
     def gradient(self, points: RealLike) -> Float[Real, "... d"]:
-        """The gradient at points of shape `(..., d)`. On a cut it is the upper side's."""
+        """The gradient at points of shape `(..., d)`; on a cut, the upper side's."""
         return _Gradient(self._box, self)(points)
 
     @over_batch

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ _FASTEST_DECAY = 0.1
 # Coefficients that fall by less from one quarter to the next decay algebraically.
 _ALGEBRAIC_DECAY, _SMOOTH_DECAY, _SLOW_DECAY = 0.01, 0.1, 0.2
 
+# What a problem's structure says of its solution. Kinks lie where no cut is.
+Regularity: TypeAlias = Literal["smooth", "rough", "kinked"]
+
 
 class Truncation(NamedTuple):
     """For each element of one axis: its share of the error, and how its series ends."""
@@ -30,9 +33,9 @@ class Truncation(NamedTuple):
 
 
 def _windows(
-    degrees: np.ndarray, width: int, *ranges: tuple[Any, Any]
+    degrees: np.ndarray, width: int, *ranges: tuple[Real | int, Real | int]
 ) -> list[np.ndarray]:
-    """Masks of each element's orders that lie in ranges counted down from its degree."""
+    """Masks of each element's orders in ranges counted down from its degree."""
     below = degrees[:, None] - np.arange(width)
     return [
         ((a <= below.T) & (b > below.T)).T & (below < degrees[:, None])
@@ -41,7 +44,7 @@ def _windows(
 
 
 def _missing(
-    energies: Float[Array, "e n"], degrees: np.ndarray, is_smooth: bool
+    energies: Float[Array, "e n"], degrees: np.ndarray, regularity: Regularity
 ) -> Truncation:
     """Extrapolates by pairs of orders, since symmetry may zero every other one."""
     pair = np.where(degrees < 4, 1, 2)
@@ -56,8 +59,8 @@ def _missing(
     decay = top / jnp.where(half > 0, half, 1)
     # Under algebraic decay, what is missing is about as large as the upper half, less
     # what a high rate takes off.
-    algebraic = jnp.where(decay > _SLOW_DECAY, half, top)
-    is_slow = decay > (_SMOOTH_DECAY if is_smooth else _ALGEBRAIC_DECAY)
+    algebraic = jnp.where((decay > _SLOW_DECAY) | (regularity == "kinked"), half, top)
+    is_slow = decay > (_SMOOTH_DECAY if regularity == "smooth" else _ALGEBRAIC_DECAY)
     return Truncation(
         jnp.where(is_slow, jnp.maximum(algebraic, exponential), exponential), decay
     )
@@ -81,7 +84,7 @@ def _slopes(axis: AbstractAxis) -> Matrix:
 
 
 def _pollution(
-    field: Field, unit: Volume, alpha: Sequence[Volume], is_smooth: bool
+    field: Field, unit: Volume, alpha: Sequence[Volume], regularity: Regularity
 ) -> list[Array]:
     """Each element's share of the energy that is missing, as a fraction of all of it.
 
@@ -100,7 +103,7 @@ def _pollution(
         )
         energies = _by_element(squares, i, axis)
         missing.append(
-            _missing(energies, axis.pattern.tables.degrees - 1, is_smooth).errors ** 2
+            _missing(energies, axis.pattern.tables.degrees - 1, regularity).errors ** 2
         )
         total += energies.sum()
     return [x / jnp.where(total > 0, total, 1) for x in missing]
@@ -108,9 +111,9 @@ def _pollution(
 
 @functools.partial(jax.jit, static_argnums=2)
 def truncation(
-    field: Field, size: Real, is_smooth: bool, alpha: Sequence[Volume] | None
+    field: Field, size: Real, regularity: Regularity, alpha: Sequence[Volume] | None
 ) -> list[Truncation]:
-    """For each axis, what the field misses, as a fraction of the root mean square `size`.
+    """For each axis, what the field misses, over the root mean square `size`.
 
     Args:
         alpha: On elements, each axis's diffusivity in each of them.
@@ -118,12 +121,12 @@ def truncation(
     field, size, alpha = jax.lax.stop_gradient((field, size, alpha))
     unit = field.coefficients / jnp.where(size == 0, 1, size)
     found = [
-        _missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, is_smooth)
+        _missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, regularity)
         for i, axis in enumerate(field.axes)
     ]
     if alpha is None:
         return found
-    pollution = _pollution(field, unit, alpha, is_smooth)
+    pollution = _pollution(field, unit, alpha, regularity)
     total = sum(x.sum() for x in pollution)
     # Errors add in squares, and energies as they are.
     scale = (

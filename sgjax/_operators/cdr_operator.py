@@ -75,9 +75,6 @@ class CDROperator(eqx.Module):
     quadrature: GridQuadrature
     constant_alpha: Float[Real, " d"] | None
     constant_gamma: Float[Real, ""] | None
-    # The constant function, if `constant_gamma` acts on that alone, to fix the mean.
-    # A preconditioner takes it for a small reaction everywhere.
-    anchor: Volume | None
     # These four are values at the quadrature's nodes, or scalars.
     alpha: Components | None
     beta: Components | None
@@ -87,8 +84,12 @@ class CDROperator(eqx.Module):
     faces: tuple[MassTerm, ...]
     midrange_alpha: Float[Real, " d"]
     midrange_gamma: Float[Real, ""]
-    robin_faces: tuple[tuple[int, int], ...] = eqx.field(static=True)  # Axis and end.
     is_isotropic: bool = eqx.field(static=True)
+    # The axis and the end of each of `faces`.
+    robin_faces: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
+    # The constant function, if `constant_gamma` acts on that alone, to fix the mean.
+    # A preconditioner takes it for a small reaction everywhere.
+    anchor: Volume | None = None
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
@@ -137,7 +138,7 @@ class CDROperator(eqx.Module):
     ) -> Volume:
         """The diagonal B̂ of constant coefficients; `None` takes the midrange.
 
-        On `Elements` it is that in the axes' eigenfunctions, as `diagonal_inverse` expects.
+        On `Elements` it is in the axes' eigenfunctions, as `diagonal_inverse` expects.
         """
         alpha = self.midrange_alpha if alpha is None else alpha
         gamma = self.midrange_gamma if gamma is None else gamma
@@ -163,7 +164,7 @@ class CDROperator(eqx.Module):
     def on_one(self) -> Volume:
         """B times the function 1, free of the rounding of its gradient."""
         rest = dataclasses.replace(self, alpha=None, constant_alpha=None, velocity=None)
-        return rest.mv(self.space.from_legendre(self.space.one()))
+        return rest.on_polynomial(self.space.one())
 
     def with_reaction(self, term: MassTerm) -> "CDROperator":
         """Adds a reaction rate that is given on the Lobatto grid."""
@@ -230,7 +231,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         anchor = space.from_legendre(space.one())
     return CDROperator(
         anchor=anchor,
-        quadrature=GridQuadrature(space, grid, keep_slopes=pde.is_cut),
+        quadrature=GridQuadrature(space, grid, keep_slopes=True),
         constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
         constant_gamma=constant_gamma,
         alpha=None if is_diagonal else alpha,

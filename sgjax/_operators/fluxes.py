@@ -45,7 +45,7 @@ def _on_face(x: Real, pde: SampledPDE, face: SampledFace) -> Real:
 
 
 def _extrapolation(axis: AbstractAxis, ends: list[int]) -> Matrix:
-    """Replaces the weighted values at these ends by what their element's others imply."""
+    """Replaces the weighted values at these ends by what the others imply."""
     tables, everything = axis.pattern.tables, np.arange(axis.size)[:, None]
     fixed = np.array(ends) * (axis.size - 1)
     parts = [

@@ -91,7 +91,7 @@ def dirichlet_lift(pde: SampledPDE, offset: Number) -> Volume | None:
 
 
 def extend(pde: SampledPDE, boundary: Volume) -> Volume:
-    """The interpolant of those values at the Lobatto nodes that lie on Dirichlet faces."""
+    """The interpolant of those values at the Lobatto nodes on Dirichlet faces."""
     grid, remainder = lobatto_grid(pde.axes, pde.layout), boundary
     for i, rule in enumerate(grid.rules):
         if ends := pde.dirichlet_ends(i):

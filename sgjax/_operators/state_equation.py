@@ -95,7 +95,12 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     def load_of(samples: Samples) -> Volume:
         return GridQuadrature(space, samples.grid).load(samples.values)
 
-    load = load_of(pde.source)
+    if any(face.is_dirichlet for face in pde.faces):
+        load = load_of(pde.source)
+    else:  # The source may hold the level, whose rounding must stay out of the rest.
+        typical = jax.lax.stop_gradient(pde.source.midrange[0])
+        load = GridQuadrature(space, pde.source.grid).load(pde.source.values - typical)
+        load += typical * space.from_legendre(space.one())
     if control is not None:
         load += load_of(control)
     for face in pde.faces:

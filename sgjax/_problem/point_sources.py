@@ -39,8 +39,8 @@ class PointSources(AbstractCompoundDatum):
 
     def frozen(self, freeze):
         raise TypeError(
-            f"`{freeze.name}` holds `PointSources`, which have no values; they can only "
-            "be the whole `source` of a PDE, with the rest as their `background`."
+            f"`{freeze.name}` holds `PointSources`, which have no values; they can "
+            "only be the whole `source` of a PDE, with the rest as their `background`."
         )
 
     def value_at(self, point):

@@ -37,7 +37,7 @@ from .survey import Survey, surveys
 
 # By dimension, how many sensors are worth a cut each.
 _MOST_SENSORS = {1: 400, 2: 6, 3: 2}
-# A coarse space may defeat a solver, as under strong convection, where a finer does not.
+# A coarse space may defeat a solver where a finer does not, as under convection.
 _FORGIVEN_FAILURES = 3
 _MOST_ROUNDS = 30
 
@@ -137,7 +137,7 @@ class _Search:
         return plan._replace(degree=tuple(min(n, self.max_degree) for n in plan.degree))
 
     def first_plan(self, plan: Plan, functions: list[Survey]) -> tuple[Plan, list[int]]:
-        """Cuts around what the data show; with it, the degrees that smooth data need."""
+        """Cuts around what the data show, and the degrees that smooth data need."""
         dim, given = self.box.dim, plan
         degrees, cut = [0] * dim, plan._replace(has_elements=True)
         if any(pattern.intervals > 1 for pattern in self.patterns(cut)):
@@ -299,15 +299,16 @@ def _refine(search: _Search, plan: Plan, tol: float) -> AbstractSolution:
         if grown == plan:
             raise ConvergenceError(
                 f"`refine` cannot reach `tol` = {tol:g}: the solver's residual and "
-                f"rounding leave an error of {estimate:.1e}. Tighten the solver's `rtol`, "
-                "subtract any large offset from y, or use float64."
+                f"rounding leave an error of {estimate:.1e}. Tighten the solver's "
+                "`rtol`, subtract any large offset from y, or use float64."
             )
         grown = search.within_limits(plan, grown)
         if grown is None or round_ == _MOST_ROUNDS:
             raise ConvergenceError(
                 f"`refine` stopped at degree {solution.elements} with {trouble}, above "
-                f"`tol` = {tol:g}: going on would pass `max_degree` = {search.max_degree} "
-                f"or `max_unknowns` = {search.max_unknowns:,}. Raise them, or loosen `tol`; "
+                f"`tol` = {tol:g}: going on would pass `max_degree` = "
+                f"{search.max_degree} or `max_unknowns` = {search.max_unknowns:,}. "
+                "Raise them, or loosen `tol`; "
                 "kinks, and jumps that are not along the axes, converge slowly."
             )
         plan, solution = grown, following or search.run(grown)

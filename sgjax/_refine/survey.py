@@ -118,7 +118,7 @@ class Survey:
 
 
 def _moments_of_interpolant(axis: AbstractAxis, points: Real) -> tuple[Real, Real]:
-    """Maps to three moments by the midpoint rule: from the points, and from the nodes."""
+    """Maps to three moments by the midpoint rule: from points, and from nodes."""
     tables, edges = axis.pattern.tables, np.asarray(axis.element_edges())
     element = np.searchsorted(edges[1:-1], points, side="right")
     local = 2 * (points - edges[element]) / np.diff(edges)[element] - 1

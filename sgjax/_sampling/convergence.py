@@ -62,7 +62,7 @@ def _noise(values: np.ndarray) -> float:
 
 
 def _slowest_decay(values: np.ndarray, grid: Grid, mesh: Mesh) -> tuple[float, float]:
-    """The most that a series keeps over its last quarter: any series, and a long one."""
+    """The most that a series keeps over its last quarter: any, and a long one."""
     noise, slowest = _noise(values), [0.0, 0.0]
     for i, found in enumerate(map(_series, grid.rules, mesh.axes)):
         others = values.size / values.shape[i] / _LINES
@@ -128,13 +128,23 @@ def _quadrature_error(
 
 
 def _hides_between(values: np.ndarray, axes: Axes, evaluate: Evaluate) -> bool:
-    """Whether a function that is constant at the nodes differs anywhere between them."""
+    """Whether a function that is constant at the nodes differs between them."""
     for k in range(1, min(_PROBES, 2**16 // values.size) + 1):
         pairs = zip(axes, k * np.sqrt([2, 3, 5]) % 1, strict=False)
         shifted = [x + share * np.diff(x, append=x[-1]) for x, share in pairs]
         if abs(np.array(evaluate(shifted)) - values).max() > _noise(values):
             return True
     return False
+
+
+def _is_rounding(values: np.ndarray, axes: Axes, evaluate: Evaluate) -> bool:
+    """Whether the values are what cancellation leaves of a constant."""
+    steps = [epsilon() ** 0.5 * np.diff(x, append=x[-1]) for x in axes]
+    near, far = (
+        np.array(evaluate([x + k * step for x, step in zip(axes, steps, strict=True)]))
+        for k in (1, 2)
+    )
+    return abs(near - far).max() > 0.05 * np.ptp(values)
 
 
 def sampling_trouble(
@@ -146,10 +156,24 @@ def sampling_trouble(
     evaluate: Evaluate,
 ) -> Trouble | None:
     """What the samples show. All arguments hold NumPy arrays."""
+    trouble = _suspicion(name, components, grid, mesh, box, evaluate)
+    if trouble and _is_rounding(np.array(components), grid.axes(box), evaluate):
+        return None
+    return trouble
+
+
+def _suspicion(
+    name: str,
+    components: Sequence[np.ndarray],
+    grid: Grid,
+    mesh: Mesh,
+    box: Box,
+    evaluate: Evaluate,
+) -> Trouble | None:
     message = (
-        f"The samples of `{name}` have not converged: it has a jump, a kink or a feature "
-        "as fine as the nodes. Raise `degree`, state its jumps with `Piecewise`, or cut "
-        "`Elements` there with `breaks`"
+        f"The samples of `{name}` have not converged: it has a jump, a kink or a "
+        "feature as fine as the nodes. Raise `degree`, state its jumps with "
+        "`Piecewise`, or cut `Elements` there with `breaks`"
     )
     spreads = [np.ptp(x) for x in components]
     if not np.isfinite(spreads).all():

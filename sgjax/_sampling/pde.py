@@ -197,7 +197,7 @@ def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
 
 
 def _clashing_faces(faces: Sequence[SampledFace]) -> str | None:
-    """Two Dirichlet faces whose values differ on their common edge, as far as is known."""
+    """Two Dirichlet faces whose values are known to differ on their common edge."""
     known = {}
     for name, face in zip(FACES, faces, strict=False):
         if face.is_dirichlet:

@@ -42,15 +42,15 @@ def coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | Non
     )
     if has_jumps and name in ("alpha", "beta") and mesh.elements is None:
         return (
-            f"`{name}` jumps, which one polynomial cannot follow, so the solution may be "
-            "wrong by percents at any degree. Pass `Elements(degree)` as `degree`"
+            f"`{name}` jumps, which one polynomial cannot follow, so the solution may "
+            "be wrong by percents at any degree. Pass `Elements(degree)` as `degree`"
         )
     for axis, ks in zip(mesh.axes, found, strict=True):
         pixels = max((len(k.positions) + 2 - k.is_jump for k in ks), default=0)
         if pixels > axis.pattern.nodes:
             return (
                 f"`{name}` has {pixels} pixels along an axis with {axis.pattern.nodes} "
-                "nodes, so the solution cannot follow its detail. Raise `degree`, or give "
-                "it `cells=True` and pass `Elements`"
+                "nodes, so the solution cannot follow its detail. Raise `degree`, or "
+                "give it `cells=True` and pass `Elements`"
             )
     return None

@@ -73,7 +73,7 @@ class Samples(eqx.Module):
 
 
 def is_only_functions(datum: Datum) -> bool:
-    """Whether it is free of grids and fields, whose detail is known without sampling."""
+    """Whether it is free of grids and fields, whose detail needs no sampling."""
     if isinstance(datum, AbstractCompoundDatum):
         return all(map(is_only_functions, datum.parts()))
     return not isinstance(datum, AbstractBoxedDatum)

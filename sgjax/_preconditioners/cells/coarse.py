@@ -28,7 +28,7 @@ _DENSE_BLOCKS = {
 
 
 def _cell_matrices(coarse: CoarseSpace, forms: Sequence[Form]) -> Volume:
-    """The matrix of every cell. Each axis runs over its cells and pairs of functions."""
+    """Every cell's matrix. Each axis runs over its cells and pairs of functions."""
     shape = [axis.unknowns().size * (axis.degree + 1) for axis in coarse.axes]
     total = jnp.zeros(shape, coarse.axes[0].basis.axis.cuts.dtype)
     for quadrature, weight, *slopes in forms:
@@ -74,7 +74,7 @@ def _transposed(rows: Float[Real, "k 3 m m"]) -> Float[Real, "k 3 m m"]:
 def _galerkin_matrix(
     system: AbstractSystem, coarse: CoarseSpace
 ) -> Float[Array, "k 3 m m"]:
-    """The system on the coarse space, by its own quadratures, the fields interleaved."""
+    """The system on the coarse space, by its own quadratures, fields interleaved."""
     operator = system.operator
     space = operator.space
     lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))

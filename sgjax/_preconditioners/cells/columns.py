@@ -52,7 +52,7 @@ class ColumnSolve(eqx.Module):
 
     Attributes:
         overlaps: The masses between the modes and each cell's left hat, and its right.
-        across: Each cell's matrix for a function of unit mass that is flat along the axis.
+        across: Each cell's matrix for a unit function that is flat along the axis.
     """
 
     layout: Layout = eqx.field(static=True)

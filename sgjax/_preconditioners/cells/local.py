@@ -54,7 +54,7 @@ def dirichlet_solve(cells: Cells) -> LocalSolve | None:
 
 
 def _shares(cells: Cells, copies: list[Matrix], sharpness: Real) -> Volume:
-    """Each cell's part in a node, by its α over its width, in its own modes' scaling."""
+    """Each cell's part in a node, by its α over its width, in its modes' scaling."""
     layout, bases, alpha = cells.space.layout, cells.space.bases, sum(cells.alpha())
     fractions = cells.spread(lambda i, m: m.masses / bases[i].masses()[m.unknown])
     fraction = functools.reduce(jnp.multiply, fractions)

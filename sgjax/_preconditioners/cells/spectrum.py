@@ -25,7 +25,7 @@ def times(block: Block, fields: Sequence[Volume]) -> list[Volume]:
 
 
 def _robin_ratios(space: NodalSpace, constants: Constants, axis: int) -> Real | None:
-    """For each end, the geometric mean of the Biot numbers of the cells on that face."""
+    """For each end, the geometric mean of the Biot numbers of its cells."""
     widths = space.axes[axis].cell_fractions()[np.array([0, -1])] * space.lengths[axis]
     ratios = [jnp.zeros_like(widths[0])] * 2
     for (normal, end), robin in constants.robin.items():

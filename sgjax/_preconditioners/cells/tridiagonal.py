@@ -27,7 +27,7 @@ class Factors(eqx.Module):
     upper: Real  # Times those inverses.
 
     def __init__(self, algebra: Algebra, lower: Real, diagonal: Real, upper: Real):
-        """The first of `lower` and the last of `upper` are not used, but must be finite."""
+        """The first of `lower` and the last of `upper` are unused, but finite."""
 
         def eliminate(previous: Real, row: tuple[Real, Real, Real]):
             inverse = algebra.invert(row[1] - algebra.multiply(row[0], previous))

@@ -84,8 +84,8 @@ class RobustPreconditioner(AbstractPreconditioner):
         space = system.operator.space
         if not isinstance(space, ModalSpace):
             raise ValueError(
-                "`preconditioner` is `RobustPreconditioner`, which needs one polynomial; "
-                "on `Elements` use `CellPreconditioner`, or None."
+                "`preconditioner` is `RobustPreconditioner`, which needs one "
+                "polynomial; on `Elements` use `CellPreconditioner`, or None."
             )
         shift, reach, blur = (
             jnp.asarray(x, system.weight.dtype)
