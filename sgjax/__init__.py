@@ -4,7 +4,9 @@ from . import examples, plot
 from ._basis.elements import Elements
 from ._basis.fourier_like import FourierLikeBasis
 from ._discretize import DiscreteSystem, discretize
+from ._fields.actuator_control import ActuatorControl
 from ._fields.box import Box
+from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.gridded import Gridded
 from ._fields.piecewise import Piecewise
@@ -25,6 +27,7 @@ from ._problem.boundary import Dirichlet, Neumann, Robin
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, Sensors
 from ._problem.integral import Integral
+from ._problem.places import Actuators, Faces
 from ._problem.point_sources import PointSources
 from ._refine.loop import refine
 from ._sampling.resolution import ResolutionWarning
@@ -41,6 +44,8 @@ __all__ = [
     "GMRES",
     "AbstractPreconditioner",
     "AbstractSolver",
+    "ActuatorControl",
+    "Actuators",
     "BiCGStab",
     "Box",
     "CDROperator",
@@ -51,6 +56,8 @@ __all__ = [
     "Dirichlet",
     "DiscreteSystem",
     "Elements",
+    "FaceControl",
+    "Faces",
     "Field",
     "ForwardSystem",
     "FourierLikeBasis",

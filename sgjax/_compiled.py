@@ -15,13 +15,14 @@ from ._newton.advice import describe_call
 from ._newton.linear import LinearMethod
 from ._newton.loop import newton
 from ._newton.warm_start import without_offset
-from ._operators.control_law import PointwiseControl
+from ._operators.controls.patch import Patch
 from ._operators.equations import (
     AbstractEquations,
     ForwardEquations,
     OptimalityEquations,
     Unknowns,
 )
+from ._operators.quadrature import GridQuadrature
 from ._operators.weight import typical_control
 from ._programs import program
 from ._sampling.pde import SampledPDE
@@ -47,6 +48,15 @@ class Outcome(NamedTuple):
     state: Volume
 
 
+class PatchResult(NamedTuple):
+    """The control on one patch."""
+
+    values: Real
+    drive: Volume | None  # On a face: the adjoint's share, as a polynomial.
+    integral: Float[Real, ""]
+    norm: Float[Real, ""]
+
+
 class Optimum(NamedTuple):
     """What a control problem adds."""
 
@@ -54,7 +64,8 @@ class Optimum(NamedTuple):
     drive: Volume  # The adjoint over ρ.
     objective: Float[Real, ""]
     multipliers: Float[Real, " constraints"]
-    control_moments: tuple[Real, ...]  # The integral and norm of a projected control.
+    patches: list[PatchResult]
+    # That of a state of size one; with faces or actuators, the adjoint's.
     typical_control: Float[Real, ""]
 
 
@@ -94,15 +105,24 @@ def _optimal_value_jvp(primals, tangents):
     return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
 
 
-def _control_moments(equations: OptimalityEquations, root: Unknowns):
-    law = equations.law
-    if not isinstance(law, PointwiseControl):
-        return ()
-    u = law.control(law.drive(root.fields[1], equations.true_multipliers(root)))
-    peak = jax.lax.stop_gradient(v.peak(u))
-    square = equations.volume * law.quadrature.integrate((u / peak) ** 2)
+def _face_drive(patch: Patch, q: Volume) -> Volume | None:
+    """The drive on a face, continued unchanged along the normal."""
+    quadrature = patch.place.coupling
+    if not isinstance(quadrature, GridQuadrature) or quadrature.grid.face is None:
+        return None
+    normal, space = quadrature.grid.face[0], quadrature.space
+    matrices = [
+        axis.constant()[:, None] if i == normal else rule.projection(axis)
+        for i, (rule, axis) in enumerate(zip(quadrature.rules, space.axes, strict=True))
+    ]
+    return space.layout.contract(matrices, patch.pull(q))
+
+
+def _patch_result(patch: Patch, u: Real, q: Volume, volume: Real) -> PatchResult:
+    integrate, peak = patch.place.coupling.integrate, jax.lax.stop_gradient(v.peak(u))
+    square = volume * integrate((u / peak) ** 2)
     norm = jnp.where(square == 0, 0, peak * jnp.sqrt(jnp.where(square == 0, 1, square)))
-    return equations.volume * law.quadrature.integrate(u), norm
+    return PatchResult(u, _face_drive(patch, q), volume * integrate(u), norm)
 
 
 @program(lambda pde: pde.alpha.grid.shape)
@@ -136,15 +156,18 @@ def solve_core(
         fields = state.from_legendre(y), q / root_rho
         start = equations.zeros()._replace(fields=fields)
         if equations.constraints is not None and multipliers is not None:
-            start = Unknowns(fields, multipliers * equations.constraints.scales)
+            start = Unknowns(fields, equations.constraints.from_integrals(multipliers))
     root, report, steps, call = _find_root(equations, start, settings)
-    ok, q = report.status == 0, state.space.to_legendre(root.fields[1])
+    ok, (y, q), law = report.status == 0, root.fields, equations.law
     multipliers = equations.true_multipliers(root)
-    return Outcome(report, steps, call, ok, state.to_legendre(root.fields[0])), Optimum(
-        adjoint=q * root_rho,
-        drive=q / root_rho,
+    adjoint = state.space.to_legendre(state.operator.interior(q)) * root_rho
+    pairs = zip(law.patches, law.values(q, multipliers), strict=True)
+    typical = typical_control(state.operator) * (root_rho**2 if law.is_thin else 1)
+    return Outcome(report, steps, call, ok, state.to_legendre(y)), Optimum(
+        adjoint=adjoint,
+        drive=adjoint / problem.rho,
         objective=_optimal_value(equations, root, ok),
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
-        control_moments=_control_moments(equations, root),
-        typical_control=jax.lax.stop_gradient(typical_control(state.operator)),
+        patches=[_patch_result(*pair, q, equations.volume) for pair in pairs],
+        typical_control=jax.lax.stop_gradient(typical),
     )

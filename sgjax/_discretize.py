@@ -18,6 +18,7 @@ from ._operators.systems import SaddleSystem, Vector
 from ._operators.weight import Weight
 from ._options import behind_checks, require_type
 from ._preconditioners.base import AbstractPreconditioner
+from ._preconditioners.reduced.inverse import inverse_of
 from ._problem.control import ControlProblem
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
 from ._sampling.sampler import make_sampler
@@ -57,11 +58,16 @@ class DiscreteSystem(eqx.Module):
         self, preconditioner: AbstractPreconditioner
     ) -> Callable[[Array], Array]:
         """A preconditioner's P⁻¹, in this scaling and on flat vectors."""
-        unscaled, weight = preconditioner.prepare(self.blocks), self.blocks.weight
+        unscaled, weight = inverse_of(preconditioner, self.blocks), self.blocks.weight
         return lambda x: _conjugated(unscaled, weight.inverse(), x)
 
     def to_vector(self, solution: Solution) -> Float[Array, " n"]:
         """A solution as the unknown x."""
+        if self.blocks.operator.held is not None:
+            raise ValueError(
+                "With control on a Dirichlet face, x also holds that face's multiplier, "
+                "which `solution` does not keep; solve this system for x instead."
+            )
         y = self._state.from_legendre(solution.state.coefficients)
         adjoint = self._state.space.from_legendre(solution.adjoint.coefficients)
         return _flatten(
@@ -97,7 +103,7 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
     if not equations.is_linear:
         raise ValueError(
             "`problem` is nonlinear, so it has no single linear system; leave out its "
-            "`bounds`, `sparsity`, `constraints` and `nonlinearity`."
+            "`bounds`, `state_bounds`, `sparsity`, `constraints` and `nonlinearity`."
         )
     blocks = equations.linearise(equations.zeros())
     return DiscreteSystem(

@@ -76,13 +76,13 @@ def sampler_for(
 
 @functools.cache
 def default_solver(
-    is_flexible: bool, is_cut: bool, rtol: float | None = None
+    is_flexible: bool, is_costly: bool, rtol: float | None = None
 ) -> AbstractSolver:
     if is_flexible:
         return FGMRES(rtol)
-    # Beside the cost of the cells' solves a longer cycle is free, and float32 is too
-    # coarse for the contrasts that elements are for.
-    return GMRES(rtol, restart=16, mixed_precision=False) if is_cut else GMRES(rtol)
+    # Beside the solves in cells or on faces a longer cycle is free, and float32 is too
+    # coarse for their contrasts.
+    return GMRES(rtol, restart=16, mixed_precision=False) if is_costly else GMRES(rtol)
 
 
 def make_settings(
@@ -100,7 +100,10 @@ def make_settings(
         )
     checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     if solver is None:
-        solver = default_solver(not preconditioner.is_linear, sampler.mesh.is_cut)
+        is_thin = isinstance(sampled, SampledProblem) and sampled.is_thin
+        solver = default_solver(
+            not preconditioner.is_linear, sampler.mesh.is_cut or is_thin
+        )
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
             "`preconditioner` is not a fixed linear map, which "

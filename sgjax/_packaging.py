@@ -4,17 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ._basis.contraction import Volume
-from ._checks import Faults
 from ._compiled import Optimum, Outcome
-from ._fields.box import hold
-from ._fields.datum import AbstractDatum, Datum
-from ._fields.field import Field
-from ._fields.piecewise import Piecewise
-from ._fields.projected import ProjectedControl
+from ._controls import package_control, solved_field
 from ._operators.fluxes import optimal_fluxes, simulation_fluxes
-from ._problem.control import ControlProblem, as_boxes
-from ._sampling.freezing import freeze_to_store
+from ._problem.control import ControlProblem
+from ._problem.places import Actuators
 from ._sampling.layers import layer_troubles
 from ._sampling.pde import SampledPDE, element_means_of_alpha
 from ._sampling.problem import SampledProblem
@@ -37,17 +31,22 @@ def package_solution(
     throw: bool,
 ) -> Solution:
     common, optimum = _common(outcome, optimum, sampler, throw)
+    has_actuators = isinstance(problem.actuate, Actuators)
     solution = Solution(
-        control=_control(problem, sampled, optimum, sampler),
-        adjoint=_field(optimum.adjoint, sampler),
+        control=package_control(problem, sampled, optimum, sampler),
+        _amplitudes=optimum.patches[0].values if has_actuators else None,
+        adjoint=solved_field(optimum.adjoint, sampler),
         objective=optimum.objective,
         multipliers=optimum.multipliers,
         _is_smooth=sampled.is_smooth and not sampler.rough,
         _typical_control=optimum.typical_control,
         **common,
     )
-    sampler.troubles.extend(layer_troubles(sampled.pde, sampled.rho))
-    fields = solution.state.coefficients, optimum.adjoint, optimum.multipliers
+    sampler.troubles.extend(
+        layer_troubles(sampled.pde, None if sampled.is_thin else sampled.rho)
+    )
+    values = [patch.values for patch in optimum.patches]
+    fields = solution.state.coefficients, optimum.drive, values
     return _appraised(
         solution, lambda: optimal_fluxes(sampled, *fields), sampled.pde, sampler
     )
@@ -83,10 +82,6 @@ def _appraised(
     return solution
 
 
-def _field(coefficients: Volume, sampler: Sampler) -> Field:
-    return Field.solved(sampler.box, sampler.mesh.axes, coefficients, sampler.layout)
-
-
 def _common(
     outcome: Outcome, others: T, sampler: Sampler, throw: bool
 ) -> tuple[dict[str, Any], T]:
@@ -101,47 +96,10 @@ def _common(
         sampler.faults,
         throw,
     )
-    state = _field(state, sampler)
+    state = solved_field(state, sampler)
     return {
         "state": state,
         "success": success,
         "result": result,
         "stats": stats,
     }, others
-
-
-def _control(
-    problem: ControlProblem, sampled: SampledProblem, optimum: Optimum, sampler: Sampler
-) -> Field | ProjectedControl:
-    drive, box = _field(optimum.drive, sampler), sampler.box
-    if sampled.actuation is None:
-        return drive
-
-    def frozen(datum: Datum | None) -> AbstractDatum | None:
-        return None if datum is None else freeze_to_store(datum, "control", box.dim)
-
-    support = None
-    if problem.actuate is not None:
-        boxes = as_boxes(problem.actuate, "actuate", box, Faults())
-        support = Piecewise([(region, 1) for region in boxes])
-    lower, upper = problem.bounds or (None, None)
-    sparsity = sampled.actuation.sparsity
-    integral, norm = optimum.control_moments
-    return ProjectedControl(
-        _box=hold(box),
-        _drive=drive,
-        _shifts=[
-            (
-                optimum.multipliers[k] / sampled.rho,
-                freeze_to_store(constraint.weight, "control", box.dim),
-            )
-            for k, constraint in enumerate(problem.constraints)
-            if constraint.of == "control"
-        ],
-        _threshold=None if sparsity is None else sparsity / sampled.rho,
-        _lower=frozen(lower),
-        _upper=frozen(upper),
-        _support=frozen(support),
-        _integral=integral,
-        _norm=norm,
-    )

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -13,12 +13,16 @@ from jaxtyping import Array, Bool, Float, Int
 from ._basis.contraction import Volume, safe_norm
 from ._basis.elements import ElementDegree, Elements, as_degree
 from ._checks import epsilon, is_known
+from ._fields.actuator_control import ActuatorControl
+from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
 from ._fields.truncation import Regularity, Truncation, truncation, variation
 from ._problem.boundary import face_index
 from ._status import Result, Status
 from ._types import PerAxis, Real
+
+Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
 
 # A field this much smaller than its partner is measured against the partner.
 _NEGLIGIBLE = 1e-4
@@ -80,14 +84,18 @@ class AbstractSolution(eqx.Module):
 
     @abc.abstractmethod
     def polynomials(self) -> list[Field]:
-        """The state and, for a control problem, the adjoint over ρ."""
+        """The state and, for a control problem, those that decide the control."""
+
+    def compared(self) -> Sequence[Control]:
+        """For each of those, what has to agree with a richer solution's."""
+        return self.polynomials()
 
     @abc.abstractmethod
     def sizes(self) -> Sequence[Real]:
         """For each of those, the root mean square against which its error counts."""
 
     @abc.abstractmethod
-    def variables(self) -> Mapping[str, Field | ProjectedControl]:
+    def variables(self) -> Mapping[str, Control]:
         """The fields, by name."""
 
     def _scalars(self) -> dict[str, Real]:
@@ -194,6 +202,8 @@ class AbstractSolution(eqx.Module):
             name: (tuple(dims), np.asarray(field.on_grid(axes)))
             for name, field in self.variables().items()
         }
+        if (amplitudes := getattr(self, "_amplitudes", None)) is not None:
+            variables["amplitudes"] = (("actuator",), np.asarray(amplitudes))
         scalars = {name: float(value) for name, value in self._scalars().items()}
         attrs = scalars | {
             "status": Status(int(self.result.code)).name,
@@ -243,7 +253,7 @@ def _spread(variation: Real, level: Real) -> Real:
     return jnp.where(variation > 16 * epsilon() * level, variation, level)
 
 
-def _size_of(field: Field | ProjectedControl) -> Real:
+def _size_of(field: Control) -> Real:
     if isinstance(field, Field):
         return _spread(variation(field), safe_norm(field.coefficients))
     level = field.norm() / jnp.sqrt(field.box.volume)
@@ -283,8 +293,8 @@ class Solution(AbstractSolution):
 
     Attributes:
         state: The optimal state y.
-        control: The optimal control u: a `Field`, or a `ProjectedControl` if it has
-            bounds, sparsity, a region or an integral constraint.
+        control: The optimal control u: a `Field` if it is free everywhere, a
+            `FaceControl` or an `ActuatorControl` for those, or a `ProjectedControl`.
         adjoint: The adjoint p, which is ρu for a free control.
         objective: The minimal value. Its gradient needs no further solve.
         multipliers: One for each `Integral`: positive at its upper limit, negative at
@@ -295,7 +305,7 @@ class Solution(AbstractSolution):
     """
 
     state: Field
-    control: Field | ProjectedControl
+    control: Control
     adjoint: Field
     objective: Float[Real, ""]
     multipliers: Float[Real, " constraints"]
@@ -303,25 +313,49 @@ class Solution(AbstractSolution):
     result: Result
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
-    _typical_control: Float[Real, ""]  # That of a state of size one.
+    _typical_control: Float[Real, ""]  # That of a state of size one, or its adjoint.
     _appraisal: Appraisal | None = None
+    _amplitudes: Float[Real, " actuators"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_amplitudes": None} | state)
+
+    @property
+    def amplitudes(self) -> Float[Real, " actuators"]:
+        """One for each of the `Actuators`; empty for any other control."""
+        if self._amplitudes is None:
+            return jnp.zeros((*self.objective.shape, 0))
+        return self._amplitudes
 
     def polynomials(self):
         control = self.control
-        return [self.state, control if isinstance(control, Field) else control.drive]
+        if isinstance(control, Field | ProjectedControl):
+            return [
+                self.state,
+                control if isinstance(control, Field) else control.drive,
+            ]
+        drives = control.drives if isinstance(control, FaceControl) else []
+        return [self.state, self.adjoint, *drives]
+
+    def compared(self):
+        is_in_volume = isinstance(self.control, Field | ProjectedControl)
+        return [self.state, self.control] if is_in_volume else self.polynomials()
 
     def sizes(self):
-        y, u = _size_of(self.state), _size_of(self.control) / self._typical_control
-        return [
-            jnp.maximum(y, _NEGLIGIBLE * u),
-            jnp.maximum(u, _NEGLIGIBLE * y) * self._typical_control,
-        ]
+        y, own, *faces = map(_size_of, self.compared())
+        u = own / self._typical_control
+        second = jnp.maximum(u, _NEGLIGIBLE * y) * self._typical_control
+        if faces:  # They share one size, which is negligible if the adjoint is.
+            size = jnp.stack(faces).max() * second / jnp.where(own == 0, 1, own)
+            faces = [size] * len(faces)
+        is_in_volume = isinstance(self.control, Field | ProjectedControl)
+        return [jnp.maximum(y, _NEGLIGIBLE * u) if is_in_volume else y, second, *faces]
 
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
 
     def _regularity(self):
-        has_kinks = not isinstance(self.control, Field) and self.control.has_kinks
+        has_kinks = getattr(self.control, "has_kinks", False)
         return "kinked" if has_kinks else super()._regularity()
 
     def _scalars(self):

@@ -49,6 +49,7 @@ class Call(enum.IntFlag):
     has_own_preconditioner = enum.auto()
     could_use_fgmres = enum.auto()
     could_use_robust = enum.auto()
+    has_state_bounds = enum.auto()
 
 
 class _Message(NamedTuple):
@@ -69,6 +70,7 @@ _STAGES = (
     "PDE may have no solution",
 )
 _RELAX = Call.has_constraints, "relax `constraints`, which may be infeasible"
+_WIDEN = Call.has_state_bounds, "widen `state_bounds`, which may be infeasible"
 _MESSAGES = {
     Status.successful: _Message("The solve converged.", []),
     Status.max_steps_reached: _Message(
@@ -104,6 +106,7 @@ _MESSAGES = {
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
             _STAGES,
             _RELAX,
+            _WIDEN,
         ],
     ),
     Status.newton_stalled: _Message(
@@ -111,6 +114,7 @@ _MESSAGES = {
         [
             _STAGES,
             _RELAX,
+            _WIDEN,
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
             (Call.has_max_steps, "give the linear solver more `max_steps`"),
             _RTOL,
@@ -118,10 +122,11 @@ _MESSAGES = {
         ],
     ),
     Status.infeasible: _Message(
-        "The solve did not converge: the `constraints` appear infeasible, as their "
+        "The solve did not converge: the constraints appear infeasible, as their "
         "multipliers grow without bound.",
         [
-            (Call.any, "relax them"),
+            (Call.has_constraints, "relax `constraints`"),
+            (Call.has_state_bounds, "widen `state_bounds`"),
             (Call.has_bounds, "widen `bounds`"),
             (Call.has_actuate, "widen `actuate`"),
         ],

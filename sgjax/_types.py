@@ -18,4 +18,6 @@ Flag: TypeAlias = Real | bool | np.bool_
 RealLike: TypeAlias = ArrayLike | Sequence["RealLike"]
 # One int for all axes, or one for each.
 PerAxis: TypeAlias = int | Sequence[int] | Real
+# A face of a box: its axis, and its end, 0 or 1.
+Face: TypeAlias = tuple[int, int]
 Devices: TypeAlias = Sequence[jax.Device] | jax.sharding.Mesh | None  # pyright: ignore[reportInvalidTypeForm]

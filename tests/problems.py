@@ -158,3 +158,69 @@ def chip():
             "front": sgjax.Neumann(sgjax.Piecewise(cores)),
         },
     )
+
+
+# Faces, actuators and ceilings. `inlet` and `held_face` are 4b and 4a of multiphenicsx.
+CONTROLS = {
+    "inlet": 8.07703321e-6,
+    "jacket": 0.0437844877,
+    "free jacket": 0.0436145918,
+    "held_face": 0.128122495305,
+    "heaters": 0.00827683231,
+    "ceiling, 1D": 0.17990832137,
+    "ceiling, 2D": 0.228902,
+    "mittelmann": 0.0667437,
+}
+HEATERS = [
+    sgjax.Box([0.1, 0.1], [0.3, 0.4]),
+    sgjax.Box([0.6, 0.2], [0.9, 0.4]),
+    sgjax.Box([0.3, 0.6], [0.6, 0.8]),
+]
+
+
+def _channel(**options):
+    velocity = lambda x: jnp.array([4 * x[1] * (1 - x[1]), 0])
+    return sgjax.CDR(sgjax.Box([0, 0], [2, 1]), velocity=velocity, **options)
+
+
+def _fed(left, rho, **options):
+    faces = {"left": left, "top": sgjax.Neumann(), "bottom": sgjax.Neumann()}
+    pde = sgjax.CDR(SQUARE, source=lambda x: 10 * waves(x), boundary=faces)
+    return sgjax.ControlProblem(pde, 1, rho, actuate=sgjax.Faces("left"), **options)
+
+
+def inlet(rho=1e-5):
+    return _fed(sgjax.Neumann(), rho, observe=sgjax.Faces("left"))
+
+
+def held_face(rho=1e-5):
+    return _fed(sgjax.Dirichlet(), rho)
+
+
+def jacket(rho=1e-2, bounds=(0.2, 2)):
+    ends = dict.fromkeys(["left", "right"], sgjax.Neumann())
+    walls = dict.fromkeys(["bottom", "top"], sgjax.Robin(2))
+    pde = _channel(alpha=lambda x: 1 + x[0] * x[1] / 2, gamma=0.5, boundary=ends | walls)
+    target = lambda x: (1 + x[1] * jnp.sin(jnp.pi * x[0])) / 2
+    place = sgjax.Faces(*walls)
+    return sgjax.ControlProblem(pde, target, rho, actuate=place, bounds=bounds)
+
+
+def heaters(rho=1e-6, **options):
+    target, place = lambda x: 16 * (x * (1 - x)).prod(), sgjax.Actuators(HEATERS)
+    return sgjax.ControlProblem(sgjax.CDR(SQUARE), target, rho, actuate=place, **options)
+
+
+def ceiling(dim, height=0.5):
+    pde = sgjax.CDR(sgjax.Box([0] * dim, [1] * dim))
+    if dim == 1:
+        pde = sgjax.CDR(pde.box, velocity=3, gamma=1)
+    return sgjax.ControlProblem(pde, 1, 1e-4, state_bounds=(None, height))
+
+
+def mittelmann():
+    """The first example of Maurer and Mittelmann (2001)."""
+    pde = sgjax.CDR(SQUARE, nonlinearity=lambda y, x: y**3 - y)
+    target = lambda x: 1 + 2 * (x * (x - 1)).sum()
+    limits = {"bounds": (1.5, 4.5), "state_bounds": (None, 0.185)}
+    return sgjax.ControlProblem(pde, target, 1e-3, **limits)

@@ -17,6 +17,7 @@ ORDER = [
     "_compiled",
     "_options",
     "_solution",
+    "_controls",
     "_packaging",
     "_solve",
     "_refine",

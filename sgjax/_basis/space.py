@@ -14,7 +14,7 @@ from .._types import Real
 from .axis import AbstractAxis, ElementAxis, polynomials
 from .contraction import Layout, Volume, inner, matmul
 from .fourier_like import FourierLikeBasis
-from .matrix import Matrix, scale_rows
+from .matrix import Matrix, dense, scale_rows
 from .nodal import NodalBasis
 from .rules import ElementRule, Rule, overrating
 
@@ -58,6 +58,21 @@ class AbstractSpace(eqx.Module):
     @abc.abstractmethod
     def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
         """A map on unknowns, from one on the coefficients of the eigenfunctions."""
+
+    @abc.abstractmethod
+    def of_eigenfunctions(self, axis: int, matrix: Matrix) -> Real:
+        """A matrix on one axis's unknowns, as one on its eigenfunctions."""
+
+    @abc.abstractmethod
+    def node_weights(self) -> list[Real]:
+        """For each axis, those of the distinct Lobatto nodes that no face fixes."""
+
+    @abc.abstractmethod
+    def to_nodal(self) -> list[Real] | None:
+        """For each axis, unknowns to values at those nodes, times their weights' roots.
+
+        `None` if the unknowns are just that.
+        """
 
     @property
     def dim(self) -> int:
@@ -134,6 +149,22 @@ class ModalSpace(AbstractSpace):
     def in_eigenbasis(self, function):
         return function
 
+    def of_eigenfunctions(self, axis, matrix):
+        return dense(matrix)
+
+    def node_weights(self):
+        return [basis.weights[_inside(basis)] for basis in self.bases]
+
+    def to_nodal(self):
+        return [
+            scale_rows(basis.weights**0.5, self.at(i, axis.lobatto()))[_inside(basis)]  # pyright: ignore[reportIndexIssue, reportArgumentType]
+            for i, (basis, axis) in enumerate(zip(self.bases, self.axes, strict=True))
+        ]
+
+
+def _inside(basis: FourierLikeBasis) -> slice:
+    return slice(int(basis.dirichlet[0]), basis.degree + 1 - basis.dirichlet[1])
+
 
 class NodalSpace(AbstractSpace):
     """Continuous piecewise polynomials, with the mass of the Lobatto rule."""
@@ -168,6 +199,15 @@ class NodalSpace(AbstractSpace):
 
     def eigenvalues(self):
         return [basis.eigenpairs()[0] for basis in self.bases]
+
+    def of_eigenfunctions(self, axis, matrix):
+        return matmul(dense(matrix), self.bases[axis].eigenpairs()[1])
+
+    def node_weights(self):
+        return [basis.masses() for basis in self.bases]
+
+    def to_nodal(self):
+        return None
 
     def in_eigenbasis(self, function):
         vectors = [basis.eigenpairs()[1] for basis in self.bases]

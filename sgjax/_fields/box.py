@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
@@ -74,6 +74,12 @@ class Box(eqx.Module):
 
 
 Region: TypeAlias = Box | Sequence[Box]
+
+
+def is_region(value: object) -> TypeGuard[Region]:
+    if isinstance(value, list | tuple):
+        return not value or any(isinstance(item, Box) for item in value)
+    return isinstance(value, Box)
 
 
 def require_box(box: object, name: str) -> None:

@@ -25,7 +25,7 @@ _BATCH = 2048
 _LARGEST_COPIED = 2**20
 
 
-def _rounding(x: object) -> float:
+def rounding_of(x: object) -> float:
     """A float32 coordinate of a face may miss that face's float64 coordinate."""
     single = getattr(x, "dtype", None) == np.float32
     return float(np.finfo(np.float32).eps) if single else 0.0
@@ -96,7 +96,7 @@ class AbstractBoxedDatum(AbstractDatum):
     @over_batch
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
-        datum, rounding = unpin(self), _rounding(points)
+        datum, rounding = unpin(self), rounding_of(points)
         points = as_points(points, datum.box.dim)
         if not is_known(points, datum.box):
             return _at_traced_points(datum, points, rounding)
@@ -124,7 +124,7 @@ class AbstractBoxedDatum(AbstractDatum):
                 f"but their shapes are {[x.shape for x in arrays]}."
             )
         inside = [
-            within(box, axis, x, _rounding(axes[axis])).all()
+            within(box, axis, x, rounding_of(axes[axis])).all()
             for axis, x in enumerate(arrays)
         ]
         arrays = _check_inside(all_of(inside), "axes").attach(arrays)

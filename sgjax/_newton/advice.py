@@ -6,7 +6,7 @@ from .._basis.fourier_like import FourierLikeBasis
 from .._checks import working_dtype
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
-from .._operators.control_law import PointwiseControl
+from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations
 from .._preconditioners.constant import AbstractConstantPreconditioner
 from .._preconditioners.default import is_a_default
@@ -18,13 +18,20 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
     facts = {Call.has_nonlinearity: equations.state.nonlinearity is not None}
     if not isinstance(equations, OptimalityEquations):
         return facts
+    constraints = equations.constraints
+    has_state_bounds = isinstance(constraints, StateBounds)
+    integrals = (
+        constraints.integrals if isinstance(constraints, StateBounds) else constraints
+    )
     facts |= {
         Call.has_rho: True,
-        Call.has_constraints: equations.constraints is not None,
+        Call.has_constraints: integrals is not None,
+        Call.has_state_bounds: has_state_bounds,
     }
-    if isinstance(law := equations.law, PointwiseControl):
-        facts[Call.has_bounds] = law.lower is not None or law.upper is not None
-        facts[Call.has_actuate] = bool(law.quadrature.grid.region)
+    for patch in equations.law.patches:
+        coupling = patch.place.coupling
+        facts[Call.has_bounds] = patch.lower is not None or patch.upper is not None
+        facts[Call.has_actuate] = coupling.is_thin or patch.place.support.ndim > 0
     return facts
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from .._basis.contraction import matmul
 from .._checks import epsilon
 from .._krylov import vectors as v
+from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
 from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
@@ -116,6 +117,24 @@ class BorderedSystem(eqx.Module):
             jnp.where(self.active, values, -x.multipliers),
         )
 
+    def solve(
+        self, rhs: Unknowns, solve: Callable, tolerance: Tolerance
+    ) -> tuple[Unknowns, Report]:
+        """Given a solve for the fields."""
+        if self.border is None or self.active is None:
+            fields, report = solve(rhs.fields)
+            return Unknowns(fields), report
+        reduced, active = eliminate(self.border, rhs.fields, solve), self.active
+        schur = on_active(reduced.schur, active)
+        change = jnp.linalg.solve(
+            schur, jnp.where(active, reduced.shift, 0) - rhs.multipliers
+        )
+        # Dependent constraints leave the multipliers, and so the derivative, undefined.
+        dependent = abs(jnp.linalg.eigvalsh(schur)).min() < epsilon() ** 0.75
+        status = jnp.where(dependent, int(Status.stagnated), reduced.report.status)
+        fields = reduced.fields(jnp.where(active, change, 0))
+        return Unknowns(fields, change), reduced.report._replace(status=status)
+
 
 def bordered_jacobian(equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
     system = equations.linearise(z)
@@ -124,21 +143,3 @@ def bordered_jacobian(equations: AbstractEquations, z: Unknowns) -> BorderedSyst
     border = border_at(equations, z)
     active, _ = equations.constraints.binding(border.values, z.multipliers)
     return BorderedSystem(system, border, active)
-
-
-def solve_bordered(
-    system: BorderedSystem, rhs: Unknowns, solve: Callable
-) -> tuple[Unknowns, Report]:
-    if system.border is None or system.active is None:
-        fields, report = solve(rhs.fields)
-        return Unknowns(fields), report
-    reduced, active = eliminate(system.border, rhs.fields, solve), system.active
-    schur = on_active(reduced.schur, active)
-    change = jnp.linalg.solve(
-        schur, jnp.where(active, reduced.shift, 0) - rhs.multipliers
-    )
-    # Dependent constraints leave the multipliers, and so the derivative, undefined.
-    dependent = abs(jnp.linalg.eigvalsh(schur)).min() < epsilon() ** 0.75
-    status = jnp.where(dependent, int(Status.stagnated), reduced.report.status)
-    fields = reduced.fields(jnp.where(active, change, 0))
-    return Unknowns(fields, change), reduced.report._replace(status=status)

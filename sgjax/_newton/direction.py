@@ -1,25 +1,29 @@
 """The direction of one Newton step."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._basis.contraction import inner
 from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
-from .._krylov.vectors import Scalar
+from .._krylov.vectors import Scalar, Vector
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.mass import Mass, MassTerm
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
-from .._operators.weight import least_diffusion
 from .._types import Number
 from .bordered import border_at, eliminate
+from .complement import Complement
 from .linear import LinearMethod
 from .multipliers import MOST_GROWTH, multiplier_step
 from .progress import Gauge
+from .proximal import proximal_step
 
 _LOOSEST_FORCING = 1e-2
 
@@ -29,33 +33,16 @@ class Direction(NamedTuple):
     step: Unknowns
     report: Report
     shortfall: Number = 0.0  # The dual's slope at the end of a shortened step.
-
-
-def _floats(system: AbstractSystem) -> bool:
-    """Whether no face fixes the constant, so that a Jacobian may be singular."""
-    operator = system.operator
-    return not (operator.faces or any(any(b.dirichlet) for b in operator.bases))
-
-
-def _with_reaction(system: ForwardSystem) -> ForwardSystem:
-    """Adds reaction if there is none at all, as at y = 0 for y³."""
-    operator = system.operator
-    shift = jnp.where(operator.midrange_gamma == 0, least_diffusion(operator), 0)
-    constant = 0 if operator.constant_gamma is None else operator.constant_gamma
-    operator = dataclasses.replace(
-        operator,
-        constant_gamma=constant + shift,
-        midrange_gamma=operator.midrange_gamma + shift,
-    )
-    return ForwardSystem(operator, system.weight)
+    updates: Array | int = 1  # How many active sets were tried.
 
 
 def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: Scalar):
     """Adds a trace of control if none is free: enough for a long but finite step."""
     mass = system.control_mass
+    is_any_free = jnp.array([term.weight.any() for term in mass.terms]).any()
     reach = MOST_GROWTH * jnp.maximum(v.safe_norm(z.fields[1]), unit)
     trace = v.safe_norm(system.weight.modes * residual.fields[1]) / reach
-    trace = jnp.where(mass.terms[0].weight.any(), 0, jnp.clip(trace, epsilon(), 1e-2))
+    trace = jnp.where(is_any_free, 0, jnp.clip(trace, epsilon(), 1e-2))
     return dataclasses.replace(system, control_mass=Mass(trace, mass.terms, mass.level))
 
 
@@ -71,6 +58,36 @@ def _convexified(system: SaddleSystem, is_wanted: Array) -> SaddleSystem:
     )
 
 
+def _damped_direction(
+    complement: Complement,
+    system: AbstractSystem,
+    solve: Callable,
+    rhs: Vector,
+    damping: Scalar,
+    gauge: Gauge,
+) -> Direction:
+    # An error in the values counts in the multipliers over the damping.
+    aim, z = gauge.tolerance.aim, complement.z
+    inexact = functools.partial(
+        solve, tolerance=Tolerance.exactly(jnp.maximum(damping / 30, aim))
+    )
+    fields, report = inexact(rhs)
+    values, shift = complement.values(Unknowns(fields, jnp.zeros_like(z.multipliers)))
+    floor = jnp.maximum(
+        aim * jnp.minimum(gauge.unit(z), v.safe_norm(values)) / 10,
+        4 * epsilon() * v.safe_norm(values),
+    )
+    found = proximal_step(complement, inexact, values + shift, damping, floor)
+    change = found.move.change
+    return Direction(
+        system,
+        Unknowns(v.add_scaled(fields, 1, found.move.fields), change),
+        report._replace(iterations=report.iterations + found.iterations),
+        damping * inner(change, change),
+        found.count,
+    )
+
+
 def newton_direction(
     equations: AbstractEquations,
     method: LinearMethod,
@@ -79,12 +96,17 @@ def newton_direction(
     size: Scalar,
     gauge: Gauge,
     convexify: Array,
+    damping: Scalar | None,
 ) -> Direction:
     """The step from `z`, whose residual has the relative norm `size`."""
     system, multiplier_unit = equations.linearise(z), gauge.multiplier_unit()
-    if _floats(system) and isinstance(system, ForwardSystem):
-        system = _with_reaction(system)
-    elif _floats(system) and isinstance(system, SaddleSystem) and equations.has_kinks:
+    if isinstance(system, ForwardSystem):
+        system = system.regular()  # As at y = 0 for y³.
+    elif (
+        system.operator.floats
+        and isinstance(system, SaddleSystem)
+        and equations.has_kinks
+    ):
         system = _with_control(system, z, residual, multiplier_unit)
     if isinstance(system, SaddleSystem) and equations.state.nonlinearity is not None:
         system = _convexified(system, convexify)
@@ -95,6 +117,10 @@ def newton_direction(
         forcing = jnp.minimum(forcing, _LOOSEST_FORCING)
         fields, report = solve(rhs, Tolerance.exactly(forcing))
         return Direction(system, Unknowns(fields), report)
+
+    if damping is not None:
+        complement = Complement(equations, z)
+        return _damped_direction(complement, system, solve, rhs, damping, gauge)
 
     # The Schur complement is a small difference of large terms, so solve fully.
     border = border_at(equations, z)

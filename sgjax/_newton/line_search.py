@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from .._basis.contraction import inner
 from .._krylov import vectors as v
 from .._krylov.vectors import Scalar, Vector
-from .._operators.control_law import PointwiseControl
+from .._operators.controls.patch import Patch
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
 from .._types import Real
@@ -29,38 +29,45 @@ _MOST_HALVINGS = 40
 
 
 class Kinks(NamedTuple):
-    """The control along a step; `change` is that of the drive over a full one."""
+    """One patch of the control along a step; `change` is that of the drive over a full one."""
 
-    law: PointwiseControl
+    patch: Patch
     drive: Real
     change: Real
 
     def defect(self, length: Scalar) -> Real:
         """What the linearised control misses."""
-        law, drive, step = self.law, self.drive, length * self.change
-        return (
-            law.control(drive + step) - law.control(drive) - law.free_set(drive) * step
-        )
+        patch, drive, step = self.patch, self.drive, length * self.change
+        actual = patch.control(drive + step) - patch.control(drive)
+        return actual - patch.free_set(drive) * step
+
+    def mean(self, values: Real) -> Scalar:
+        return self.patch.rho * self.patch.place.coupling.integrate(values)
+
+    def missed_load(self, length: Scalar) -> Vector:
+        """The defect's share of the state equation's residual."""
+        return self.patch.root_rho * self.patch.place.coupling.test(self.defect(length))
 
 
-def kinks_along(equations: AbstractEquations, z: Unknowns, step: Unknowns):
+def kinks_along(
+    equations: AbstractEquations, z: Unknowns, step: Unknowns
+) -> list[Kinks]:
     if not (isinstance(equations, OptimalityEquations) and equations.has_kinks):
-        return None
-    law = equations.law
-    assert isinstance(law, PointwiseControl)
-    drives = (law.drive(x.fields[1], equations.true_multipliers(x)) for x in (z, step))
-    return Kinks(law, *drives)
+        return []
+    at_z, of_step = ((x.fields[1], equations.true_multipliers(x)) for x in (z, step))
+    return [Kinks(p, p.drive(*at_z), p.pull(*of_step)) for p in equations.law.patches]
 
 
-def dual_minimum(kinks: Kinks, direction: Direction) -> Scalar:
+def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
     """The length, at most one, at which the dual function stops falling."""
     system, step = direction.system, direction.step
     assert isinstance(system, SaddleSystem)
-    law, unit = kinks.law, v.peak(step)
-    dy, change = step.fields[0] / unit, kinks.change / unit
-    mean = lambda values: law.rho * law.quadrature.integrate(values)
+    unit = v.peak(step)
+    dy = step.fields[0] / unit
     curvature = abs(inner(dy, system.state_mass.mv(dy)))
-    curvature += mean(law.free_set(kinks.drive) * change**2)
+    curvature += sum(
+        k.mean(k.patch.free_set(k.drive) * (k.change / unit) ** 2) for k in kinks
+    )
 
     # A step that was shortened, or regularised, leaves the dual falling at its end.
     shortfall = direction.shortfall / unit / unit
@@ -69,7 +76,8 @@ def dual_minimum(kinks: Kinks, direction: Direction) -> Scalar:
 
     def is_falling(length: Scalar):
         descent = (1 - length) * curvature + shortfall
-        return mean(change * kinks.defect(length) / unit) <= descent
+        rise = (k.mean(k.change / unit * k.defect(length) / unit) for k in kinks)
+        return sum(rise) <= descent
 
     def bisect(_, bracket):
         low, high = bracket
@@ -118,7 +126,7 @@ def search(
         return residual_norm(equations, Unknowns(fields))
 
     kinks = kinks_along(equations, z, step)
-    length = jnp.ones(()) if kinks is None else dual_minimum(kinks, direction)
+    length = dual_minimum(kinks, direction) if kinks else jnp.ones(())
     if state.nonlinearity is None:
         return length, residual_at(length), jnp.array(True)
     total, fields = residual_norm(equations, residual), measure(residual.fields)
@@ -126,11 +134,9 @@ def search(
     def is_acceptable(length: Scalar, trial: Unknowns):
         # Armijo's rule, where there are neither kinks nor constraints.
         allowed = (1 - length) * fields + (1 - _SUFFICIENT_DECREASE) * length * total
-        if kinks is not None:
-            defect = kinks.law.quadrature.test(kinks.defect(length))
-            allowed += measure(
-                (jnp.zeros_like(defect), jnp.sqrt(kinks.law.rho) * defect)
-            )
+        if kinks:
+            missed = jnp.asarray(sum(k.missed_load(length) for k in kinks))
+            allowed += measure((jnp.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
         if not isinstance(equations, OptimalityEquations):
             return falls

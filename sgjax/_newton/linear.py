@@ -16,9 +16,11 @@ from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.systems import AbstractSystem, SaddleSystem
 from .._preconditioners.base import AbstractPreconditioner
+from .._preconditioners.reduced.inverse import inverse_of
 from .._preconditioners.sg import SGPreconditioner
 from .._status import Status
-from .bordered import BorderedSystem, bordered_jacobian, solve_bordered
+from .bordered import BorderedSystem, bordered_jacobian
+from .complement import ContactSystem, has_state_bounds
 
 
 def _is_midrange(preconditioner: AbstractPreconditioner) -> bool:
@@ -43,10 +45,10 @@ def _approximate(
     space = system.operator.space
     modes = jax.ShapeDtypeStruct(space.shape, system.weight.dtype)
     like = (modes, modes) if isinstance(system, SaddleSystem) else modes
-    inverse = Closure.of(preconditioner.prepare(system), like)
+    inverse = Closure.of(inverse_of(preconditioner, system), like)
     reference = None
     if not (_is_midrange(preconditioner) or preconditioner.is_to_scale):
-        reference = Closure.of(SGPreconditioner().prepare(system), like)
+        reference = Closure.of(inverse_of(SGPreconditioner(), system), like)
     return Approximation(system, inverse, reference, preconditioner.is_linear)
 
 
@@ -118,16 +120,20 @@ class LinearMethod(eqx.Module):
         inner = v.cast(system, jnp.float32) if is_mixed else system
         return Solve(method, system, _approximate(self.preconditioner, inner))
 
-    def jacobian(self, equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
+    def jacobian(
+        self, equations: AbstractEquations, z: Unknowns
+    ) -> BorderedSystem | ContactSystem:
+        if has_state_bounds(equations):
+            return ContactSystem.at(equations, z)
         return bordered_jacobian(equations, z)
 
     def inverse(
-        self, system: BorderedSystem, transposed: bool = False
+        self, system: BorderedSystem | ContactSystem, transposed: bool = False
     ) -> Callable[[Unknowns], tuple[Unknowns, Report]]:
         is_ready = self.ready is not None and not transposed
         solve = self.ready if is_ready else _prepared_once(self, system.fields)
         assert solve is not None
-        return functools.partial(solve_bordered, system, solve=solve)
+        return functools.partial(system.solve, solve=solve, tolerance=self.tolerance)
 
 
 # A second derivative asks twice. The first set-up is not jitted, since that would hide

@@ -13,10 +13,12 @@ from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, Unknowns
 from .._status import Status
 from .._types import Flag
+from .complement import has_state_bounds
 from .direction import Direction, newton_direction
 from .line_search import search
 from .linear import LinearMethod
 from .progress import Gauge, fields_norm, residual_norm
+from .proximal import FIRST_DAMPING, next_damping
 from .warm_start import without_offset
 
 # Steps after which the line search insists on a falling residual.
@@ -35,6 +37,7 @@ class _State(NamedTuple):
     setbacks: Int[Array, ""]
     failure: Int[Array, ""]  # Why to give up, or zero.
     settled: Bool[Array, ""]  # Rounding holds the residual up, but the step is nil.
+    damping: Scalar | None  # Of the multipliers of bounds on the state.
 
 
 def _is_infeasible(gauge: Gauge, before: _State, z: Unknowns, residual: Unknowns):
@@ -86,7 +89,9 @@ def newton(
 
     def take_step(state: _State) -> _State:
         convexify = state.size > state.exact_below
-        direction = newton_direction(equations, method, *state[:3], gauge, convexify)
+        direction = newton_direction(
+            equations, method, *state[:3], gauge, convexify, state.damping
+        )
         is_lenient = convexify | (state.steps < _LENIENT_STEPS)
         length, residual, found = search(equations, *state[:2], direction, is_lenient)
         z = v.add_scaled(state.z, length, direction.step)
@@ -110,7 +115,7 @@ def newton(
                 state.size / 10,
                 state.exact_below,
             ),
-            steps=state.steps + 1,
+            steps=state.steps + direction.updates,
             iterations=state.iterations + direction.report.iterations,
             setbacks=jnp.where(
                 slow & (size <= tolerance.accept), state.setbacks + 1, 0
@@ -119,12 +124,17 @@ def newton(
                 direction, found, _is_infeasible(gauge, state, z, residual)
             ),
             settled=settled,
+            damping=None
+            if state.damping is None
+            else next_damping(state.damping, length, direction.updates),
         )
 
     zero, settled = jnp.zeros((), jnp.int32), jnp.array(False)
-    start = _State(
-        z, residual, size, jnp.full_like(size, jnp.inf), zero, zero, zero, zero, settled
+    damping = (
+        jnp.full_like(size, FIRST_DAMPING) if has_state_bounds(equations) else None
     )
+    never = jnp.full_like(size, jnp.inf)
+    start = _State(z, residual, size, never, zero, zero, zero, zero, settled, damping)
     end = jax.lax.while_loop(keep_going, take_step, start)
     failure = jnp.where(
         end.failure == 0, int(Status.newton_max_steps_reached), end.failure

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from .._basis.contraction import matmul
 from .._checks import epsilon
 from .._krylov import vectors as v
-from .._operators.constraints import Constraints
+from .._operators.constraints.base import AbstractConstraints
 from .._types import Real
 from .bordered import on_active
 
@@ -24,7 +24,7 @@ class MultiplierStep(NamedTuple):
 
 
 def multiplier_step(
-    constraints: Constraints,
+    constraints: AbstractConstraints,
     multipliers: Float[Real, " m"],
     predicted: Float[Real, " m"],
     schur: Float[Real, "m m"],
@@ -48,7 +48,7 @@ def multiplier_step(
 
 
 def _complementary(
-    constraints: Constraints, multipliers: Real, predicted: Real, schur: Real
+    constraints: AbstractConstraints, multipliers: Real, predicted: Real, schur: Real
 ) -> Float[Real, " m"]:
     """Murty's rule: switch the first constraint that is on the wrong side, and repeat.
 

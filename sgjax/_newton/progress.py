@@ -8,7 +8,6 @@ from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.vectors import Scalar
-from .._operators.control_law import PointwiseControl
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 
 
@@ -52,9 +51,17 @@ class Gauge(NamedTuple):
 
     def multiplier_unit(self) -> Scalar:
         """The multiplier that moves the control past its dead zone and the data."""
-        law = getattr(self.equations, "law", None)
-        if isinstance(law, PointwiseControl) and law.sparsity is not None:
-            return self.cold + law.sparsity / jnp.sqrt(law.rho)
+        equations = self.equations
+        for patch in (
+            equations.law.patches if isinstance(equations, OptimalityEquations) else ()
+        ):
+            if patch.sparsity is not None:
+                measure = (
+                    patch.place.coupling.integrate(jnp.ones(()))
+                    if patch.place.coupling.is_thin
+                    else 1
+                )
+                return self.cold + patch.sparsity * jnp.sqrt(measure / patch.rho)
         return self.cold
 
     def size(self, z: Unknowns, residual: Unknowns) -> Scalar:
@@ -69,9 +76,8 @@ class Gauge(NamedTuple):
             or equations.constraints is None
         ):
             return size
-        # A constraint must also hold beside its own size, if only to half the digits.
-        y, q = z.fields
-        scale = equations.constraints.magnitudes(y, q, z.multipliers, equations.law)
-        slack = jnp.maximum(10 * self.tolerance.accept, epsilon() ** 0.5)
-        miss = abs(residual.multipliers) / (slack * scale + epsilon() * unit)
+        # A constraint must also hold beside its own size.
+        arguments = *z.fields, z.multipliers, equations.law, self.tolerance.accept
+        allowed = equations.constraints.allowances(*arguments) + epsilon() * unit
+        miss = abs(residual.multipliers) / allowed
         return jnp.maximum(size, self.tolerance.accept * miss.max())

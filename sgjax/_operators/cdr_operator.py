@@ -1,7 +1,7 @@
 """The paper's matrix B, applied without forming it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from .._problem.cdr import CDR
 from .._sampling.pde import SampledPDE, pde_features, sample_pde
 from .._sampling.sampler import make_sampler
 from .._types import Number, Real
+from .held import HeldFaces, held_faces
 from .lamination import Coefficients, Components, laminated
 from .mass import MassTerm
 from .quadrature import GridQuadrature
@@ -90,6 +91,7 @@ class CDROperator(eqx.Module):
     # The constant function, if `constant_gamma` acts on that alone, to fix the mean.
     # A preconditioner takes it for a small reaction everywhere.
     anchor: Volume | None = None
+    held: HeldFaces | None = None  # Their terms are among `faces`.
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
@@ -119,8 +121,15 @@ class CDROperator(eqx.Module):
         nodal = self.alpha, self.beta, self.velocity, self.gamma, self.anchor
         return all(c is None for c in nodal) and not (self.reactions or self.faces)
 
+    @property
+    def floats(self) -> bool:
+        """Whether no face fixes the constant, so that B may be singular."""
+        return not (self.faces or any(any(basis.dirichlet) for basis in self.bases))
+
     def mv(self, x: Volume) -> Volume:
         """B x."""
+        if self.held is not None:
+            return self._with_held_faces(CDROperator.mv, x, in_legendre=False)
         terms = self._nodal_terms(x, in_legendre=False)
         if self.constant_alpha is not None:
             terms.append(self.space.stiffness(self.constant_alpha) * x)
@@ -131,7 +140,27 @@ class CDROperator(eqx.Module):
 
     def transpose(self) -> "CDROperator":
         """Bᵀ, in which β and the velocity change places."""
-        return dataclasses.replace(self, beta=self.velocity, velocity=self.beta)
+        held = self.held and dataclasses.replace(
+            self.held, is_transposed=not self.held.is_transposed
+        )
+        return dataclasses.replace(
+            self, beta=self.velocity, velocity=self.beta, held=held
+        )
+
+    def interior(self, x: Volume) -> Volume:
+        """The part of a load, or of a test function, that belongs to the PDE itself."""
+        return x if self.held is None else self.held.interior(x)
+
+    def _with_held_faces(
+        self, product: Callable, x: Volume, in_legendre: bool
+    ) -> Volume:
+        assert self.held is not None
+        terms = dict(zip(self.robin_faces, self.faces, strict=True))
+        traces = [terms.pop(face).mv(x, in_legendre) for face in self.held.faces]
+        rest = dataclasses.replace(self, faces=tuple(terms.values()), held=None)
+        if self.held.is_transposed:
+            return _total([product(rest, self.interior(x)), *traces])
+        return _total([self.interior(product(rest, x)), *traces])
 
     def diagonal(
         self, alpha: Number | None = None, gamma: Number | None = None
@@ -146,6 +175,8 @@ class CDROperator(eqx.Module):
 
     def on_polynomial(self, coefficients: Volume) -> Volume:
         """B times a polynomial in Legendre coefficients, whatever its ends."""
+        if self.held is not None:
+            return self._with_held_faces(CDROperator.on_polynomial, coefficients, True)
         space, terms = self.space, self._nodal_terms(coefficients, in_legendre=True)
         if self.constant_gamma is not None:
             terms.append(self.constant_gamma * space.from_legendre(coefficients))
@@ -159,7 +190,7 @@ class CDROperator(eqx.Module):
                 )
                 scale = self.constant_alpha[axis] * (2 / space.lengths[axis]) ** 2
                 terms.append(scale * space.layout.contract(tests, coefficients))
-        return _total(terms)
+        return _total(terms or [space.zeros()])
 
     def on_one(self) -> Volume:
         """B times the function 1, free of the rounding of its gradient."""
@@ -231,6 +262,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         anchor = space.from_legendre(space.one())
     return CDROperator(
         anchor=anchor,
+        held=held_faces(pde, space),
         quadrature=GridQuadrature(space, grid, keep_slopes=True),
         constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
         constant_gamma=constant_gamma,

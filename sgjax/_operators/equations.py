@@ -12,8 +12,11 @@ from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Real
-from .constraints import Constraints, assemble_constraints
-from .control_law import AbstractControlLaw, Multipliers, assemble_control_law
+from .constraints.base import AbstractConstraints
+from .constraints.integrals import assemble_integrals
+from .constraints.state_bounds import assemble_state_bounds
+from .controls.law import AbstractControlLaw, assemble_control_law
+from .controls.patch import Multipliers
 from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
@@ -86,7 +89,7 @@ class OptimalityEquations(AbstractEquations):
     state: StateEquation
     tracking: AbstractTracking
     law: AbstractControlLaw
-    constraints: Constraints | None
+    constraints: AbstractConstraints | None
     root_rho: Float[Real, ""]
     volume: Float[Real, ""]
     weight: Weight
@@ -95,9 +98,13 @@ class OptimalityEquations(AbstractEquations):
         aim = problem.typical_target, jnp.sqrt(problem.rho)
         self.state = centred(assemble_state_equation(problem.pde), aim)
         self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde.box)
-        self.law = assemble_control_law(problem, self.state.space)
-        self.constraints = assemble_constraints(problem, self.state, self.law)
-        self.root_rho = jnp.sqrt(problem.rho)
+        self.law = assemble_control_law(problem, self.state.operator)
+        constraints = assemble_integrals(problem, self.state, self.law)
+        if (bounds := problem.state_bounds) is not None:
+            parts = self.state, self.tracking.mass, self.law, constraints
+            constraints = assemble_state_bounds(bounds, *parts)
+        self.constraints = constraints
+        self.root_rho = self.law.root_rho
         self.volume = problem.pde.box.volume
         self.weight = saddle_weight(self.state.operator, self.root_rho)
 
@@ -114,15 +121,18 @@ class OptimalityEquations(AbstractEquations):
         modes = self.state.space.zeros()
         if self.constraints is None:
             return Unknowns((modes, modes))
-        return Unknowns((modes, modes), jnp.zeros_like(self.constraints.scales))
+        return Unknowns((modes, modes), jnp.zeros_like(self.constraints.lower))
 
     def rhs(self):
-        return self.tracking.load, self.root_rho * self.state.load
+        load = self.state.load
+        if any(patch.nominal is not None for patch in self.law.patches):
+            load += self.law.load(jnp.zeros_like(load), None)
+        return self.tracking.load, self.root_rho * load
 
     def true_multipliers(self, z: Unknowns) -> Multipliers:
         if self.constraints is None:
             return None
-        return z.multipliers / self.constraints.scales
+        return self.constraints.of_integrals(z.multipliers)
 
     def gradient(self, z: Unknowns) -> Unknowns:
         """The adjoint and state equations' residuals, and the constraints' values."""

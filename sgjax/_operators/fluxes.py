@@ -17,11 +17,12 @@ from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, from_blocks
 from .._basis.space import AbstractSpace
-from .._sampling.pde import SampledFace, SampledPDE
+from .._sampling.faces import SampledFace
+from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Number, Real
-from .control_law import assemble_control_law
+from .controls.law import PointwiseControl, assemble_control_law
 from .lift import extend
 from .quadrature import GridQuadrature
 from .state_equation import StateEquation, assemble_state_equation
@@ -30,7 +31,9 @@ from .state_equation import StateEquation, assemble_state_equation
 def _opened(pde: SampledPDE) -> SampledPDE:
     """The PDE with test functions that are free on every face."""
     faces = (
-        SampledFace(f.axis, f.end, False, None, None) if f.is_dirichlet else f
+        SampledFace(f.axis, f.end, False, None, None, f.is_held)
+        if f.is_dirichlet or f.is_held
+        else f
         for f in pde.faces
     )
     return dataclasses.replace(pde, faces=tuple(faces), mean=None)
@@ -110,6 +113,10 @@ def _natural_flux(face: SampledFace, space: AbstractSpace, state: Volume) -> Num
 def _fluxes(
     pde: SampledPDE, equation: StateEquation, state: Volume, control: Volume | float
 ) -> Real:
+    faces = (
+        dataclasses.replace(f, is_dirichlet=True) if f.is_held else f for f in pde.faces
+    )
+    pde = dataclasses.replace(pde, faces=tuple(faces))
     space, held = equation.space, iter(())
     if any(face.is_dirichlet for face in pde.faces):
         residual = equation.residual(space.from_legendre(state)) - control
@@ -130,9 +137,19 @@ def simulation_fluxes(
 
 @jax.jit
 def optimal_fluxes(
-    problem: SampledProblem, state: Volume, adjoint: Volume, multipliers: Real
+    problem: SampledProblem, state: Volume, drive: Volume, values: list[Real]
 ) -> Float[Real, " faces"]:
-    equation = assemble_state_equation(_opened(problem.pde))
-    q = equation.space.from_legendre(adjoint) / jnp.sqrt(problem.rho)
-    control = assemble_control_law(problem, equation.space).load(q, multipliers)
-    return _fluxes(problem.pde, equation, state, control)
+    """The control is given by its `values` on each patch, or else by its `drive`."""
+    pde, opened = problem.pde, _opened(problem.pde)
+    equation = assemble_state_equation(opened)
+    law = assemble_control_law(
+        dataclasses.replace(problem, pde=opened), equation.operator
+    )
+    if not isinstance(law, PointwiseControl):
+        return _fluxes(pde, equation, state, equation.space.from_legendre(drive))
+    fluxes = jnp.asarray(_fluxes(pde, equation, state, law.load_of(values)))
+    for patch, u in zip(law.patches, values, strict=True):
+        for (axis, end), weight in patch.place.inflows.items():
+            inflow = pde.box.volume * patch.place.coupling.integrate(weight * u)
+            fluxes = fluxes.at[2 * axis + end].add(inflow)
+    return fluxes

@@ -7,6 +7,7 @@ from .._basis.contraction import Volume
 from .._basis.matrix import squared
 from .._types import Real
 from .cdr_operator import CDROperator
+from .mass import MassTerm
 from .quadrature import AbstractQuadrature, GridQuadrature
 
 
@@ -19,6 +20,10 @@ class Form(NamedTuple):
     trial_slope: int | None = None
 
 
+def mass_forms(terms: Iterable[MassTerm]) -> list[Form]:
+    return [Form(term.points, term.weight) for term in terms]
+
+
 def diffusion_forms(operator: CDROperator) -> list[Form]:
     quadrature, dim = operator.quadrature, operator.space.dim
     alpha = operator.alpha or ()
@@ -29,7 +34,7 @@ def diffusion_forms(operator: CDROperator) -> list[Form]:
 
 def reaction_forms(operator: CDROperator) -> list[Form]:
     own = [] if operator.gamma is None else [Form(operator.quadrature, operator.gamma)]
-    return own + [Form(*term) for term in operator.reactions]
+    return own + mass_forms(operator.reactions)
 
 
 def operator_forms(operator: CDROperator) -> list[Form]:
@@ -43,7 +48,7 @@ def operator_forms(operator: CDROperator) -> list[Form]:
             for i, b in enumerate(operator.velocity or ())
         ),
         *reaction_forms(operator),
-        *(Form(*term) for term in operator.faces),
+        *mass_forms(operator.faces),
     ]
 
 

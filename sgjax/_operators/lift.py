@@ -9,8 +9,9 @@ import numpy as np
 from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
+from .._sampling.faces import SampledFace
 from .._sampling.grid import lobatto_grid
-from .._sampling.pde import SampledFace, SampledPDE
+from .._sampling.pde import SampledPDE
 from .._types import Number, Real
 
 

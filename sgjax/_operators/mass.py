@@ -8,12 +8,18 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._types import Real
-from .quadrature import AbstractQuadrature
+from .quadrature import AbstractCoupling, AbstractQuadrature
 
 
 class MassTerm(NamedTuple):
-    quadrature: AbstractQuadrature
+    quadrature: AbstractCoupling
     weight: Real
+
+    @property
+    def points(self) -> AbstractQuadrature:
+        """The quadrature, for those who never meet actuators."""
+        assert isinstance(self.quadrature, AbstractQuadrature)
+        return self.quadrature
 
     def mv(self, x: Volume, in_legendre: bool = False) -> Volume:
         values = self.quadrature.evaluate(x, in_legendre)
@@ -41,6 +47,11 @@ class Mass(eqx.Module):
     def is_diagonal(self) -> bool:
         return not self.terms
 
+    @property
+    def is_thin(self) -> bool:
+        """Whether all its terms are on faces, or of actuators."""
+        return bool(self.terms) and all(t.quadrature.is_thin for t in self.terms)
+
     def plus(self, term: MassTerm) -> "Mass":
         return Mass(self.constant, (*self.terms, term), self.level)
 
@@ -53,4 +64,4 @@ class Mass(eqx.Module):
     def lumped(self) -> Volume:
         """The weight, averaged around each Lobatto node; a scalar if uniform."""
         start = jnp.zeros_like(self.level) if self.constant is None else self.constant
-        return sum((q.lump(weight) for q, weight in self.terms), start)
+        return sum((t.points.lump(t.weight) for t in self.terms), start)

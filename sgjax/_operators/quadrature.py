@@ -32,8 +32,28 @@ def _lobatto_cells(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.cumsum([-1, *widths]), widths
 
 
-class AbstractQuadrature(eqx.Module):
-    """Weighted points. `test` is the transpose of `evaluate`, times the weights."""
+class AbstractCoupling(eqx.Module):
+    """Weighted values of a function. `test` is `evaluate` transposed, times weights."""
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether there are far fewer values than unknowns, as on a face."""
+        return False
+
+    @abc.abstractmethod
+    def evaluate(self, x: Volume, in_legendre: bool = False) -> Real:
+        """Values of a polynomial given in modes, or in Legendre coefficients."""
+
+    @abc.abstractmethod
+    def test(self, values: Real) -> Volume:
+        """The integral of the values against each mode."""
+
+    @abc.abstractmethod
+    def integrate(self, values: Real) -> Float[Real, ""]: ...
+
+
+class AbstractQuadrature(AbstractCoupling):
+    """Values at points."""
 
     space: eqx.AbstractVar[AbstractSpace]
 
@@ -51,17 +71,6 @@ class AbstractQuadrature(eqx.Module):
         """
 
     @abc.abstractmethod
-    def evaluate(self, x: Volume, in_legendre: bool = False) -> Real:
-        """Values of a polynomial given in modes, or in Legendre coefficients."""
-
-    @abc.abstractmethod
-    def test(self, values: Real) -> Volume:
-        """The integral of the values against each mode."""
-
-    @abc.abstractmethod
-    def integrate(self, values: Real) -> Float[Real, ""]: ...
-
-    @abc.abstractmethod
     def lump(self, values: Real) -> Volume:
         """Averages over the cell of each Lobatto node of one polynomial."""
 
@@ -75,16 +84,29 @@ class GridQuadrature(AbstractQuadrature):
     tests: Matrices
     _derivatives: tuple[tuple[Matrix, Matrix], ...] | None
 
-    def __init__(self, space: AbstractSpace, grid: Grid, keep_slopes: bool = False):
-        """`keep_slopes` builds now what every gradient would otherwise build."""
+    def __init__(
+        self,
+        space: AbstractSpace,
+        grid: Grid,
+        keep_slopes: bool = False,
+        modes: Matrices | None = None,
+    ):
+        """`keep_slopes` builds now what every gradient would otherwise build.
+
+        `modes` stand in for the values of the space's own functions.
+        """
         self.space, self.grid = space, grid
-        self.modes = tuple(space.at(*rule) for rule in enumerate(grid.rules))
+        self.modes = modes or tuple(space.at(*rule) for rule in enumerate(grid.rules))
         self.tests = tuple(map(_weighted, grid.rules, self.modes))
         self._derivatives = _derivatives(space, grid) if keep_slopes else None
 
     @property
     def rules(self):
         return self.grid.rules
+
+    @property
+    def is_thin(self):
+        return self.grid.face is not None
 
     def against(self, functions, values):
         matrices = list(map(_weighted, self.rules, functions))
@@ -136,9 +158,16 @@ class GridQuadrature(AbstractQuadrature):
         if self.grid.is_lobatto:
             return values
         matrices = []
-        for rule, degree in zip(self.rules, self.space.degree, strict=True):
+        for i, (rule, degree) in enumerate(
+            zip(self.rules, self.space.degree, strict=True)
+        ):
             assert isinstance(rule, Rule)
             edges, widths = _lobatto_cells(degree)
+            if (face := self.grid.face) and face[0] == i:
+                matrices.append(
+                    2 / widths[0] * np.eye(degree + 1, 1, -face[1] * degree)
+                )
+                continue
             ends = rule.start + 2 * jnp.cumsum(rule.weights)
             right = jnp.minimum(edges[1:, None], ends[None])
             left = jnp.maximum(edges[:-1, None], (ends - 2 * rule.weights)[None])

@@ -57,7 +57,8 @@ class StateEquation(eqx.Module):
         if self.nonlinearity is None:
             return residual
         term = self.nonlinearity
-        return residual + term.quadrature.test(term.derivative(y, 0))
+        load = term.quadrature.test(term.derivative(y, 0))
+        return residual + self.operator.interior(load)
 
     def jacobian(self, y: Volume) -> CDROperator:
         if self.nonlinearity is None:
@@ -71,7 +72,8 @@ class StateEquation(eqx.Module):
         if self.nonlinearity is None:
             return None
         term = self.nonlinearity
-        adjoint, second = term.quadrature.evaluate(adjoint), term.derivative(y, 2)
+        adjoint = term.quadrature.evaluate(self.operator.interior(adjoint))
+        second = term.derivative(y, 2)
         # y^1.5 has no second derivative at y = 0, where a cold start puts it.
         return MassTerm(
             term.quadrature, adjoint * jnp.where(jnp.isfinite(second), second, 0)
@@ -104,11 +106,16 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     if control is not None:
         load += load_of(control)
     for face in pde.faces:
-        if face.value is not None and not face.is_dirichlet:
+        if face.value is not None and not (face.is_dirichlet or face.is_held):
             load += load_of(face.value) / space.lengths[face.axis]
     if (sources := pde.point_sources) is not None:
         points = PointQuadrature(space, sources.in_reference(pde.box))
         load += points.against(points.modes, sources.values / pde.box.volume)
+    load = operator.interior(load)
+    for face in pde.faces:
+        if face.is_held and face.value is not None and face.coefficient is not None:
+            scale = face.coefficient.values / space.lengths[face.axis]
+            load += scale * load_of(face.value)
     if pde.mean is not None and operator.anchor is not None:
         load += anchoring_rate(pde) * pde.mean * operator.anchor
     if lift is not None:

@@ -1,6 +1,7 @@
 """The linear systems that solvers and preconditioners see."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -75,6 +76,20 @@ class ForwardSystem(AbstractSystem):
     @property
     def is_diagonal(self):
         return self.operator.is_diagonal
+
+    def regular(self) -> "ForwardSystem":
+        """With some reaction, if neither that nor a face fixes the constant."""
+        operator = self.operator
+        if not operator.floats:
+            return self
+        shift = jnp.where(operator.midrange_gamma == 0, least_diffusion(operator), 0)
+        constant = 0 if operator.constant_gamma is None else operator.constant_gamma
+        operator = dataclasses.replace(
+            operator,
+            constant_gamma=constant + shift,
+            midrange_gamma=operator.midrange_gamma + shift,
+        )
+        return ForwardSystem(operator, self.weight)
 
 
 class SaddleSystem(AbstractSystem):

@@ -1,6 +1,7 @@
 """The objective's first term, ½‖y − target‖², as ½ yᵀO y − loadᵀy + constant."""
 
 import abc
+import functools
 
 import equinox as eqx
 import jax
@@ -11,10 +12,10 @@ from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
 from .._fields.box import Box
 from .._sampling.pde import SampledPoints
-from .._sampling.problem import SampledTracking
+from .._sampling.problem import SampledFaceTracking, SampledTracking
 from .._types import Real
 from .mass import Mass, MassTerm
-from .quadrature import AbstractQuadrature, GridQuadrature, PointQuadrature
+from .quadrature import AbstractCoupling, GridQuadrature, PointQuadrature
 from .state_equation import StateEquation
 
 
@@ -47,13 +48,36 @@ class WeightedTracking(AbstractTracking):
 
     mass: Mass
     load: Volume
-    quadrature: AbstractQuadrature
+    quadrature: AbstractCoupling
     weight: Real
     target: Real
 
     def cost(self, y):
         misfit = self.quadrature.evaluate(y) - self.target
         return self.quadrature.integrate(self.weight * misfit**2) / 2
+
+
+class SummedTracking(AbstractTracking):
+    """Tracking on several faces."""
+
+    mass: Mass
+    load: Volume
+    parts: tuple[WeightedTracking, ...]
+
+    def cost(self, y):
+        return functools.reduce(jnp.add, [part.cost(y) for part in self.parts])
+
+
+def _on_faces(sampled: SampledFaceTracking, state: StateEquation) -> SummedTracking:
+    space, terms, parts = state.space, [], []
+    for target in sampled.targets:
+        assert target.grid.face is not None
+        weight = 1 / space.lengths[target.grid.face[0]]
+        terms.append(MassTerm(GridQuadrature(space, target.grid), weight))
+        mass = Mass(None, (terms[-1],), jnp.ones(()))
+        parts.append(_weighted(state, terms[-1], target.values, mass))
+    load = functools.reduce(jnp.add, [part.load for part in parts])
+    return SummedTracking(Mass(None, tuple(terms), jnp.ones(())), load, tuple(parts))
 
 
 def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
@@ -83,9 +107,13 @@ def _weighted(
 
 
 def assemble_tracking(
-    sampled: SampledTracking | SampledPoints, state: StateEquation, box: Box
+    sampled: SampledTracking | SampledPoints | SampledFaceTracking,
+    state: StateEquation,
+    box: Box,
 ) -> AbstractTracking:
     space, one = state.space, jnp.ones(())
+    if isinstance(sampled, SampledFaceTracking):
+        return _on_faces(sampled, state)
     if isinstance(sampled, SampledPoints):
         term = MassTerm(
             PointQuadrature(space, sampled.in_reference(box)), 1 / box.volume

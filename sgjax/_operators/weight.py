@@ -17,7 +17,7 @@ from .._basis.space import ModalSpace, NodalSpace
 from .._checks import epsilon
 from .._types import Number, Real
 from .cdr_operator import CDROperator
-from .forms import Form, diagonal_size, diffusion_forms, reaction_forms
+from .forms import diagonal_size, diffusion_forms, mass_forms, reaction_forms
 
 Vector = PyTree[Volume]
 
@@ -93,7 +93,7 @@ def _diagonals(operator: CDROperator) -> tuple[Volume, Volume | None]:
     if isinstance(space, NodalSpace):
         inside = diagonal_size(diffusion_forms(operator) + reaction_forms(operator))
         inside = jnp.asarray(inside + (0 if operator.constant_gamma is None else gamma))
-        faces = diagonal_size(Form(*term) for term in operator.faces)
+        faces = diagonal_size(mass_forms(operator.faces))
         return inside + faces, inside if operator.faces else None
     full = operator.diagonal(gamma=gamma)
     if not operator.faces:

@@ -17,7 +17,7 @@ from .._checks import is_known, settle
 from .._fields.box import Box
 from .._operators.systems import AbstractSystem, SaddleSystem
 from .._sampling.pde import SampledPDE, SampledPoints
-from .._sampling.problem import SampledProblem
+from .._sampling.problem import SampledFaceTracking, SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Number, Real
 from .base import AbstractPreconditioner
@@ -94,20 +94,21 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
 
 def _uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
-    tracking = problem.tracking
+    tracking, law = problem.tracking, problem.actuation
+    if isinstance(tracking, SampledFaceTracking):
+        return 1 + 1 / _lengths(problem.pde.box).min()
     if isinstance(tracking, SampledPoints):
         return 1 + len(tracking.points) / _lengths(problem.pde.box).prod()
     weight = tracking.weight
     high = 1.0 if weight is None else weight.high[0]
-    if problem.actuation is not None or tracking.region is not None:
+    if (law is not None and not law.is_uniform) or tracking.region is not None:
         return high
     return None if weight is None or weight.is_constant else high - weight.low[0]
 
 
 def _mass_limit(problem: SampledProblem) -> float:
     law = problem.actuation
-    kinks = () if law is None else (law.lower, law.upper, law.sparsity)
-    return _MASS if all(kink is None for kink in kinks) else _MASS_WITH_KINKS
+    return _MASS_WITH_KINKS if law is not None and law.has_kinks else _MASS
 
 
 def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
@@ -143,7 +144,10 @@ def choose_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:
     """Runs outside the compiled core: the samples' ranges are NumPy unless traced."""
-    problem = sampled if isinstance(sampled, SampledProblem) else None
+    # With faces or actuators, only the PDE is preconditioned.
+    problem = (
+        sampled if isinstance(sampled, SampledProblem) and not sampled.is_thin else None
+    )
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     undecided = []
     for measure in _difficulties(pde, problem):

@@ -33,7 +33,8 @@ class AbstractPreconditioner(eqx.Module):
 
         Args:
             system: A `SaddleSystem` from `solve`, or a `ForwardSystem` from
-                `simulate`. It is in float32 if the solver uses mixed precision.
+                `simulate`. With `Faces` or `Actuators`, `solve` too asks only for the
+                `ForwardSystem`. It is in float32 if the solver uses mixed precision.
         """
 
     def with_defaults(self, system: AbstractSystem) -> Self:

@@ -1,7 +1,7 @@
 """The optimal control problem."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypeGuard
+from typing import TypeAlias, cast
 
 import equinox as eqx
 from jaxtyping import Float
@@ -15,11 +15,12 @@ from .._checks import (
     not_positive,
     settle,
 )
-from .._fields.box import Box, Region, checked_region, require_box
+from .._fields.box import Box, Region, checked_region, is_region, require_box
 from .._fields.datum import Datum, StoredDatum, as_datum
 from .._types import Real, RealLike
 from .cdr import CDR
 from .integral import Integral
+from .places import Actuators, Faces
 from .summary import summarise
 
 Bounds: TypeAlias = tuple[Datum | None, Datum | None]
@@ -43,12 +44,6 @@ class Sensors(eqx.Module):
             raise ValueError("`points` is empty; give at least one sensor.")
 
 
-def is_region(value: object) -> TypeGuard[Region]:
-    if isinstance(value, list | tuple):
-        return not value or any(isinstance(item, Box) for item in value)
-    return isinstance(value, Box)
-
-
 def as_boxes(region: Region, name: str, domain: Box, faults: Faults) -> tuple[Box, ...]:
     """A region as a tuple of checked boxes."""
     boxes = tuple(region) if isinstance(region, Sequence) else (region,)
@@ -67,41 +62,62 @@ def _as_region(region: Region, name: str, domain: Box) -> Box | tuple[Box, ...]:
     return region if isinstance(region, Box) else boxes
 
 
-def _as_bounds(bounds: Bounds | None) -> Bounds | None:
+def _as_place(place: object, name: str, domain: Box):
+    """Checks a region, faces or actuators against the domain."""
+    if isinstance(place, Actuators):
+        for shape in place.shapes:
+            if isinstance(shape, Faces) or is_region(shape):
+                _as_place(shape, name, domain)
+        return place
+    if isinstance(place, Faces):
+        place.located(domain.dim, name)
+        return place
+    return _as_region(cast(Region, place), name, domain)
+
+
+def _as_bounds(bounds: Bounds | None, name: str) -> Bounds | None:
     if bounds is None:
         return None
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
-            f"`bounds` must be a pair `(lower, upper)`, but is {bounds!r}; use None "
+            f"`{name}` must be a pair `(lower, upper)`, but is {bounds!r}; use None "
             "for a side that is free."
         )
-    lower, upper = (None if b is None else as_datum(b, "bounds") for b in bounds)
+    lower, upper = (None if b is None else as_datum(b, name) for b in bounds)
     return None if lower is None and upper is None else (lower, upper)
 
 
 class ControlProblem(eqx.Module):
-    """min ½‖y − target‖² + ρ/2 ‖u‖² + sparsity·‖u‖₁, subject to the PDE.
+    """min ½‖y − target‖² + ρ/2 ‖u − nominal‖² + sparsity·‖u‖₁, subject to the PDE.
 
     Args:
         pde: The equation that ties the state y to the control u.
         target: The desired state.
         rho: The positive cost ρ of control.
         observe: Where y is tracked: a `Box`, a list of them (overlaps count once),
-            a non-negative weight datum, or `Sensors`. By default, everywhere.
-        actuate: A `Box` or a list of them, outside which u is zero.
-        bounds: `(lower, upper)` for u, each a datum or `None`.
+            a non-negative weight datum, `Sensors` or `Faces`. By default, everywhere.
+        actuate: Where u acts: a `Box` or a list of them, `Faces` or `Actuators`. By
+            default, everywhere.
+        bounds: `(lower, upper)` for u, each a datum or `None`. For `Actuators` each is
+            a number, or one for each of them.
         sparsity: The non-negative weight of ‖u‖₁. A known zero is stored as `None`.
         constraints: `Integral` constraints.
+        nominal: The control that costs nothing, given as a bound is. It counts only
+            where u acts. A known zero is stored as `None`.
+        state_bounds: `(lower, upper)` for y, each a datum or `None`. They hold at the
+            Lobatto nodes.
     """
 
     pde: CDR
     target: Datum
     rho: Float[Real, ""]
-    observe: Region | Sensors | StoredDatum | None
-    actuate: Box | tuple[Box, ...] | None
+    observe: Region | Sensors | Faces | StoredDatum | None
+    actuate: Box | tuple[Box, ...] | Faces | Actuators | None
     bounds: Bounds | None
     sparsity: Real | None
     constraints: tuple[Integral, ...]
+    nominal: StoredDatum | None
+    state_bounds: Bounds | None
 
     def __init__(
         self,
@@ -109,32 +125,44 @@ class ControlProblem(eqx.Module):
         target: Datum,
         rho: RealLike,
         *,
-        observe: Region | Sensors | Datum | None = None,
-        actuate: Region | None = None,
+        observe: Region | Sensors | Faces | Datum | None = None,
+        actuate: Region | Faces | Actuators | None = None,
         bounds: Bounds | None = None,
         sparsity: RealLike | None = 0,
         constraints: Sequence[Integral] | Integral = (),
+        nominal: Datum | None = 0,
+        state_bounds: Bounds | None = None,
     ):
         if not isinstance(pde, CDR):
             raise TypeError(f"`pde` must be a `CDR`, but is {pde!r}.")
         self.pde = pde
         self.target = as_datum(target, "target")
         self.rho = checked_rho(rho, Faults())
-        if is_region(observe):
-            observe = _as_region(observe, "observe", pde.box)
-        elif not (observe is None or isinstance(observe, Sensors)):
-            observe = as_datum(observe, "observe")
-        self.observe = observe
+        if isinstance(observe, Actuators):
+            raise TypeError("`observe` holds `Actuators`; pass them as `actuate`.")
+        if is_region(observe) or isinstance(observe, Faces):
+            self.observe = _as_place(observe, "observe", pde.box)
+        elif observe is None or isinstance(observe, Sensors):
+            self.observe = observe
+        else:
+            self.observe = as_datum(observe, "observe")
         self.actuate = (
-            None if actuate is None else _as_region(actuate, "actuate", pde.box)
+            None if actuate is None else _as_place(actuate, "actuate", pde.box)
         )
-        self.bounds = _as_bounds(bounds)
+        self.bounds = _as_bounds(bounds, "bounds")
+        self.state_bounds = _as_bounds(state_bounds, "state_bounds")
+        nominal = as_datum(0 if nominal is None else nominal, "nominal")
+        self.nominal = None if is_zero(nominal) and nominal.ndim == 0 else nominal
         self.sparsity = checked_sparsity(sparsity, Faults())
         self.constraints = (
             tuple(constraints) if isinstance(constraints, Sequence) else (constraints,)
         )
         if not all(isinstance(item, Integral) for item in self.constraints):
             raise TypeError("`constraints` must be a list of `Integral`s.")
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Older pickles lack these.
+        vars(self).update({"nominal": None, "state_bounds": None} | state)
 
     def __repr__(self) -> str:
         return summarise(self)

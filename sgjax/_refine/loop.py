@@ -21,6 +21,7 @@ from .._options import default_solver, require_type
 from .._preconditioners.robust.two_level import RobustPreconditioner
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem, Sensors
+from .._problem.places import Actuators, Faces
 from .._sampling.grid import Detail, fit_grid
 from .._sampling.mesh import Mesh, make_mesh
 from .._sampling.pde import pde_features, sample_pde
@@ -50,11 +51,8 @@ def _distances(coarse: AbstractSolution, rich: AbstractSolution) -> list[Real]:
     mesh = Mesh(rich.state.axes, may_slip=(False,) * box.dim)
     grid, _ = fit_grid(box, mesh, layout, [Detail(n + 1) for n in mesh.degree])
     weights, distances = [rule.weights for rule in grid.rules], []
-    for name in list(rich.variables())[:2]:
-        a, b = (
-            unpin(getattr(s, name)).values_on(grid.axes(box), layout)
-            for s in (coarse, rich)
-        )
+    for pair in zip(coarse.compared(), rich.compared(), strict=True):
+        a, b = (unpin(field).values_on(grid.axes(box), layout) for field in pair)
         peak = jnp.maximum(abs(a - b).max(), jnp.finfo(a.dtype).tiny)
         distances.append(
             peak * jnp.sqrt(layout.at_point(weights, ((a - b) / peak) ** 2))
@@ -91,6 +89,8 @@ class _Search:
             options.get("preconditioner"), RobustPreconditioner
         )
         self.tol, self.has_default_solver = tol, options.get("solver") is None
+        places = (getattr(problem, name, None) for name in ("observe", "actuate"))
+        self.is_thin = any(isinstance(place, Faces | Actuators) for place in places)
         self.throw = options.pop("throw", True)
         if isinstance(problem, CDR):
             self.box, self.features = problem.box, pde_features(problem, self.control)
@@ -104,7 +104,9 @@ class _Search:
             is_linear = getattr(options.get("preconditioner"), "is_linear", True)
             rtol = max(self.tol / 30, 4 * epsilon())
             options = options | {
-                "solver": default_solver(not is_linear, plan.has_elements, rtol)
+                "solver": default_solver(
+                    not is_linear, plan.has_elements or self.is_thin, rtol
+                )
             }
         solution = run(self.problem, plan.space(), throw=throw, **options)
         _require_known(solution)
@@ -254,7 +256,8 @@ def _refine(search: _Search, plan: Plan, tol: float) -> AbstractSolution:
     _require_known([survey.datum for survey in functions])
     plan, data_degrees = search.first_plan(plan, functions)
     has_kinks = any(
-        getattr(search.problem, x, None) is not None for x in ("bounds", "sparsity")
+        getattr(search.problem, x, None) is not None
+        for x in ("bounds", "sparsity", "state_bounds")
     )
     grow, solution, failures = (
         Grower(data_degrees, has_kinks, search.may_cut),

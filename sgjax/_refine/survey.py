@@ -10,14 +10,15 @@ from jaxtyping import Float
 from .._basis import legendre
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._checks import epsilon, working_dtype
-from .._fields.box import Box, to_physical, to_reference
+from .._fields.box import Box, is_region, to_physical, to_reference
 from .._fields.boxed import AbstractBoxedDatum, at_points
 from .._fields.datum import AbstractCompoundDatum, AbstractDatum, Datum
 from .._fields.gridded import Gridded
 from .._fields.piecewise import Piecewise
 from .._problem.boundary import by_face
 from .._problem.cdr import CDR
-from .._problem.control import ControlProblem, Sensors, is_region
+from .._problem.control import ControlProblem, Sensors
+from .._problem.places import Faces, places_of
 from .._sampling.cut_rules import just_inside
 from .._sampling.freezing import freeze
 from .._sampling.mesh import resolution
@@ -162,20 +163,30 @@ def surveys(problem: ControlProblem | CDR, control: Datum | None) -> list[Survey
         for n in ("alpha", "beta", "velocity", "gamma")
     ]
     found += [("source", pde.source, whole, False), ("control", control, whole, False)]
+
+    def flat(axis: int, end: int) -> tuple[np.ndarray, ...]:
+        is_normal = np.arange(pde.box.dim) == axis
+        return tuple(np.where(is_normal, whole[end], corner) for corner in whole)
+
+    def extents(place: object) -> list[tuple[np.ndarray, ...]]:
+        if isinstance(place, Faces):
+            return [flat(*face) for face in place.located(pde.box.dim, "Faces")]
+        if is_region(place):
+            return list(map(corners, [place] if isinstance(place, Box) else place))
+        return [] if isinstance(place, Sensors) else [whole]
+
     for k, (face, condition) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
-        is_normal = np.arange(pde.box.dim) == k // 2
-        flat = tuple(np.where(is_normal, whole[k % 2], corner) for corner in whole)
         for datum in condition.value, getattr(condition, "coefficient", None):
-            found.append((f"boundary[{face!r}]", datum, flat, False))
+            found.append((f"boundary[{face!r}]", datum, flat(*divmod(k, 2)), False))
     if isinstance(problem, ControlProblem):
-        observe = problem.observe
-        if is_region(observe):
-            boxes = [observe] if isinstance(observe, Box) else observe
-            found += [("target", problem.target, corners(box), False) for box in boxes]
-        elif not isinstance(observe, Sensors):
+        for name, place in ("target", problem.observe), ("nominal", problem.actuate):
+            found += [(name, getattr(problem, name), e, False) for e in extents(place)]
+        for name in (
+            "observe",
+            "actuate",
+        ):  # Weights and shapes; others are no functions.
             found += [
-                ("target", problem.target, whole, False),
-                ("observe", observe, whole, False),
+                (name, p, whole, False) for p in places_of(getattr(problem, name))
             ]
         found += [("weight", c.weight, whole, False) for c in problem.constraints]
     return [

@@ -28,6 +28,8 @@ class Grid(eqx.Module):
     rules: tuple[AbstractRule, ...]
     layout: Layout = eqx.field(static=True)
     region: tuple[BoxMasks, ...] = ()
+    # The axis and the end of the face to which it is confined, if it is.
+    face: tuple[int, int] | None = eqx.field(static=True, default=None)
 
     @property
     def is_lobatto(self) -> bool:
@@ -117,4 +119,4 @@ def fit_grid(
     # One polynomial's grid covers only the span of the region.
     union = tuple(by_box[: len(region)]) if len(region) > 1 or mesh.is_cut else ()
     by_identity = dict(zip(map(id, cuts), by_box[len(region) :], strict=True))
-    return Grid(tuple(rules), layout, union), by_identity
+    return Grid(tuple(rules), layout, union, face), by_identity

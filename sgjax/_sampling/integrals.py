@@ -37,9 +37,9 @@ def _integrate(grid: Grid, values: Volume) -> list[Real]:
 
 
 def region_integral(
-    datum: AbstractBoxedDatum, region: Region, counts: Sequence[int]
+    datum: AbstractBoxedDatum, region: Region, counts: Sequence[int], power: int = 1
 ) -> tuple[Real, Real]:
-    """The integral over a union of boxes, and its volume.
+    """The integral of a power over a union of boxes, and its volume.
 
     Args:
         counts: For each axis, the Gauss nodes of each smooth piece.
@@ -54,5 +54,7 @@ def region_integral(
     mesh, layout = Mesh(polynomials((1,) * box.dim)), datum.own_layout()
     grid, masks = fit_grid(box, mesh, layout, details, region=boxes, cuts=datum.jumps())
     values = _values(freeze(datum, "field", box.dim, masks), grid.axes(box), layout)
-    integral, share = faults.attach(_integrate(grid, values))
+    integral, share = faults.attach(
+        _integrate(grid, values if power == 1 else values**power)
+    )
     return box.volume * integral, box.volume * share

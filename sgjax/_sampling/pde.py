@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import equinox as eqx
 import jax
@@ -17,26 +16,16 @@ from .._basis.matrix import scale_rows, selection
 from .._basis.rules import ElementRule
 from .._checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
 from .._fields.box import Box, contains, to_reference
-from .._fields.datum import Datum, StoredDatum, all_of, as_datum
-from .._problem.boundary import FACES, Dirichlet, Robin, by_face
+from .._fields.datum import Datum, all_of, as_datum
+from .._problem.boundary import Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.point_sources import PointSources
-from .._types import Flag, Real, RealLike
+from .._types import Face, Flag, Real, RealLike
+from .faces import SampledFace, sample_faces, unless_zero
 from .grid import Grid
-from .mesh import Features, peek
-from .resolution import Trouble
+from .mesh import Features
 from .sampler import Request, Sampler, Samples, check_values
 from .tracing import FrozenFunction
-
-
-class SampledFace(eqx.Module):
-    """A boundary condition; a part that is known to be zero is `None`."""
-
-    axis: int = eqx.field(static=True)
-    end: int = eqx.field(static=True)
-    is_dirichlet: bool = eqx.field(static=True)
-    value: Samples | None
-    coefficient: Samples | None
 
 
 class SampledNonlinearity(eqx.Module):
@@ -114,13 +103,6 @@ def pde_features(pde: CDR, *data: Datum | None) -> Features:
     )
 
 
-def _unless_zero(
-    datum: Datum | None, name: str, shapes: Sequence[tuple[int, ...]] = ((),)
-) -> StoredDatum | None:
-    datum = None if datum is None else as_datum(datum, name)
-    return None if is_zero(datum) and datum.shape in shapes else datum
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def _matrix_faults(entries: tuple[jax.Array, ...], dim: int):
     """Whether a matrix is anywhere unsymmetric, and whether anywhere not definite."""
@@ -157,71 +139,6 @@ def _checked_alpha(alpha: Samples, dim: int, faults: Faults) -> Samples:
     return alpha
 
 
-@functools.cache  # Building modules is a good part of a small solve's time.
-def _homogeneous_face(axis: int, end: int, is_dirichlet: bool) -> SampledFace:
-    return SampledFace(axis, end, is_dirichlet, None, None)
-
-
-def _sample_faces(pde: CDR, sampler: Sampler) -> tuple[SampledFace, ...]:
-    # A face is small, and Dirichlet data are spread through the volume from it.
-    whole = dataclasses.replace(sampler, layout=Layout())
-    faces = []
-    for k, (face, condition) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
-        name, where = f"boundary[{face!r}]", divmod(k, 2)
-        is_dirichlet = isinstance(condition, Dirichlet)
-        value = _unless_zero(condition.value, name)
-        if value is not None and is_dirichlet:
-            _, (value,) = whole.sample([Request(name, value)], face=where)
-        elif value is not None:
-            value = sampler.load(name, value, face=where)
-        coefficient = None
-        if isinstance(condition, Robin):
-            coefficient = _unless_zero(condition.coefficient, name)
-        if coefficient is not None:
-            request = Request(f"{name}.coefficient", coefficient)
-            _, (coefficient,) = sampler.sample(
-                [request], gauss=True, use="coefficient", face=where
-            )
-        if value is None and coefficient is None:
-            faces.append(_homogeneous_face(*where, is_dirichlet))
-        else:
-            faces.append(SampledFace(*where, is_dirichlet, value, coefficient))
-    if not sampler.mesh.is_cut and (pair := _clashing_faces(faces)):
-        message = (
-            f"`boundary` has Dirichlet values that disagree where {pair} meet, which "
-            "spoils one polynomial's gradient along those faces. Pass `Elements` with "
-            "`grading`"
-        )
-        sampler.troubles.append(Trouble(message))
-    return tuple(faces)
-
-
-def _clashing_faces(faces: Sequence[SampledFace]) -> str | None:
-    """Two Dirichlet faces whose values are known to differ on their common edge."""
-    known = {}
-    for name, face in zip(FACES, faces, strict=False):
-        if face.is_dirichlet:
-            values = np.zeros(()) if face.value is None else peek(face.value.values)
-            if values is not None and (values.ndim == 0 or _is_nodal(face)):
-                known[name] = face, values
-    spread = max((np.abs(values).max() for _, values in known.values()), default=0)
-    if spread == 0:
-        return None
-    variation = np.ptp(np.concatenate([values.ravel() for _, values in known.values()]))
-    for (a, (first, x)), (b, (second, y)) in itertools.combinations(known.items(), 2):
-        if first.axis != second.axis:
-            x = x.take([-second.end], second.axis) if x.ndim else x
-            y = y.take([-first.end], first.axis) if y.ndim else y
-            if np.abs(x - y).max() > 1e-6 * variation + 50 * epsilon() * max(spread, 1):
-                return f"{a} and {b}"
-    return None
-
-
-def _is_nodal(face: SampledFace) -> bool:
-    rules = face.value.grid.rules if face.value else ()
-    return all(rule.is_lobatto for i, rule in enumerate(rules) if i != face.axis)
-
-
 def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | None:
     if pde.nonlinearity is None:
         return None
@@ -251,16 +168,18 @@ def _sample_points(sources: PointSources, sampler: Sampler) -> SampledPoints:
     return SampledPoints(points, strengths)
 
 
-def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
+def sample_pde(
+    pde: CDR, sampler: Sampler, controlled: Collection[Face] = ()
+) -> SampledPDE:
     dim = sampler.box.dim
     vector = [(dim,), ()]
     _, (alpha, gamma, beta, velocity) = sampler.sample(
         [
             Request("alpha", as_datum(pde.alpha, "alpha"), "scalar or matrix"),
             Request("gamma", as_datum(pde.gamma, "gamma")),
-            Request("beta", _unless_zero(pde.beta, "beta", vector), "vector"),
+            Request("beta", unless_zero(pde.beta, "beta", vector), "vector"),
             Request(
-                "velocity", _unless_zero(pde.velocity, "velocity", vector), "vector"
+                "velocity", unless_zero(pde.velocity, "velocity", vector), "vector"
             ),
         ],
         use="coefficient",
@@ -278,7 +197,7 @@ def sample_pde(pde: CDR, sampler: Sampler) -> SampledPDE:
         beta=beta,
         velocity=velocity,
         source=sampler.load("source", as_datum(source, "source")),
-        faces=_sample_faces(pde, sampler),
+        faces=sample_faces(pde, alpha, sampler, controlled),
         nonlinearity=_sample_nonlinearity(pde, sampler),
     )
 

@@ -1,11 +1,9 @@
 """A control problem as checked arrays."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from .._checks import as_real, settle
-from .._fields.box import Box, as_points, contains
+from .._fields.box import Box, as_points, contains, is_region
 from .._fields.boxed import at_points
 from .._fields.datum import Constant, Datum, as_datum
 from .._problem.control import (
@@ -13,16 +11,17 @@ from .._problem.control import (
     Sensors,
     as_boxes,
     checked_rho,
-    checked_sparsity,
-    is_region,
 )
 from .._problem.integral import checked_limits
+from .._problem.places import Faces, places_of
 from .._types import Real
+from .actuation import SampledActuation, controlled_faces, sample_actuation
 from .freezing import freeze
 from .grid import Grid
 from .mesh import Features
 from .pde import SampledPDE, SampledPoints, pde_features, sample_pde
 from .sampler import Request, Sampler, Samples, check_values
+from .state_bounds import SampledStateBounds, sample_state_bounds
 
 
 class SampledTracking(eqx.Module):
@@ -36,14 +35,10 @@ class SampledTracking(eqx.Module):
     region: Grid | None
 
 
-class SampledActuation(eqx.Module):
-    """What the control is subject to, on a grid that covers where it acts."""
+class SampledFaceTracking(eqx.Module):
+    """The target on each face that is observed."""
 
-    grid: Grid
-    lower: Samples | None
-    upper: Samples | None
-    sparsity: Real | None
-    weights: tuple[Samples | None, ...]  # One for each constraint on the control.
+    targets: tuple[Samples, ...]
 
 
 class SampledConstraint(eqx.Module):
@@ -57,24 +52,39 @@ class SampledProblem(eqx.Module):
 
     pde: SampledPDE
     rho: Real
-    tracking: SampledTracking | SampledPoints
+    tracking: SampledTracking | SampledPoints | SampledFaceTracking
     actuation: SampledActuation | None
     constraints: tuple[SampledConstraint, ...]
+    state_bounds: SampledStateBounds | None = None
 
     @property
     def typical_target(self) -> Real:
         if isinstance(self.tracking, SampledPoints):
             return self.tracking.values.mean()
+        if isinstance(self.tracking, SampledFaceTracking):
+            return self.tracking.targets[0].midrange[0]
         return self.tracking.target.midrange[0]
 
     @property
+    def has_thin_control(self) -> bool:
+        return self.actuation is not None and self.actuation.is_thin
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether control, or all that weighs on the state, is on faces or actuators."""
+        on_faces = isinstance(self.tracking, SampledFaceTracking)
+        return self.has_thin_control or (on_faces and self.pde.nonlinearity is None)
+
+    @property
     def is_smooth(self) -> bool:
-        """Whether it is free of sensors, point sources, bounds and sparsity."""
+        """Whether it is free of sensors, point sources, faces, bounds and sparsity."""
         law = self.actuation
-        kinks = () if law is None else (law.lower, law.upper, law.sparsity)
-        has_sensors = isinstance(self.tracking, SampledPoints)
-        has_points = has_sensors or self.pde.point_sources is not None
-        return not has_points and all(kink is None for kink in kinks)
+        return (
+            isinstance(self.tracking, SampledTracking)
+            and self.pde.point_sources is None
+            and self.state_bounds is None
+            and (law is None or not (law.has_kinks or law.is_thin))
+        )
 
 
 def _sample_sensors(sensors: Sensors, target: Datum, sampler: Sampler) -> SampledPoints:
@@ -108,6 +118,10 @@ def _sample_tracking(problem: ControlProblem, sampler: Sampler):
         return SampledTracking(sampler.load("target", target), None, None)
     if isinstance(observe, Sensors):
         return _sample_sensors(observe, target, sampler)
+    if isinstance(observe, Faces):
+        faces = observe.located(sampler.box.dim, "observe")
+        targets = (sampler.load("target", target, gauss=True, face=f) for f in faces)
+        return SampledFaceTracking(tuple(targets))
     if is_region(observe):
         boxes = as_boxes(observe, "observe", sampler.box, sampler.faults)
         region, _ = sampler.sample([], region=boxes)
@@ -127,55 +141,33 @@ def _sample_tracking(problem: ControlProblem, sampler: Sampler):
     return SampledTracking(samples, weight, None)
 
 
-@jax.jit
-def _crosses(lower: Real, upper: Real):
-    return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-
-
-def _sample_actuation(problem: ControlProblem, sampler: Sampler):
-    sparsity = checked_sparsity(problem.sparsity, sampler.faults)
-    weights = [c.weight if c.of == "control" else None for c in problem.constraints]
-    if all(x is None for x in [problem.actuate, problem.bounds, sparsity, *weights]):
-        return None
-    boxes = ()
-    if problem.actuate is not None:
-        boxes = as_boxes(problem.actuate, "actuate", sampler.box, sampler.faults)
-    requests = [Request("bounds", b, "bound") for b in problem.bounds or (None, None)]
-    requests += [Request("weight", weight) for weight in weights]
-    grid, (lower, upper, *weights) = sampler.sample(requests, gauss=True, region=boxes)
-    if problem.bounds is not None:
-        least = as_real(-jnp.inf, "bounds") if lower is None else lower.values
-        most = as_real(jnp.inf, "bounds") if upper is None else upper.values
-        sampler.faults.add(
-            settle(_crosses(least, most)),
-            "`bounds` has its lower bound above its upper bound somewhere, so no "
-            "control is allowed; give (lower, upper) with lower ≤ upper.",
-        )
-    return SampledActuation(grid, lower, upper, sparsity, tuple(weights))
-
-
 def problem_features(problem: ControlProblem) -> Features:
     """What elements have to follow in a control problem."""
     data = [
         problem.target,
+        problem.nominal,
         *(problem.bounds or ()),
+        *(problem.state_bounds or ()),
         *(c.weight for c in problem.constraints),
     ]
     regions = []
-    for where in (problem.observe, problem.actuate):
+    for where in (*places_of(problem.observe), *places_of(problem.actuate)):
         if is_region(where):
             regions += [where] if isinstance(where, Box) else where
-        elif not isinstance(where, Sensors):
+        elif not isinstance(where, Sensors | Faces):
             data.append(where)
     return pde_features(problem.pde, *data)._replace(regions=regions)
 
 
 def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:
+    rho = checked_rho(problem.rho, sampler.faults)
+    pde = sample_pde(problem.pde, sampler, controlled_faces(problem))
     return SampledProblem(
-        rho=checked_rho(problem.rho, sampler.faults),
-        pde=sample_pde(problem.pde, sampler),
+        rho=rho,
+        pde=pde,
+        state_bounds=sample_state_bounds(problem, pde, sampler),
         tracking=_sample_tracking(problem, sampler),
-        actuation=_sample_actuation(problem, sampler),
+        actuation=sample_actuation(problem, sampler),
         constraints=tuple(
             SampledConstraint(
                 *checked_limits(c, sampler.faults),

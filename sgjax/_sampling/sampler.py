@@ -182,6 +182,15 @@ class Sampler:
         """A scalar datum that is integrated once, so can afford a finer grid."""
         return self.sample([Request(name, datum)], use="load", **where)[1][0]
 
+    def at_nodes(
+        self, request: Request, face: tuple[int, int] | None = None
+    ) -> Samples:
+        """A datum at the Lobatto nodes, wherever it jumps."""
+        for cut in jumps(request.datum):
+            checked_region(cut, self.box, request.name, self.faults)
+        grid, _ = fit_grid(self.box, self.mesh, self.layout, face=face)
+        return self._sample(request, grid, {})
+
     def _sample(self, request: Request, grid: Grid, masks: Masks) -> Samples:
         assert request.datum is not None
         datum = freeze(request.datum, request.name, self.box.dim, masks)

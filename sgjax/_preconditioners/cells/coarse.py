@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.matrix import Matrix
-from ..._operators.forms import Form, operator_forms
+from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._sampling.grid import lobatto_grid
@@ -86,7 +86,7 @@ def _galerkin_matrix(
     rows = matrix(operator_forms(operator), operator.constant_gamma)
     if isinstance(system, SaddleSystem):
         b, masses = system.root_rho * rows, (system.state_mass, system.control_mass)
-        o, c = (matrix([Form(*t) for t in m.terms], m.constant) for m in masses)
+        o, c = (matrix(mass_forms(m.terms), m.constant) for m in masses)
         pairs = [jnp.stack(pair, axis=-1) for pair in ((o, _transposed(b)), (b, -c))]
         rows = jnp.stack(pairs, axis=3).reshape(*b.shape[:2], 2 * b.shape[2], -1)
     count, sides, size, _ = rows.shape

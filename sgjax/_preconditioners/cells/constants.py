@@ -12,8 +12,7 @@ from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, squared
 from ..._basis.rules import ElementRule
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import Form, diffusion_forms, reaction_forms
-from ..._operators.mass import MassTerm
+from ..._operators.forms import Form, diffusion_forms, mass_forms, reaction_forms
 from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Real
@@ -49,7 +48,7 @@ def _cell_fractions(space: AbstractSpace) -> list[Real]:
     return [axis.cell_fractions() for axis in space.axes]
 
 
-def _means(forms: Iterable[Form | MassTerm], constant: Real | None = None) -> Volume:
+def _means(forms: Iterable[Form], constant: Real | None = None) -> Volume:
     total = 0.0 if constant is None else constant
     for quadrature, weight, *_ in forms:
         shares = (1 / x for x in _cell_fractions(quadrature.space))
@@ -85,8 +84,8 @@ def cell_constants(system: AbstractSystem) -> Constants:
     return Constants(
         alpha=alpha,
         reaction=reaction,
-        robin={face: _means([term]) for face, term in faces},
-        masses=tuple(_means(mass.terms, mass.constant) for mass in masses),
+        robin={face: _means(mass_forms([term])) for face, term in faces},
+        masses=tuple(_means(mass_forms(mass.terms), mass.constant) for mass in masses),
     )
 
 

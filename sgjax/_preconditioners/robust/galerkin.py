@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from ..._basis.contraction import matmul
 from ..._basis.matrix import dense
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import Form, operator_forms
+from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature, PointQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
@@ -90,7 +90,7 @@ def _operator_matrix(operator: CDROperator, modes: Modes) -> Matrix:
 
 def _mass_matrix(mass: Mass, modes: Modes) -> Matrix:
     constant = jnp.zeros_like(mass.level) if mass.constant is None else mass.constant
-    return _assemble([Form(*term) for term in mass.terms], constant, modes)
+    return _assemble(mass_forms(mass.terms), constant, modes)
 
 
 def galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "m m"]:

@@ -92,7 +92,7 @@ def _diffusion(operator: CDROperator, blur: Real) -> tuple[Real, Volume]:
 
 
 def _reaction(operator: CDROperator) -> Volume:
-    rates = [quadrature.lump(rate) for quadrature, rate in operator.reactions]
+    rates = [term.points.lump(term.weight) for term in operator.reactions]
     if operator.gamma is not None:
         rates.append(operator.quadrature.lump(operator.gamma))
     if operator.constant_gamma is not None:

@@ -1,0 +1,109 @@
+"""The control of a solution, as the user gets it."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ._basis.contraction import Volume
+from ._checks import Faults
+from ._compiled import Optimum, PatchResult
+from ._fields.actuator_control import ActuatorControl
+from ._fields.box import hold, is_region
+from ._fields.datum import AbstractDatum, Datum
+from ._fields.face_control import FaceControl
+from ._fields.field import Field
+from ._fields.piecewise import Piecewise
+from ._fields.projected import ProjectedControl
+from ._problem.control import ControlProblem, as_boxes
+from ._problem.places import Actuators, Faces, Shape
+from ._sampling.freezing import freeze_to_store
+from ._sampling.problem import SampledProblem
+from ._sampling.sampler import Sampler
+from ._solution import Control
+from ._types import Real
+
+
+def solved_field(coefficients: Volume, sampler: Sampler) -> Field:
+    return Field.solved(sampler.box, sampler.mesh.axes, coefficients, sampler.layout)
+
+
+def _stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
+    if is_region(value):
+        boxes = as_boxes(value, "actuate", sampler.box, Faults())
+        value = Piecewise([(box, 1) for box in boxes])
+    return None if value is None else freeze_to_store(value, "control", sampler.box.dim)  # pyright: ignore[reportArgumentType]
+
+
+def _projected(
+    problem: ControlProblem,
+    sampled: SampledProblem,
+    optimum: Optimum,
+    patch: PatchResult,
+    sampler: Sampler,
+) -> ProjectedControl:
+    assert sampled.actuation is not None
+    sparsity, (lower, upper) = (
+        sampled.actuation.sparsity,
+        problem.bounds or (None, None),
+    )
+    shifts: list = [
+        (optimum.multipliers[k] / sampled.rho, _stored(constraint.weight, sampler))
+        for k, constraint in enumerate(problem.constraints)
+        if constraint.of == "control"
+    ]
+    if problem.nominal is not None:
+        shifts.append((-jnp.ones(()), _stored(problem.nominal, sampler)))
+    return ProjectedControl(
+        _box=hold(sampler.box),
+        _drive=solved_field(
+            optimum.drive if patch.drive is None else patch.drive, sampler
+        ),
+        _shifts=shifts,
+        _threshold=None if sparsity is None else sparsity / sampled.rho,
+        _lower=_stored(lower, sampler),
+        _upper=_stored(upper, sampler),
+        _support=_stored(problem.actuate, sampler)
+        if is_region(problem.actuate)
+        else None,
+        _integral=patch.integral,
+        _norm=patch.norm,
+    )
+
+
+def _constant_on_face(value: Real, axis: int, sampler: Sampler) -> ProjectedControl:
+    box, axes = sampler.box, sampler.mesh.axes
+    drive = solved_field(
+        value * sampler.layout.outer([a.constant() for a in axes]), sampler
+    )
+    area = box.volume / box.lengths[axis]
+    moments = area * value, jnp.sqrt(area) * abs(value)
+    return ProjectedControl(hold(box), drive, [], None, None, None, None, *moments)
+
+
+def _of_actuators(actuators: Actuators, amplitudes: Real, sampler: Sampler) -> Control:
+    box, shapes = sampler.box, actuators.shapes
+    inside = [k for k, shape in enumerate(shapes) if not isinstance(shape, Faces)]
+    if inside:
+        data: tuple = tuple(_stored(shapes[k], sampler) for k in inside)
+        return ActuatorControl(
+            hold(box), amplitudes[np.array(inside)], data, sampler.mesh.degree
+        )
+    totals = {}
+    for k, shape in enumerate(shapes):
+        assert isinstance(shape, Faces)
+        for face in shape.located(box.dim, "actuate"):
+            totals[face] = totals.get(face, 0) + amplitudes[k]
+    parts = (_constant_on_face(a, axis, sampler) for (axis, _), a in totals.items())
+    return FaceControl(hold(box), tuple(totals), tuple(parts))
+
+
+def package_control(
+    problem: ControlProblem, sampled: SampledProblem, optimum: Optimum, sampler: Sampler
+) -> Control:
+    place = problem.actuate
+    if isinstance(place, Actuators):
+        return _of_actuators(place, optimum.patches[0].values, sampler)
+    parts = [_projected(problem, sampled, optimum, p, sampler) for p in optimum.patches]
+    if isinstance(place, Faces):
+        faces = tuple(place.located(sampler.box.dim, "actuate"))
+        return FaceControl(hold(sampler.box), faces, tuple(parts))
+    return parts[0] if parts else solved_field(optimum.drive, sampler)

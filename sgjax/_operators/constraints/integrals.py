@@ -1,0 +1,103 @@
+"""Integral constraints."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ..._basis.contraction import Volume, inner, safe_norm
+from ..._checks import epsilon
+from ..._sampling.problem import SampledProblem
+from ..._types import Real
+from ..controls.law import AbstractControlLaw
+from ..quadrature import GridQuadrature
+from ..state_equation import StateEquation
+from .base import AbstractConstraints
+
+
+def _weighted_mean(
+    law: AbstractControlLaw, k: int, values: list[Real], kind=lambda x: x
+):
+    """The mean of the values on all patches, times the weight of constraint k."""
+    places = (patch.place for patch in law.patches)
+    pairs = zip(places, values, strict=True)
+    return sum(p.coupling.integrate(kind(u * p.weights[k])) for p, u in pairs)
+
+
+class Integrals(AbstractConstraints):
+    """Values and limits are divided by `scales`, and multipliers multiplied by them."""
+
+    lower: Float[Real, " m"]
+    upper: Float[Real, " m"]
+    scales: Float[Real, " m"]
+    state_loads: tuple[Volume | None, ...]
+    state_offsets: Float[Real, " m"]
+
+    def values(self, y, q, multipliers, law):
+        u = law.values(q, self.of_integrals(multipliers))
+        values = [
+            _weighted_mean(law, k, u) if load is None else inner(load, y)
+            for k, load in enumerate(self.state_loads)
+        ]
+        return (jnp.array(values) + self.state_offsets) / self.scales
+
+    def allowances(self, y, q, multipliers, law, rtol):
+        # Half the digits of what the values would be if nothing in them cancelled.
+        u = law.values(q, self.of_integrals(multipliers))
+        sizes = [
+            _weighted_mean(law, k, u, abs)
+            if load is None
+            else safe_norm(load) * safe_norm(y)
+            for k, load in enumerate(self.state_loads)
+        ]
+        slack = jnp.maximum(10 * rtol, epsilon() ** 0.5)
+        return slack * (jnp.array(sizes) + abs(self.state_offsets)) / self.scales
+
+    def of_integrals(self, multipliers):
+        return multipliers / self.scales
+
+    def from_integrals(self, multipliers):
+        return multipliers * self.scales
+
+    def force(self, multipliers):
+        pairs = zip(multipliers / self.scales, self.state_loads, strict=True)
+        return sum((factor * load for factor, load in pairs if load is not None), 0.0)
+
+
+def assemble_integrals(
+    problem: SampledProblem, state: StateEquation, law: AbstractControlLaw
+) -> Integrals | None:
+    if not problem.constraints:
+        return None
+    factors = 1 / (1 + (law.root_rho * state.operator.diagonal()) ** 2)
+    response = state.space.in_eigenbasis(lambda load: factors * load)
+    loads, offsets, squares = [], [], []
+    for k, constraint in enumerate(problem.constraints):
+        samples, load, offset = constraint.state_weight, None, 0.0
+        if samples is None:
+            own = [p.place.weights[k] * p.place.support for p in law.patches]
+            squares.append(_weighted_mean(law, k, own) / problem.rho)
+        else:
+            quadrature = GridQuadrature(state.space, samples.grid)
+            load = quadrature.load(samples.values)
+            if state.lift is not None:
+                lift = quadrature.evaluate(state.lift, in_legendre=True)
+                offset = quadrature.integrate(samples.values * lift)
+            squares.append(inner(load, response(load)))
+        loads.append(load)
+        offsets.append(offset)
+    scales = jnp.sqrt(jax.lax.stop_gradient(jnp.array(squares)))
+    scales = jnp.where(scales > 0, scales, 1)
+
+    def scaled(limits: list[Real]) -> Real:
+        limit = jnp.stack(limits)
+        finite = jnp.isfinite(limit)  # Dividing infinity would give a NaN gradient.
+        mean = jnp.where(finite, limit, 0) / problem.pde.box.volume
+        return jnp.where(finite, mean / scales, limit)
+
+    return Integrals(
+        lower=scaled([c.lower for c in problem.constraints]),
+        upper=scaled([c.upper for c in problem.constraints]),
+        scales=scales,
+        state_loads=tuple(loads),
+        state_offsets=jnp.array(offsets),
+    )

@@ -1,0 +1,1 @@
+"""The kinds of control, each as a function of the adjoint."""

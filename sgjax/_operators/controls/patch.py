@@ -1,0 +1,81 @@
+"""A set of the control's values, each the projection of its own drive."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, PyTree
+
+from ..._basis.contraction import Volume
+from ..._fields.projected import project
+from ..._types import Face, Number, Real
+from ..quadrature import AbstractCoupling
+
+# Those of the integral constraints, or `None` without any.
+Multipliers: TypeAlias = PyTree[Float[Real, " constraints"]]
+
+
+class Place(NamedTuple):
+    """How values of a control enter the PDE.
+
+    Attributes:
+        coupling: Its `test` gives their load, and its `integrate` measures them.
+        support: One at the values that count, and zero at others.
+        weights: Of the constraints on the control, by their index.
+        inflows: For each face, the weights that give the flux that they add to it.
+        strength: The square of the uniform source that has about the effect of a
+            control of norm one; `None` is one.
+    """
+
+    coupling: AbstractCoupling
+    support: Real
+    weights: Mapping[int, Real]
+    inflows: Mapping[Face, Number]
+    strength: Real | None = None
+
+
+class Patch(eqx.Module):
+    """u = the projection of nominal + (adjoint − Σ multiplier·weight) / ρ."""
+
+    place: Place
+    rho: Float[Real, ""]
+    root_rho: Float[Real, ""]  # The adjoint over q.
+    sparsity: Float[Real, ""] | None
+    lower: Real | None
+    upper: Real | None
+    nominal: Real | None
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(x is not None for x in (self.sparsity, self.lower, self.upper))
+
+    def pull(self, q: Volume, multipliers: Multipliers = None) -> Real:
+        """The part of the drive that is linear in the unknowns."""
+        pull = self.place.coupling.evaluate(q) * (self.root_rho / self.rho)
+        for k, weight in () if multipliers is None else self.place.weights.items():
+            pull -= multipliers[k] / self.rho * weight
+        return pull
+
+    def drive(self, q: Volume, multipliers: Multipliers) -> Real:
+        """What u would be if it were free."""
+        pull = self.pull(q, multipliers)
+        return pull if self.nominal is None else pull + self.nominal
+
+    def control(self, drive: Real) -> Real:
+        threshold = None if self.sparsity is None else self.sparsity / self.rho
+        return self.place.support * project(drive, threshold, self.lower, self.upper)
+
+    def free_set(self, drive: Real) -> Real:
+        """The slope of `control`: one where u follows the drive, otherwise zero."""
+        if not self.has_kinks:
+            return self.place.support
+        return jax.jvp(self.control, (drive,), (jnp.ones_like(drive),))[1]
+
+    def cost(self, u: Real) -> Float[Real, ""]:
+        excess = u if self.nominal is None else u - self.place.support * self.nominal
+        density = self.rho / 2 * excess**2
+        if self.sparsity is not None:
+            density += self.sparsity * jnp.abs(u)
+        return self.place.coupling.integrate(density)

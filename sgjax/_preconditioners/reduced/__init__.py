@@ -1,0 +1,1 @@
+"""Preconditioning a problem whose control, or observation, is on faces or actuators."""
