@@ -43,7 +43,8 @@ class Stats(eqx.Module):
         iterations: Krylov iterations, over all Newton steps. `GMRES` and `BiCGStab`
             give an upper bound; a direct solve gives 0.
         residual: The true relative residual, in the scaling of `discretize`.
-        newton_steps: Newton steps; 0 for a linear problem.
+        newton_steps: Newton steps; 0 for a linear problem. With `state_bounds` a step
+            counts once for each set of contacts that it tries.
     """
 
     iterations: Int[Array, ""]

@@ -33,6 +33,7 @@ class _State(NamedTuple):
     size: Scalar
     exact_below: Scalar  # The size above which the Hessian is made convex.
     steps: Int[Array, ""]
+    updates: Int[Array, ""]  # Those, with every set of contacts that a step tried.
     iterations: Int[Array, ""]
     setbacks: Int[Array, ""]
     failure: Int[Array, ""]  # Why to give up, or zero.
@@ -115,7 +116,8 @@ def newton(
                 state.size / 10,
                 state.exact_below,
             ),
-            steps=state.steps + direction.updates,
+            steps=state.steps + 1,
+            updates=state.updates + direction.updates,
             iterations=state.iterations + direction.report.iterations,
             setbacks=jnp.where(
                 slow & (size <= tolerance.accept), state.setbacks + 1, 0
@@ -134,10 +136,10 @@ def newton(
         jnp.full_like(size, FIRST_DAMPING) if has_state_bounds(equations) else None
     )
     never = jnp.full_like(size, jnp.inf)
-    start = _State(z, residual, size, never, zero, zero, zero, zero, settled, damping)
+    start = _State(z, residual, size, never, zero, zero, zero, zero, zero, settled, damping)
     end = jax.lax.while_loop(keep_going, take_step, start)
     failure = jnp.where(
         end.failure == 0, int(Status.newton_max_steps_reached), end.failure
     )
     status = jnp.where(end.settled, 0, verdict(end.size, tolerance.accept, failure))
-    return end.z, Report(end.iterations, end.size, status), end.steps
+    return end.z, Report(end.iterations, end.size, status), end.updates

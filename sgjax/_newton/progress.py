@@ -69,7 +69,7 @@ class Gauge(NamedTuple):
         equations, unit = self.equations, self.unit(z)
         size = residual_norm(equations, residual) / unit
         # What merely storing the fields leaves counts as the tolerance itself.
-        floor = equations.weight.residual_floor(v.divide(z.fields, unit))
+        floor = equations.residual_floor(z, unit)
         size *= self.tolerance.aim / jnp.maximum(floor, self.tolerance.aim)
         if (
             not isinstance(equations, OptimalityEquations)

@@ -11,7 +11,7 @@ from .._basis.contraction import Volume, inner
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Samples
-from .._types import Real
+from .._types import Number, Real
 from .constraints.base import AbstractConstraints
 from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
@@ -42,6 +42,10 @@ class AbstractEquations(eqx.Module):
     @property
     @abc.abstractmethod
     def is_linear(self) -> bool: ...
+
+    def residual_floor(self, z: Unknowns, unit: Real) -> Number:
+        """The weighted residual that merely storing `z` leaves, over `unit`."""
+        return self.weight.residual_floor(z.fields / unit)
 
     @abc.abstractmethod
     def zeros(self) -> Unknowns: ...
@@ -128,6 +132,11 @@ class OptimalityEquations(AbstractEquations):
         if any(patch.nominal is not None for patch in self.law.patches):
             load += self.law.load(jnp.zeros_like(load), None)
         return self.tracking.load, self.root_rho * load
+
+    def residual_floor(self, z, unit):
+        y, q = z.fields
+        mass = self.law.mass(q, self.true_multipliers(z)) if self.law.is_thin else None
+        return self.weight.residual_floor((y / unit, q / unit), mass)
 
     def true_multipliers(self, z: Unknowns) -> Multipliers:
         if self.constraints is None:

@@ -121,6 +121,9 @@ class SaddleSystem(AbstractSystem):
     def transpose(self):
         return self
 
+    def residual_floor(self, x):
+        return self.weight.residual_floor(x, self.control_mass)
+
     def diagonal_inverse(self, diagonal):
         o, c = self.state_mass.level, self.control_mass.level
         b = self.root_rho * diagonal

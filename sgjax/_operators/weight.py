@@ -18,6 +18,7 @@ from .._checks import epsilon
 from .._types import Number, Real
 from .cdr_operator import CDROperator
 from .forms import diagonal_size, diffusion_forms, mass_forms, reaction_forms
+from .mass import Mass
 
 Vector = PyTree[Volume]
 
@@ -54,17 +55,26 @@ class Weight(eqx.Module):
     def inverse(self) -> "Weight":
         return jax.tree.map(jnp.reciprocal, Weight(self.modes, self.emphasis))
 
-    def residual_floor(self, x: Vector) -> Number:
-        """The residual that rounding nodal values leaves, beside a load of norm one.
+    def residual_floor(self, x: Vector, control: Mass | None = None) -> Number:
+        """The residual that rounding the unknowns leaves, beside a load of norm one.
 
         Where α is high or elements are thin, one unit in the last place is a steep
-        gradient. It does no harm to the solution.
+        gradient. And at small ρ, a `control` on faces or actuators is a small
+        difference in a large adjoint.
         """
-        if self.diagonal is None:
+        residuals = []
+        if (diagonal := self.diagonal) is not None:
+            terms = jax.tree.map(lambda part: diagonal * part, x)
+            residuals.append(terms if self.emphasis is None else terms[::-1])
+        if control is not None and control.is_thin:
+            # Signs with no pattern, as those of rounding errors have none.
+            index = jnp.arange(x[1].size, dtype=x[1].dtype).reshape(x[1].shape)
+            error = control.mv(x[1] * jnp.sign(jnp.sin(index**2)))
+            residuals.append((0, error))
+        if not residuals:
             return 0.0
-        terms = jax.tree.map(lambda part: self.diagonal * part, x)
-        terms = self(terms if self.emphasis is None else terms[::-1])
-        size = jnp.sqrt(sum(inner(part, part) for part in jax.tree.leaves(terms)))
+        parts = jax.tree.leaves(list(map(self, residuals)))
+        size = jnp.sqrt(sum(inner(part, part) for part in parts))
         return jnp.minimum(_ROUNDINGS * epsilon() * size, epsilon() ** (1 / 3))
 
     def for_unknowns(self) -> "Weight":
