@@ -1,6 +1,7 @@
 """The linear systems that solvers and preconditioners see."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -76,6 +77,20 @@ class ForwardSystem(AbstractSystem):
     def is_diagonal(self):
         return self.operator.is_diagonal
 
+    def regular(self) -> "ForwardSystem":
+        """With some reaction, if neither that nor a face fixes the constant."""
+        operator = self.operator
+        if not operator.floats:
+            return self
+        shift = jnp.where(operator.midrange_gamma == 0, least_diffusion(operator), 0)
+        constant = 0 if operator.constant_gamma is None else operator.constant_gamma
+        operator = dataclasses.replace(
+            operator,
+            constant_gamma=constant + shift,
+            midrange_gamma=operator.midrange_gamma + shift,
+        )
+        return ForwardSystem(operator, self.weight)
+
 
 class SaddleSystem(AbstractSystem):
     """The symmetric system [[O, √ρ Bᵀ], [√ρ B, −C]] of `solve`.
@@ -105,6 +120,9 @@ class SaddleSystem(AbstractSystem):
 
     def transpose(self):
         return self
+
+    def residual_floor(self, x):
+        return self.weight.residual_floor(x, self.control_mass)
 
     def diagonal_inverse(self, diagonal):
         o, c = self.state_mass.level, self.control_mass.level
