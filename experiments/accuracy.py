@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import sgjax
@@ -55,6 +56,7 @@ def refinements() -> Iterator[tuple[str, float]]:
     rng = np.random.default_rng(1)
     for kind, family in FAMILIES:
         for tol in TOLERANCES:
+            jax.clear_caches()  # A process may map only so many compiled programs.
             case = make_case(family, rng)
             try:
                 yield kind, case.error(sgjax.refine(case.pde, tol).state) / tol

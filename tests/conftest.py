@@ -1,5 +1,6 @@
 import importlib.metadata
 import os
+import pathlib
 
 # Compiling dominates the tests, and unoptimised code is fast enough for their sizes.
 os.environ["XLA_FLAGS"] = (
@@ -33,8 +34,10 @@ def strict_rank_promotion():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_programs():
-    # Each holds memory maps, of which a process may have only so many.
+    # Each holds memory maps, of which Linux allows a process 65,530.
     yield
-    jax.clear_caches()
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

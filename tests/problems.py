@@ -200,7 +200,9 @@ def held_face(rho=1e-5):
 def jacket(rho=1e-2, bounds=(0.2, 2)):
     ends = dict.fromkeys(["left", "right"], sgjax.Neumann())
     walls = dict.fromkeys(["bottom", "top"], sgjax.Robin(2))
-    pde = _channel(alpha=lambda x: 1 + x[0] * x[1] / 2, gamma=0.5, boundary=ends | walls)
+    pde = _channel(
+        alpha=lambda x: 1 + x[0] * x[1] / 2, gamma=0.5, boundary=ends | walls
+    )
     target = lambda x: (1 + x[1] * jnp.sin(jnp.pi * x[0])) / 2
     place = sgjax.Faces(*walls)
     return sgjax.ControlProblem(pde, target, rho, actuate=place, bounds=bounds)
@@ -208,7 +210,9 @@ def jacket(rho=1e-2, bounds=(0.2, 2)):
 
 def heaters(rho=1e-6, **options):
     target, place = lambda x: 16 * (x * (1 - x)).prod(), sgjax.Actuators(HEATERS)
-    return sgjax.ControlProblem(sgjax.CDR(SQUARE), target, rho, actuate=place, **options)
+    return sgjax.ControlProblem(
+        sgjax.CDR(SQUARE), target, rho, actuate=place, **options
+    )
 
 
 def ceiling(dim, height=0.5):

@@ -136,7 +136,9 @@ def newton(
         jnp.full_like(size, FIRST_DAMPING) if has_state_bounds(equations) else None
     )
     never = jnp.full_like(size, jnp.inf)
-    start = _State(z, residual, size, never, zero, zero, zero, zero, zero, settled, damping)
+    start = _State(
+        z, residual, size, never, zero, zero, zero, zero, zero, settled, damping
+    )
     end = jax.lax.while_loop(keep_going, take_step, start)
     failure = jnp.where(
         end.failure == 0, int(Status.newton_max_steps_reached), end.failure

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from .._fields.actuator_control import ActuatorControl
 from .._fields.box import Box
 from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import Datum
+from .._fields.face_control import FaceControl
+from .._problem.boundary import FACES
 from .._solution import AbstractSolution, Simulation, Solution
 from ._canvas import GRAPH, new_axes, one_axes, require_known
 from ._section import Section, cut
@@ -23,6 +26,7 @@ _POINTS = 256
 _MOST_SLENDER = 5
 # A smaller excursion past zero, relative to the peak, is a ripple and not a sign.
 _RIPPLE = 0.02
+_MOST_LABELS = 10
 
 
 def _shape(section: Section) -> float | None:
@@ -82,6 +86,54 @@ def _draw_image(
         ax.figure.colorbar(image, cax=bar)
 
 
+def _draw_bars(
+    ax: "Axes", labels: Sequence[str], heights: Values, **style: Any
+) -> None:
+    ax.bar(range(len(heights)), heights, **style)
+    step = -(-len(labels) // _MOST_LABELS)
+    ax.set_xticks(range(0, len(labels), step), labels[::step])
+    ax.axhline(0, color="0.3", lw=0.8)
+
+
+def _draw_on_faces(
+    ax: "Axes",
+    control: FaceControl,
+    title: str | None,
+    colorbar: bool,
+    points: int,
+    **style: Any,
+) -> None:
+    """A bar for each end of a line, a curve for each edge, or the first face's image."""
+    box, names = control.box, [FACES[2 * axis + end] for axis, end in control.faces]
+    require_known(control, "control")
+    planes = [{i: float((box.lower, box.upper)[end][i])} for i, end in control.faces]
+    if box.dim == 1:
+        _draw_bars(
+            ax,
+            names,
+            np.asarray(control([plane[0] for plane in planes])).ravel(),
+            **style,
+        )
+    elif box.dim == 2:
+        sections = [cut(box, plane, points) for plane in planes]
+        for name, section in zip(names, sections, strict=True):
+            _draw_curve(
+                ax,
+                section,
+                section.sample(control, "control"),
+                **{"label": name} | style,
+            )
+        ends = [section.limits[0] for section in sections]
+        labels = dict.fromkeys(section.labels[0] for section in sections)
+        ax.set(xlim=(np.min(ends), np.max(ends)), xlabel=" or ".join(labels))
+    else:
+        section = cut(box, planes[0], points)
+        _draw_image(ax, section, section.sample(control, "control"), colorbar, **style)
+        title = section.caption(title)
+    if title:
+        ax.set_title(title)
+
+
 def field(
     datum: Datum,
     box: Box | None = None,
@@ -97,6 +149,9 @@ def field(
 
     An image has its first free axis across and its second upwards. If the datum takes
     both signs, it is blue where negative, white at zero and red where positive.
+
+    A control on `Faces` is drawn along them. In 3D that is the first, unless `at` picks
+    another.
 
     Args:
         datum: A `Field`, a solution's control, `Gridded` data, or any other datum.
@@ -125,6 +180,10 @@ def field(
                 "`plot.field(datum, box)`."
             )
         box = datum.box
+    if isinstance(datum, FaceControl) and at is None:
+        ax = one_axes(ax, GRAPH)
+        _draw_on_faces(ax, datum, title, colorbar, points, **style)
+        return ax
     section = cut(box, at, points)
     values = section.sample(datum, "datum")
     ax = one_axes(ax, _panel_size(section))
@@ -146,6 +205,8 @@ def solution(
     axes: "Sequence[Axes] | np.ndarray | None" = None,
 ) -> list["Axes"]:
     """Draws the state and the control side by side.
+
+    A control on `Faces` is drawn along them, and `Actuators` as a bar each.
 
     Args:
         solution: From `solve`, or from `simulate`, which gives only a state.
@@ -175,7 +236,14 @@ def solution(
     elif "adjoint" not in data:
         raise ValueError("A simulation has no adjoint; leave `adjoint` out.")
     section = cut(solution.state.box, at, _POINTS)
-    panels = {name: section.sample(datum, name) for name, datum in data.items()}
+    control = data.get("control")
+    is_apart = isinstance(control, FaceControl | ActuatorControl)
+    panels = {
+        name: np.zeros(0)
+        if is_apart and datum is control
+        else section.sample(datum, name)
+        for name, datum in data.items()
+    }
     wanted = None if target is None else section.sample(target, "target")
     styles: dict[str, dict[str, Any]] = {}
     if wanted is not None and section.is_line:
@@ -187,6 +255,9 @@ def solution(
 
     row = _row(axes, list(panels), section)
     for ax, (name, values) in zip(row, panels.items(), strict=True):
+        if is_apart and name == "control":
+            _draw_control(ax, solution)
+            continue
         if section.is_line:
             _draw_curve(ax, section, values, **styles.get(name, {}))
         else:
@@ -195,6 +266,15 @@ def solution(
     if wanted is not None and section.is_line:
         _draw_curve(row[0], section, wanted, label="target", color="0.3", ls="--")
     return row
+
+
+def _draw_control(ax: "Axes", solution: Solution | Simulation) -> None:
+    assert isinstance(solution, Solution)
+    if count := len(solution.amplitudes):
+        _draw_bars(ax, list(map(str, range(count))), np.asarray(solution.amplitudes))
+        ax.set(xlabel="actuator", title="amplitudes")
+    else:
+        field(solution.control, ax=ax, title="control")
 
 
 def _row(axes: Any, names: list[str], section: Section) -> list["Axes"]:
