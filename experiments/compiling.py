@@ -7,6 +7,7 @@ Every time comes from a process of its own, in float64 with default options. Und
 clone, and the two must agree on every answer.
 """
 
+import functools
 import io
 import json
 import os
@@ -52,6 +53,23 @@ def bounded(slope) -> sgjax.Field:
     return sgjax.solve(problem, 32).state
 
 
+def peaked(slope) -> sgjax.Field:
+    """The coefficients of C₂, with a target that needs degree 128."""
+    pde = sgjax.CDR(
+        sgjax.Box([-1] * 3, [1] * 3),
+        alpha=lambda x: 10 + slope * (x**2).sum(),
+        beta=lambda x: jnp.array([10 + x[0] ** 2, 10 + x[1] ** 2, 0]),
+        gamma=lambda x: 10 + x.sum(),
+    )
+    target = lambda x: jnp.exp(-150 * ((x - 0.1) ** 2).sum())
+    return sgjax.solve(sgjax.ControlProblem(pde, target, 1e-6), 128).control
+
+
+def paper(case: Callable, degree: int) -> Callable:
+    problem = functools.cache(lambda: case().problem)
+    return lambda _: sgjax.solve(problem(), degree).control
+
+
 PROBLEMS = {"README, 2D": readme, "`simulate`, 3D": plume, "Bounds, 1D": bounded}
 TRANSFORMS: dict[str, Callable] = {
     "value": lambda function: function,
@@ -60,6 +78,14 @@ TRANSFORMS: dict[str, Callable] = {
 }
 CASES = [(name, call) for name in PROBLEMS for call in [*TRANSFORMS, "eager"]]
 CASES += [("README, 2D", "`refine`"), ("README, 2D", "eager, N = 16")]
+PROBLEMS |= {
+    "Case I, N = 32": paper(sgjax.examples.case_i, 32),
+    "C₂, N = 64": paper(sgjax.examples.case_c2, 64),
+    "Case I, N = 128": paper(sgjax.examples.case_i, 128),
+    "C₂, N = 128": paper(sgjax.examples.case_c2, 128),
+    "Peaked, N = 128": peaked,
+}
+CASES += [(name, "eager") for name in list(PROBLEMS)[3:]]
 
 
 def run(name: str, call: str) -> list[float]:
@@ -73,7 +99,7 @@ def run(name: str, call: str) -> list[float]:
         function = lambda slope: sgjax.refine(readme_problem(slope), 1e-5).control
     else:
         function = field if call == "eager" else lambda slope: readme(slope, 16)
-    timing = time_call(lambda: function(1.0), repeats=200, budget=0.3)
+    timing = time_call(lambda: function(1.0), repeats=200, budget=0.5)
     answer = timing.value if call in TRANSFORMS else timing.value.norm()
     return [float(answer), timing.cold, timing.warm]
 

@@ -65,8 +65,8 @@ class DiscreteSystem(eqx.Module):
         """A solution as the unknown x."""
         if self.blocks.operator.held is not None:
             raise ValueError(
-                "With control on a Dirichlet face, x also holds that face's multiplier, "
-                "which `solution` does not keep; solve this system for x instead."
+                "With control on a Dirichlet face, x also holds that face's "
+                "multiplier, which `solution` does not keep; solve this system for x."
             )
         y = self._state.from_legendre(solution.state.coefficients)
         adjoint = self._state.space.from_legendre(solution.adjoint.coefficients)

@@ -5,9 +5,12 @@ import dataclasses
 from ._basis.contraction import Volume
 from ._basis.elements import Degree
 from ._checks import Faults, is_zero
-from ._compiled import Outcome, simulate_core, solve_core
+from ._coarse_start import coarser
+from ._compiled import Outcome, Settings, simulate_core, solve_core
+from ._controls import solved_field
 from ._fields.datum import Datum, as_datum
 from ._krylov.base import AbstractSolver
+from ._krylov.vectors import stop_gradient
 from ._operators.level import settle_mean
 from ._options import behind_checks, make_settings, require_type, sampler_for
 from ._packaging import package_simulation, package_solution
@@ -17,11 +20,11 @@ from ._problem.control import ControlProblem
 from ._sampling.fitting import guess_coefficients
 from ._sampling.mesh import peek
 from ._sampling.pde import SampledPDE, pde_features, sample_pde, with_level
-from ._sampling.problem import problem_features, sample_problem
+from ._sampling.problem import SampledProblem, problem_features, sample_problem
 from ._sampling.sampler import Sampler, Samples
 from ._solution import AbstractSolution, Simulation, Solution
 from ._transforms import fresh_views
-from ._types import Devices, RealLike
+from ._types import Devices, Real, RealLike
 
 
 def solve(
@@ -75,6 +78,8 @@ def solve(
         matches = len(initial.multipliers) == len(problem.constraints)
         adjoint = guess_coefficients(initial.adjoint, sampler)
         start = start[0], adjoint, initial.multipliers if matches else None
+    if start is None and solver is None:
+        start = _from_half_the_degree(problem, sampled, sampler, settings)
     sampled = dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
     outcome, optimum = solve_core(sampled, start, settings)
     return package_solution(problem, sampled, outcome, optimum, sampler, throw)
@@ -118,6 +123,15 @@ def simulate(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
     )
     start = None if initial is None else _guess(initial, sampler)
+    if (
+        start is None
+        and solver is None
+        and (half := coarser(sampled, sampler, settings))
+    ):
+        rough = with_level(sample_pde(pde, half[0]), mean, half[0].faults)
+        load = None if absent else half[0].load("control", control)
+        state = simulate_core(*stop_gradient((rough, load)), None, half[1]).state
+        start = _guess(solved_field(state, half[0]), sampler)
     sampled = behind_checks(sampled, faults)
     outcome = simulate_core(sampled, samples, start, settings)
     if mean is not None:
@@ -128,6 +142,27 @@ def simulate(
 def _guess(initial: Solution | Simulation | Datum, sampler: Sampler) -> Volume:
     state = initial.state if isinstance(initial, AbstractSolution) else initial
     return guess_coefficients(state, sampler)
+
+
+def _from_half_the_degree(
+    problem: ControlProblem,
+    sampled: SampledProblem,
+    sampler: Sampler,
+    settings: Settings,
+) -> tuple[Volume, Volume, Real | None] | None:
+    half = coarser(sampled.pde, sampler, settings)
+    if (
+        half is None or sampled.state_bounds is not None
+    ):  # Their multipliers start cold.
+        return None
+    outcome, optimum = solve_core(
+        stop_gradient(sample_problem(problem, half[0])), None, half[1]
+    )
+    state, adjoint = (
+        _guess(solved_field(x, half[0]), sampler)
+        for x in (outcome.state, optimum.adjoint)
+    )
+    return state, adjoint, optimum.multipliers
 
 
 def _balanced(

@@ -23,16 +23,22 @@ class CompileLog:
     """The names of the programs that JAX compiles inside a `with` block."""
 
     def __enter__(self):
+        _open_logs.append(self)
         self.names = []
-        jax.monitoring.register_event_duration_secs_listener(self._record)
         return self
 
     def __exit__(self, *_):
-        jax.monitoring.unregister_event_duration_listener(self._record)
+        _open_logs.remove(self)
 
-    def _record(self, event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            self.names.append(details["fun_name"])
+
+def _record(event, _, **details):
+    if event.endswith("backend_compile_duration"):
+        for log in _open_logs:
+            log.names.append(details["fun_name"])
+
+
+_open_logs = []
+jax.monitoring.register_event_duration_secs_listener(_record)
 
 
 def approx(expected, **tolerances):

@@ -18,6 +18,7 @@ ORDER = [
     "_options",
     "_solution",
     "_controls",
+    "_coarse_start",
     "_packaging",
     "_solve",
     "_refine",

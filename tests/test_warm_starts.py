@@ -55,3 +55,13 @@ def test_a_good_start_with_an_offset_still_saves_iterations():
     cold = heat(old, 1e3, solver=solver)
     warm = heat(old, 1.001e3, solver=solver, initial=cold)
     assert 0 < warm.stats.iterations < cold.stats.iterations
+
+
+def test_a_large_solve_starts_from_half_the_degree(monkeypatch):
+    example = sgjax.examples.case_i(2)
+    monkeypatch.setattr(sgjax._coarse_start, "_LARGE", 0)
+    solution = sgjax.solve(example.problem, 40)
+    result = sgjax.simulate(example.problem.pde, 40, control=example.control)
+    assert solution.stats.iterations == result.stats.iterations == 0
+    assert max(example.errors(solution)) < 1e-8
+    assert (result.state - solution.state).norm() < 1e-8

@@ -152,7 +152,7 @@ class ModalSpace(AbstractSpace):
     def of_eigenfunctions(self, axis, matrix):
         return dense(matrix)
 
-    def node_weights(self):
+    def node_weights(self) -> list[Real]:
         return [basis.weights[_inside(basis)] for basis in self.bases]
 
     def to_nodal(self):

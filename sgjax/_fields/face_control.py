@@ -44,9 +44,12 @@ class FaceControl(AbstractField):
 
     @over_batch
     def on_grid(self, axes: Sequence[RealLike]) -> Float[Real, "..."]:
-        """The values on a tensor grid, with NaN at the points that are off the faces."""
+        """The values on a tensor grid, with NaN at the points off the faces."""
         values = AbstractField.on_grid(self, axes)
-        axes = [jnp.asarray(x, float) for x in (axes if np.ndim(axes[0]) else [axes])]
+        axes = [
+            jnp.asarray(x, float)
+            for x in (axes if jnp.asarray(axes[0]).ndim else [axes])
+        ]
         return jnp.where(self._is_on_faces(axes), values, jnp.nan)
 
     @over_batch

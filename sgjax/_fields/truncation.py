@@ -34,7 +34,7 @@ class Truncation(NamedTuple):
 
 def _windows(
     degrees: np.ndarray, width: int, *ranges: tuple[Real | int, Real | int]
-) -> list[np.ndarray]:
+) -> list[Real]:
     """Masks of each element's orders in ranges counted down from its degree."""
     below = degrees[:, None] - np.arange(width)
     return [

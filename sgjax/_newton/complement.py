@@ -74,9 +74,11 @@ class Complement(eqx.Module):
 
     def values(self, change: Unknowns) -> tuple[Real, Real]:
         """The values, and their change."""
-        values = lambda z: self.bounds.values(
-            *z.fields, z.multipliers, self.equations.law
-        )
+
+        def values(z: Unknowns) -> Real:
+            y, q = z.fields
+            return self.bounds.values(y, q, z.multipliers, self.equations.law)
+
         return jax.jvp(values, (self.z,), (change,))
 
     def move(

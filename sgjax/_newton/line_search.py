@@ -29,7 +29,7 @@ _MOST_HALVINGS = 40
 
 
 class Kinks(NamedTuple):
-    """One patch of the control along a step; `change` is that of the drive over a full one."""
+    """A patch of the control along a step, over which the drive moves by `change`."""
 
     patch: Patch
     drive: Real
@@ -41,7 +41,7 @@ class Kinks(NamedTuple):
         actual = patch.control(drive + step) - patch.control(drive)
         return actual - patch.free_set(drive) * step
 
-    def mean(self, values: Real) -> Scalar:
+    def mean(self, values: Real) -> Real:
         return self.patch.rho * self.patch.place.coupling.integrate(values)
 
     def missed_load(self, length: Scalar) -> Vector:

@@ -77,7 +77,8 @@ class Gauge(NamedTuple):
         ):
             return size
         # A constraint must also hold beside its own size.
-        arguments = *z.fields, z.multipliers, equations.law, self.tolerance.accept
+        y, q = z.fields
+        arguments = y, q, z.multipliers, equations.law, self.tolerance.accept
         allowed = equations.constraints.allowances(*arguments) + epsilon() * unit
         miss = abs(residual.multipliers) / allowed
         return jnp.maximum(size, self.tolerance.accept * miss.max())

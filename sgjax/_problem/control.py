@@ -1,7 +1,7 @@
 """The optimal control problem."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 from jaxtyping import Float
@@ -62,7 +62,7 @@ def _as_region(region: Region, name: str, domain: Box) -> Box | tuple[Box, ...]:
     return region if isinstance(region, Box) else boxes
 
 
-def _as_place(place: object, name: str, domain: Box):
+def _as_place(place: object, name: str, domain: Box) -> Any:
     """Checks a region, faces or actuators against the domain."""
     if isinstance(place, Actuators):
         for shape in place.shapes:

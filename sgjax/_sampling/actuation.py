@@ -1,6 +1,7 @@
 """Where a control acts, and what it is subject to, as checked arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -44,7 +45,7 @@ class SampledActuation(eqx.Module):
 
     @property
     def is_uniform(self) -> bool:
-        """Whether it is free everywhere, on a grid on which the mass is the identity."""
+        """Whether it is free everywhere, on a grid where the mass is the identity."""
         return self.is_everywhere and not self.has_kinks
 
     @property
@@ -111,6 +112,7 @@ def _parts(
     shape: Shape, weights: list[Request], sampler: Sampler
 ) -> tuple[SampledPart, ...]:
     datum: Datum = np.ones(())
+    places: list[dict[str, Any]]
     if isinstance(shape, Faces):
         places = [{"face": f} for f in shape.located(sampler.box.dim, "actuate")]
     elif is_region(shape):

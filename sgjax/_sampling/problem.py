@@ -71,7 +71,7 @@ class SampledProblem(eqx.Module):
 
     @property
     def is_thin(self) -> bool:
-        """Whether control, or all that weighs on the state, is on faces or actuators."""
+        """Whether the control, or all the state's mass, is on faces or actuators."""
         on_faces = isinstance(self.tracking, SampledFaceTracking)
         return self.has_thin_control or (on_faces and self.pde.nonlinearity is None)
 

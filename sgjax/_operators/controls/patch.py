@@ -54,7 +54,9 @@ class Patch(eqx.Module):
     def pull(self, q: Volume, multipliers: Multipliers = None) -> Real:
         """The part of the drive that is linear in the unknowns."""
         pull = self.place.coupling.evaluate(q) * (self.root_rho / self.rho)
-        for k, weight in () if multipliers is None else self.place.weights.items():
+        if multipliers is None:
+            return pull
+        for k, weight in self.place.weights.items():
             pull -= multipliers[k] / self.rho * weight
         return pull
 

@@ -47,7 +47,13 @@ class _Root:
         return ravel_pytree([r * t.quadrature.evaluate(q) for r, t in pairs])[0]
 
     def transposed(self, v: Real) -> Volume:
-        parts = zip(self.terms, self.roots, self.weights, self.split(v), strict=True)
+        parts = zip(
+            self.terms,
+            self.roots,
+            self.weights,
+            self.split(jnp.asarray(v)),
+            strict=True,
+        )
         loads = [
             t.quadrature.test(r * x / jnp.where(w > 0, w, 1)) for t, r, w, x in parts
         ]
@@ -77,7 +83,7 @@ def _by_iteration(
     inverses = [face_inverse(term, roots, other, system) for term, roots in pairs]
     tolerance = float(jnp.finfo(root.zeros.dtype).eps) ** 0.6
 
-    def precondition(v: Real) -> Real:
+    def precondition(v: jax.Array) -> Real:
         parts = zip(inverses, root.split(v), strict=True)
         return ravel_pytree([inverse(x) for inverse, x in parts])[0]
 

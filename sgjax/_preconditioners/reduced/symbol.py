@@ -41,7 +41,7 @@ def _seen(response: Volume, mass: Mass, normal: int, system: SaddleSystem) -> Vo
 def face_inverse(
     term: MassTerm, roots: Real, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
-    """About (I + H)⁻¹ on one face, where it is diagonal in the face's eigenfunctions."""
+    """About (I + H)⁻¹ on one face, as a diagonal in the face's eigenfunctions."""
     quadrature, operator = term.quadrature, system.operator
     assert isinstance(quadrature, GridQuadrature) and quadrature.grid.face is not None
     space, normal = operator.space, quadrature.grid.face[0]

@@ -1,0 +1,32 @@
+"""Starting a large solve from the solution at half the degree.
+
+That costs a sixteenth of the work in 3D, and leaves only the upper modes to find.
+"""
+
+import dataclasses
+import math
+
+from ._basis.axis import polynomials
+from ._checks import Faults
+from ._compiled import Settings
+from ._sampling.mesh import Mesh
+from ._sampling.pde import SampledPDE
+from ._sampling.sampler import Sampler
+
+# The nodes from which the iterations saved repay compiling a second solve.
+_LARGE = 1_500_000
+
+
+def coarser(
+    pde: SampledPDE, sampler: Sampler, settings: Settings
+) -> tuple[Sampler, Settings] | None:
+    """What the solve at half the degree needs, if it is worth making."""
+    mesh, has_flow = sampler.mesh, pde.beta is not None or pde.velocity is not None
+    is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not has_flow
+    is_large = math.prod(axis.size for axis in mesh.axes) >= _LARGE
+    if mesh.is_cut or is_constant or not is_large:
+        return None
+    axes = polynomials(tuple(max(n // 2, 2) for n in mesh.degree))
+    # It is only a guess, so nothing about it is reported.
+    quiet = Sampler(sampler.box, Mesh(axes), sampler.layout, Faults(is_pure=True))
+    return quiet, dataclasses.replace(settings, throw=False)
