@@ -1,6 +1,6 @@
 """`error_estimate` and `refine` against the true error.
 
-    python -m experiments.accuracy [--publish]
+    python -m experiments.accuracy [estimates] [refinements] [--publish]
 
 It fails if an estimate is ten times too small with no warning, or if `refine` returns
 an error above three times its `tol`.
@@ -16,7 +16,7 @@ import numpy as np
 
 import sgjax
 
-from ._measure import DOCS, report, significant, table
+from ._measure import DOCS, publish, significant, table
 from .closed_forms import FAMILIES, KINDS, make_case
 
 SPACES = [8, 16, 40, sgjax.Elements(6, count=2), sgjax.Elements(8, grading=2)]
@@ -51,7 +51,7 @@ def trials(spaces: Sequence, draws: int, families=FAMILIES) -> Iterator[Trial]:
                 )
 
 
-def refinements() -> Iterator[tuple[str, float]]:
+def refined() -> Iterator[tuple[str, float]]:
     """The true error over `tol`, or NaN where `refine` raised."""
     rng = np.random.default_rng(1)
     for kind, family in FAMILIES:
@@ -97,25 +97,43 @@ def draw(found: list[Trial]) -> None:
     figure.savefig(DOCS / "images/estimate.png", dpi=110)
 
 
-def tables() -> dict[str, str]:
-    found, refined, rows = list(trials(SPACES, DRAWS)), list(refinements()), []
+def estimates() -> tuple[str, bool]:
+    found, rows = list(trials(SPACES, DRAWS)), []
     for kind in KINDS:
         own = [t for t in found if t.kind == kind]
         ratios = [t.estimate / t.error for t in own if not t.has_warned]
-        errors = np.array([x for name, x in refined if name == kind])
         summary = [significant(f(ratios)) if ratios else "–" for f in (min, np.median)]
-        raised = f"{np.isnan(errors).sum()} of {len(errors)}"
-        worst = significant(np.nanmax(errors, initial=0))
-        rows.append([kind, len(own), len(own) - len(ratios), *summary, worst, raised])
-    header = ["Kind", "Solves", "Warned", "Least estimate ÷ error", "Median"]
-    markdown = table([*header, "Most `refine` error ÷ `tol`", "`refine` raised"], rows)
-    is_low = any(t.estimate < t.error / 10 and not t.has_warned for t in found)
-    if is_low or any(ratio > 3 for _, ratio in refined):
-        sys.exit(f"{markdown}\n\nAn error was underrated.")
+        rows.append([kind, len(own), len(own) - len(ratios), *summary])
     if "--publish" in sys.argv:
         draw(found)
-    return {"accuracy": markdown}
+    header = ["Kind", "Solves", "Warned", "Least estimate ÷ error", "Median"]
+    return table(header, rows), all(
+        t.estimate >= t.error / 10 or t.has_warned for t in found
+    )
+
+
+def refinements() -> tuple[str, bool]:
+    found, rows = list(refined()), []
+    for kind in KINDS:
+        errors = np.array([x for name, x in found if name == kind])
+        worst = significant(np.nanmax(errors, initial=0))
+        rows.append([kind, worst, f"{np.isnan(errors).sum()} of {len(errors)}"])
+    header = ["Kind", "Most `refine` error ÷ `tol`", "`refine` raised"]
+    return table(header, rows), not any(ratio > 3 for _, ratio in found)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    wanted = set(sys.argv[1:]) - {"--publish"}
+    for study in estimates, refinements:
+        if study.__name__ in wanted or not wanted:
+            markdown, holds = study()
+            print(markdown, end="\n\n", flush=True)
+            if not holds:
+                sys.exit("An error was underrated.")
+            if "--publish" in sys.argv:
+                publish("accuracy.md", study.__name__, markdown)
 
 
 if __name__ == "__main__":
-    report("accuracy.md", __doc__, tables)
+    main()

@@ -197,4 +197,5 @@ def _suspicion(
     error = _quadrature_error(np.array(components, float), grid, mesh, box, evaluate)
     if error > _SLOW_DECAY:
         return Trouble(message)
-    return Trouble(message, (0, error)) if error else None
+    # The two rules may agree by chance, and the solution may vary less than its data.
+    return Trouble(message, (0, 10 * error)) if error else None
