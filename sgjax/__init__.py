@@ -23,9 +23,10 @@ from ._preconditioners.cells.balancing import CellPreconditioner
 from ._preconditioners.robust.two_level import RobustPreconditioner
 from ._preconditioners.schur import SchurPreconditioner
 from ._preconditioners.sg import SGPreconditioner
-from ._problem.boundary import Dirichlet, Neumann, Robin
+from ._problem.boundary import Dirichlet, Neumann, Periodic, Robin
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, Sensors
+from ._problem.geometry import Axisymmetric, Mapped
 from ._problem.integral import Integral
 from ._problem.places import Actuators, Faces
 from ._problem.point_sources import PointSources
@@ -46,6 +47,7 @@ __all__ = [
     "AbstractSolver",
     "ActuatorControl",
     "Actuators",
+    "Axisymmetric",
     "BiCGStab",
     "Box",
     "CDROperator",
@@ -63,7 +65,9 @@ __all__ = [
     "FourierLikeBasis",
     "Gridded",
     "Integral",
+    "Mapped",
     "Neumann",
+    "Periodic",
     "Piecewise",
     "PointSources",
     "ProjectedControl",

@@ -28,5 +28,7 @@ def coarser(
         return None
     axes = polynomials(tuple(max(n // 2, 2) for n in mesh.degree))
     # It is only a guess, so nothing about it is reported.
-    quiet = Sampler(sampler.box, Mesh(axes), sampler.layout, Faults(is_pure=True))
+    quiet = dataclasses.replace(
+        sampler, mesh=Mesh(axes), faults=Faults(is_pure=True), rough=[], troubles=[]
+    )
     return quiet, dataclasses.replace(settings, throw=False)

@@ -119,7 +119,7 @@ def _face_drive(patch: Patch, q: Volume) -> Volume | None:
 
 
 def _patch_result(patch: Patch, u: Real, q: Volume, volume: Real) -> PatchResult:
-    integrate, peak = patch.place.coupling.integrate, jax.lax.stop_gradient(v.peak(u))
+    integrate, peak = patch.place.integrate, jax.lax.stop_gradient(v.peak(u))
     square = volume * integrate((u / peak) ** 2)
     norm = jnp.where(square == 0, 0, peak * jnp.sqrt(jnp.where(square == 0, 1, square)))
     return PatchResult(u, _face_drive(patch, q), volume * integrate(u), norm)

@@ -16,21 +16,28 @@ from ._fields.projected import ProjectedControl
 from ._problem.control import ControlProblem, as_boxes
 from ._problem.places import Actuators, Faces, Shape
 from ._sampling.freezing import freeze_to_store
+from ._sampling.integrals import grid_mean
 from ._sampling.problem import SampledProblem
 from ._sampling.sampler import Sampler
 from ._solution import Control
-from ._types import Real
+from ._types import Face, Real
 
 
 def solved_field(coefficients: Volume, sampler: Sampler) -> Field:
-    return Field.solved(sampler.box, sampler.mesh.axes, coefficients, sampler.layout)
+    return Field.solved(
+        sampler.box, sampler.mesh.axes, coefficients, sampler.layout, sampler.domain
+    )
 
 
 def _stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
     if is_region(value):
         boxes = as_boxes(value, "actuate", sampler.box, Faults())
         value = Piecewise([(box, 1) for box in boxes])
-    return None if value is None else freeze_to_store(value, "control", sampler.box.dim)  # pyright: ignore[reportArgumentType]
+    return (
+        None
+        if value is None
+        else freeze_to_store(value, "control", sampler.box.dim, sampler.domain)
+    )  # pyright: ignore[reportArgumentType]
 
 
 def _projected(
@@ -69,14 +76,31 @@ def _projected(
     )
 
 
-def _constant_on_face(value: Real, axis: int, sampler: Sampler) -> ProjectedControl:
+def _area(face: Face, sampler: Sampler) -> Real:
+    grid, _ = sampler.sample([], gauss=True, face=face)
+    return (
+        sampler.unit
+        * sampler.box.volume
+        / sampler.box.lengths[face[0]]
+        * grid_mean(grid)
+    )
+
+
+def _constant_on_face(value: Real, face: Face, sampler: Sampler) -> ProjectedControl:
     box, axes = sampler.box, sampler.mesh.axes
     drive = solved_field(
         value * sampler.layout.outer([a.constant() for a in axes]), sampler
     )
-    area = box.volume / box.lengths[axis]
+    area = _area(face, sampler)
     moments = area * value, jnp.sqrt(area) * abs(value)
     return ProjectedControl(hold(box), drive, [], None, None, None, None, *moments)
+
+
+def _on_faces(
+    faces: tuple[Face, ...], parts: list[ProjectedControl], sampler: Sampler
+) -> FaceControl:
+    area = jnp.stack([_area(face, sampler) for face in faces]).sum()
+    return FaceControl(hold(sampler.box), faces, tuple(parts), area)
 
 
 def _of_actuators(actuators: Actuators, amplitudes: Real, sampler: Sampler) -> Control:
@@ -85,15 +109,25 @@ def _of_actuators(actuators: Actuators, amplitudes: Real, sampler: Sampler) -> C
     if inside:
         data: tuple = tuple(_stored(shapes[k], sampler) for k in inside)
         return ActuatorControl(
-            hold(box), amplitudes[np.array(inside)], data, sampler.mesh.degree
+            hold(box),
+            amplitudes[np.array(inside)],
+            data,
+            sampler.mesh.degree,
+            sampler.domain,
         )
     totals = {}
     for k, shape in enumerate(shapes):
         assert isinstance(shape, Faces)
         for face in shape.located(box.dim, "actuate"):
             totals[face] = totals.get(face, 0) + amplitudes[k]
-    parts = (_constant_on_face(a, axis, sampler) for (axis, _), a in totals.items())
-    return FaceControl(hold(box), tuple(totals), tuple(parts))
+    parts = (_constant_on_face(a, face, sampler) for face, a in totals.items())
+    return _on_faces(tuple(totals), list(parts), sampler)
+
+
+def _is_free(problem: ControlProblem) -> bool:
+    limits = problem.actuate, problem.bounds, problem.sparsity, problem.nominal
+    has_budget = any(c.of == "control" for c in problem.constraints)
+    return all(x is None for x in limits) and not has_budget
 
 
 def package_control(
@@ -102,8 +136,10 @@ def package_control(
     place = problem.actuate
     if isinstance(place, Actuators):
         return _of_actuators(place, optimum.patches[0].values, sampler)
+    if sampled.actuation is None or _is_free(problem):
+        return solved_field(optimum.drive, sampler)
     parts = [_projected(problem, sampled, optimum, p, sampler) for p in optimum.patches]
     if isinstance(place, Faces):
         faces = tuple(place.located(sampler.box.dim, "actuate"))
-        return FaceControl(hold(sampler.box), faces, tuple(parts))
-    return parts[0] if parts else solved_field(optimum.drive, sampler)
+        return _on_faces(faces, parts, sampler)
+    return parts[0]

@@ -116,7 +116,7 @@ def sample_for_study(
 ) -> SampledProblem:
     require_type(problem, ControlProblem, "problem")
     sampler = make_sampler(
-        problem.pde.box, degree, problem_features(problem), Layout(), faults
+        problem.pde.box, degree, problem_features(problem, faults), Layout(), faults
     )
     return sample_problem(problem, sampler)
 

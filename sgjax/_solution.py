@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.contraction import Volume, safe_norm
+from ._basis.contraction import Layout, Volume, safe_norm
 from ._basis.elements import ElementDegree, Elements, as_degree
 from ._checks import epsilon, is_known
 from ._fields.actuator_control import ActuatorControl
+from ._fields.datum import map_over_grid
 from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
@@ -182,7 +183,8 @@ class AbstractSolution(eqx.Module):
     def to_xarray(self, points: PerAxis | None = None) -> Any:
         """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
 
-        It needs the extra `xarray`. The dimensions are `x`, `y` and `z`.
+        It needs the extra `xarray`. The dimensions are `x`, `y` and `z`; a `Mapped`
+        domain adds the coordinates `physical_x` and so on.
 
         Args:
             points: How many points each axis has, ends included: an int, or one for
@@ -212,7 +214,15 @@ class AbstractSolution(eqx.Module):
             "residual": float(self.stats.residual),
             "error_estimate": float(self.error_estimate),
         }
-        return xarray.Dataset(variables, dict(zip(dims, axes, strict=True)), attrs)
+        coordinates: dict[str, Any] = dict(zip(dims, axes, strict=True))
+        chart = self.state.domain and self.state.domain.chart
+        if chart is not None and chart.moves_points:
+            images = np.asarray(map_over_grid(chart.position, axes, Layout()))
+            coordinates |= {
+                f"physical_{x}": (tuple(dims), images[..., i])
+                for i, x in enumerate(dims)
+            }
+        return xarray.Dataset(variables, coordinates, attrs)
 
     def __repr__(self) -> str:
         parts = [f"success={_show(self.success)}"]
@@ -257,8 +267,9 @@ def _spread(variation: Real, level: Real) -> Real:
 def _size_of(field: Control) -> Real:
     if isinstance(field, Field):
         return _spread(variation(field), safe_norm(field.coefficients))
-    level = field.norm() / jnp.sqrt(field.box.volume)
-    share = 1 - (field.mean() / jnp.where(level == 0, 1, level)) ** 2
+    mean, volume = field.mean(), field.measure()
+    level = field.norm() / jnp.sqrt(volume)
+    share = 1 - (mean / jnp.where(level == 0, 1, level)) ** 2
     return level * jnp.sqrt(jnp.maximum(share, _NEGLIGIBLE))
 
 

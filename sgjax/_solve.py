@@ -21,6 +21,7 @@ from ._sampling.fitting import guess_coefficients
 from ._sampling.mesh import peek
 from ._sampling.pde import SampledPDE, pde_features, sample_pde, with_level
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
+from ._sampling.pullback import weighted
 from ._sampling.sampler import Sampler, Samples
 from ._solution import AbstractSolution, Simulation, Solution
 from ._transforms import fresh_views
@@ -67,7 +68,7 @@ def solve(
         (problem, solver, preconditioner, initial)
     )
     faults, throw = Faults(is_pure=pure), throw and not pure
-    features = problem_features(problem)
+    features = problem_features(problem, faults)
     sampler = sampler_for(problem.pde.box, degree, features, 2, solver, devices, faults)
     sampled = sample_problem(problem, sampler)
     settings = make_settings(
@@ -114,11 +115,11 @@ def simulate(
         (pde, as_datum(control, "control"), solver, preconditioner, initial)
     )
     faults, throw = Faults(is_pure=pure), throw and not pure
-    features = pde_features(pde, control)
+    features = pde_features(pde, faults, control)
     sampler = sampler_for(pde.box, degree, features, 1, solver, devices, faults)
     sampled = with_level(sample_pde(pde, sampler), mean, faults)
     absent = is_zero(control) and control.ndim == 0
-    samples = None if absent else sampler.load("control", control)
+    samples = None if absent else weighted(sampler.load("control", control))
     settings = make_settings(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
     )
@@ -129,7 +130,7 @@ def simulate(
         and (half := coarser(sampled, sampler, settings))
     ):
         rough = with_level(sample_pde(pde, half[0]), mean, half[0].faults)
-        load = None if absent else half[0].load("control", control)
+        load = None if absent else weighted(half[0].load("control", control))
         state = simulate_core(*stop_gradient((rough, load)), None, half[1]).state
         start = _guess(solved_field(state, half[0]), sampler)
     sampled = behind_checks(sampled, faults)

@@ -228,3 +228,59 @@ def mittelmann():
     target = lambda x: 1 + 2 * (x * (x - 1)).sum()
     limits = {"bounds": (1.5, 4.5), "state_bounds": (None, 0.185)}
     return sgjax.ControlProblem(pde, target, 1e-3, **limits)
+
+
+# Domains other than a box.
+DOMAINS = {
+    "ring": 0.080186132722,
+    "cylinder": 2 * jnp.pi * 0.020157615459,
+    "nozzle": 0.011528292396,
+    "ell": 0.503897,
+}
+
+
+def ring():
+    wave = lambda x, phase=0: jnp.sin(2 * jnp.pi * x[0] + phase)
+    pde = sgjax.CDR(
+        SQUARE,
+        alpha=lambda x: 1 + x[1] * wave(x) / 2,
+        velocity=lambda x: jnp.array([1 + 4 * x[1], 0]),
+        source=lambda x: wave(x, jnp.pi / 2),
+        boundary=dict.fromkeys(["left", "right"], sgjax.Periodic())
+        | {"top": sgjax.Neumann()},
+    )
+    return sgjax.ControlProblem(pde, lambda x: x[1] * jnp.exp(wave(x, 1)), 1e-3)
+
+
+def cylinder():
+    pde = sgjax.CDR(
+        sgjax.Box([0, 0], [1, 2]),
+        alpha=lambda x: 0.5 + x[0] ** 2 * x[1] / 4,
+        velocity=lambda x: jnp.array([0, 4 * (1 - x[0] ** 2)]),
+        source=1,
+        boundary={"top": sgjax.Neumann(), "right": sgjax.Robin(2)},
+        geometry=sgjax.Axisymmetric(),
+    )
+    target = lambda x: (1 - x[0] ** 2 / 2) * jnp.sin(jnp.pi * x[1] / 2)
+    return sgjax.ControlProblem(pde, target, 1e-2)
+
+
+def nozzle():
+    def throat(x):
+        s, t = x
+        return jnp.array([s, t + jnp.sin(jnp.pi * s / 2) ** 2 * (0.3 - 0.4 * t)])
+
+    pde = sgjax.CDR(
+        sgjax.Box([0, 0], [2, 1]),
+        alpha=0.5,
+        velocity=[2, 0],
+        gamma=1,
+        boundary={"top": sgjax.Robin(1), "right": sgjax.Neumann()},
+        geometry=sgjax.Mapped(throat),
+    )
+    return sgjax.ControlProblem(pde, lambda x: x[1] * jnp.sin(jnp.pi * x[0] / 2), 1e-3)
+
+
+def ell():
+    holes = [(sgjax.Box([0, -1], [1, 0]), sgjax.Dirichlet())]
+    return sgjax.ControlProblem(sgjax.CDR(CENTRED, holes=holes), 1, 1e-3)

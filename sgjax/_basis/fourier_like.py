@@ -12,22 +12,26 @@ from .._types import Real
 from . import legendre
 
 
-def _compact_basis(degree: int, dirichlet: tuple[bool, bool]) -> np.ndarray:
+def _compact_basis(
+    degree: int, dirichlet: tuple[bool, bool], periodic: bool
+) -> np.ndarray:
     """The paper's φⱼ ∝ Lⱼ − Lⱼ₊₂, after a linear function for each free end."""
     plain = np.zeros((degree + 1, degree + 1))
     plain[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
     j = np.arange(degree - 1)
     plain[j, j + 2] = 1 / np.sqrt(4 * j + 6)
     plain[j + 2, j + 2] = -plain[j, j + 2]
-    kept = [not dirichlet[0], not dirichlet[1]] + [True] * (degree - 1)
+    if periodic:  # The two ends share one function: the constant.
+        plain[:2, 0] = 1, 0
+    kept = [not dirichlet[0], not (dirichlet[1] or periodic)] + [True] * (degree - 1)
     return plain[:, kept] / legendre.normalisation(degree)[:, None]
 
 
 @legendre.cached
 def _eigenpairs(
-    degree: int, dirichlet: tuple[bool, bool]
+    degree: int, dirichlet: tuple[bool, bool], periodic: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    compact = _compact_basis(degree, dirichlet)
+    compact = _compact_basis(degree, dirichlet, periodic)
     slopes = legendre.derivative(degree) @ compact
     mass, stiffness = compact.T @ compact, slopes.T @ slopes
     # Posed this way round the pencil is well conditioned, even with two free ends.
@@ -52,6 +56,7 @@ class FourierLikeBasis(eqx.Module):
         degree: The highest polynomial degree, N.
         dirichlet: Whether the functions vanish at −1, and at 1. There are N + 1
             modes, less one for each such end.
+        periodic: Whether they instead take one value at both ends: N modes.
 
     Attributes:
         eigenvalues: The μₖ, ascending.
@@ -62,11 +67,26 @@ class FourierLikeBasis(eqx.Module):
     dirichlet: tuple[bool, bool] = eqx.field(static=True)
     eigenvalues: Float[Real, " modes"]
     coefficients: Float[Real, "n modes"]
+    periodic: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, degree: int, dirichlet: tuple[bool, bool] = (True, True)):
+    def __init__(
+        self,
+        degree: int,
+        dirichlet: tuple[bool, bool] = (True, True),
+        periodic: bool = False,
+    ):
         self.degree = as_count(degree, "degree", 2)
-        self.dirichlet = (bool(dirichlet[0]), bool(dirichlet[1]))
-        self.eigenvalues, self.coefficients = _eigenpairs(self.degree, self.dirichlet)
+        self.periodic = bool(periodic)
+        lower, upper = (bool(end) and not periodic for end in dirichlet)
+        self.dirichlet = lower, upper
+        self.eigenvalues, self.coefficients = _eigenpairs(
+            self.degree, self.dirichlet, self.periodic
+        )
+
+    @property
+    def size(self) -> int:
+        """How many modes there are."""
+        return self.degree + 1 - sum(self.dirichlet) - self.periodic
 
     @property
     def nodes(self) -> Float[np.ndarray, " n"]:

@@ -58,6 +58,7 @@ class NodalBasis(eqx.Module):
     axis: ElementAxis
     dirichlet: tuple[bool, bool] = eqx.field(static=True)
     robin: Float[Real, " 2"] | None = None
+    periodic: bool = eqx.field(static=True, default=False)
 
     @property
     def degree(self) -> int:
@@ -65,10 +66,12 @@ class NodalBasis(eqx.Module):
 
     @property
     def size(self) -> int:
-        return self.axis.pattern.nodes - sum(self.dirichlet)
+        return self.axis.pattern.nodes - sum(self.dirichlet) - self.periodic
 
     def unknowns(self, nodes: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
         """The index of each node's unknown; −1 if it has none."""
+        if self.periodic:
+            return np.where(nodes >= 0, nodes % self.size, -1)
         index = nodes - self.dirichlet[0]
         return np.where((index >= 0) & (index < self.size), index, -1)
 
@@ -84,6 +87,8 @@ class NodalBasis(eqx.Module):
             np.searchsorted(joined, wanted, side) for side in ("left", "right")
         )
         masses = weights[first] + weights[last - 1] * (last - first > 1)
+        if self.periodic:
+            masses = masses + weights[-1] * (wanted == 0)
         return masses.astype(self.axis.cuts.dtype)
 
     @traced_once

@@ -85,10 +85,7 @@ class AbstractSpace(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The stored shape of an array of unknowns."""
-        sizes = zip(self.axes, self.bases, strict=True)
-        return self.layout.padded(
-            [a.pattern.nodes - sum(b.dirichlet) for a, b in sizes]
-        )
+        return self.layout.padded([basis.size for basis in self.bases])
 
     @property
     def dtype(self) -> np.dtype:
@@ -153,17 +150,24 @@ class ModalSpace(AbstractSpace):
         return dense(matrix)
 
     def node_weights(self) -> list[Real]:
-        return [basis.weights[_inside(basis)] for basis in self.bases]
+        return list(map(_free_weights, self.bases))
 
     def to_nodal(self):
         return [
-            scale_rows(basis.weights**0.5, self.at(i, axis.lobatto()))[_inside(basis)]  # pyright: ignore[reportIndexIssue, reportArgumentType]
+            _free_weights(basis)[:, None] ** 0.5
+            * self.at(i, axis.lobatto())[_free(basis)]  # pyright: ignore[reportArgumentType]
             for i, (basis, axis) in enumerate(zip(self.bases, self.axes, strict=True))
         ]
 
 
-def _inside(basis: FourierLikeBasis) -> slice:
-    return slice(int(basis.dirichlet[0]), basis.degree + 1 - basis.dirichlet[1])
+def _free(basis: FourierLikeBasis) -> slice:
+    return slice(int(basis.dirichlet[0]), basis.dirichlet[0] + basis.size)
+
+
+def _free_weights(basis: FourierLikeBasis) -> np.ndarray:
+    weights = basis.weights[_free(basis)].copy()
+    weights[0] *= 1 + basis.periodic
+    return weights
 
 
 class NodalSpace(AbstractSpace):

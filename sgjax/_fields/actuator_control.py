@@ -8,6 +8,7 @@ from .._types import Real
 from .box import StoredBox, unpin
 from .boxed import over_batch
 from .datum import AbstractDatum, all_of, knots, node_counts
+from .domain import Domain
 from .readable import AbstractField
 
 
@@ -21,14 +22,16 @@ class ActuatorControl(AbstractField):
     _amplitudes: Float[Real, " actuators"]
     _shapes: tuple[AbstractDatum, ...]
     _degree: tuple[int, ...] = eqx.field(static=True)  # That of the solve.
+    _domain: Domain | None
 
     @over_batch
     def norm(self) -> Float[Real, ""]:
-        """The L² norm over the box."""
-        from .._sampling.integrals import region_integral
+        """The L² norm over the domain."""
+        return self._integrated_norm()
 
-        square, _ = region_integral(self, self.box, self._gauss_counts(), power=2)
-        return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    @property
+    def domain(self):
+        return self._domain
 
     def __repr__(self) -> str:
         return f"ActuatorControl({self.box!r}, actuators={len(self._shapes)})"
@@ -71,7 +74,11 @@ class ActuatorControl(AbstractField):
 
     def frozen(self, freeze):
         shapes = tuple(shape.frozen(freeze) for shape in self._shapes)
-        return unpin(ActuatorControl(self._box, self._amplitudes, shapes, self._degree))
+        return unpin(
+            ActuatorControl(
+                self._box, self._amplitudes, shapes, self._degree, self._domain
+            )
+        )
 
     def is_batch(self):
         return self._amplitudes.ndim > 1

@@ -16,6 +16,7 @@ from .._checks import Faults, as_real, is_known
 from .._types import Real, RealLike
 from .box import Box, StoredBox, as_points, contains, unpin, within
 from .datum import AbstractDatum, Axes, all_of
+from .domain import Domain
 
 Method = TypeVar("Method", bound=Callable)
 
@@ -57,9 +58,18 @@ def _at_traced_points(datum: "AbstractBoxedDatum", points: Real, rounding: float
     return at_points(datum, faults.attach(points))
 
 
+def _at_checked_points(datum: "AbstractBoxedDatum", points: Real, rounding: float):
+    if not is_known(points, datum.box):
+        return _at_traced_points(datum, points, rounding)
+    _check_inside(contains(datum.box, points, rounding), "points")
+    return at_points(datum, points)
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Real:
     values = datum.values_on(axes, layout)
+    if datum.domain is not None:
+        values = datum.domain.blanked(datum.box, layout.spread(axes, "edge"), values)
     if len(axes[0]) % layout.parts == 0:
         return layout.split(values)
     if values.size > _LARGEST_COPIED:
@@ -93,15 +103,22 @@ class AbstractBoxedDatum(AbstractDatum):
         """The box on which this is defined."""
         return unpin(self._box)  # pyright: ignore[reportReturnType]
 
+    @property
+    def domain(self) -> Domain | None:
+        """What the box stands for, unless that is the box itself."""
+        return None
+
     @over_batch
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
         datum, rounding = unpin(self), rounding_of(points)
-        points = as_points(points, datum.box.dim)
-        if not is_known(points, datum.box):
-            return _at_traced_points(datum, points, rounding)
-        _check_inside(contains(datum.box, points, rounding), "points")
-        return at_points(datum, points)
+        points, domain = as_points(points, datum.box.dim), datum.domain
+        if domain is None:
+            return _at_checked_points(datum, points, rounding)
+        faults = Faults()
+        points = domain.located(datum.box, points, "points", faults)
+        values = _at_checked_points(datum, faults.attach(points), rounding)
+        return domain.blanked(datum.box, list(jnp.moveaxis(points, -1, 0)), values)
 
     @over_batch
     def on_grid(self, axes: Sequence[Any]) -> Float[Real, "..."]:

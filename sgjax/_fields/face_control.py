@@ -29,12 +29,22 @@ class FaceControl(AbstractField):
     _box: StoredBox
     faces: tuple[Face, ...] = eqx.field(static=True)
     _parts: tuple[ProjectedControl, ...]  # Each is constant along its face's normal.
+    _area: Float[Real, ""]
 
     @over_batch
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points on the faces, of shape `(..., d)`."""
-        coordinates = jnp.moveaxis(as_points(points, self.box.dim), -1, 0)
-        faults, gaps = Faults(), self._gaps(list(coordinates), rounding_of(points))
+        faults, x, rounding = (
+            Faults(),
+            as_points(points, self.box.dim),
+            rounding_of(points),
+        )
+        if self.domain is not None:
+            x, rounding = (
+                self.domain.located(self.box, x, "points", faults),
+                epsilon() ** 0.75,
+            )
+        gaps = self._gaps(list(jnp.moveaxis(x, -1, 0)), rounding)
         faults.add(
             (gaps.min(axis=0) > 1).any(),
             "`points` has a point on none of the faces that are controlled; a control "
@@ -56,6 +66,10 @@ class FaceControl(AbstractField):
     def norm(self) -> Float[Real, ""]:
         """The L² norm over the faces."""
         return safe_norm(jnp.stack([part.norm() for part in self._parts]))
+
+    @property
+    def domain(self):
+        return self._parts[0].domain
 
     @property
     def drives(self) -> list[Field]:
@@ -83,7 +97,7 @@ class FaceControl(AbstractField):
         return self._gaps(Layout().spread(axes)).min(axis=0) <= 1
 
     def _whole_integral(self):
-        return jnp.stack([part.integral() for part in self._parts]).sum()
+        return jnp.stack([part._whole_integral() for part in self._parts]).sum()
 
     def _over(self, region):
         if region is not None:
@@ -91,8 +105,7 @@ class FaceControl(AbstractField):
                 "`region` is given, but a control on `Faces` fills no volume; leave it "
                 "out, for the integral over the faces."
             )
-        areas = (self.box.volume / self.box.lengths[axis] for axis, _ in self.faces)
-        return self._whole_integral(), jnp.asarray(sum(areas))
+        return self._whole_integral(), self._area
 
     def _gauss_counts(self):
         return [n + 1 for n in self.drives[0].degree]
@@ -126,7 +139,7 @@ class FaceControl(AbstractField):
 
     def frozen(self, freeze):
         parts = tuple(part.frozen(freeze) for part in self._parts)
-        return FaceControl(unpin(self._box), self.faces, parts)
+        return FaceControl(unpin(self._box), self.faces, parts, self._area)
 
     def is_batch(self):
         return self._parts[0].is_batch()

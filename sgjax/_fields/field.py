@@ -24,6 +24,7 @@ from .box import (
 )
 from .boxed import over_batch
 from .datum import Axes, Datum, Knots
+from .domain import Domain
 from .readable import AbstractField
 from .stored_axes import StoredAxis, hold_axes, pin_axes
 
@@ -52,6 +53,7 @@ class Field(AbstractField):
     _layout: Layout = eqx.field(static=True)
     _padding: int = eqx.field(static=True)
     _axes: tuple[StoredAxis, ...]  # Empty for one polynomial.
+    _domain: Domain | None
 
     def __init__(self, box: Box, coefficients: RealLike):
         require_box(box, "box")
@@ -65,9 +67,12 @@ class Field(AbstractField):
         self._layout = Layout()
         self._padding = 0
         self._axes = ()
+        self._domain = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"_axes": ()} | state)  # Older pickles lack it.
+        vars(self).update(
+            {"_axes": (), "_domain": None} | state
+        )  # Older pickles lack these.
 
     def _with(self, **fields: object) -> "Field":
         field = object.__new__(Field)
@@ -86,6 +91,7 @@ class Field(AbstractField):
         axes: Sequence[AbstractAxis],
         coefficients: Volume,
         layout: Layout,
+        domain: Domain | None = None,
     ) -> "Field":
         """A part of a solution, whose axis 0 may be padded."""
         return object.__new__(cls)._with(
@@ -94,6 +100,7 @@ class Field(AbstractField):
             _layout=layout,
             _padding=len(coefficients) - axes[0].size,
             _axes=hold_axes(axes),
+            _domain=domain,
         )
 
     @classmethod
@@ -111,6 +118,14 @@ class Field(AbstractField):
         from .._sampling.fitting import fit_field
 
         return fit_field(box, degree, fn)
+
+    @property
+    def domain(self):
+        return self._domain
+
+    def on_box(self) -> "Field":
+        """The same polynomial, with no geometry and no holes."""
+        return self._with(_domain=None)
 
     @property
     def is_cut(self) -> bool:
@@ -141,12 +156,16 @@ class Field(AbstractField):
 
     @over_batch
     def norm(self) -> Float[Real, ""]:
-        """The L² norm over the box."""
+        """The L² norm over the domain."""
+        if self.domain is not None:
+            return self._integrated_norm()
         return jnp.sqrt(self.box.volume) * safe_norm(self.coefficients)
 
     def as_carry(self) -> "Field":
         """This field with the tree structure of a solution's, to start a `lax.scan`."""
-        return Field.solved(self.box, self.axes, self.coefficients, self._layout)
+        return Field.solved(
+            self.box, self.axes, self.coefficients, self._layout, self._domain
+        )
 
     __array_ufunc__ = None  # NumPy's scalars then leave the arithmetic to the field.
 

@@ -48,8 +48,16 @@ class ProjectedControl(AbstractField):
     _integral: Float[Real, ""]
     _norm: Float[Real, ""]
 
+    @property
+    def domain(self):
+        return self._drive.domain
+
     def _whole_integral(self):
         return self._integral
+
+    def _over(self, region):
+        integral, volume = AbstractField._over(self, region)
+        return self._integral if region is None else integral, volume
 
     def _gauss_counts(self):
         return [n + 1 for n in self._drive.degree]

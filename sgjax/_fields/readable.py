@@ -3,8 +3,10 @@
 import abc
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Float
 
+from .._basis.contraction import matmul
 from .._types import Real, RealLike
 from .box import Region, StoredBox
 from .boxed import AbstractBoxedDatum, over_batch
@@ -15,7 +17,14 @@ class _Gradient(AbstractBoxedDatum):
     field: AbstractBoxedDatum
 
     def value_at(self, point):
-        return jax.grad(self.field.value_at)(point)
+        gradient = jax.grad(self.field.value_at)(point)
+        chart = self.domain and self.domain.chart
+        slopes = None if chart is None else chart.slopes(point)
+        return gradient if slopes is None else matmul(gradient, slopes)
+
+    @property
+    def domain(self):
+        return self.field.domain
 
     def value_shape(self):
         return (self.box.dim,)
@@ -34,9 +43,22 @@ class AbstractField(AbstractBoxedDatum):
     def _over(self, region: Region | None) -> tuple[Real, Real]:
         from .._sampling.integrals import region_integral
 
-        if region is None:
+        if region is None and self.domain is None:
             return self._whole_integral(), self.box.volume
-        return region_integral(self, region, self._gauss_counts())
+        return region_integral(
+            self, self.box if region is None else region, self._gauss_counts()
+        )
+
+    def _integrated_norm(self) -> Float[Real, ""]:
+        from .._sampling.integrals import region_integral
+
+        counts = [2 * n for n in self._gauss_counts()]
+        square, _ = region_integral(self, self.box, counts, power=2)
+        return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+    def measure(self) -> Float[Real, ""]:
+        """The volume, or the area, over which `mean` averages."""
+        return self._over(None)[1]
 
     @over_batch
     def gradient(self, points: RealLike) -> Float[Real, "... d"]:

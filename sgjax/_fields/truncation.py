@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from .._basis import legendre
 from .._basis.axis import AbstractAxis
-from .._basis.contraction import Volume, safe_norm
+from .._basis.contraction import Volume, inner, safe_norm
 from .._basis.matrix import Blocks, Matrix, from_blocks, scale_rows, selection
 from .._types import Real
+from .box import to_physical
 from .field import Field
 
 # The last coefficients of a Galerkin solution are too noisy to promise more decay.
@@ -119,7 +120,7 @@ def truncation(
         alpha: On elements, each axis's diffusivity in each of them.
     """
     field, size, alpha = jax.lax.stop_gradient((field, size, alpha))
-    unit = field.coefficients / jnp.where(size == 0, 1, size)
+    unit = _in_domain(field, field.coefficients) / jnp.where(size == 0, 1, size)
     found = [
         _missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, regularity)
         for i, axis in enumerate(field.axes)
@@ -141,4 +142,20 @@ def truncation(
 @jax.jit
 def variation(field: Field) -> Float[Array, ""]:
     """The root mean square of the field less its mean."""
-    return safe_norm((field - field.mean()).coefficients)
+    plain = field.on_box()
+    if field.domain is None or not field.domain.holes:
+        return safe_norm((plain - plain.mean()).coefficients)
+    one = _in_domain(field, (0 * plain + 1).coefficients)
+    mean = inner(one, field.coefficients) / inner(one, one)
+    return safe_norm(_in_domain(field, (plain - mean).coefficients))
+
+
+def _in_domain(field: Field, coefficients: Volume) -> Volume:
+    """Zero in the elements that lie in holes."""
+    if field.domain is None or not field.domain.holes:
+        return coefficients
+    centres = []
+    for i, axis in enumerate(field.axes):
+        edges = to_physical(field.box, i, axis.element_edges())
+        centres.append((edges[1:] / 2 + edges[:-1] / 2)[axis.pattern.tables.owner])
+    return coefficients * field.domain.solid(field.box, centres, field.own_layout())

@@ -42,11 +42,11 @@ class Kinks(NamedTuple):
         return actual - patch.free_set(drive) * step
 
     def mean(self, values: Real) -> Real:
-        return self.patch.rho * self.patch.place.coupling.integrate(values)
+        return self.patch.rho * self.patch.place.integrate(values)
 
     def missed_load(self, length: Scalar) -> Vector:
         """The defect's share of the state equation's residual."""
-        return self.patch.root_rho * self.patch.place.coupling.test(self.defect(length))
+        return self.patch.root_rho * self.patch.place.load(self.defect(length))
 
 
 def kinks_along(

@@ -15,7 +15,7 @@ from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
-from .._checks import Faults
+from .._checks import Faults, epsilon
 from .._problem.cdr import CDR
 from .._sampling.pde import SampledPDE, pde_features, sample_pde
 from .._sampling.sampler import make_sampler
@@ -35,9 +35,9 @@ def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> AbstractSpace:
             robin = [e.coefficient.midrange[0] if e.coefficient else 0 for e in ends]
             ratios = jnp.maximum(jnp.array(robin), 0) * lengths[i] / 2 / alpha[i]
         if isinstance(axis, ElementAxis):
-            nodal.append(NodalBasis(axis, dirichlet, ratios))
+            nodal.append(NodalBasis(axis, dirichlet, ratios, ends[0].is_periodic))
             continue
-        basis = FourierLikeBasis(axis.degree, dirichlet)
+        basis = FourierLikeBasis(axis.degree, dirichlet, ends[0].is_periodic)
         modal.append(basis if ratios is None else with_robin_ends(basis, ratios))
     if nodal:
         return NodalSpace(tuple(nodal), lengths, pde.layout)
@@ -88,19 +88,23 @@ class CDROperator(eqx.Module):
     is_isotropic: bool = eqx.field(static=True)
     # The axis and the end of each of `faces`.
     robin_faces: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
-    # The constant function, if `constant_gamma` acts on that alone, to fix the mean.
+    # What gives a function's mean, if `constant_gamma` acts on that alone, to fix it.
     # A preconditioner takes it for a small reaction everywhere.
     anchor: Volume | None = None
+    is_pinned: bool = eqx.field(static=True, default=False)  # By a Dirichlet hole.
     held: HeldFaces | None = None  # Their terms are among `faces`.
+    solid: Volume | None = None  # One at the nodes that lie in no hole.
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
         """The linear part of a PDE, with its boundary values taken as zero."""
         faults = Faults()
-        sampler = make_sampler(pde.box, degree, pde_features(pde), Layout(), faults)
+        sampler = make_sampler(
+            pde.box, degree, pde_features(pde, faults), Layout(), faults
+        )
         sampled = sample_pde(pde, sampler)
         box = faults.attach(sampled.box)
-        return jax.jit(assemble_operator)(dataclasses.replace(sampled, box=box))
+        return _pinned_operator(dataclasses.replace(sampled, box=box))
 
     @property
     def space(self) -> AbstractSpace:
@@ -124,7 +128,8 @@ class CDROperator(eqx.Module):
     @property
     def floats(self) -> bool:
         """Whether no face fixes the constant, so that B may be singular."""
-        return not (self.faces or any(any(basis.dirichlet) for basis in self.bases))
+        is_held = self.faces or any(any(basis.dirichlet) for basis in self.bases)
+        return not (is_held or self.is_pinned)
 
     def mv(self, x: Volume) -> Volume:
         """B x."""
@@ -134,8 +139,7 @@ class CDROperator(eqx.Module):
         if self.constant_alpha is not None:
             terms.append(self.space.stiffness(self.constant_alpha) * x)
         if self.constant_gamma is not None:
-            part = x if self.anchor is None else self.anchor * inner(self.anchor, x)
-            terms.append(self.constant_gamma * part)
+            terms.append(self._constant_reaction(x))
         return _total(terms)
 
     def transpose(self) -> "CDROperator":
@@ -179,7 +183,7 @@ class CDROperator(eqx.Module):
             return self._with_held_faces(CDROperator.on_polynomial, coefficients, True)
         space, terms = self.space, self._nodal_terms(coefficients, in_legendre=True)
         if self.constant_gamma is not None:
-            terms.append(self.constant_gamma * space.from_legendre(coefficients))
+            terms.append(self._constant_reaction(space.from_legendre(coefficients)))
         if self.constant_alpha is not None:
             assert isinstance(space, ModalSpace)
             for axis, basis in enumerate(space.bases):
@@ -206,6 +210,11 @@ class CDROperator(eqx.Module):
             return dataclasses.replace(self, gamma=gamma, midrange_gamma=midrange)
         reactions = (*self.reactions, term)
         return dataclasses.replace(self, reactions=reactions, midrange_gamma=midrange)
+
+    def _constant_reaction(self, x: Volume) -> Volume:
+        assert self.constant_gamma is not None
+        part = x if self.anchor is None else self.anchor * inner(self.anchor, x)
+        return self.constant_gamma * part
 
     def _nodal_terms(self, x: Volume, in_legendre: bool) -> list[Volume]:
         # What is not used below is never compiled.
@@ -260,6 +269,9 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
     if pde.mean is not None:
         constant_gamma = midrange_gamma = anchoring_rate(pde)
         anchor = space.from_legendre(space.one())
+        if grid.density is not None:
+            load = GridQuadrature(space, grid).test(grid.density)
+            anchor = load / inner(load, anchor)
     return CDROperator(
         anchor=anchor,
         held=held_faces(pde, space),
@@ -270,7 +282,15 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         beta=beta,
         velocity=velocity,
         gamma=None if pde.gamma.is_constant else pde.gamma.values,
-        reactions=(),
+        reactions=tuple(
+            MassTerm(
+                GridQuadrature(space, w.coefficient.grid),
+                w.coefficient.values / space.lengths[w.axis],
+            )
+            for w in pde.walls
+            if w.coefficient is not None
+        ),
+        solid=(~grid.is_void()).astype(space.dtype) if grid.holes else None,
         faces=faces,
         midrange_alpha=midrange_alpha,
         midrange_gamma=midrange_gamma,
@@ -279,3 +299,25 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         ),
         is_isotropic=len(pde.alpha.components) == 1,
     )
+
+
+def with_pins(operator: CDROperator, pde: SampledPDE) -> CDROperator:
+    """Fills the Dirichlet holes with a material so stiff that no unknown moves."""
+    if pde.pins is None or operator.alpha is None:
+        return operator
+    stiff = jax.lax.stop_gradient(pde.alpha.high.max() / epsilon()) * pde.pins.inside
+    stride = 1 if len(operator.alpha) <= pde.box.dim else pde.box.dim + 1
+    alpha = tuple(a + stiff * (k % stride == 0) for k, a in enumerate(operator.alpha))
+    # Strong enough to hold the smallest cell, beside that cell's own diffusion.
+    sides = [
+        jnp.diff(a.element_edges()).max() * x
+        for a, x in zip(pde.axes, pde.box.lengths, strict=True)
+    ]
+    gamma = stiff * jax.lax.stop_gradient(100 / jnp.stack(sides).min() ** 2)
+    gamma = gamma if operator.gamma is None else operator.gamma + gamma
+    return dataclasses.replace(operator, alpha=alpha, gamma=gamma, is_pinned=True)
+
+
+@jax.jit
+def _pinned_operator(pde: SampledPDE) -> CDROperator:
+    return with_pins(assemble_operator(pde), pde)

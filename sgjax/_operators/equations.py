@@ -101,7 +101,7 @@ class OptimalityEquations(AbstractEquations):
     def __init__(self, problem: SampledProblem):
         aim = problem.typical_target, jnp.sqrt(problem.rho)
         self.state = centred(assemble_state_equation(problem.pde), aim)
-        self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde.box)
+        self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde)
         self.law = assemble_control_law(problem, self.state.operator)
         constraints = assemble_integrals(problem, self.state, self.law)
         if (bounds := problem.state_bounds) is not None:
@@ -109,7 +109,7 @@ class OptimalityEquations(AbstractEquations):
             constraints = assemble_state_bounds(bounds, *parts)
         self.constraints = constraints
         self.root_rho = self.law.root_rho
-        self.volume = problem.pde.box.volume
+        self.volume = problem.pde.volume
         self.weight = saddle_weight(self.state.operator, self.root_rho)
 
     @property

@@ -23,7 +23,7 @@ from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Number, Real
 from .controls.law import PointwiseControl, assemble_control_law
-from .lift import extend
+from .lift import extend, pinned_unknowns
 from .quadrature import GridQuadrature
 from .state_equation import StateEquation, assemble_state_equation
 
@@ -32,7 +32,7 @@ def _opened(pde: SampledPDE) -> SampledPDE:
     """The PDE with test functions that are free on every face."""
     faces = (
         SampledFace(f.axis, f.end, False, None, None, f.is_held)
-        if f.is_dirichlet or f.is_held
+        if f.is_dirichlet or f.is_held or f.is_periodic
         else f
         for f in pde.faces
     )
@@ -114,18 +114,24 @@ def _fluxes(
     pde: SampledPDE, equation: StateEquation, state: Volume, control: Volume | float
 ) -> Real:
     faces = (
-        dataclasses.replace(f, is_dirichlet=True) if f.is_held else f for f in pde.faces
+        dataclasses.replace(f, is_dirichlet=True, is_periodic=False)
+        if f.is_held or f.is_periodic
+        else f
+        for f in pde.faces
     )
     pde = dataclasses.replace(pde, faces=tuple(faces))
     space, held = equation.space, iter(())
     if any(face.is_dirichlet for face in pde.faces):
-        residual = equation.residual(space.from_legendre(state)) - control
+        lift = 0 if equation.lift is None else equation.lift  # That of Dirichlet holes.
+        residual = equation.residual(space.from_legendre(state - lift)) - control
+        if pde.pins is not None:
+            residual = jnp.where(pinned_unknowns(pde, space), 0, residual)
         held = iter(_dirichlet_fluxes(pde, space, residual))
     fluxes = [
         next(held) if f.is_dirichlet else _natural_flux(f, space, state)
         for f in pde.faces
     ]
-    return pde.box.volume * jnp.array(fluxes)
+    return pde.volume * jnp.array(fluxes)
 
 
 @jax.jit
@@ -150,6 +156,6 @@ def optimal_fluxes(
     fluxes = jnp.asarray(_fluxes(pde, equation, state, law.load_of(values)))
     for patch, u in zip(law.patches, values, strict=True):
         for (axis, end), weight in patch.place.inflows.items():
-            inflow = pde.box.volume * patch.place.coupling.integrate(weight * u)
+            inflow = pde.volume * patch.place.integrate(weight * u)
             fluxes = fluxes.at[2 * axis + end].add(inflow)
     return fluxes

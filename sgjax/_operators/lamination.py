@@ -7,6 +7,8 @@ surroundings. Integrating its α against the surrounding gradient would miss tha
 import itertools
 from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
+
 from .._basis.matrix import selection
 from .._basis.rules import ElementRule
 from .._sampling.grid import Grid
@@ -31,7 +33,11 @@ def _across(grid: Grid, axis: int, sides: Real, given: Coefficients) -> Coeffici
     )
 
     def jump(values: Real) -> Number:
-        return values - grid.layout.along(to_side, values, axis) if values.ndim else 0.0
+        if values.ndim == 0:
+            return 0.0
+        change = values - grid.layout.along(to_side, values, axis)
+        # A sliver of a hole widens it, and no flux crosses its face to be relieved.
+        return jnp.where(grid.is_void(), 0, change) if grid.holes else change
 
     if len(alpha) > dim:
         normal = alpha[axis * (dim + 1)]

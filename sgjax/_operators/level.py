@@ -64,7 +64,7 @@ def centred(
         aim: For a control problem, a typical value of the target, and √ρ.
     """
     operator, term = state.operator, state.nonlinearity
-    if any(any(basis.dirichlet) for basis in operator.bases):
+    if operator.is_pinned or any(any(basis.dirichlet) for basis in operator.bases):
         return state
     fixed, aim = jax.lax.stop_gradient((state, aim))
     level = _balancing_level(fixed, aim)
@@ -84,25 +84,27 @@ def settle_mean(
     The anchor turns an imbalance into a shift of the mean.
     """
     assert pde.mean is not None
-    space = assemble_operator(pde).space
-    shift, rate = inner(space.one(), state) - pde.mean, anchoring_rate(pde)
+    operator = assemble_operator(pde)
+    space, anchor, rate = operator.space, operator.anchor, anchoring_rate(pde)
+    assert anchor is not None
+    shift = inner(anchor, space.from_legendre(state)) - pde.mean
     loads = [(pde.source, 1.0), (control, 1.0)]
-    loads += [(face.value, pde.box.lengths[face.axis]) for face in pde.faces]
+    loads += [
+        (face.value, pde.box.lengths[face.axis]) for face in (*pde.faces, *pde.walls)
+    ]
     size = sum(
         GridQuadrature(space, samples.grid).integrate(abs(samples.values)) / length
         for samples, length in loads
         if samples is not None
     )
     if (sources := pde.point_sources) is not None:
-        size += (
-            abs(sources.values) * jnp.ones(len(sources.points))
-        ).sum() / pde.box.volume
+        size += (abs(sources.values) * jnp.ones(len(sources.points))).sum() / pde.volume
     # Quadrature leaves an imbalance in data that balance exactly.
     slack = epsilon() ** (1 / 3) * size + 10 * epsilon() ** 0.75 * rate * safe_norm(
         state
     )
     return (
         state - shift * space.one(),
-        rate * shift * pde.box.volume,
+        rate * shift * pde.volume,
         rate * abs(shift) > slack,
     )

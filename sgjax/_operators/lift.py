@@ -1,7 +1,5 @@
 """A smooth function that takes the Dirichlet values."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +7,22 @@ import numpy as np
 from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
+from .._basis.space import AbstractSpace, NodalSpace
 from .._sampling.faces import SampledFace
 from .._sampling.grid import lobatto_grid
 from .._sampling.pde import SampledPDE
 from .._types import Number, Real
+from .quadrature import GridQuadrature
 
 
-def _joined(axis: AbstractAxis) -> Matrix:
+def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
     """Replaces the two values at each node between elements by their mean."""
     tables = axis.pattern.tables
-    last = tables.entries.max(axis=1)[:-1]
-    pairs, entries = np.stack([last, last + 1], axis=1), np.arange(axis.size)[:, None]
+    last = tables.entries.max(axis=1)[: None if is_periodic else -1]
+    pairs, entries = (
+        np.stack([last, (last + 1) % axis.size], axis=1),
+        np.arange(axis.size)[:, None],
+    )
     exchange = np.broadcast_to([[-0.5, 0.5], [0.5, -0.5]], (len(pairs), 2, 2))
     parts = (
         Blocks(np.ones((axis.size, 1, 1)), entries, entries),
@@ -28,16 +31,16 @@ def _joined(axis: AbstractAxis) -> Matrix:
     return from_blocks(parts, (axis.size, axis.size))
 
 
-def _nodal_values(
-    face: SampledFace, axes: Sequence[AbstractAxis], offset: Number
-) -> Volume:
+def _nodal_values(face: SampledFace, pde: SampledPDE, offset: Number) -> Volume:
     """A face's values at its Lobatto nodes, with length one along its normal."""
     assert face.value is not None
     values, rules = face.value.values - offset, face.value.grid.rules
-    for i, (axis, rule) in enumerate(zip(axes, rules, strict=True)):
+    for i, (axis, rule) in enumerate(zip(pde.axes, rules, strict=True)):
         if values.ndim == 0 or i == face.axis:
             continue
-        matrices = [_joined(axis)] if axis.pattern.elements > 1 else []
+        is_periodic = pde.faces[2 * i].is_periodic
+        has_pairs = is_periodic or axis.pattern.elements > 1
+        matrices = [_joined(axis, is_periodic)] if has_pairs else []
         if not rule.is_lobatto:
             matrices[:0] = rule.projection(axis), axis.lobatto().vandermonde(axis)
         for matrix in matrices:
@@ -61,6 +64,7 @@ def dirichlet_offset(pde: SampledPDE) -> Real | None:
     Taken out before the lift is differentiated, it costs the gradient no digits.
     """
     values = [face.value for face in pde.faces if face.is_dirichlet]
+    values += [] if pde.pins is None else [pde.pins.values]
     if not values or values[0] is None or any(value is None for value in values):
         return None
     return jax.lax.stop_gradient(values[0].midrange[0])
@@ -85,10 +89,47 @@ def dirichlet_lift(pde: SampledPDE, offset: Number) -> Volume | None:
         on_face = layout.outer(vectors)
         count += on_face
         if face.value is not None:
-            values = _nodal_values(face, pde.axes, offset)
+            values = _nodal_values(face, pde, offset)
             along_slabs = values.ndim > 0 and face.axis != 0
             total += on_face * (layout.pad(values) if along_slabs else values)
     return extend(pde, total / jnp.maximum(count, 1))
+
+
+def _over_copies(pde: SampledPDE, space: AbstractSpace, values: Real) -> Volume:
+    """For each unknown, the sum over its node's copies in the Dirichlet holes."""
+    assert pde.pins is not None and isinstance(space, NodalSpace)
+    sums = []
+    for basis, rule in zip(space.bases, pde.pins.values.grid.rules, strict=True):
+        tables = basis.axis.tables
+        unknowns = basis.unknowns(tables.joined[tables.is_entry])
+        blocks = Blocks(
+            np.ones((len(unknowns), 1, 1)),
+            unknowns[:, None],
+            np.arange(len(unknowns))[:, None],
+        )
+        sums.append(from_blocks([blocks], (basis.size, len(rule.nodes))))
+    return space.layout.contract(sums, pde.pins.at_nodes * values)
+
+
+def pinned_unknowns(pde: SampledPDE, space: AbstractSpace) -> Volume:
+    return _over_copies(pde, space, jnp.ones(())) > 0.5
+
+
+def pinned_lift(
+    pde: SampledPDE, space: AbstractSpace, lift: Volume | None, offset: Number
+) -> Volume:
+    """The lift, with the holes' values, less `offset`, at the nodes that they hold."""
+    assert pde.pins is not None
+    pins, quadrature = pde.pins, GridQuadrature(space, pde.pins.values.grid)
+    change = pins.values.values - offset
+    if lift is not None:
+        change -= quadrature.evaluate(lift, in_legendre=True)
+    # A node's copies in the holes' elements are averaged, and set the others too.
+    count, total = (_over_copies(pde, space, x) for x in (jnp.ones(()), change))
+    roots = space.layout.outer([jnp.sqrt(w) for w in space.node_weights()])
+    mean = jnp.where(count > 0.5, total / jnp.maximum(count, 0.5), 0)
+    change = space.to_legendre(roots * mean)
+    return change if lift is None else lift + change
 
 
 def extend(pde: SampledPDE, boundary: Volume) -> Volume:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
+from .._fields.charts import AbstractChart
 from .._fields.datum import map_over_grid
 from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._sampling.tracing import FrozenFunction
 from .._types import Real
-from .cdr_operator import CDROperator, anchoring_rate, assemble_operator
-from .lift import dirichlet_lift, dirichlet_offset
+from .cdr_operator import CDROperator, anchoring_rate, assemble_operator, with_pins
+from .lift import dirichlet_lift, dirichlet_offset, pinned_lift
 from .mass import MassTerm
 from .quadrature import GridQuadrature, PointQuadrature
 
@@ -24,6 +25,7 @@ class Nonlinearity(eqx.Module):
     quadrature: GridQuadrature
     axes: list[Real]
     lift: Real
+    chart: AbstractChart | None = None
 
     def derivative(self, y: Volume, order: int) -> Real:
         """∂ᵏN/∂yᵏ at the nodes."""
@@ -33,11 +35,14 @@ class Nonlinearity(eqx.Module):
 
         def pointwise(value: Real, x: Real, k: int = order) -> Real:
             if k == 0:
-                return self.function(value, x).reshape(())
+                point = x if self.chart is None else self.chart.position(x)
+                return self.function(value, point).reshape(())
             lower = lambda v: pointwise(v, x, k - 1)
             return jax.jvp(lower, (value,), (jnp.ones_like(value),))[1]
 
-        return map_over_grid(pointwise, self.axes, self.quadrature.space.layout, values)
+        layout, density = self.quadrature.space.layout, self.quadrature.grid.density
+        found = map_over_grid(pointwise, self.axes, layout, values)
+        return found if density is None else jnp.where(density > 0, density * found, 0)
 
 
 class StateEquation(eqx.Module):
@@ -93,11 +98,13 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     operator = assemble_operator(pde)
     space, offset = operator.space, dirichlet_offset(pde)
     lift = dirichlet_lift(pde, 0.0 if offset is None else offset)
+    if pde.pins is not None:
+        lift = pinned_lift(pde, space, lift, 0.0 if offset is None else offset)
 
     def load_of(samples: Samples) -> Volume:
         return GridQuadrature(space, samples.grid).load(samples.values)
 
-    if any(face.is_dirichlet for face in pde.faces):
+    if pde.has_dirichlet or pde.source.grid.density is not None:
         load = load_of(pde.source)
     else:  # The source may hold the level, whose rounding must stay out of the rest.
         typical = jax.lax.stop_gradient(pde.source.midrange[0])
@@ -108,13 +115,16 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
     for face in pde.faces:
         if face.value is not None and not (face.is_dirichlet or face.is_held):
             load += load_of(face.value) / space.lengths[face.axis]
+    for wall in pde.walls:
+        if wall.value is not None:
+            load += load_of(wall.value) / space.lengths[wall.axis]
     if (sources := pde.point_sources) is not None:
         points = PointQuadrature(space, sources.in_reference(pde.box))
-        load += points.against(points.modes, sources.values / pde.box.volume)
+        load += points.against(points.modes, sources.values / pde.volume)
     load = operator.interior(load)
     for face in pde.faces:
-        if face.is_held and face.value is not None and face.coefficient is not None:
-            scale = face.coefficient.values / space.lengths[face.axis]
+        if face.is_held and face.value is not None and face.gain is not None:
+            scale = face.gain / space.lengths[face.axis]
             load += scale * load_of(face.value)
     if pde.mean is not None and operator.anchor is not None:
         load += anchoring_rate(pde) * pde.mean * operator.anchor
@@ -130,6 +140,10 @@ def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
         quadrature = GridQuadrature(space, grid)
         nodal_lift = jnp.zeros(()) if lift is None else quadrature.evaluate(lift, True)
         nonlinearity = Nonlinearity(
-            pde.nonlinearity.function, quadrature, grid.axes(pde.box), nodal_lift
+            pde.nonlinearity.function,
+            quadrature,
+            grid.axes(pde.box),
+            nodal_lift,
+            pde.nonlinearity.chart,
         )
-    return StateEquation(operator, load, lift, nonlinearity)
+    return StateEquation(with_pins(operator, pde), load, lift, nonlinearity)

@@ -37,8 +37,12 @@ class AbstractSystem(eqx.Module):
         """The transposed system."""
 
     @abc.abstractmethod
+    def modal_inverse(self, diagonal: Volume) -> Callable[[Vector], Vector]:
+        """`diagonal_inverse`, on the coefficients of eigenfunctions."""
+
     def diagonal_inverse(self, diagonal: Volume) -> Callable[[Vector], Vector]:
         """The inverse of the system with this diagonal for B, and uniform masses."""
+        return self.operator.space.in_eigenbasis(self.modal_inverse(diagonal))
 
     def residual_floor(self, x: Vector) -> Number:
         """The weighted residual that merely storing this solution leaves."""
@@ -63,7 +67,7 @@ class ForwardSystem(AbstractSystem):
     def transpose(self):
         return ForwardSystem(self.operator.transpose(), self.weight)
 
-    def diagonal_inverse(self, diagonal):
+    def modal_inverse(self, diagonal):
         # At a resonance, leave the residual standing so that the solve fails.
         rounding = (
             64 * jnp.finfo(diagonal.dtype).eps * abs(self.operator.midrange_gamma)
@@ -71,7 +75,7 @@ class ForwardSystem(AbstractSystem):
         singular = abs(diagonal) <= rounding
         stand_in = abs(self.operator.midrange_gamma) + least_diffusion(self.operator)
         factor = 1 / jnp.where(singular, stand_in, diagonal)
-        return self.operator.space.in_eigenbasis(lambda residual: factor * residual)
+        return lambda residual: factor * residual
 
     @property
     def is_diagonal(self):
@@ -124,12 +128,13 @@ class SaddleSystem(AbstractSystem):
     def residual_floor(self, x):
         return self.weight.residual_floor(x, self.control_mass)
 
-    def diagonal_inverse(self, diagonal):
+    def modal_inverse(self, diagonal):
         o, c = self.state_mass.level, self.control_mass.level
         b = self.root_rho * diagonal
         factor = 1 / (o * c + b**2)
-        return self.operator.space.in_eigenbasis(
-            lambda r: ((c * r[0] + b * r[1]) * factor, (b * r[0] - o * r[1]) * factor)
+        return lambda r: (
+            (c * r[0] + b * r[1]) * factor,
+            (b * r[0] - o * r[1]) * factor,
         )
 
     @property

@@ -10,8 +10,7 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
-from .._fields.box import Box
-from .._sampling.pde import SampledPoints
+from .._sampling.pde import SampledPDE, SampledPoints
 from .._sampling.problem import SampledFaceTracking, SampledTracking
 from .._types import Real
 from .mass import Mass, MassTerm
@@ -72,7 +71,7 @@ def _on_faces(sampled: SampledFaceTracking, state: StateEquation) -> SummedTrack
     space, terms, parts = state.space, [], []
     for target in sampled.targets:
         assert target.grid.face is not None
-        weight = 1 / space.lengths[target.grid.face[0]]
+        weight = target.grid.measure() / space.lengths[target.grid.face[0]]
         terms.append(MassTerm(GridQuadrature(space, target.grid), weight))
         mass = Mass(None, (terms[-1],), jnp.ones(()))
         parts.append(_weighted(state, terms[-1], target.values, mass))
@@ -109,23 +108,23 @@ def _weighted(
 def assemble_tracking(
     sampled: SampledTracking | SampledPoints | SampledFaceTracking,
     state: StateEquation,
-    box: Box,
+    pde: SampledPDE,
 ) -> AbstractTracking:
     space, one = state.space, jnp.ones(())
     if isinstance(sampled, SampledFaceTracking):
         return _on_faces(sampled, state)
     if isinstance(sampled, SampledPoints):
         term = MassTerm(
-            PointQuadrature(space, sampled.in_reference(box)), 1 / box.volume
+            PointQuadrature(space, sampled.in_reference(pde.box)), 1 / pde.volume
         )
         target = jnp.broadcast_to(sampled.values, sampled.points.shape[:1])
         return _weighted(state, term, target, Mass(None, (term,), one))
 
     grid, target = sampled.target.grid, sampled.target.values
     if sampled.region is not None:
-        term = MassTerm(GridQuadrature(space, grid), grid.indicator())
+        term = MassTerm(GridQuadrature(space, grid), grid.measure())
         coarse = MassTerm(
-            GridQuadrature(space, sampled.region), sampled.region.indicator()
+            GridQuadrature(space, sampled.region), sampled.region.measure()
         )
         return _weighted(state, term, target, Mass(None, (coarse,), one))
     if sampled.weight is None or sampled.weight.is_constant:

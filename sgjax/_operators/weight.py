@@ -89,7 +89,11 @@ def typical_alpha(operator: CDROperator) -> Float[Real, " d"]:
     forms = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
     # A sliver's α may be negative, but has no weight.
     logarithms = (jnp.log(jnp.where(f.weight > 0, f.weight, 1)) for f in forms)
-    means = jnp.stack(list(map(operator.quadrature.integrate, logarithms)))
+    integrate, solid = operator.quadrature.integrate, operator.solid
+    if solid is None:
+        means = jnp.stack(list(map(integrate, logarithms)))
+    else:
+        means = jnp.stack([integrate(solid * x) for x in logarithms]) / integrate(solid)
     return jax.lax.stop_gradient(jnp.exp(means)).astype(operator.space.dtype)
 
 
@@ -110,7 +114,9 @@ def _diagonals(operator: CDROperator) -> tuple[Volume, Volume | None]:
         return full, None
 
     def capped(basis: FourierLikeBasis) -> FourierLikeBasis:
-        top = FourierLikeBasis(basis.degree, basis.dirichlet).eigenvalues[-1]
+        top = FourierLikeBasis(
+            basis.degree, basis.dirichlet, basis.periodic
+        ).eigenvalues[-1]
         return eqx.tree_at(
             lambda b: b.eigenvalues, basis, jnp.minimum(basis.eigenvalues, top)
         )

@@ -21,6 +21,7 @@ from .._sampling.problem import SampledFaceTracking, SampledProblem
 from .._sampling.sampler import Samples
 from .._types import Number, Real
 from .base import AbstractPreconditioner
+from .profile import ProfilePreconditioner
 from .robust.medium import steepest_step
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
@@ -42,6 +43,7 @@ class Either(AbstractPreconditioner):
 
     is_hard: Bool[Array, ""]
     is_semilinear: bool = eqx.field(static=True)
+    easy: AbstractPreconditioner
     is_to_scale: ClassVar[bool] = True
 
     def prepare(self, system):
@@ -53,7 +55,7 @@ class Either(AbstractPreconditioner):
         blank = lambda: jax.tree.map(jnp.zeros_like, set_up.eval_shape())
         levels = jax.lax.cond(is_hard, set_up, blank)
         robust = lambda residual: levels.apply(system, residual)
-        paper = SGPreconditioner().prepare(system)
+        paper = self.easy.prepare(system)
         return lambda residual: jax.lax.cond(is_hard, robust, paper, residual)
 
 
@@ -150,6 +152,7 @@ def choose_preconditioner(
     )
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     undecided = []
+    easy = ProfilePreconditioner() if pde.is_revolved else SGPreconditioner()
     for measure in _difficulties(pde, problem):
         try:
             if measure > 1:
@@ -159,5 +162,5 @@ def choose_preconditioner(
     is_semilinear = pde.nonlinearity is not None
     # Every device would hold the coarse matrix, needed or not.
     if not (undecided or is_semilinear) or pde.layout.parts > 1:
-        return SGPreconditioner()
-    return Either(_any(undecided), is_semilinear)
+        return easy
+    return Either(_any(undecided), is_semilinear, easy)

@@ -6,6 +6,7 @@ from .._sampling.problem import SampledProblem
 from .automatic import Either, choose_preconditioner
 from .base import AbstractPreconditioner
 from .cells.balancing import CellPreconditioner
+from .profile import ProfilePreconditioner
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
 
@@ -34,7 +35,8 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
     if isinstance(preconditioner, SGPreconditioner):
         return preconditioner.alpha is None and preconditioner.gamma is None
     return isinstance(
-        preconditioner, RobustPreconditioner | CellPreconditioner | Either
+        preconditioner,
+        RobustPreconditioner | CellPreconditioner | Either | ProfilePreconditioner,
     )
 
 
@@ -46,9 +48,11 @@ def default_preconditioner(
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     if not pde.is_cut:
         return choice
+    if pde.alpha.grid.holes:
+        return CellPreconditioner(columns=_stacked_axes(pde))
     is_short = max(axis.pattern.nodes for axis in pde.axes) <= _LONGEST_AXIS
     return (
         choice
-        if isinstance(choice, SGPreconditioner) and is_short
+        if isinstance(choice, SGPreconditioner | ProfilePreconditioner) and is_short
         else CellPreconditioner(columns=_stacked_axes(pde))
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import equinox as eqx
+import numpy as np
 
 from .._fields.datum import Datum, as_datum
 
@@ -45,6 +46,14 @@ class Robin(AbstractBoundaryCondition):
         self.value = as_datum(value, "value")
 
 
+class Periodic(AbstractBoundaryCondition):
+    """y and its flux are the same on the two faces of an axis. Give it for both."""
+
+    @property
+    def value(self) -> Datum:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return np.zeros(())
+
+
 Boundary = AbstractBoundaryCondition | Mapping[str, AbstractBoundaryCondition]
 
 
@@ -71,4 +80,16 @@ def by_face(boundary: Boundary, dim: int) -> dict[str, AbstractBoundaryCondition
                 f"`boundary` holds {condition!r}; wrap it in `Dirichlet`, `Neumann` "
                 "or `Robin`."
             )
-    return {name: given[name] if name in given else Dirichlet() for name in names}
+    conditions = {name: given[name] if name in given else Dirichlet() for name in names}
+    for pair in zip(names[::2], names[1::2], strict=True):
+        if sum(isinstance(conditions[name], Periodic) for name in pair) == 1:
+            raise ValueError(
+                f"`boundary` is `Periodic` on only one of {pair[0]} and {pair[1]}; "
+                "give it for both faces of the axis."
+            )
+    return conditions
+
+
+def periodic_axes(boundary: Boundary, dim: int) -> tuple[int, ...]:
+    lower = list(by_face(boundary, dim).values())[::2]
+    return tuple(i for i, face in enumerate(lower) if isinstance(face, Periodic))

@@ -1,12 +1,20 @@
 """The convection-diffusion-reaction equation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 
+from .._checks import is_zero, settle
 from .._fields.box import Box, require_box
 from .._fields.datum import Datum, StoredDatum, as_datum, as_function
-from .boundary import Boundary, Dirichlet, by_face
+from .boundary import Boundary, Dirichlet, Neumann, by_face
+from .geometry import (
+    AbstractGeometry,
+    Axisymmetric,
+    Hole,
+    checked_geometry,
+    checked_holes,
+)
 from .summary import summarise
 
 _HOMOGENEOUS = Dirichlet(0)
@@ -14,6 +22,13 @@ _HOMOGENEOUS = Dirichlet(0)
 
 def _optional(datum: Datum | None, name: str) -> StoredDatum | None:
     return None if datum is None else as_datum(datum, name)
+
+
+def _with_axis(boundary: Boundary, dim: int) -> Boundary:
+    """Nothing flows through r = 0."""
+    if isinstance(boundary, Mapping):
+        return {"left": Neumann(), **boundary}
+    return by_face(boundary, dim) | {"left": Neumann()}
 
 
 class CDR(eqx.Module):
@@ -33,6 +48,11 @@ class CDR(eqx.Module):
         boundary: One condition for all faces, or a dict keyed `left`, `right` (x₀),
             `bottom`, `top` (x₁), `back`, `front` (x₂). A face left out is
             `Dirichlet(0)`.
+        holes: Pairs of a box that is cut out of the domain, and the condition on its
+            faces. They may touch the domain's faces, and need `Elements`. Faces of two
+            holes that lie in one plane have separate derivatives only if insulated;
+            otherwise move them together, or set them apart.
+        geometry: `Axisymmetric()` or `Mapped(function)`; by default the box itself.
     """
 
     box: Box
@@ -43,6 +63,8 @@ class CDR(eqx.Module):
     velocity: Datum | None
     nonlinearity: Callable | None
     boundary: Boundary
+    holes: tuple[Hole, ...]
+    geometry: AbstractGeometry | None
 
     def __init__(
         self,
@@ -55,6 +77,8 @@ class CDR(eqx.Module):
         velocity: Datum | None = None,
         nonlinearity: Callable | None = None,
         boundary: Boundary = _HOMOGENEOUS,
+        holes: Sequence[Hole] = (),
+        geometry: AbstractGeometry | None = None,
     ):
         require_box(box, "box")
         by_face(boundary, box.dim)
@@ -69,7 +93,16 @@ class CDR(eqx.Module):
         self.source = as_datum(source, "source")
         self.velocity = _optional(velocity, "velocity")
         self.nonlinearity = None if nonlinearity is None else as_function(nonlinearity)
+        self.holes = checked_holes(holes, box)
+        self.geometry = checked_geometry(geometry, box.dim)
+        if isinstance(geometry, Axisymmetric) and is_zero(settle(box.lower)[0, None]):
+            boundary = _with_axis(boundary, box.dim)
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(
+            {"holes": (), "geometry": None} | state
+        )  # Older pickles lack these.
 
     def __repr__(self) -> str:
         return summarise(self)

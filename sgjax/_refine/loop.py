@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Layout
-from .._basis.elements import Degree
+from .._basis.elements import Degree, Elements
 from .._basis.pattern import Pattern
 from .._checks import Faults, as_count, as_scalar, epsilon, is_known
 from .._fields.box import unpin
@@ -53,6 +53,9 @@ def _distances(coarse: AbstractSolution, rich: AbstractSolution) -> list[Real]:
     weights, distances = [rule.weights for rule in grid.rules], []
     for pair in zip(coarse.compared(), rich.compared(), strict=True):
         a, b = (unpin(field).values_on(grid.axes(box), layout) for field in pair)
+        if (domain := rich.state.domain) is not None:
+            solid = domain.solid(box, grid.axes(box), layout)
+            a, b = solid * a, solid * b
         peak = jnp.maximum(abs(a - b).max(), jnp.finfo(a.dtype).tiny)
         distances.append(
             peak * jnp.sqrt(layout.at_point(weights, ((a - b) / peak) ** 2))
@@ -93,9 +96,15 @@ class _Search:
         self.is_thin = any(isinstance(place, Faces | Actuators) for place in places)
         self.throw = options.pop("throw", True)
         if isinstance(problem, CDR):
-            self.box, self.features = problem.box, pde_features(problem, self.control)
+            self.box, self.features = (
+                problem.box,
+                pde_features(problem, Faults(), self.control),
+            )
         else:
-            self.box, self.features = problem.pde.box, problem_features(problem)
+            self.box, self.features = (
+                problem.pde.box,
+                problem_features(problem, Faults()),
+            )
 
     def run(self, plan: Plan, throw: bool = False) -> AbstractSolution:
         run: Callable = simulate if isinstance(self.problem, CDR) else solve
@@ -116,8 +125,10 @@ class _Search:
 
     def check_data(self, plan: Plan) -> None:
         """Samples the problem, so that bad data are refused as a solve would."""
+        has_holes = self.features.domain is not None and self.features.domain.holes
+        space = Elements(min(*plan.degree, 4)) if has_holes else plan.degree
         sampler = make_sampler(
-            self.box, plan.degree, self.features, Layout(), Faults(), least_degree=1
+            self.box, space, self.features, Layout(), Faults(), least_degree=1
         )
         if isinstance(self.problem, CDR):
             sample_pde(self.problem, sampler)
@@ -152,6 +163,10 @@ class _Search:
         observe = getattr(self.problem, "observe", None)
         if isinstance(observe, Sensors):
             points = np.reshape(observe.points, (-1, dim))
+            if (domain := self.features.domain) is not None:
+                points = np.asarray(
+                    domain.located(self.box, points, "observe", Faults())
+                )
             for axis in range(dim if len(points) <= _MOST_SENSORS[dim] else 0):
                 plan = plan.cut(axis, points[:, axis])
         if not given.has_elements and plan.has_elements:
@@ -252,7 +267,7 @@ def refine(
 
 def _refine(search: _Search, plan: Plan, tol: float) -> AbstractSolution:
     search.check_data(plan)
-    functions = surveys(search.problem, search.control)
+    functions = surveys(search.problem, search.control, search.features.domain)
     _require_known([survey.datum for survey in functions])
     plan, data_degrees = search.first_plan(plan, functions)
     has_kinks = any(

@@ -13,6 +13,7 @@ from .._checks import epsilon, working_dtype
 from .._fields.box import Box, is_region, to_physical, to_reference
 from .._fields.boxed import AbstractBoxedDatum, at_points
 from .._fields.datum import AbstractCompoundDatum, AbstractDatum, Datum
+from .._fields.domain import Domain
 from .._fields.gridded import Gridded
 from .._fields.piecewise import Piecewise
 from .._problem.boundary import by_face
@@ -153,7 +154,15 @@ def _functions(
         yield datum, lower, upper
 
 
-def surveys(problem: ControlProblem | CDR, control: Datum | None) -> list[Survey]:
+def _frozen(part: Datum, name: str, dim: int, domain: Domain | None) -> AbstractDatum:
+    if domain is not None and domain.holes:
+        part = Piecewise([(hole, 1) for hole in domain.holes], part)
+    return freeze(part, name, dim, domain=domain)
+
+
+def surveys(
+    problem: ControlProblem | CDR, control: Datum | None, domain: Domain | None
+) -> list[Survey]:
     """One for each function of a problem that has passed the checks of a solve."""
     pde = problem if isinstance(problem, CDR) else problem.pde
     corners = lambda box: (np.asarray(box.lower, float), np.asarray(box.upper, float))
@@ -190,7 +199,7 @@ def surveys(problem: ControlProblem | CDR, control: Datum | None) -> list[Survey
             ]
         found += [("weight", c.weight, whole, False) for c in problem.constraints]
     return [
-        Survey(name, freeze(part, name, pde.box.dim), lower, upper)
+        Survey(name, _frozen(part, name, pde.box.dim, domain), lower, upper)
         for name, datum, (a, b), is_coefficient in found
         for part, lower, upper in _functions(datum, a, b, is_coefficient)
     ]

@@ -162,7 +162,7 @@ def sample_actuation(
         checked_sparsity(problem.sparsity, sampler.faults),
     )
     data = [r.datum for r in _limit_requests(problem) + _weight_requests(problem)]
-    if all(x is None for x in [place, sparsity, *data]):
+    if all(x is None for x in [place, sparsity, sampler.domain, *data]):
         return None
     if isinstance(place, Actuators):
         patches = [_on_actuators(problem, place.shapes, sampler)]
@@ -182,4 +182,6 @@ def sample_actuation(
         if sampler.mesh.is_cut
         else not any(knots(data, i) for i in range(sampler.box.dim))
     )
-    return SampledActuation(tuple(patches), sparsity, place is None and is_exact)
+    return SampledActuation(
+        tuple(patches), sparsity, place is None and is_exact and sampler.domain is None
+    )

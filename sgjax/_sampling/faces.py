@@ -12,10 +12,11 @@ import numpy as np
 from .._basis.contraction import Layout
 from .._checks import epsilon, is_zero
 from .._fields.datum import Datum, StoredDatum, as_datum
-from .._problem.boundary import FACES, Dirichlet, Robin, by_face
+from .._problem.boundary import FACES, Dirichlet, Periodic, Robin, by_face
 from .._problem.cdr import CDR
-from .._types import Face
+from .._types import Face, Real
 from .mesh import peek
+from .pullback import weighted
 from .resolution import Trouble
 from .sampler import Request, Sampler, Samples
 
@@ -28,7 +29,7 @@ class SampledFace(eqx.Module):
 
     Attributes:
         is_held: Whether it is a Dirichlet face whose values a control moves. It stays
-            open in the space, and `coefficient` scales its equation, y = value.
+            open in the space, and its equation, y = value, is scaled by `gain`.
     """
 
     axis: int = eqx.field(static=True)
@@ -37,6 +38,8 @@ class SampledFace(eqx.Module):
     value: Samples | None
     coefficient: Samples | None
     is_held: bool = eqx.field(static=True, default=False)
+    is_periodic: bool = eqx.field(static=True, default=False)
+    gain: Real | None = None
 
 
 def unless_zero(
@@ -60,20 +63,35 @@ def _held_face(
         sampler.mesh.axes[axis].lobatto().weights[-end] * sampler.box.lengths[axis]
     )
     scale = jax.lax.stop_gradient(_HOLDING * alpha.high.max() / thickness)
+    sampler = sampler.without_holes()
     grid, _ = sampler.sample([], gauss=True, face=where)
-    coefficient = Samples(grid, (scale,), scale[None], scale[None])
-    samples = None if value is None else sampler.load(name, value, face=where)
-    return SampledFace(axis, end, False, samples, coefficient, is_held=True)
+    coefficient = weighted(Samples(grid, (scale,), scale[None], scale[None]))
+    samples = (
+        None
+        if value is None
+        else weighted(
+            sampler.load(name, value, face=where, gauss=grid.density is not None)
+        )
+    )
+    return SampledFace(axis, end, False, samples, coefficient, is_held=True, gain=scale)
 
 
 def sample_faces(
     pde: CDR, alpha: Samples, sampler: Sampler, controlled: Collection[Face]
 ) -> tuple[SampledFace, ...]:
     # A face is small, and Dirichlet data are spread through the volume from it.
-    whole = dataclasses.replace(sampler, layout=Layout())
+    whole = dataclasses.replace(sampler.without_holes(), layout=Layout())
     faces = []
     for k, (face, condition) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
         name, where = f"boundary[{face!r}]", divmod(k, 2)
+        if isinstance(condition, Periodic):
+            if where in controlled:
+                raise ValueError(
+                    f"`actuate` names the {face} face, which is `Periodic` and has no "
+                    "value to control; give it another condition."
+                )
+            faces.append(SampledFace(*where, False, None, None, is_periodic=True))
+            continue
         is_dirichlet = isinstance(condition, Dirichlet)
         value = unless_zero(condition.value, name)
         if is_dirichlet and where in controlled:
@@ -82,7 +100,7 @@ def sample_faces(
         if value is not None and is_dirichlet:
             _, (value,) = whole.sample([Request(name, value)], face=where)
         elif value is not None:
-            value = sampler.load(name, value, face=where)
+            value = weighted(sampler.load(name, value, face=where))
         coefficient = None
         if isinstance(condition, Robin):
             coefficient = unless_zero(condition.coefficient, name)
@@ -91,6 +109,7 @@ def sample_faces(
             _, (coefficient,) = sampler.sample(
                 [request], gauss=True, use="coefficient", face=where
             )
+            coefficient = weighted(coefficient)
         if value is None and coefficient is None:
             faces.append(_homogeneous_face(*where, is_dirichlet))
         else:

@@ -41,7 +41,7 @@ def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
     axes, dim = sampler.mesh.axes, sampler.box.dim
     if not isinstance(guess, Field):
         quiet = dataclasses.replace(
-            sampler, rough=[], troubles=[]
+            sampler.without_holes(), rough=[], troubles=[]
         )  # It is only a guess.
         _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])
         return _project(samples, axes)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax
 
 from .._fields.box import Box
+from .._fields.charts import AbstractChart
 from .._fields.datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum
+from .._fields.domain import Domain
 from .tracing import FrozenFunction
 
 # For each box of a grid, by `id`: the nodes of each axis that lie inside it.
@@ -23,11 +25,25 @@ class Function(AbstractDatum):
         return self.function.shape
 
 
+class PhysicalFunction(AbstractDatum):
+    """A function of the physical point, as one of the box's coordinates."""
+
+    function: Function
+    chart: AbstractChart
+
+    def value_at(self, point):
+        return self.function.value_at(self.chart.position(point))
+
+    def value_shape(self):
+        return self.function.value_shape()
+
+
 class _Freezer(NamedTuple):
     name: str
     dim: int
     masks: Masks
     is_stored: bool = False
+    domain: Domain | None = None
 
     def __call__(self, value: Datum) -> AbstractDatum:
         datum = as_datum(value, self.name)
@@ -35,7 +51,13 @@ class _Freezer(NamedTuple):
             return datum.frozen(self)
         if callable(datum):
             shape, is_stored = (self.dim,), self.is_stored
-            return Function(FrozenFunction(datum, self.name, shape, keep=is_stored))
+            function = Function(FrozenFunction(datum, self.name, shape, keep=is_stored))
+            chart = self.domain and self.domain.chart
+            return (
+                PhysicalFunction(function, chart)
+                if chart and chart.moves_points
+                else function
+            )
         return Constant(datum)
 
     def masks_of(self, box: Box) -> BoxMasks | None:
@@ -43,14 +65,20 @@ class _Freezer(NamedTuple):
 
 
 def freeze(
-    value: Datum, name: str, dim: int, masks: Masks | None = None
+    value: Datum,
+    name: str,
+    dim: int,
+    masks: Masks | None = None,
+    domain: Domain | None = None,
 ) -> AbstractDatum:
-    return _Freezer(name, dim, masks or {})(value)
+    return _Freezer(name, dim, masks or {}, domain=domain)(value)
 
 
-def freeze_to_store(value: Datum, name: str, dim: int) -> AbstractDatum:
+def freeze_to_store(
+    value: Datum, name: str, dim: int, domain: Domain | None = None
+) -> AbstractDatum:
     """`freeze`, for a result that the user may pickle, or save leaf by leaf."""
     is_function = lambda node: isinstance(node, FrozenFunction)
     pinned = lambda node: node.pinned() if is_function(node) else node
-    frozen = _Freezer(name, dim, {}, is_stored=True)(value)
+    frozen = _Freezer(name, dim, {}, True, domain)(value)
     return jax.tree.map(pinned, frozen, is_leaf=is_function)

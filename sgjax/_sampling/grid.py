@@ -13,13 +13,20 @@ from jaxtyping import Float
 from .._basis import legendre
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout, Volume
+from .._basis.matrix import array_module, take
 from .._basis.rules import AbstractRule, ElementRule, Pieces, Rule
-from .._fields.box import Box, to_physical, within
+from .._fields.box import Box, to_physical, to_reference, within
 from .._fields.datum import BoxMasks
 from .._types import Real
 from .cut_rules import element_rule, polynomial_rule
 from .freezing import Masks
 from .mesh import Mesh
+
+
+def union(boxes: Sequence[BoxMasks], layout: Layout) -> Volume:
+    """Which nodes of a grid lie in any of some boxes."""
+    inside = (functools.reduce(operator.and_, layout.spread(m, "edge")) for m in boxes)
+    return functools.reduce(operator.or_, inside)
 
 
 class Grid(eqx.Module):
@@ -30,6 +37,10 @@ class Grid(eqx.Module):
     region: tuple[BoxMasks, ...] = ()
     # The axis and the end of the face to which it is confined, if it is.
     face: tuple[int, int] | None = eqx.field(static=True, default=None)
+
+    # Physical measure over the box's, in units of its typical value, if that varies.
+    density: Volume | None = None
+    holes: tuple[BoxMasks, ...] = ()
 
     @property
     def is_lobatto(self) -> bool:
@@ -52,6 +63,18 @@ class Grid(eqx.Module):
             return jnp.ones(())
         boxes = [self.layout.outer(masks) for masks in self.region]
         return functools.reduce(operator.or_, boxes).astype(float)
+
+    def measure(self) -> Volume:
+        """`indicator`, times any density."""
+        return (
+            self.indicator()
+            if self.density is None
+            else self.indicator() * self.density
+        )
+
+    def is_void(self) -> Volume:
+        """Whether each node lies in a hole."""
+        return union(self.holes, self.layout)
 
     def project(self, values: Volume, axes: Sequence[AbstractAxis]) -> Volume:
         pairs = zip(self.rules, axes, strict=True)
@@ -77,6 +100,20 @@ def _face_rule(axis: AbstractAxis, end: int) -> AbstractRule:
     return ElementRule(t, np.ones(1), (pieces,))
 
 
+def _plane_rule(
+    box: Box, index: int, axis: AbstractAxis, plane: Real, side: int
+) -> tuple[AbstractRule, Real]:
+    """The rule on a cut, in the element on one side, and that element's middle."""
+    assert isinstance(axis, ElementAxis)
+    edges, t = axis.element_edges(), to_reference(box, index, plane[None])
+    edge, xp = abs(edges - t[0]).argmin()[None], array_module(edges, t)
+    element = xp.clip(edge - 1 + side, 0, axis.pattern.elements - 1)
+    middle = (take(edges, element) + take(edges, element + 1)) / 2
+    local = (2.0 * (edge - element) - 1)[None]
+    rule = ElementRule(t, np.ones(1), (Pieces(element, local),))
+    return rule, to_physical(box, index, middle)
+
+
 def fit_grid(
     box: Box,
     mesh: Mesh,
@@ -86,6 +123,7 @@ def fit_grid(
     region: Sequence[Box] = (),
     cuts: Sequence[Box] = (),
     face: tuple[int, int] | None = None,
+    plane: Real | None = None,
 ) -> tuple[Grid, Masks]:
     """The Lobatto grid, unless one of the options asks for another.
 
@@ -94,6 +132,8 @@ def fit_grid(
         region: Boxes whose union the grid has to cover, instead of all of `box`.
         cuts: Boxes on whose faces the integrand jumps.
         face: An axis and its end, 0 or 1, to which the grid is confined.
+        plane: Where on that axis, if not at the box's face. The grid is then read on
+            the plane's side that is towards that end.
     """
     rules, masks = [], []
     for i, axis in enumerate(mesh.axes):
@@ -103,6 +143,12 @@ def fit_grid(
             rule = _face_rule(axis, face[1])
             x = to_physical(box, i, rule.nodes)
             inside = [within(other, i, x) for other in [*region, *cuts]]
+            if plane is not None:
+                rule, x = _plane_rule(box, i, axis, plane, face[1])
+                inside = [np.ones(1, bool)] * len(region)
+                inside += [
+                    (other.lower[i] < x) & (x < other.upper[i]) for other in cuts
+                ]
         elif mesh.is_cut:
             rule, inside = element_rule(box, i, mesh, region, cuts, knots, count)
         elif region or cuts or len(knots):
@@ -117,6 +163,6 @@ def fit_grid(
         masks.append(inside)
     by_box = list(zip(*masks, strict=False))
     # One polynomial's grid covers only the span of the region.
-    union = tuple(by_box[: len(region)]) if len(region) > 1 or mesh.is_cut else ()
+    boxes = tuple(by_box[: len(region)]) if len(region) > 1 or mesh.is_cut else ()
     by_identity = dict(zip(map(id, cuts), by_box[len(region) :], strict=True))
-    return Grid(tuple(rules), layout, union, face), by_identity
+    return Grid(tuple(rules), layout, boxes, face), by_identity

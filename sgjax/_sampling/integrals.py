@@ -14,8 +14,10 @@ from .._checks import Faults, as_real, settle
 from .._fields.box import Region, to_reference
 from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import AbstractDatum, Axes
+from .._fields.domain import Domain
 from .._problem.control import as_boxes
 from .._types import Real
+from .domain import with_density
 from .freezing import freeze
 from .grid import Detail, Grid, fit_grid
 from .mesh import Mesh
@@ -32,8 +34,13 @@ def _integrate(grid: Grid, values: Volume) -> list[Real]:
         [rule.weights for rule in grid.rules],
         grid.layout.padded(grid.shape),
     )
-    inside = jnp.broadcast_to(grid.indicator(), shape)
+    inside = jnp.broadcast_to(grid.measure(), shape)
     return [grid.layout.at_point(weights, inside * x) for x in (values, 1)]
+
+
+def grid_mean(grid: Grid) -> Real:
+    """That of its density."""
+    return _integrate(grid, np.ones(()))[1]
 
 
 def region_integral(
@@ -52,7 +59,14 @@ def region_integral(
         joined = array_module(positions).concatenate([np.zeros(0), *positions])
         details.append(Detail(count, to_reference(plain, axis, joined)))
     mesh, layout = Mesh(polynomials((1,) * box.dim)), datum.own_layout()
-    grid, masks = fit_grid(box, mesh, layout, details, region=boxes, cuts=datum.jumps())
+    domain = datum.domain or Domain(None, ())
+    if domain.chart is not None:  # The density is no polynomial.
+        details = [
+            Detail(2 * n + 2, t) for n, (_, t) in zip(counts, details, strict=True)
+        ]
+    cuts = [*datum.jumps(), *domain.holes]
+    grid, masks = fit_grid(box, mesh, layout, details, region=boxes, cuts=cuts)
+    grid = with_density(grid, masks, domain, box, 1.0)
     values = _values(freeze(datum, "field", box.dim, masks), grid.axes(box), layout)
     integral, share = faults.attach(
         _integrate(grid, values if power == 1 else values**power)

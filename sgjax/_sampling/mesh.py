@@ -17,6 +17,7 @@ from .._basis.pattern import GRADING_RATIO, Pattern
 from .._checks import Faults, as_real, epsilon, is_known, settle, working_dtype
 from .._fields.box import Box, to_physical, to_reference, within
 from .._fields.datum import Datum, jumps, knots
+from .._fields.domain import Domain
 from .._types import PerAxis, Real
 
 
@@ -28,12 +29,14 @@ class Features(NamedTuple):
         data: The other data.
         regions: Boxes that are observed or actuated.
         points: Where sources sit.
+        domain: Its holes lead every other cut.
     """
 
     coefficients: Sequence[Datum | None] = ()
     data: Sequence[Datum | None] = ()
     regions: Sequence[Box] = ()
     points: Sequence[Float[Real, "n d"]] = ()
+    domain: Domain | None = None
 
     def coordinates(self, axis: int, dim: int) -> list[Float[Real, " _"]]:
         """Those of the cuts of one axis, the leading ones first."""
@@ -47,7 +50,8 @@ class Features(NamedTuple):
         pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
         boxes = [*(box for datum in self.data for box in jumps(datum)), *self.regions]
         points = [settle(p)[:, axis] for p in self.points]
-        return [*leading, *map(settle, pixels), *corners(boxes), *points]
+        holes = corners(self.domain.holes if self.domain else ())
+        return [*holes, *leading, *map(settle, pixels), *corners(boxes), *points]
 
 
 class Mesh(NamedTuple):

@@ -16,14 +16,19 @@ from .._basis.matrix import scale_rows, selection
 from .._basis.rules import ElementRule
 from .._checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
 from .._fields.box import Box, contains, to_reference
+from .._fields.charts import AbstractChart
 from .._fields.datum import Datum, all_of, as_datum
 from .._problem.boundary import Robin, by_face
 from .._problem.cdr import CDR
+from .._problem.geometry import Axisymmetric
 from .._problem.point_sources import PointSources
 from .._types import Face, Flag, Real, RealLike
+from .domain import domain_of
 from .faces import SampledFace, sample_faces, unless_zero
 from .grid import Grid
+from .holes import SampledPins, SampledWall, sample_pins, sample_walls
 from .mesh import Features
+from .pullback import pulled_back, weighted
 from .sampler import Request, Sampler, Samples, check_values
 from .tracing import FrozenFunction
 
@@ -31,6 +36,7 @@ from .tracing import FrozenFunction
 class SampledNonlinearity(eqx.Module):
     function: FrozenFunction
     grid: Grid
+    chart: AbstractChart | None = None
 
 
 class SampledPoints(eqx.Module):
@@ -56,10 +62,24 @@ class SampledPDE(eqx.Module):
     nonlinearity: SampledNonlinearity | None
     point_sources: SampledPoints | None = None
     mean: Real | None = None  # That of the state, where nothing else fixes its level.
+    pins: SampledPins | None = None
+    walls: tuple[SampledWall, ...] = ()
+    unit: Real | None = None  # That of the grids' densities.
+    # The ranges of its coefficients then leave out the radius.
+    is_revolved: bool = eqx.field(static=True, default=False)
+
+    @property
+    def volume(self) -> Real:
+        """What turns a mean over the box into a physical integral."""
+        return self.box.volume if self.unit is None else self.unit * self.box.volume
 
     @property
     def is_cut(self) -> bool:
         return isinstance(self.axes[0], ElementAxis)
+
+    @property
+    def has_dirichlet(self) -> bool:
+        return self.pins is not None or any(face.is_dirichlet for face in self.faces)
 
     def dirichlet_ends(self, axis: int) -> list[int]:
         return [
@@ -91,13 +111,20 @@ def element_means_of_alpha(pde: SampledPDE) -> tuple[Volume, ...]:
     return jax.lax.stop_gradient(means)
 
 
-def pde_features(pde: CDR, *data: Datum | None) -> Features:
+def pde_features(pde: CDR, faults: Faults, *data: Datum | None) -> Features:
     """What elements have to follow in a PDE, and in some further data."""
-    conditions = by_face(pde.boundary, pde.box.dim).values()
+    conditions = [
+        *by_face(pde.boundary, pde.box.dim).values(),
+        *(c for _, c in pde.holes),
+    ]
     robin = [c.coefficient for c in conditions if isinstance(c, Robin)]
     sources = [pde.source] if isinstance(pde.source, PointSources) else []
+    points, domain = [s.positions(pde.box.dim) for s in sources], domain_of(pde, faults)
+    if domain is not None:
+        points = [domain.located(pde.box, x, "source", faults) for x in points]
     return Features(
-        points=[source.positions(pde.box.dim) for source in sources],
+        points=points,
+        domain=domain,
         coefficients=[pde.alpha, pde.beta, pde.velocity, pde.gamma, *robin],
         data=[pde.source, *(c.value for c in conditions), *data],
     )
@@ -147,7 +174,9 @@ def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | No
         raise ValueError(
             f"`nonlinearity` must return a scalar, but returns shape {frozen.shape}."
         )
-    return SampledNonlinearity(frozen, sampler.sample([])[0])
+    return SampledNonlinearity(
+        frozen, sampler.sample([])[0], sampler.domain and sampler.domain.chart
+    )
 
 
 def _sample_points(sources: PointSources, sampler: Sampler) -> SampledPoints:
@@ -160,6 +189,7 @@ def _sample_points(sources: PointSources, sampler: Sampler) -> SampledPoints:
             f"`strengths` must be one number, or one for each of the {len(points)} "
             f"points, but has shape {strengths.shape}."
         )
+    points = sampler.located(points, "source")
     sampler.faults.add(
         ~contains(sampler.box, points),
         "`source` has a point outside the domain's box (or at NaN); move it inside.",
@@ -183,7 +213,17 @@ def sample_pde(
             ),
         ],
         use="coefficient",
+        # On the axis of a cylinder a node would have no weight.
+        gauss=isinstance(pde.geometry, Axisymmetric),
     )
+    alpha = _checked_alpha(alpha, dim, sampler.faults)
+    alpha, gamma, beta, velocity = pulled_back(alpha, gamma, [beta, velocity], sampler)
+    if sampler.holes:
+        sampler.rough.append("holes")
+        sampler.faults.add(
+            settle(alpha.high).max() <= 0,
+            "`holes` cover the whole box, so no domain is left; shrink them.",
+        )
     source, points = pde.source, None
     if isinstance(source, PointSources):
         source, points = source.background, _sample_points(source, sampler)
@@ -192,11 +232,15 @@ def sample_pde(
         box=sampler.box,
         axes=sampler.mesh.axes,
         layout=sampler.layout,
-        alpha=_checked_alpha(alpha, dim, sampler.faults),
+        alpha=alpha,
         gamma=gamma,
+        is_revolved=isinstance(pde.geometry, Axisymmetric),
         beta=beta,
         velocity=velocity,
-        source=sampler.load("source", as_datum(source, "source")),
+        source=weighted(sampler.load("source", as_datum(source, "source"))),
+        pins=sample_pins(pde, alpha.grid, sampler),
+        walls=sample_walls(pde, sampler),
+        unit=None if pde.geometry is None else settle(sampler.unit),
         faces=sample_faces(pde, alpha, sampler, controlled),
         nonlinearity=_sample_nonlinearity(pde, sampler),
     )
@@ -211,15 +255,15 @@ def with_level(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> Sample
         return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()
 
     floats = np.False_
-    if pde.nonlinearity is None and not any(face.is_dirichlet for face in pde.faces):
-        robin = [vanishes(face.coefficient) for face in pde.faces]
+    if pde.nonlinearity is None and not pde.has_dirichlet:
+        robin = [vanishes(face.coefficient) for face in (*pde.faces, *pde.walls)]
         floats = all_of(
             [vanishes(pde.gamma), vanishes(pde.beta) | vanishes(pde.velocity), *robin]
         )
     if mean is None:
         faults.add(
             floats,
-            "The PDE is singular: with Neumann conditions on all of `boundary` and "
+            "The PDE is singular: with all of `boundary` Neumann or periodic and "
             "`gamma` zero, nothing fixes the level of y. Pass `mean`, make a face "
             "Dirichlet or Robin, or give a positive `gamma`.",
         )

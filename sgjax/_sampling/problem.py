@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._checks import Faults
 from .._fields.box import Box, as_points, contains, is_region
 from .._fields.boxed import at_points
 from .._fields.datum import Constant, Datum, as_datum
@@ -20,6 +21,7 @@ from .freezing import freeze
 from .grid import Grid
 from .mesh import Features
 from .pde import SampledPDE, SampledPoints, pde_features, sample_pde
+from .pullback import weighted
 from .sampler import Request, Sampler, Samples, check_values
 from .state_bounds import SampledStateBounds, sample_state_bounds
 
@@ -90,11 +92,12 @@ class SampledProblem(eqx.Module):
 def _sample_sensors(sensors: Sensors, target: Datum, sampler: Sampler) -> SampledPoints:
     box, faults = sampler.box, sampler.faults
     points = as_points(sensors.points, box.dim, "Sensors.points").reshape(-1, box.dim)
+    points = sampler.located(points, "observe")
     faults.add(
         ~contains(box, points),
         "`observe` has a sensor outside the domain's box (or at NaN); move it inside.",
     )
-    datum = freeze(target, "target", box.dim)
+    datum = freeze(target, "target", box.dim, domain=sampler.domain)
     if isinstance(datum, Constant):
         values = datum.value
     else:
@@ -114,6 +117,8 @@ def _sample_sensors(sensors: Sensors, target: Datum, sampler: Sampler) -> Sample
 
 def _sample_tracking(problem: ControlProblem, sampler: Sampler):
     observe, target = problem.observe, as_datum(problem.target, "target")
+    if observe is None and sampler.domain is not None:
+        observe = 1.0  # The density is then the weight.
     if observe is None:
         return SampledTracking(sampler.load("target", target), None, None)
     if isinstance(observe, Sensors):
@@ -138,10 +143,10 @@ def _sample_tracking(problem: ControlProblem, sampler: Sampler):
         "`observe` is negative somewhere, so the problem has no minimum; give a "
         "weight of 0 or more.",
     )
-    return SampledTracking(samples, weight, None)
+    return SampledTracking(samples, weighted(weight), None)
 
 
-def problem_features(problem: ControlProblem) -> Features:
+def problem_features(problem: ControlProblem, faults: Faults) -> Features:
     """What elements have to follow in a control problem."""
     data = [
         problem.target,
@@ -156,7 +161,7 @@ def problem_features(problem: ControlProblem) -> Features:
             regions += [where] if isinstance(where, Box) else where
         elif not isinstance(where, Sensors | Faces):
             data.append(where)
-    return pde_features(problem.pde, *data)._replace(regions=regions)
+    return pde_features(problem.pde, faults, *data)._replace(regions=regions)
 
 
 def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:
@@ -171,7 +176,7 @@ def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:
         constraints=tuple(
             SampledConstraint(
                 *checked_limits(c, sampler.faults),
-                sampler.load("weight", c.weight, gauss=True)
+                weighted(sampler.load("weight", c.weight, gauss=True))
                 if c.of == "state"
                 else None,
             )

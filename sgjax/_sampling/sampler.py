@@ -27,10 +27,13 @@ from .._fields.datum import (
     jumps,
     knots,
 )
+from .._fields.domain import Domain
+from .._fields.piecewise import Piecewise
 from .._memory import require_memory
-from .._types import Real
+from .._types import Number, Real
 from .convergence import sampling_trouble
 from .detail import Use, details_for
+from .domain import typical_density, with_density
 from .freezing import Masks, freeze
 from .grid import Grid, fit_grid
 from .mesh import Features, Mesh, make_mesh, peek
@@ -128,6 +131,27 @@ class Sampler:
     # The arguments that have jumps or kinks, and what the space cannot represent.
     rough: list[str] = dataclasses.field(default_factory=list)
     troubles: list[Trouble] = dataclasses.field(default_factory=list)
+    domain: Domain | None = None
+    unit: Number = 1.0  # That of the grids' densities.
+
+    @property
+    def holes(self) -> tuple[Box, ...]:
+        return () if self.domain is None else self.domain.holes
+
+    def without_holes(self) -> "Sampler":
+        domain = self.domain and Domain(self.domain.chart, ())
+        return dataclasses.replace(self, domain=domain)
+
+    def located(self, points: Real, name: str) -> Real:
+        """Physical points that have to lie in the domain, in the box's coordinates."""
+        if self.domain is None:
+            return points
+        points = self.domain.located(self.box, points, name, self.faults)
+        self.faults.add(
+            self.domain.is_void(self.box, list(points.T)).any(),
+            f"`{name}` has a point inside one of the `holes`; move it out.",
+        )
+        return points
 
     def sample(
         self,
@@ -137,6 +161,7 @@ class Sampler:
         use: Use = "nodal",
         region: Sequence[Box] = (),
         face: tuple[int, int] | None = None,
+        plane: Real | None = None,
     ) -> tuple[Grid, list[Any]]:
         """The data on one shared grid; a datum that is `None` stays `None`.
 
@@ -145,8 +170,9 @@ class Sampler:
             use: Decides what is done for data that are finer than the space.
             region: Boxes to whose union the grid is confined.
             face: The face to which it is confined.
+            plane: A cut that stands in for that face.
         """
-        cuts = []
+        cuts = list(self.holes)
         for request in requests:
             for cut in jumps(request.datum):
                 checked_region(cut, self.box, request.name, self.faults)
@@ -166,6 +192,7 @@ class Sampler:
             region=region,
             cuts=cuts,
             face=face,
+            plane=plane,
         )
         require_memory(
             4 * math.prod(grid.shape),
@@ -173,6 +200,8 @@ class Sampler:
             "lower `degree`, or use fewer boxes or pixels",
             self.layout.parts,
         )
+        if self.domain is not None:
+            grid = with_density(grid, masks, self.domain, self.box, self.unit)
         return grid, [
             None if request.datum is None else self._sample(request, grid, masks)
             for request in requests
@@ -188,13 +217,19 @@ class Sampler:
         """A datum at the Lobatto nodes, wherever it jumps."""
         for cut in jumps(request.datum):
             checked_region(cut, self.box, request.name, self.faults)
-        grid, _ = fit_grid(self.box, self.mesh, self.layout, face=face)
-        return self._sample(request, grid, {})
+        cuts = [*self.holes, *jumps(request.datum)] if self.mesh.is_cut else []
+        grid, masks = fit_grid(self.box, self.mesh, self.layout, cuts=cuts, face=face)
+        return self._sample(request, grid, masks)
 
     def _sample(self, request: Request, grid: Grid, masks: Masks) -> Samples:
         assert request.datum is not None
-        datum = freeze(request.datum, request.name, self.box.dim, masks)
+        datum = freeze(request.datum, request.name, self.box.dim, masks, self.domain)
         _check_shape(request, datum.value_shape(), self.box.dim)
+        if self.holes and not isinstance(datum, Constant):  # It may be undefined there.
+            pieces = [(hole, Constant(np.ones(()))) for hole in self.holes]
+            datum = Piecewise(
+                pieces, datum, _masks=tuple(masks[id(h)] for h in self.holes)
+            )
         if isinstance(datum, Constant):
             low = high = settle(datum.value).reshape(-1)
             components = tuple(
@@ -268,4 +303,12 @@ def make_sampler(
         require_memory(floats, what, remedy, layout.parts)
 
     mesh = make_mesh(box, degree, features, faults, require_room, least_degree)
-    return Sampler(box, mesh, layout, faults)
+    domain, unit = features.domain, 1.0
+    if domain is not None and domain.holes and mesh.elements is None:
+        raise ValueError(
+            "`holes` need `Elements`, which are cut at their faces; pass "
+            "`Elements(degree)` as `degree`, or call `refine`."
+        )
+    if domain is not None and domain.chart is not None:
+        unit = settle(typical_density(domain.chart, box))
+    return Sampler(box, mesh, layout, faults, domain=domain, unit=unit)

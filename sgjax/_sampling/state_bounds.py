@@ -9,6 +9,8 @@ import numpy as np
 
 from .._basis.contraction import Layout
 from .._checks import epsilon, settle
+from .._fields.datum import Datum
+from .._fields.piecewise import Piecewise
 from .._problem.boundary import FACES, by_face
 from .._problem.control import ControlProblem
 from .._types import Real
@@ -31,10 +33,15 @@ def _escapes(values: Real, lower: Real, upper: Real):
 
 
 def _sides(problem: ControlProblem, sampler: Sampler, **where) -> list[Real]:
+    plain = sampler.without_holes()
+
+    def side(datum: Datum, absent: float) -> Real:
+        if sampler.holes:
+            datum = Piecewise([(hole, absent) for hole in sampler.holes], datum)
+        return plain.at_nodes(Request("state_bounds", datum, "bound"), **where).values
+
     return [
-        np.array(absent)
-        if datum is None
-        else sampler.at_nodes(Request("state_bounds", datum, "bound"), **where).values
+        np.array(absent) if datum is None else side(datum, absent)
         for datum, absent in zip(
             problem.state_bounds or (), (-np.inf, np.inf), strict=True
         )
@@ -53,7 +60,11 @@ def sample_state_bounds(
     for name, face in zip(FACES, pde.faces, strict=False):
         if face.is_dirichlet:
             where = face.axis, face.end
-            values = whole.at_nodes(Request(name, conditions[name].value), where).values
+            values = (
+                whole.without_holes()
+                .at_nodes(Request(name, conditions[name].value), where)
+                .values
+            )
             sampler.faults.add(
                 settle(_escapes(values, *_sides(problem, whole, face=where))),
                 f"`state_bounds` are infeasible: the Dirichlet values on the {name} "

@@ -13,7 +13,14 @@ from jaxtyping import Float
 from .._basis.contraction import Layout
 from .._checks import Faults, as_scalar, epsilon
 from .._fields.datum import AbstractDatum, Axes, Datum, as_function, map_over_grid
-from .._problem.boundary import FACES, Boundary, Dirichlet, Robin, by_face
+from .._problem.boundary import (
+    FACES,
+    Boundary,
+    Dirichlet,
+    Robin,
+    by_face,
+    periodic_axes,
+)
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
 from .._sampling.freezing import freeze
@@ -206,6 +213,15 @@ def manufactured(
             (α∇u + velocity·u)·n + coefficient·u = 0.
         rho: The cost of control.
     """
+    if (
+        pde.geometry is not None
+        or pde.holes
+        or periodic_axes(pde.boundary, pde.box.dim)
+    ):
+        raise ValueError(
+            "`pde` has a `geometry`, `holes` or a `Periodic` axis, but data are "
+            "derived only for a plain box; write its source with `jax.grad` instead."
+        )
     state, control = as_function(state), as_function(control)
     conditions, faults = by_face(pde.boundary, pde.box.dim), Faults()
     for face, broken in zip(

@@ -32,6 +32,11 @@ _MOST_LABELS = 10
 def _shape(section: Section) -> float | None:
     """An image's width over its height, if it is drawn to scale."""
     (left, right), (bottom, top) = section.limits
+    if (corners := section.positions()) is not None:
+        (left, bottom), (right, top) = (
+            corners.min(axis=(0, 1)),
+            corners.max(axis=(0, 1)),
+        )
     ratio = (right - left) / (top - bottom)
     return ratio if 1 / _MOST_SLENDER <= ratio <= _MOST_SLENDER else None
 
@@ -57,8 +62,15 @@ def _colours(values: Values, style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _draw_curve(ax: "Axes", section: Section, values: Values, **style: Any) -> None:
-    ax.plot(section.axes[section.free[0]], values, **style)
-    ax.set(xlabel=section.labels[0], xlim=section.limits[0])
+    x, positions = section.axes[section.free[0]], section.positions()
+    # On a curved line no one physical coordinate need keep rising.
+    if (
+        positions is not None
+        and abs(np.sign(np.diff(positions[:, 0])).sum()) == len(x) - 1
+    ):
+        x = positions[:, 0]
+    ax.plot(x, values, **style)
+    ax.set(xlabel=section.labels[0], xlim=(x.min(), x.max()))
     ax.locator_params("x", nbins=5)
     if "label" in style:
         ax.legend()
@@ -75,7 +87,14 @@ def _draw_image(
         # Blending colours instead would make some that the colour bar lacks.
         "interpolation_stage": "data",
     }
-    image = ax.imshow(values.T, **placement | _colours(values, style))
+    if (corners := section.positions()) is None:
+        image = ax.imshow(values.T, **placement | _colours(values, style))
+    else:
+        x, y = np.moveaxis(corners, -1, 0)
+        image = ax.pcolormesh(
+            x, y, values, **{"rasterized": True} | _colours(values, style)
+        )
+        ax.set_aspect(placement["aspect"])
     ax.set(xlabel=section.labels[0], ylabel=section.labels[1])
     ax.locator_params("x", nbins=2 if (ratio or 1) < 0.5 else 5)
     ax.locator_params("y", nbins=5)
@@ -115,7 +134,7 @@ def _draw_on_faces(
             **style,
         )
     elif box.dim == 2:
-        sections = [cut(box, plane, points) for plane in planes]
+        sections = [cut(box, plane, points, control.domain) for plane in planes]
         for name, section in zip(names, sections, strict=True):
             _draw_curve(
                 ax,
@@ -123,11 +142,11 @@ def _draw_on_faces(
                 section.sample(control, "control"),
                 **{"label": name} | style,
             )
-        ends = [section.limits[0] for section in sections]
+        ends = np.concatenate([line.get_xdata() for line in ax.lines])
         labels = dict.fromkeys(section.labels[0] for section in sections)
         ax.set(xlim=(np.min(ends), np.max(ends)), xlabel=" or ".join(labels))
     else:
-        section = cut(box, planes[0], points)
+        section = cut(box, planes[0], points, control.domain)
         _draw_image(ax, section, section.sample(control, "control"), colorbar, **style)
         title = section.caption(title)
     if title:
@@ -184,7 +203,8 @@ def field(
         ax = one_axes(ax, GRAPH)
         _draw_on_faces(ax, datum, title, colorbar, points, **style)
         return ax
-    section = cut(box, at, points)
+    domain = datum.domain if isinstance(datum, AbstractBoxedDatum) else None
+    section = cut(box, at, points, domain)
     values = section.sample(datum, "datum")
     ax = one_axes(ax, _panel_size(section))
     if section.is_line:
@@ -235,7 +255,7 @@ def solution(
         data.pop("adjoint", None)
     elif "adjoint" not in data:
         raise ValueError("A simulation has no adjoint; leave `adjoint` out.")
-    section = cut(solution.state.box, at, _POINTS)
+    section = cut(solution.state.box, at, _POINTS, solution.state.domain)
     control = data.get("control")
     is_apart = isinstance(control, FaceControl | ActuatorControl)
     panels = {

@@ -11,7 +11,8 @@ from .._basis.contraction import Layout
 from .._checks import as_count, as_scalar
 from .._fields.box import Box, require_box, within
 from .._fields.boxed import AbstractBoxedDatum
-from .._fields.datum import AbstractDatum, Axes, Datum
+from .._fields.datum import AbstractDatum, Axes, Datum, map_over_grid
+from .._fields.domain import Domain
 from .._sampling.freezing import freeze
 from .._types import Real
 from ._canvas import require_known
@@ -25,6 +26,7 @@ class Section(NamedTuple):
     box: Box
     axes: list[Float[np.ndarray, " _"]]
     free: list[int]
+    domain: Domain | None = None
 
     @property
     def is_line(self) -> bool:
@@ -38,6 +40,20 @@ class Section(NamedTuple):
     def limits(self) -> list[tuple[float, float]]:
         return [(float(self.box.lower[i]), float(self.box.upper[i])) for i in self.free]
 
+    def positions(self) -> Float[np.ndarray, "*free k"] | None:
+        """The free physical coordinates of the corners of the pixels, if it is mapped.
+
+        Along a line they are those of the samples.
+        """
+        chart = self.domain and self.domain.chart
+        if chart is None or not chart.moves_points:
+            return None
+        axes = list(self.axes)
+        for i, ends in [] if self.is_line else zip(self.free, self.limits, strict=True):
+            axes[i] = np.linspace(*ends, len(axes[i]) + 1)
+        images = np.asarray(map_over_grid(chart.position, axes, Layout()))
+        return images.reshape(*(len(axes[i]) for i in self.free), -1)[..., self.free]
+
     def caption(self, title: str | None) -> str:
         """The title, followed by where the box was cut."""
         fixed = [axis for axis in range(self.box.dim) if axis not in self.free]
@@ -46,7 +62,7 @@ class Section(NamedTuple):
 
     def sample(self, datum: Datum, name: str) -> Float[np.ndarray, "*free"]:
         require_known(datum, name)
-        frozen = freeze(datum, name, self.box.dim)
+        frozen = freeze(datum, name, self.box.dim, domain=self.domain)
         require_known(frozen, name)  # A function may have closed over a tracer.
         if frozen.value_shape() not in [(), (1,)]:
             raise ValueError(
@@ -61,6 +77,9 @@ class Section(NamedTuple):
             )
         is_boxed = isinstance(datum, AbstractBoxedDatum)
         values = datum.on_grid(self.axes) if is_boxed else _on_grid(frozen, self.axes)
+        if self.domain is not None and not is_boxed:
+            coordinates = Layout().spread(self.axes)
+            values = self.domain.blanked(self.box, coordinates, values)
         return np.asarray(values).reshape([len(self.axes[i]) for i in self.free])
 
 
@@ -94,7 +113,9 @@ def _fixed_coordinates(box: Box, at: Mapping[int, float] | None) -> dict[int, fl
     return fixed
 
 
-def cut(box: Box, at: Mapping[int, float] | None, points: int) -> Section:
+def cut(
+    box: Box, at: Mapping[int, float] | None, points: int, domain: Domain | None = None
+) -> Section:
     require_box(box, "box")
     require_known(box, "box")
     if box.lower.ndim > 1:
@@ -115,4 +136,4 @@ def cut(box: Box, at: Mapping[int, float] | None, points: int) -> Section:
         # The centres of the pixels, so that the image fills the box exactly.
         return np.linspace(*ends, 2 * points + 1)[1::2]
 
-    return Section(box, [coordinates(axis) for axis in range(box.dim)], free)
+    return Section(box, [coordinates(axis) for axis in range(box.dim)], free, domain)

@@ -20,7 +20,7 @@ def _weighted_mean(
     """The mean of the values on all patches, times the weight of constraint k."""
     places = (patch.place for patch in law.patches)
     pairs = zip(places, values, strict=True)
-    return sum(p.coupling.integrate(kind(u * p.weights[k])) for p, u in pairs)
+    return sum(p.integrate(kind(u * p.weights[k])) for p, u in pairs)
 
 
 class Integrals(AbstractConstraints):
@@ -91,7 +91,7 @@ def assemble_integrals(
     def scaled(limits: list[Real]) -> Real:
         limit = jnp.stack(limits)
         finite = jnp.isfinite(limit)  # Dividing infinity would give a NaN gradient.
-        mean = jnp.where(finite, limit, 0) / problem.pde.box.volume
+        mean = jnp.where(finite, limit, 0) / problem.pde.volume
         return jnp.where(finite, mean / scales, limit)
 
     return Integrals(

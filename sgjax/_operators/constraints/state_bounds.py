@@ -111,11 +111,13 @@ def _at_free_nodes(values: Real, space: AbstractSpace, choose: Callable) -> Volu
         return values
     for i, (axis, basis) in enumerate(zip(space.axes, space.bases, strict=True)):
         tables = axis.pattern.tables
-        free = np.arange(basis.dirichlet[0], axis.pattern.nodes - basis.dirichlet[1])
+        free = np.arange(basis.size) + basis.dirichlet[0]
         joined = tables.joined[tables.is_entry]
         first, stop = (
             np.searchsorted(joined, free, side) for side in ("left", "right")
         )
+        if basis.periodic:
+            stop[0] = axis.size
         values = choose(jnp.take(values, first, i), jnp.take(values, stop - 1, i))
     return space.layout.split(space.layout.pad(values))
 

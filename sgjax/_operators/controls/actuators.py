@@ -45,14 +45,15 @@ def _of_part(
 ) -> tuple[Volume, Real, Real, list[Real | None]]:
     """Its load, its equivalent source, its mean, and its mean times each weight."""
     grid = part.shape.grid
-    values = part.shape.values * grid.indicator()
+    values = part.shape.values * grid.measure()
     if grid.face is None:
         quadrature = GridQuadrature(operator.space, grid)
         load = operator.interior(quadrature.load(values))
         source = quadrature.integrate(abs(values))
     else:
         quadrature = face_coupling(grid, pde, operator)
-        load, source = quadrature.test(values), equivalent_source(grid, pde, operator)
+        load = quadrature.test(values)
+        source = equivalent_source(grid, pde, operator)
     mean = lambda w: None if w is None else quadrature.integrate(values * w)
     return load, source, quadrature.integrate(values), list(map(mean, part.weights))
 
@@ -60,7 +61,7 @@ def _of_part(
 def actuator_place(
     shapes: Sequence[Sequence[SampledPart]], pde: SampledPDE, operator: CDROperator
 ) -> Place:
-    volume, totals, inflows = pde.box.volume, [], {}
+    volume, totals, inflows = pde.volume, [], {}
     for k, parts in enumerate(shapes):
         found = [_of_part(part, pde, operator) for part in parts]
         totals.append(jax.tree.map(lambda x, *others: sum(others, x), *found))

@@ -23,7 +23,7 @@ def _gain(face: SampledFace) -> Number:
     """What multiplies the value in the face's equation, if it has one."""
     if not face.is_held:
         return 1.0
-    return 0.0 if face.coefficient is None else face.coefficient.values
+    return 0.0 if face.gain is None else face.gain
 
 
 def face_coupling(grid: Grid, pde: SampledPDE, operator: CDROperator) -> GridQuadrature:

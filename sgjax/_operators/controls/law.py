@@ -102,7 +102,7 @@ class PointwiseControl(AbstractControlLaw):
 
     def load_of(self, values: list[Real]) -> Volume:
         pairs = zip(self.patches, values, strict=True)
-        return functools.reduce(jnp.add, [p.place.coupling.test(u) for p, u in pairs])
+        return functools.reduce(jnp.add, [p.place.load(u) for p, u in pairs])
 
     def load(self, q, multipliers):
         return self.load_of(self.values(q, multipliers))
@@ -115,7 +115,7 @@ class PointwiseControl(AbstractControlLaw):
             weight = patch.free_set(patch.drive(q, multipliers))
             if patch.place.strength is not None:
                 weight *= self.root_rho**2 / patch.rho
-            terms.append(MassTerm(patch.place.coupling, weight))
+            terms.append(MassTerm(patch.place.coupling, patch.place.weigh(weight)))
         return Mass(None, tuple(terms), jnp.ones(()))
 
     def cost(self, q, multipliers):
@@ -130,7 +130,11 @@ def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> Place
     weights = {k: w for k, w in enumerate(patch.weights) if w is not None}
     if grid.face is None:
         return Place(
-            GridQuadrature(operator.space, grid), grid.indicator(), weights, {}
+            GridQuadrature(operator.space, grid),
+            grid.indicator(),
+            weights,
+            {},
+            density=grid.density,
         )
     source = equivalent_source(grid, pde, operator)
     return Place(
@@ -139,6 +143,7 @@ def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> Place
         weights,
         {} if face_of(grid, pde).is_held else {grid.face: 1.0},
         source**2 * jax.lax.stop_gradient(operator.space.lengths[grid.face[0]]),
+        grid.density,
     )
 
 

@@ -27,6 +27,7 @@ class Place(NamedTuple):
         inflows: For each face, the weights that give the flux that they add to it.
         strength: The square of the uniform source that has about the effect of a
             control of norm one; `None` is one.
+        density: That of the coupling's grid, which weighs the values.
     """
 
     coupling: AbstractCoupling
@@ -34,6 +35,16 @@ class Place(NamedTuple):
     weights: Mapping[int, Real]
     inflows: Mapping[Face, Number]
     strength: Real | None = None
+    density: Real | None = None
+
+    def weigh(self, values: Real) -> Real:
+        return values if self.density is None else self.density * values
+
+    def load(self, values: Real) -> Volume:
+        return self.coupling.test(self.weigh(values))
+
+    def integrate(self, values: Real) -> Float[Real, ""]:
+        return self.coupling.integrate(self.weigh(values))
 
 
 class Patch(eqx.Module):
@@ -80,4 +91,4 @@ class Patch(eqx.Module):
         density = self.rho / 2 * excess**2
         if self.sparsity is not None:
             density += self.sparsity * jnp.abs(u)
-        return self.place.coupling.integrate(density)
+        return self.place.integrate(density)

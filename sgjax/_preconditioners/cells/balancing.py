@@ -123,7 +123,9 @@ class CellPreconditioner(AbstractPreconditioner):
         columns = [
             i
             for i in self.columns
-            if interior and min(patterns[i].cells, patterns[i].degree) > 1
+            if interior
+            and min(patterns[i].cells, patterns[i].degree) > 1
+            and not held.space.bases[i].periodic
         ]
         solves = [ColumnSolve(held, i) for i in columns] or filter(None, [interior])
         solves = [*solves, neumann_solve(free, self.shift, self.sharpness, columns)]

@@ -25,9 +25,13 @@ class CoarseAxis(NamedTuple):
 
     @property
     def size(self) -> int:
-        return (
-            self.basis.axis.pattern.cells * self.degree + 1 - sum(self.basis.dirichlet)
-        )
+        ends = sum(self.basis.dirichlet) + self.basis.periodic
+        return self.basis.axis.pattern.cells * self.degree + 1 - ends
+
+    @property
+    def reach(self) -> int:
+        """How far apart two unknowns of one cell can be."""
+        return self.degree * (1 + self.basis.periodic)
 
     def unknowns(self) -> Int[np.ndarray, "cells q"]:
         """Those of each cell; −1 for a Dirichlet end."""
@@ -35,6 +39,9 @@ class CoarseAxis(NamedTuple):
         index = (
             cells * self.degree + np.arange(self.degree + 1) - self.basis.dirichlet[0]
         )
+        if self.basis.periodic:  # Numbered both ways round, so that the band closes.
+            index %= self.size
+            return np.minimum(2 * index, 2 * (self.size - index) - 1)
         return np.where(index < self.size, index, -1)
 
     def shapes(self) -> Float[Real, "e n q"]:
@@ -48,7 +55,7 @@ class CoarseAxis(NamedTuple):
     def prolongation(self) -> Matrix:
         basis, tables = self.basis, self.basis.axis.tables
         rows = basis.unknowns(tables.joined)
-        rows[1:, 0] = -1  # The element before sets that node.
+        rows[1 - basis.periodic :, 0] = -1  # The element before sets that node.
         blocks = Blocks(self.shapes(), rows, self.unknowns()[tables.cell])
         return scale_rows(
             basis.masses() ** 0.5, from_blocks([blocks], (basis.size, self.size))
@@ -88,7 +95,7 @@ class CoarseSpace(NamedTuple):
 
     @property
     def order(self) -> tuple[int, ...]:
-        cells = [axis.size / axis.degree for axis in self.axes]
+        cells = [axis.size / axis.reach for axis in self.axes]
         return tuple(sorted(range(len(cells)), key=lambda i: -cells[i]))
 
     @property
@@ -101,7 +108,7 @@ class CoarseSpace(NamedTuple):
     def blocks(self) -> tuple[int, int]:
         """How many block rows the matrix has, and the nodes of each."""
         nodes, panel = math.prod(self.shape), _PANEL // self.fields
-        band = sum(a.degree * s for a, s in zip(self.axes, self.strides, strict=True))
+        band = sum(a.reach * s for a, s in zip(self.axes, self.strides, strict=True))
         length = panel * math.ceil(band / panel)
         return (
             (1, nodes) if nodes <= 2 * length else (math.ceil(nodes / length), length)

@@ -89,7 +89,7 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
     axis, tables = basis.axis, basis.axis.tables
     cells = np.arange(axis.pattern.cells)
     first = np.searchsorted(tables.cell, cells)
-    at_ends = np.stack([cells == 0, cells == cells[-1]], axis=1)
+    at_ends = np.stack([cells == 0, cells == cells[-1]], axis=1) & (not basis.periodic)
     keeps = np.where(at_ends, np.logical_not(basis.dirichlet), is_floating)
     position = cells % axis.pattern.splits
     layers = [position == 0, position == axis.pattern.splits - 1]

@@ -1,0 +1,80 @@
+"""The paper's preconditioner, for coefficients that all follow a profile along axis 0.
+
+In a cylinder they carry the radius, which no constant is close to.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from .._basis.contraction import matmul
+from .._basis.matrix import dense
+from .._operators.cdr_operator import CDROperator
+from .._operators.forms import diffusion_forms, mass_forms
+from .._types import Real
+from .base import AbstractPreconditioner
+
+
+def _gram(values: Real, weights: Real) -> Real:
+    return matmul(values.T, weights[:, None] * values)
+
+
+def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
+    """Those of axis 0, with α's own profile in the stiffness and in the mass."""
+    quadrature, layout = operator.quadrature, operator.space.layout
+    first, *others = (rule.weights for rule in quadrature.rules)
+
+    def along_axis(weight: Real, rows: Real, others: list[Real]) -> Real:
+        sums = layout.contract([jnp.diag(rows), *(w[None] for w in others)], weight)
+        return sums[: len(rows)].ravel()
+
+    profile = along_axis(diffusion_forms(operator)[0].weight, first, others)
+    mass = _gram(dense(quadrature.modes[0]), profile / profile.sum())
+    stiffness = _gram(dense(quadrature.slopes(0, False)), profile)
+    for (axis, _), (face, weight, *_) in zip(
+        operator.robin_faces, mass_forms(operator.faces), strict=True
+    ):
+        if axis == 0:
+            trace = dense(operator.space.at(0, face.rules[0]))
+            stiffness += jnp.maximum(face.integrate(weight), 0) * matmul(trace.T, trace)
+    # Posed this way round the pencil is well conditioned, even if the mass is singular.
+    shift = jnp.sqrt(
+        profile.sum() / operator.space.lengths[0] ** 2 * jnp.diag(stiffness).max()
+    )
+    lower = jnp.linalg.cholesky(stiffness + shift * mass)
+    inverse = jax.scipy.linalg.solve_triangular(
+        lower, jnp.eye(len(mass), dtype=mass.dtype), lower=True
+    )
+    vectors = matmul(
+        inverse.T, jnp.linalg.eigh(matmul(inverse, matmul(mass, inverse.T)))[1]
+    )
+    masses, energies = (
+        jnp.diag(matmul(vectors.T, matmul(m, vectors))) for m in (mass, stiffness)
+    )
+    masses = jnp.maximum(masses, jnp.finfo(mass.dtype).eps * masses.max())
+    return jnp.maximum(energies, 0) / masses, vectors / jnp.sqrt(masses)[None]
+
+
+class ProfilePreconditioner(AbstractPreconditioner):
+    is_to_scale: ClassVar[bool] = True
+
+    def prepare(self, system):
+        operator = system.operator
+        space, layout = operator.space, operator.space.layout
+        values, vectors = _eigenpairs(operator)
+        scales = operator.midrange_alpha * (2 / space.lengths) ** 2
+        others = [scales[i] * x for i, x in enumerate(space.eigenvalues()) if i]
+        diagonal = layout.outer_sum([values, *others]) + operator.midrange_gamma
+        inverse = system.modal_inverse(diagonal)
+        identities = (jnp.eye(basis.size, dtype=space.dtype) for basis in space.bases)
+        matrices = [
+            vectors,
+            *(space.of_eigenfunctions(i, x) for i, x in enumerate(identities) if i),
+        ]
+
+        def through(matrices: list[Real], x):
+            return jax.tree.map(lambda part: layout.contract(matrices, part), x)
+
+        return lambda r: through(matrices, inverse(through([m.T for m in matrices], r)))

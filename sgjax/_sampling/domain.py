@@ -1,0 +1,133 @@
+"""A PDE's geometry and holes, checked, and the density that they give a grid."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._basis.contraction import Layout, Volume
+from .._checks import Faults, as_real, epsilon, settle
+from .._fields.box import Box
+from .._fields.charts import AbstractChart, Deformed, Revolved
+from .._fields.datum import Axes, map_over_grid
+from .._fields.domain import Domain
+from .._problem.boundary import Dirichlet, Periodic, by_face, periodic_axes
+from .._problem.cdr import CDR
+from .._problem.geometry import Axisymmetric, Mapped
+from .._types import Number, Real
+from .freezing import freeze_to_store
+from .grid import Grid, Masks, union
+
+# By dimension: the points of an axis at which a map is checked and measured.
+_PROBES = {1: 257, 2: 65, 3: 25}
+
+
+def _probes(box: Box) -> Axes:
+    fractions = np.linspace(0, 1, _PROBES[box.dim])
+    return [
+        box.lower[i] * (1 - fractions) + box.upper[i] * fractions
+        for i in range(box.dim)
+    ]
+
+
+def folds(densities: Real) -> Real:
+    return (
+        ~((densities > 0).all() | (densities < 0).all())
+        | ~jnp.isfinite(densities).all()
+    )
+
+
+FOLD = (
+    "`geometry` is a map that folds, pinches or is not finite: its Jacobian's "
+    "determinant must keep one sign, and never be zero, on the whole box."
+)
+
+
+@jax.jit
+def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
+    """Whether it folds, and whether it leaves a periodic axis open."""
+    chart, axes = jax.lax.stop_gradient((chart, _probes(box)))
+    images, is_open = map_over_grid(chart.position, axes, Layout()), jnp.array(False)
+    for i in chart.periodic:
+        shifts = (images.take(-1, i) - images.take(0, i)).reshape(-1, box.dim)
+        is_open |= jnp.ptp(shifts, axis=0).max() > 1e3 * epsilon() * abs(images).max()
+    return folds(map_over_grid(chart.density, axes, Layout())), is_open
+
+
+def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
+    dim = pde.box.dim
+    function = freeze_to_store(geometry.function, "geometry", dim)
+    if function.value_shape() not in [(dim,), *[()] * (dim == 1)]:
+        raise ValueError(
+            f"`geometry` must map a point to one of shape ({dim},), but gives shape "
+            f"{function.value_shape()}."
+        )
+    chart = Deformed(function, periodic_axes(pde.boundary, dim))
+    is_folded, is_open = _map_faults(chart, pde.box)
+    faults.add(is_folded, FOLD)
+    faults.add(
+        is_open,
+        "`geometry` does not close over a `Periodic` axis: its two faces must map to "
+        "the same place, or to shifted copies. Mend the map or the box's length.",
+    )
+    return chart
+
+
+def _revolved(pde: CDR, faults: Faults) -> Revolved:
+    radius, inner = settle(pde.box.lower)[0], by_face(pde.boundary, pde.box.dim)["left"]
+    faults.add(
+        radius < 0,
+        "`box` has a negative radius, but `Axisymmetric` takes x₀ = r ≥ 0; start it at "
+        "0 or above.",
+    )
+    if isinstance(inner, Periodic):
+        raise ValueError("`boundary` is `Periodic` in the radius; only z can be.")
+    if isinstance(inner, Dirichlet):
+        faults.add(
+            radius == 0,
+            "`boundary` is `Dirichlet` on the left face, which is the axis r = 0 and "
+            "cannot hold a value; make it `Neumann()`.",
+        )
+    return Revolved()
+
+
+def domain_of(pde: CDR, faults: Faults) -> Domain | None:
+    """`None` for a plain box."""
+    chart = None
+    if isinstance(pde.geometry, Mapped):
+        chart = _deformed(pde, pde.geometry, faults)
+    elif isinstance(pde.geometry, Axisymmetric):
+        chart = _revolved(pde, faults)
+    holes = jax.tree.map(
+        lambda x: as_real(x, "holes"), tuple(box for box, _ in pde.holes)
+    )
+    return Domain(chart, holes) if chart or holes else None
+
+
+@jax.jit
+def typical_density(chart: AbstractChart, box: Box) -> Real:
+    chart, axes = jax.lax.stop_gradient((chart, _probes(box)))
+    return abs(map_over_grid(chart.density, axes, Layout())).mean()
+
+
+@jax.jit
+def _density(chart: AbstractChart | None, grid: Grid, box: Box) -> Volume:
+    density, normal = jnp.ones(()), grid.face and grid.face[0]
+    if chart is not None:
+        measure = functools.partial(chart.measure, normal=normal)
+        density = map_over_grid(measure, grid.axes(box), grid.layout)
+    return (
+        jnp.where(union(grid.holes, grid.layout), 0, density) if grid.holes else density
+    )
+
+
+def with_density(
+    grid: Grid, masks: Masks, domain: Domain, box: Box, unit: Number
+) -> Grid:
+    """A grid that is cut at the holes, with its density in that unit."""
+    if domain.chart is None and not domain.holes:
+        return grid
+    grid = dataclasses.replace(grid, holes=tuple(masks[id(h)] for h in domain.holes))
+    return dataclasses.replace(grid, density=_density(domain.chart, grid, box) / unit)
