@@ -1,5 +1,7 @@
 """The control of a solution, as the user gets it."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -33,11 +35,11 @@ def _stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | No
     if is_region(value):
         boxes = as_boxes(value, "actuate", sampler.box, Faults())
         value = Piecewise([(box, 1) for box in boxes])
-    return (
-        None
-        if value is None
-        else freeze_to_store(value, "control", sampler.box.dim, sampler.domain)
-    )  # pyright: ignore[reportArgumentType]
+    if value is None:
+        return None
+    return freeze_to_store(
+        cast(Datum, value), "control", sampler.box.dim, sampler.domain
+    )
 
 
 def _projected(

@@ -109,17 +109,20 @@ def test_refine_grades_towards_a_boundary_layer():
     assert result.elements.grading > 0 and result.state.coefficients.size < 300
 
 
+@pytest.mark.slow
 def test_refine_takes_elements_for_a_block():
     result = sgjax.refine(problems.with_block(1e-4, source=1), 1e-4)
     assert result.state.integral() == approx(JUMPS["insulator"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_refine_says_what_it_could_not_resolve():
     noise = lambda x: jnp.sign(jnp.sin(3e4 * x[0] ** 2))
     with pytest.raises(sgjax.ConvergenceError, match=r"stopped at degree \(8,\)"):
         sgjax.refine(CDR(LINE, source=noise), 1e-6, max_degree=8)
 
 
+@pytest.mark.slow
 def test_a_nonlinearity_that_is_not_finite_at_zero_gets_a_start():
     rate = lambda y, x: -0.005 * jnp.exp(8000 / 350 - 8000 / y) * (450 - y)
     faces = {"left": sgjax.Robin(0.1, 35), "right": Neumann(0)}

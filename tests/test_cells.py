@@ -73,6 +73,7 @@ def test_the_global_eigenbasis_is_exact_for_constants():
     assert solution.stats.iterations <= 2
 
 
+@pytest.mark.slow
 def test_tuning_mends_a_poor_shift():
     start = CellPreconditioner(1, shift=1e-3)
     pde = CDR(

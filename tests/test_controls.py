@@ -227,6 +227,7 @@ def test_derivatives_in_corners_a_face_a_ceiling_and_a_nominal():
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ceiling_under_control_on_a_face_in_float32():
     problem = replace(problems.held_face(1e-3), state_bounds=(None, 1.0))
     expected = sgjax.solve(problem, 10, **COUNTING).objective

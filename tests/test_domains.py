@@ -102,6 +102,7 @@ def test_an_annulus_is_solved_read_and_drawn_at_physical_points():
         state([0.2, 0.3])
 
 
+@pytest.mark.slow
 def test_a_twisted_duct_converges_spectrally():
     def twist(x):
         cos, sin = jnp.cos(x[2] / 2), jnp.sin(x[2] / 2)
@@ -219,6 +220,7 @@ def test_each_condition_on_a_hole_and_the_derivative_in_its_corners():
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_heated_hole_balances_and_its_corner_has_a_derivative():
     def outputs(t):
         holes = [

@@ -95,6 +95,7 @@ def featureful():
     )
 
 
+@pytest.mark.slow
 def test_every_constraint_agrees_with_one_polynomial_and_splits():
     expected = sgjax.solve(featureful(), 28, solver=sgjax.FGMRES())
     space = Elements(7, breaks=[[0.3, 0.8], [0.3, 0.5]])
@@ -163,6 +164,7 @@ def test_derivatives_in_a_piece_match_finite_differences():
     np.testing.assert_allclose(both(p)[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_corners_that_share_a_cut_keep_their_own_derivatives():
     def loss(p):
         blocks = [

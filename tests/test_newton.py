@@ -168,6 +168,7 @@ def test_hessian_and_vmap_through_newton():
     )
 
 
+@pytest.mark.slow
 def test_float32_and_a_warm_start():
     t = (LOWEST + HIGHEST) / 2
     solution = everything(t)
@@ -176,6 +177,7 @@ def test_float32_and_a_warm_start():
     assert everything(t, initial=solution).stats.newton_steps == 0
 
 
+@pytest.mark.slow
 def test_constraints_with_faces_and_regions_in_3d():
     cube = Box([0, 0, 0], [1, 2, 1])
     boundary = {

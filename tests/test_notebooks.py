@@ -42,7 +42,7 @@ def test_stored_notebook(path):
             assert (path.parent / link).exists()
 
 
-@pytest.mark.notebooks
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # It would hide the pictures.

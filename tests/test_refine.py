@@ -32,6 +32,7 @@ def ripples():
     return sgjax.examples.manufactured(sgjax.CDR(problems.SQUARE), exact, exact, 1e-3)
 
 
+@pytest.mark.slow
 def test_refine_raises_only_the_axis_that_needs_it():
     example = ripples()
     solution = sgjax.refine(example.problem, 1e-6, degree=(12, 8))
@@ -39,6 +40,7 @@ def test_refine_raises_only_the_axis_that_needs_it():
     assert solution.error_estimate <= 1e-6 and max(example.errors(solution)) < 1e-5
 
 
+@pytest.mark.slow
 def test_refine_stops_at_a_stated_size():
     with pytest.raises(sgjax.ConvergenceError, match=r"degree \(18, \d+\).*max_degree"):
         sgjax.refine(ripples().problem, 1e-9, degree=(12, 8), max_degree=18)
@@ -50,6 +52,7 @@ def test_refine_takes_a_pde_and_a_tolerance_below_the_solvers_default():
     assert state(0.5) == approx((1 + np.e) / 2 - np.exp(0.5), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_not_small_at_jumps_and_kinks():
     line, x = sgjax.Box(0, 1), np.linspace(0, 1, 400)
     layered = sgjax.CDR(

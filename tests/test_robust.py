@@ -104,6 +104,7 @@ def test_traced_choice_and_derivative_of_simulate():
         assert slope == approx(jax.grad(exact)(beta))
 
 
+@pytest.mark.slow
 def test_slabs_in_float32_agree_with_one_device_in_float64():
     problem = contrast(100)
     expected = sgjax.solve(problem, 28).objective
@@ -114,6 +115,7 @@ def test_slabs_in_float32_agree_with_one_device_in_float64():
     assert solution.objective == approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_mends_a_poor_start():
     start = Robust(16, shift=30)
     tuning = sgjax.tune_preconditioner(

@@ -77,6 +77,7 @@ def test_values_and_gradients_match_one_device():
         assert largest_exchange(compiled) <= 12 * 8
 
 
+@pytest.mark.slow
 def test_every_feature_splits():
     def outputs(devices):
         def run(t):
@@ -118,6 +119,7 @@ def test_a_solution_stays_split_when_evaluated_or_reused():
         split.state.on_grid([np.linspace(0, 1, 1201)] * 2)
 
 
+@pytest.mark.slow
 def test_memory_falls_with_the_device_count_and_nothing_is_gathered():
     def compiled(devices):
         solve = lambda t: sgjax.solve(
@@ -133,6 +135,7 @@ def test_memory_falls_with_the_device_count_and_nothing_is_gathered():
         assert largest_exchange(program) <= 72 * 65
 
 
+@pytest.mark.slow
 def test_the_robust_preconditioner_splits():
     def compiled(devices):
         options = {
@@ -149,6 +152,7 @@ def test_the_robust_preconditioner_splits():
     assert all(c.numbers < 19**3 for c in collectives(split) if c.kind == "all-gather")
 
 
+@pytest.mark.slow
 def test_a_sharded_sweep_exchanges_only_flags():
     sharding = NamedSharding(
         Mesh(jax.devices()[:4], ("sweep",)), PartitionSpec("sweep")
@@ -175,6 +179,7 @@ def test_what_cannot_be_split_is_refused(problem, options, message):
         sgjax.solve(problem, 8, **({"devices": jax.devices()} | options))
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

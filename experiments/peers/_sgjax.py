@@ -1,9 +1,13 @@
 """sgjax, through its public calls."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
+import numpy as np
 
 import sgjax
+from tests import problems
 
 from .. import baselines
 from ._trial import Trial
@@ -53,3 +57,23 @@ def _control(
         lambda: solve(problem, degree, solver=_SOLVERS[solver]),
         lambda sol: case.error(sol.state.on_grid(axes), sol.control.on_grid(axes)),
     )
+
+
+def inclusion(dim: int, degree: int, grading: int, rtol: float) -> Trial:
+    problem, space = problems.inclusion(dim), sgjax.Elements(degree, grading=grading)
+    options = {
+        "solver": sgjax.FGMRES(rtol),
+        "preconditioner": sgjax.CellPreconditioner(),
+    }
+    solve = eqx.filter_jit(
+        lambda rho: (
+            sgjax.solve(
+                dataclasses.replace(problem, rho=rho), space, **options
+            ).objective
+        )
+    )
+    expected, rho = (
+        problems.JUMPS["inclusion" if dim == 2 else "inclusion-3d"],
+        np.array(1e-4),
+    )
+    return Trial(lambda: solve(rho), lambda objective: abs(objective / expected - 1))

@@ -152,7 +152,7 @@ class ModalSpace(AbstractSpace):
     def node_weights(self) -> list[Real]:
         return list(map(_free_weights, self.bases))
 
-    def to_nodal(self):
+    def to_nodal(self) -> list[Real]:
         return [
             _free_weights(basis)[:, None] ** 0.5
             * self.at(i, axis.lobatto())[_free(basis)]  # pyright: ignore[reportArgumentType]

@@ -1,5 +1,7 @@
 """The choice behind `preconditioner=None`, for any space."""
 
+import math
+
 from .._sampling.mesh import peek
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
@@ -7,6 +9,7 @@ from .automatic import Either, choose_preconditioner
 from .base import AbstractPreconditioner
 from .cells.balancing import CellPreconditioner
 from .profile import ProfilePreconditioner
+from .robust.coarse import MOST_MODES
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
 
@@ -47,7 +50,13 @@ def default_preconditioner(
     choice = choose_preconditioner(sampled)
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     if not pde.is_cut:
-        return choice
+        has_contacts = getattr(sampled, "state_bounds", None) is not None
+        is_small = math.prod(axis.size for axis in pde.axes) <= MOST_MODES
+        is_hard = isinstance(choice, RobustPreconditioner) or (
+            isinstance(choice, Either) and is_small
+        )
+        # Bounds on the state take hundreds of solves a set-up, which repays a dear one.
+        return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
     if pde.alpha.grid.holes:
         return CellPreconditioner(columns=_stacked_axes(pde))
     is_short = max(axis.pattern.nodes for axis in pde.axes) <= _LONGEST_AXIS

@@ -91,9 +91,8 @@ def _draw_image(
         image = ax.imshow(values.T, **placement | _colours(values, style))
     else:
         x, y = np.moveaxis(corners, -1, 0)
-        image = ax.pcolormesh(
-            x, y, values, **{"rasterized": True} | _colours(values, style)
-        )
+        style = {"rasterized": True} | _colours(values, style)
+        image = ax.pcolormesh(x, y, values, **style)
         ax.set_aspect(placement["aspect"])
     ax.set(xlabel=section.labels[0], ylabel=section.labels[1])
     ax.locator_params("x", nbins=2 if (ratio or 1) < 0.5 else 5)

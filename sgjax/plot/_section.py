@@ -49,8 +49,10 @@ class Section(NamedTuple):
         if chart is None or not chart.moves_points:
             return None
         axes = list(self.axes)
-        for i, ends in [] if self.is_line else zip(self.free, self.limits, strict=True):
-            axes[i] = np.linspace(*ends, len(axes[i]) + 1)
+        for i, (low, high) in (
+            [] if self.is_line else zip(self.free, self.limits, strict=True)
+        ):
+            axes[i] = np.linspace(low, high, len(axes[i]) + 1)
         images = np.asarray(map_over_grid(chart.position, axes, Layout()))
         return images.reshape(*(len(axes[i]) for i in self.free), -1)[..., self.free]
 
