@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from importlib import metadata, util
 
 from .._measure import (
+    DOCS,
     in_fresh_process,
     machine,
     publish,
@@ -33,6 +34,19 @@ def run(contest: Contest) -> Iterator[tuple[Entry, Outcome]]:
         yield entry, outcome
 
 
+def _with_others(name: str, header: list[str], rows: list[list[str]]) -> str:
+    """A table of these rows, and the published ones of the problems that did not run."""
+    page = (DOCS / "peers.md").read_text("utf-8").split(f"<!-- table: {name} -->")[1]
+    lines = page.split("<!-- end -->")[0].strip().splitlines()[2:]
+    published = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+    by_title, group = {}, []
+    for row in published + rows:
+        if row[0]:
+            group = by_title[row[0]] = []
+        group.append(row)
+    return table(header, [row for group in by_title.values() for row in group])
+
+
 def times(results: dict[str, Results]) -> str:
     header = ["Problem", "Solver", "Setting", "Error", "Cold, s", "Warm, s"]
     rows = [
@@ -49,7 +63,7 @@ def times(results: dict[str, Results]) -> str:
         for title, pairs in results.items()
         for index, (entry, outcome) in enumerate(pairs)
     ]
-    return table([*header, "Warm ÷ first row", "Memory, GB"], rows)
+    return _with_others("times", [*header, "Warm ÷ first row", "Memory, GB"], rows)
 
 
 def wins(results: dict[str, Results]) -> str:
@@ -65,7 +79,7 @@ def wins(results: dict[str, Results]) -> str:
         [title, winners(pairs, "cold"), winners(pairs, "warm")]
         for title, pairs in results.items()
     ]
-    return table(["Problem", "Faster cold", "Faster warm"], rows)
+    return _with_others("wins", ["Problem", "Faster cold", "Faster warm"], rows)
 
 
 def conditions(results: dict[str, Results]) -> str:
@@ -79,7 +93,7 @@ def conditions(results: dict[str, Results]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.peers", description=__doc__)
-    add = parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
     add("--only", nargs="+", choices=CONTESTS, help="run only these problems")
     add("--publish", action="store_true", help="rewrite the tables of docs/peers.md")
     arguments = parser.parse_args()
@@ -88,13 +102,15 @@ def main() -> None:
     packages = {entry.package for contest in contests for entry in contest.entries}
     missing = sorted(name for name in packages if util.find_spec(name) is None)
     if missing and arguments.publish:
-        parser.error(f"--publish needs every peer; install {', '.join(missing)}.")
+        parser.error(
+            f"--publish needs these problems' peers; install {', '.join(missing)}."
+        )
 
     results = {contest.title: list(run(contest)) for contest in contests}
     for section in (conditions, times, wins):
         text = section(results)
         print(f"\n{text}")
-        if arguments.publish:
+        if arguments.publish and not (arguments.only and section is conditions):
             publish("peers.md", section.__name__, text)
 
 

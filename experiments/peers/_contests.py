@@ -56,10 +56,40 @@ def _forward(dim: int) -> Contest:
     return Contest(f"Forward PDE, {dim}D, to 1e-9", 1e-9, entries)
 
 
+def _inclusion(
+    dim: int, goal: str, ours: dict[str, Any], theirs: dict[str, Any]
+) -> Contest:
+    size, ours = {"dim": dim}, ours | {"rtol": 1e-3}
+    entries = [
+        Entry(
+            "sgjax",
+            f"`Elements({ours['degree']})`, under `jit`",
+            "inclusion",
+            size | ours,
+        ),
+        Entry(
+            "NGSolve", f"order {theirs['order']}, one layer", "inclusion", size | theirs
+        ),
+    ]
+    return Contest(f"Inclusion, {dim}D, to {goal}", float(goal), entries)
+
+
 CONTESTS = {
     "c2-64": _large(64),
     "c2-128": _large(128),
     "case-i": _small(),
     "forward-2d": _forward(2),
     "forward-3d": _forward(3),
+    "inclusion-2d": _inclusion(
+        2,
+        "1e-5",
+        {"degree": 16, "coarse_degree": 4},
+        {"order": 5, "layers": 1, "ratio": 0.1, "inside": True},
+    ),
+    "inclusion-3d": _inclusion(
+        3,
+        "5e-5",
+        {"degree": 8, "coarse_degree": 2},
+        {"order": 5, "layers": 1, "ratio": 0.22},
+    ),
 }

@@ -6,6 +6,7 @@ from ngsolve.krylovspace import MinResSolver
 from ngsolve.meshes import MakeStructured3DMesh
 
 from .. import baselines
+from ._ngsolve_inclusion import inclusion as inclusion
 from ._trial import Trial
 
 ngsolve.SetHeapSize(10**9)  # The element matrices are large at high order.

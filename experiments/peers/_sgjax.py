@@ -59,11 +59,11 @@ def _control(
     )
 
 
-def inclusion(dim: int, degree: int, grading: int, rtol: float) -> Trial:
-    problem, space = problems.inclusion(dim), sgjax.Elements(degree, grading=grading)
+def inclusion(dim: int, degree: int, coarse_degree: int, rtol: float) -> Trial:
+    problem, space = problems.inclusion(dim), sgjax.Elements(degree)
     options = {
-        "solver": sgjax.FGMRES(rtol),
-        "preconditioner": sgjax.CellPreconditioner(),
+        "solver": sgjax.FGMRES(rtol, restart=12),
+        "preconditioner": sgjax.CellPreconditioner(coarse_degree),
     }
     solve = eqx.filter_jit(
         lambda rho: (
