@@ -27,6 +27,7 @@ plugins:
               - "!^((element_)?node_counts|is_batch|own_layout|at_reference|stored_in)$"
               - "!^(on_axes|solved|axes|is_cut|with_intervals|positions|polynomials|sizes)$"
               - "!^(variables|truncations|remember_fluxes|on_one|residual_floor)$"
+              - "!^(domain|on_box|compared|located|interior|floats|regular|modal_inverse)$"
             docstring_options: {warn_missing_types: false}
 validation:
   anchors: warn
@@ -35,6 +36,7 @@ nav:
   - index.md
   - Using sgjax:
       - problems.md
+      - domains.md
       - data.md
       - solving.md
       - accuracy.md

@@ -89,7 +89,7 @@ def times() -> str:
 
 
 def random() -> str:
-    """The state rises with the control, so the two bounds give the integrals in reach."""
+    """The state rises with the control, so the bounds give the integrals in reach."""
     options = {"solver": sgjax.Direct(), "throw": False}
 
     @jax.jit

@@ -29,7 +29,7 @@ from ._measure import (
 
 jax.config.update("jax_enable_x64", True)
 
-SOLVERS = {"default": None, "fastest": sgjax.FGMRES(mixed_precision=True)}
+SOLVERS = {"default": None, "mixed": sgjax.FGMRES(mixed_precision=True)}
 SIZES = [(2, 512), (3, 16), (3, 64), (3, 128), (3, 256)]
 
 

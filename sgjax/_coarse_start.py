@@ -9,6 +9,8 @@ import math
 from ._basis.axis import polynomials
 from ._checks import Faults
 from ._compiled import Settings
+from ._krylov.fgmres import FGMRES
+from ._newton.linear import LinearMethod
 from ._sampling.mesh import Mesh
 from ._sampling.pde import SampledPDE
 from ._sampling.sampler import Sampler
@@ -31,4 +33,6 @@ def coarser(
     quiet = dataclasses.replace(
         sampler, mesh=Mesh(axes), faults=Faults(is_pure=True), rough=[], troubles=[]
     )
-    return quiet, dataclasses.replace(settings, throw=False)
+    # It compiles in half the time of the default, which is mixed at this size.
+    method = LinearMethod(FGMRES(), settings.method.preconditioner)
+    return quiet, dataclasses.replace(settings, method=method, throw=False)

@@ -35,7 +35,7 @@ def run(contest: Contest) -> Iterator[tuple[Entry, Outcome]]:
 
 
 def _with_others(name: str, header: list[str], rows: list[list[str]]) -> str:
-    """A table of these rows, and the published ones of the problems that did not run."""
+    """These rows, and the published ones of the problems that did not run."""
     page = (DOCS / "peers.md").read_text("utf-8").split(f"<!-- table: {name} -->")[1]
     lines = page.split("<!-- end -->")[0].strip().splitlines()[2:]
     published = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
