@@ -8,7 +8,7 @@ import jax
 import sgjax
 from sgjax._basis.contraction import Layout
 from sgjax._checks import Faults
-from sgjax._operators.cdr_operator import assemble_operator
+from sgjax._operators.assembly import assemble_operator
 from sgjax._sampling.mesh import Features
 from sgjax._sampling.pde import sample_pde
 from sgjax._sampling.sampler import make_sampler

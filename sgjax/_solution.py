@@ -7,20 +7,18 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.contraction import Layout, Volume, safe_norm
-from ._basis.elements import ElementDegree, Elements, as_degree
+from ._basis.contraction import Volume, safe_norm
+from ._basis.elements import ElementDegree, Elements
 from ._checks import epsilon, is_known
 from ._fields.actuator_control import ActuatorControl
-from ._fields.datum import map_over_grid
 from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
 from ._fields.truncation import Regularity, Truncation, truncation, variation
 from ._problem.boundary import face_index
-from ._status import Result, Status
+from ._status import Result
 from ._types import PerAxis, Real
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
@@ -190,39 +188,9 @@ class AbstractSolution(eqx.Module):
             points: How many points each axis has, ends included: an int, or one for
                 each axis. By default two for each gap between nodes, plus one.
         """
-        try:
-            import xarray
-        except ImportError as error:
-            raise ImportError("`to_xarray` needs xarray: pip install xarray") from error
-        box = self.state.box
-        counts = [2 * axis.pattern.nodes - 1 for axis in self.state.axes]
-        counts = counts if points is None else as_degree(points, box.dim, name="points")
-        axes = list(
-            map(np.linspace, np.asarray(box.lower), np.asarray(box.upper), counts)
-        )
-        dims = "xyz"[: box.dim]
-        variables = {
-            name: (tuple(dims), np.asarray(field.on_grid(axes)))
-            for name, field in self.variables().items()
-        }
-        if (amplitudes := getattr(self, "_amplitudes", None)) is not None:
-            variables["amplitudes"] = (("actuator",), np.asarray(amplitudes))
-        scalars = {name: float(value) for name, value in self._scalars().items()}
-        attrs = scalars | {
-            "status": Status(int(self.result.code)).name,
-            "degree": list(self.degree),
-            "residual": float(self.stats.residual),
-            "error_estimate": float(self.error_estimate),
-        }
-        coordinates: dict[str, Any] = dict(zip(dims, axes, strict=True))
-        chart = self.state.domain and self.state.domain.chart
-        if chart is not None and chart.moves_points:
-            images = np.asarray(map_over_grid(chart.position, axes, Layout()))
-            coordinates |= {
-                f"physical_{x}": (tuple(dims), images[..., i])
-                for i, x in enumerate(dims)
-            }
-        return xarray.Dataset(variables, coordinates, attrs)
+        from ._dataset import to_dataset
+
+        return to_dataset(self, self._scalars(), points)
 
     def __repr__(self) -> str:
         parts = [f"success={_show(self.success)}"]

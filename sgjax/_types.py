@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -21,3 +22,12 @@ PerAxis: TypeAlias = int | Sequence[int] | Real
 # A face of a box: its axis, and its end, 0 or 1.
 Face: TypeAlias = tuple[int, int]
 Devices: TypeAlias = Sequence[jax.Device] | jax.sharding.Mesh | None  # pyright: ignore[reportInvalidTypeForm]
+
+
+class Record(eqx.Module):
+    """An internal module whose methods are never passed on as pytrees.
+
+    Equinox makes a module of each bound method, a good part of a small solve's time.
+    """
+
+    __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]

@@ -17,6 +17,7 @@ ORDER = [
     "_compiled",
     "_options",
     "_solution",
+    "_dataset",
     "_controls",
     "_coarse_start",
     "_packaging",

@@ -59,3 +59,4 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     stored = pictures(notebook)
     NotebookClient(notebook, km=manager, timeout=300).execute(cleanup_kc=True)
     assert pictures(notebook) == stored
+    assert not [o.text for o in outputs(notebook) if "Warning" in o.get("text", "")]

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._types import Real
+from .._types import Real, Record
 from . import legendre
 from .matrix import array_module, take, traced_once
 from .pattern import Pattern, Tables
 from .rules import AbstractRule, ElementRule, Pieces, Rule, lobatto_rule
 
 
-class AbstractAxis(eqx.Module):
+class AbstractAxis(Record):
     @property
     @abc.abstractmethod
     def pattern(self) -> Pattern:

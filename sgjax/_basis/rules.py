@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._types import Real
+from .._types import Real, Record
 from . import legendre
 from .contraction import matmul
 from .matrix import (
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from .axis import AbstractAxis, ElementAxis
 
 
-class AbstractRule(eqx.Module):
+class AbstractRule(Record):
     """Nodes and weights. If it `holds_lobatto`, the axis's Lobatto nodes come first."""
 
     nodes: eqx.AbstractVar[Float[Real, " nodes"]]

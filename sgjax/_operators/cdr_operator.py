@@ -5,43 +5,23 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis import legendre
-from .._basis.axis import ElementAxis
 from .._basis.contraction import Layout, Volume, inner, matmul
 from .._basis.elements import Degree
-from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
+from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
-from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
-from .._checks import Faults, epsilon
+from .._basis.space import AbstractSpace, ModalSpace
+from .._checks import Faults
 from .._problem.cdr import CDR
-from .._sampling.pde import SampledPDE, pde_features, sample_pde
+from .._sampling.pde import pde_features, sample_pde
 from .._sampling.sampler import make_sampler
 from .._types import Number, Real
-from .held import HeldFaces, held_faces
-from .lamination import Coefficients, Components, laminated
+from .held import HeldFaces
+from .lamination import Components
 from .mass import MassTerm
 from .quadrature import GridQuadrature
-
-
-def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> AbstractSpace:
-    lengths, modal, nodal = jnp.asarray(pde.box.lengths), [], []
-    for i, axis in enumerate(pde.axes):
-        ends = pde.faces[2 * i : 2 * i + 2]
-        dirichlet, ratios = (ends[0].is_dirichlet, ends[1].is_dirichlet), None
-        if any(end.coefficient is not None for end in ends):
-            robin = [e.coefficient.midrange[0] if e.coefficient else 0 for e in ends]
-            ratios = jnp.maximum(jnp.array(robin), 0) * lengths[i] / 2 / alpha[i]
-        if isinstance(axis, ElementAxis):
-            nodal.append(NodalBasis(axis, dirichlet, ratios, ends[0].is_periodic))
-            continue
-        basis = FourierLikeBasis(axis.degree, dirichlet, ends[0].is_periodic)
-        modal.append(basis if ratios is None else with_robin_ends(basis, ratios))
-    if nodal:
-        return NodalSpace(tuple(nodal), lengths, pde.layout)
-    return ModalSpace(tuple(modal), lengths, pde.layout)
 
 
 def _diffusive_flux(alpha: Components, gradient: list[Real]) -> list[Real]:
@@ -98,13 +78,15 @@ class CDROperator(eqx.Module):
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
         """The linear part of a PDE, with its boundary values taken as zero."""
+        from .assembly import pinned_operator
+
         faults = Faults()
         sampler = make_sampler(
             pde.box, degree, pde_features(pde, faults), Layout(), faults
         )
         sampled = sample_pde(pde, sampler)
         box = faults.attach(sampled.box)
-        return _pinned_operator(dataclasses.replace(sampled, box=box))
+        return pinned_operator(dataclasses.replace(sampled, box=box))
 
     @property
     def space(self) -> AbstractSpace:
@@ -239,85 +221,3 @@ class CDROperator(eqx.Module):
             rate = _total(rates) if rates else None
             terms.append(self.quadrature.test_with_flux(rate, flux))
         return terms
-
-
-def anchoring_rate(pde: SampledPDE) -> Float[Real, ""]:
-    """A reaction that is weaker than the slowest diffusion."""
-    alpha = pde.diagonal_of_alpha(pde.alpha.low)
-    return jax.lax.stop_gradient(jnp.min(alpha / pde.box.lengths**2))
-
-
-def assemble_operator(pde: SampledPDE) -> CDROperator:
-    midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
-    space = _make_space(pde, midrange_alpha)
-    faces = tuple(
-        MassTerm(
-            GridQuadrature(space, face.coefficient.grid),
-            face.coefficient.values / space.lengths[face.axis],
-        )
-        for face in pde.faces
-        if face.coefficient is not None
-    )
-    # Robin modes diagonalise stiffness and face term together, not either alone.
-    is_diagonal = pde.alpha.is_constant and not (faces or pde.is_cut)
-    is_diagonal &= len(pde.alpha.components) <= space.dim
-    flows = (None if f is None else f.components for f in (pde.beta, pde.velocity))
-    grid = pde.alpha.grid
-    alpha, beta, velocity = laminated(grid, Coefficients(pde.alpha.components, *flows))
-    constant_gamma, anchor = pde.gamma.values if pde.gamma.is_constant else None, None
-    midrange_gamma = pde.gamma.midrange[0]
-    if pde.mean is not None:
-        constant_gamma = midrange_gamma = anchoring_rate(pde)
-        anchor = space.from_legendre(space.one())
-        if grid.density is not None:
-            load = GridQuadrature(space, grid).test(grid.density)
-            anchor = load / inner(load, anchor)
-    return CDROperator(
-        anchor=anchor,
-        held=held_faces(pde, space),
-        quadrature=GridQuadrature(space, grid, keep_slopes=True),
-        constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
-        constant_gamma=constant_gamma,
-        alpha=None if is_diagonal else alpha,
-        beta=beta,
-        velocity=velocity,
-        gamma=None if pde.gamma.is_constant else pde.gamma.values,
-        reactions=tuple(
-            MassTerm(
-                GridQuadrature(space, w.coefficient.grid),
-                w.coefficient.values / space.lengths[w.axis],
-            )
-            for w in pde.walls
-            if w.coefficient is not None
-        ),
-        solid=(~grid.is_void()).astype(space.dtype) if grid.holes else None,
-        faces=faces,
-        midrange_alpha=midrange_alpha,
-        midrange_gamma=midrange_gamma,
-        robin_faces=tuple(
-            (f.axis, f.end) for f in pde.faces if f.coefficient is not None
-        ),
-        is_isotropic=len(pde.alpha.components) == 1,
-    )
-
-
-def with_pins(operator: CDROperator, pde: SampledPDE) -> CDROperator:
-    """Fills the Dirichlet holes with a material so stiff that no unknown moves."""
-    if pde.pins is None or operator.alpha is None:
-        return operator
-    stiff = jax.lax.stop_gradient(pde.alpha.high.max() / epsilon()) * pde.pins.inside
-    stride = 1 if len(operator.alpha) <= pde.box.dim else pde.box.dim + 1
-    alpha = tuple(a + stiff * (k % stride == 0) for k, a in enumerate(operator.alpha))
-    # Strong enough to hold the smallest cell, beside that cell's own diffusion.
-    sides = [
-        jnp.diff(a.element_edges()).max() * x
-        for a, x in zip(pde.axes, pde.box.lengths, strict=True)
-    ]
-    gamma = stiff * jax.lax.stop_gradient(100 / jnp.stack(sides).min() ** 2)
-    gamma = gamma if operator.gamma is None else operator.gamma + gamma
-    return dataclasses.replace(operator, alpha=alpha, gamma=gamma, is_pinned=True)
-
-
-@jax.jit
-def _pinned_operator(pde: SampledPDE) -> CDROperator:
-    return with_pins(assemble_operator(pde), pde)

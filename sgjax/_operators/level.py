@@ -15,7 +15,7 @@ from .._checks import epsilon
 from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._types import Real
-from .cdr_operator import anchoring_rate, assemble_operator
+from .assembly import anchoring_rate, assemble_operator
 from .forms import reaction_forms
 from .quadrature import GridQuadrature
 from .state_equation import Nonlinearity, StateEquation

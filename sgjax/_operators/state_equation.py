@@ -12,7 +12,8 @@ from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._sampling.tracing import FrozenFunction
 from .._types import Real
-from .cdr_operator import CDROperator, anchoring_rate, assemble_operator, with_pins
+from .assembly import anchoring_rate, assemble_operator, with_pins
+from .cdr_operator import CDROperator
 from .lift import dirichlet_lift, dirichlet_offset, pinned_lift
 from .mass import MassTerm
 from .quadrature import GridQuadrature, PointQuadrature

@@ -14,7 +14,7 @@ from .._checks import epsilon, is_zero
 from .._fields.datum import Datum, StoredDatum, as_datum
 from .._problem.boundary import FACES, Dirichlet, Periodic, Robin, by_face
 from .._problem.cdr import CDR
-from .._types import Face, Real
+from .._types import Face, Real, Record
 from .mesh import peek
 from .pullback import weighted
 from .resolution import Trouble
@@ -24,7 +24,7 @@ from .sampler import Request, Sampler, Samples
 _HOLDING = 30
 
 
-class SampledFace(eqx.Module):
+class SampledFace(Record):
     """A boundary condition; a part that is known to be zero is `None`.
 
     Attributes:

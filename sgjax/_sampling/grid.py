@@ -17,7 +17,7 @@ from .._basis.matrix import array_module, take
 from .._basis.rules import AbstractRule, ElementRule, Pieces, Rule
 from .._fields.box import Box, to_physical, to_reference, within
 from .._fields.datum import BoxMasks
-from .._types import Real
+from .._types import Real, Record
 from .cut_rules import element_rule, polynomial_rule
 from .freezing import Masks
 from .mesh import Mesh
@@ -29,7 +29,7 @@ def union(boxes: Sequence[BoxMasks], layout: Layout) -> Volume:
     return functools.reduce(operator.or_, inside)
 
 
-class Grid(eqx.Module):
+class Grid(Record):
     """One rule an axis, and the boxes whose union is the region to integrate over."""
 
     rules: tuple[AbstractRule, ...]

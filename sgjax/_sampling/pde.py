@@ -22,7 +22,7 @@ from .._problem.boundary import Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.geometry import Axisymmetric
 from .._problem.point_sources import PointSources
-from .._types import Face, Flag, Real, RealLike
+from .._types import Face, Flag, Real, RealLike, Record
 from .domain import domain_of
 from .faces import SampledFace, sample_faces, unless_zero
 from .grid import Grid
@@ -47,7 +47,7 @@ class SampledPoints(eqx.Module):
         return jnp.stack([to_reference(box, i, x) for i, x in enumerate(self.points.T)])
 
 
-class SampledPDE(eqx.Module):
+class SampledPDE(Record):
     """The four coefficients share a grid; `alpha` has 1, d or d² components."""
 
     box: Box

@@ -15,7 +15,7 @@ from .._problem.control import (
 )
 from .._problem.integral import checked_limits
 from .._problem.places import Faces, places_of
-from .._types import Real
+from .._types import Real, Record
 from .actuation import SampledActuation, controlled_faces, sample_actuation
 from .freezing import freeze
 from .grid import Grid
@@ -26,7 +26,7 @@ from .sampler import Request, Sampler, Samples, check_values
 from .state_bounds import SampledStateBounds, sample_state_bounds
 
 
-class SampledTracking(eqx.Module):
+class SampledTracking(Record):
     """The target, on a grid that covers what is observed.
 
     `region` is that grid without the nodes that only the target needs.
@@ -49,7 +49,7 @@ class SampledConstraint(eqx.Module):
     state_weight: Samples | None
 
 
-class SampledProblem(eqx.Module):
+class SampledProblem(Record):
     """`actuation` is `None` where the control is free everywhere."""
 
     pde: SampledPDE

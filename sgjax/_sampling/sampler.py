@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +29,7 @@ from .._fields.datum import (
 from .._fields.domain import Domain
 from .._fields.piecewise import Piecewise
 from .._memory import require_memory
-from .._types import Number, Real
+from .._types import Number, Real, Record
 from .convergence import sampling_trouble
 from .detail import Use, details_for
 from .domain import typical_density, with_density
@@ -50,7 +49,7 @@ class Request(NamedTuple):
     kind: Kind = "scalar"
 
 
-class Samples(eqx.Module):
+class Samples(Record):
     """A datum on a grid, as a flat tuple of its components, and their ranges.
 
     The components of a constant are scalars.
