@@ -261,3 +261,22 @@ def test_bad_input_is_refused(options, message):
     solve = lambda: sgjax.solve(ControlProblem(CDR(SQUARE), 1, 1e-2, **options()), 4)
     with pytest.raises(ValueError, match=message):
         solve()
+
+
+def test_heaters_make_up_the_losses_of_an_insulated_plate():
+    pde, heaters = (
+        CDR(SQUARE, source=-1, boundary=sgjax.Neumann()),
+        Actuators(problems.HEATERS),
+    )
+    problem = ControlProblem(
+        pde, problems.smooth, 1e-4, actuate=heaters, bounds=(0, None)
+    )
+    assert sgjax.solve(problem, 8).control.integral() == approx(1)
+
+
+@pytest.mark.slow
+def test_second_derivatives_in_a_batch_of_ceilings():
+    norm = lambda height: sgjax.solve(problems.ceiling(1, height), 16).control.norm()
+    both = jax.vmap(jax.value_and_grad(jax.grad(norm)))
+    slopes, curvatures = jax.jit(both)(np.array([0.4999, 0.5, 0.5001]))
+    assert curvatures[1] == approx((slopes[2] - slopes[0]) / 2e-4)

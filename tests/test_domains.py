@@ -286,3 +286,9 @@ HOLE = [(Box([0.2, 0.2], [0.4, 0.4]), Dirichlet())]
 def test_bad_input_is_refused(options, degree, message):
     with pytest.raises(ValueError, match=message):
         sgjax.simulate(replace(PLAIN, **options), degree)
+
+
+def test_the_mean_of_a_cylinder_carries_the_radius():
+    """y = constant − r², whose mean is that constant less a half."""
+    pde = CDR(Box(0, 1), geometry=Axisymmetric(), source=4, boundary=Neumann(-2))
+    assert sgjax.simulate(pde, 6, mean=2).state(0.0) == approx(2.5, rel=1e-9)
