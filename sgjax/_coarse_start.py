@@ -31,7 +31,7 @@ def coarser(
     axes = polynomials(tuple(max(n // 2, 2) for n in mesh.degree))
     # It is only a guess, so nothing about it is reported.
     quiet = dataclasses.replace(
-        sampler, mesh=Mesh(axes), faults=Faults(is_pure=True), rough=[], troubles=[]
+        sampler.quiet(), mesh=Mesh(axes), faults=Faults(is_pure=True)
     )
     # It compiles in half the time of the default, which is mixed at this size.
     method = LinearMethod(FGMRES(), settings.method.preconditioner)

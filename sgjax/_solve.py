@@ -152,9 +152,8 @@ def _from_half_the_degree(
     settings: Settings,
 ) -> tuple[Volume, Volume, Real | None] | None:
     half = coarser(sampled.pde, sampler, settings)
-    if (
-        half is None or sampled.state_bounds is not None
-    ):  # Their multipliers start cold.
+    # The multipliers of bounds on the state always start cold.
+    if half is None or sampled.state_bounds is not None:
         return None
     outcome, optimum = solve_core(
         stop_gradient(sample_problem(problem, half[0])), None, half[1]

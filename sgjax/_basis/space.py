@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -93,6 +94,10 @@ class AbstractSpace(eqx.Module):
 
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
+
+    def node_roots(self) -> Volume:
+        """The root of each free node's weight."""
+        return self.layout.outer([jnp.sqrt(w) for w in self.node_weights()])
 
     def one(self) -> Volume:
         """The Legendre coefficients of the function 1."""

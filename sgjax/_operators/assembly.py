@@ -1,6 +1,7 @@
 """B, from the samples of a PDE."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,10 @@ from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._checks import epsilon
+from .._sampling.faces import SampledFace
+from .._sampling.holes import SampledWall
 from .._sampling.pde import SampledPDE
+from .._sampling.pullback import plus_isotropic
 from .._types import Real
 from .cdr_operator import CDROperator
 from .held import held_faces
@@ -45,17 +49,23 @@ def anchoring_rate(pde: SampledPDE) -> Float[Real, ""]:
     return jax.lax.stop_gradient(jnp.min(alpha / pde.box.lengths**2))
 
 
+def _robin_terms(
+    surfaces: Iterable[SampledFace | SampledWall], space: AbstractSpace
+) -> tuple[MassTerm, ...]:
+    return tuple(
+        MassTerm(
+            GridQuadrature(space, s.coefficient.grid),
+            s.coefficient.values / space.lengths[s.axis],
+        )
+        for s in surfaces
+        if s.coefficient is not None
+    )
+
+
 def assemble_operator(pde: SampledPDE) -> CDROperator:
     midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
     space = _make_space(pde, midrange_alpha)
-    faces = tuple(
-        MassTerm(
-            GridQuadrature(space, face.coefficient.grid),
-            face.coefficient.values / space.lengths[face.axis],
-        )
-        for face in pde.faces
-        if face.coefficient is not None
-    )
+    faces = _robin_terms(pde.faces, space)
     # Robin modes diagonalise stiffness and face term together, not either alone.
     is_diagonal = pde.alpha.is_constant and not (faces or pde.is_cut)
     is_diagonal &= len(pde.alpha.components) <= space.dim
@@ -80,14 +90,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         beta=beta,
         velocity=velocity,
         gamma=None if pde.gamma.is_constant else pde.gamma.values,
-        reactions=tuple(
-            MassTerm(
-                GridQuadrature(space, w.coefficient.grid),
-                w.coefficient.values / space.lengths[w.axis],
-            )
-            for w in pde.walls
-            if w.coefficient is not None
-        ),
+        reactions=_robin_terms(pde.walls, space),
         solid=(~grid.is_void()).astype(space.dtype) if grid.holes else None,
         faces=faces,
         midrange_alpha=midrange_alpha,
@@ -104,8 +107,7 @@ def with_pins(operator: CDROperator, pde: SampledPDE) -> CDROperator:
     if pde.pins is None or operator.alpha is None:
         return operator
     stiff = jax.lax.stop_gradient(pde.alpha.high.max() / epsilon()) * pde.pins.inside
-    stride = 1 if len(operator.alpha) <= pde.box.dim else pde.box.dim + 1
-    alpha = tuple(a + stiff * (k % stride == 0) for k, a in enumerate(operator.alpha))
+    alpha = plus_isotropic(operator.alpha, stiff, pde.box.dim)
     # Strong enough to hold the smallest cell, beside that cell's own diffusion.
     sides = [
         jnp.diff(a.element_edges()).max() * x

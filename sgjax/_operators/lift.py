@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
-from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
+from .._basis.matrix import Blocks, Matrix, array_module, from_blocks, selection
 from .._basis.space import AbstractSpace, NodalSpace
 from .._sampling.faces import SampledFace
 from .._sampling.grid import lobatto_grid
@@ -102,12 +102,8 @@ def _over_copies(pde: SampledPDE, space: AbstractSpace, values: Real) -> Volume:
     for basis, rule in zip(space.bases, pde.pins.values.grid.rules, strict=True):
         tables = basis.axis.tables
         unknowns = basis.unknowns(tables.joined[tables.is_entry])
-        blocks = Blocks(
-            np.ones((len(unknowns), 1, 1)),
-            unknowns[:, None],
-            np.arange(len(unknowns))[:, None],
-        )
-        sums.append(from_blocks([blocks], (basis.size, len(rule.nodes))))
+        slivers = np.full(len(rule.nodes) - len(unknowns), -1)
+        sums.append(selection(np.concatenate([unknowns, slivers]), basis.size).T)
     return space.layout.contract(sums, pde.pins.at_nodes * values)
 
 
@@ -126,9 +122,8 @@ def pinned_lift(
         change -= quadrature.evaluate(lift, in_legendre=True)
     # A node's copies in the holes' elements are averaged, and set the others too.
     count, total = (_over_copies(pde, space, x) for x in (jnp.ones(()), change))
-    roots = space.layout.outer([jnp.sqrt(w) for w in space.node_weights()])
     mean = jnp.where(count > 0.5, total / jnp.maximum(count, 0.5), 0)
-    change = space.to_legendre(roots * mean)
+    change = space.to_legendre(space.node_roots() * mean)
     return change if lift is None else lift + change
 
 

@@ -57,11 +57,8 @@ def default_preconditioner(
         )
         # Bounds on the state take hundreds of solves a set-up, which repays a dear one.
         return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
-    if pde.alpha.grid.holes:
-        return CellPreconditioner(columns=_stacked_axes(pde))
     is_short = max(axis.pattern.nodes for axis in pde.axes) <= _LONGEST_AXIS
-    return (
-        choice
-        if isinstance(choice, SGPreconditioner | ProfilePreconditioner) and is_short
-        else CellPreconditioner(columns=_stacked_axes(pde))
-    )
+    is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
+    if is_easy and is_short and not pde.alpha.grid.holes:
+        return choice
+    return CellPreconditioner(columns=_stacked_axes(pde))

@@ -156,31 +156,22 @@ def sampling_trouble(
     evaluate: Evaluate,
 ) -> Trouble | None:
     """What the samples show. All arguments hold NumPy arrays."""
-    trouble = _suspicion(name, components, grid, mesh, box, evaluate)
-    if trouble and _is_rounding(np.array(components), grid.axes(box), evaluate):
-        return None
-    return trouble
-
-
-def _suspicion(
-    name: str,
-    components: Sequence[np.ndarray],
-    grid: Grid,
-    mesh: Mesh,
-    box: Box,
-    evaluate: Evaluate,
-) -> Trouble | None:
     message = (
         f"The samples of `{name}` have not converged: it has a jump, a kink or a "
         "feature as fine as the nodes. Raise `degree`, state its jumps with "
         "`Piecewise`, or cut `Elements` there with `breaks`"
     )
+
+    def trouble(estimates: tuple[float, float] | None = None) -> Trouble | None:
+        is_noise = _is_rounding(np.array(components), grid.axes(box), evaluate)
+        return None if is_noise else Trouble(message, estimates)
+
     spreads = [np.ptp(x) for x in components]
     if not np.isfinite(spreads).all():
         return None  # It is refused.
     if not any(spreads):
         hides = _hides_between(np.array(components), grid.axes(box), evaluate)
-        return Trouble(message) if hides else None
+        return trouble() if hides else None
     decays = [
         _slowest_decay(x, grid, mesh)
         for x, s in zip(components, spreads, strict=True)
@@ -189,13 +180,13 @@ def _suspicion(
     any_series, long_series = np.max(decays, axis=0)
     # One of many elements may have a rough tail that matters little.
     if long_series > _SLOW_DECAY and not (mesh.is_cut and grid.holds_lobatto):
-        return Trouble(message)
+        return trouble()
     if any_series <= _SUSPECT_DECAY or not any(
         rule.holds_lobatto for rule in grid.rules
     ):
         return None
     error = _quadrature_error(np.array(components, float), grid, mesh, box, evaluate)
     if error > _SLOW_DECAY:
-        return Trouble(message)
+        return trouble()
     # The two rules may agree by chance, and the solution may vary less than its data.
-    return Trouble(message, (0, 10 * error)) if error else None
+    return trouble((0, 10 * error)) if error else None

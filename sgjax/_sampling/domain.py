@@ -32,19 +32,6 @@ def _probes(box: Box) -> Axes:
     ]
 
 
-def folds(densities: Real) -> Real:
-    return (
-        ~((densities > 0).all() | (densities < 0).all())
-        | ~jnp.isfinite(densities).all()
-    )
-
-
-FOLD = (
-    "`geometry` is a map that folds, pinches or is not finite: its Jacobian's "
-    "determinant must keep one sign, and never be zero, on the whole box."
-)
-
-
 @jax.jit
 def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
     """Whether it folds, and whether it leaves a periodic axis open."""
@@ -53,7 +40,9 @@ def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
     for i in chart.periodic:
         shifts = (images.take(-1, i) - images.take(0, i)).reshape(-1, box.dim)
         is_open |= jnp.ptp(shifts, axis=0).max() > 1e3 * epsilon() * abs(images).max()
-    return folds(map_over_grid(chart.density, axes, Layout())), is_open
+    densities = map_over_grid(chart.density, axes, Layout())
+    keeps_sign = (densities > 0).all() | (densities < 0).all()
+    return ~(keeps_sign & jnp.isfinite(densities).all()), is_open
 
 
 def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
@@ -66,7 +55,11 @@ def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
         )
     chart = Deformed(function, periodic_axes(pde.boundary, dim))
     is_folded, is_open = _map_faults(chart, pde.box)
-    faults.add(is_folded, FOLD)
+    faults.add(
+        is_folded,
+        "`geometry` is a map that folds, pinches or is not finite: its Jacobian's "
+        "determinant must keep one sign, and never be zero, on the whole box.",
+    )
     faults.add(
         is_open,
         "`geometry` does not close over a `Periodic` axis: its two faces must map to "

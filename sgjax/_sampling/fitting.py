@@ -1,7 +1,5 @@
 """The coefficients that are nearest to a datum."""
 
-import dataclasses
-
 import equinox as eqx
 
 from .._basis.axis import AbstractAxis
@@ -40,9 +38,7 @@ def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
     """A start for a solve. A field is stretched to the box, whatever its own."""
     axes, dim = sampler.mesh.axes, sampler.box.dim
     if not isinstance(guess, Field):
-        quiet = dataclasses.replace(
-            sampler.without_holes(), rough=[], troubles=[]
-        )  # It is only a guess.
+        quiet = sampler.without_holes().quiet()  # It is only a guess.
         _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])
         return _project(samples, axes)
     if guess.box.dim != dim:

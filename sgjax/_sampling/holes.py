@@ -44,7 +44,7 @@ def sample_pins(pde: CDR, grid: Grid, sampler: Sampler) -> SampledPins | None:
     pinned = [k for k, (_, face) in enumerate(pde.holes) if isinstance(face, Dirichlet)]
     if not pinned:
         return None
-    plain = dataclasses.replace(sampler.without_holes(), rough=[], troubles=[])
+    plain = sampler.without_holes().quiet()
     boxes = [sampler.holes[k] for k in pinned]
     values = [
         (box, pde.holes[k][1].value) for box, k in zip(boxes, pinned, strict=True)

@@ -19,9 +19,19 @@ from .grid import Grid
 from .sampler import Sampler, Samples
 
 
-def ghost_ratio() -> float:
+def _ghost_ratio() -> float:
     """The α of a hole, over the domain's: it adds no more than rounding does."""
     return epsilon() / 100
+
+
+def _diagonal_step(alpha: tuple[Real, ...], dim: int) -> int:
+    return 1 if len(alpha) <= dim else dim + 1
+
+
+def plus_isotropic(alpha: tuple[Real, ...], more: Real, dim: int) -> tuple[Real, ...]:
+    """The components of α + more·I."""
+    step = _diagonal_step(alpha, dim)
+    return tuple(a + more * (k % step == 0) for k, a in enumerate(alpha))
 
 
 @jax.jit
@@ -102,10 +112,9 @@ def pulled_back(
     alpha, gamma = (_unless_moved(x, sampler) for x in (alpha, gamma))
     beta, velocity = (f and _unless_moved(f, sampler) for f in flows)
     if domain.holes:  # A trace of conduction keeps the nodes inside them regular.
-        stride = 1 if len(alpha.components) <= len(grid.rules) else len(grid.rules) + 1
-        ghost = ghost_ratio() * alpha.low[::stride].min() * grid.is_void()
-        components = (
-            c + ghost * (k % stride == 0) for k, c in enumerate(alpha.components)
-        )
-        alpha = dataclasses.replace(alpha, components=tuple(components))
+        dim = len(grid.rules)
+        least = alpha.low[:: _diagonal_step(alpha.components, dim)].min()
+        ghost = _ghost_ratio() * least * grid.is_void()
+        components = plus_isotropic(alpha.components, ghost, dim)
+        alpha = dataclasses.replace(alpha, components=components)
     return alpha, gamma, beta, velocity

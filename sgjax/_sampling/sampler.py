@@ -137,6 +137,10 @@ class Sampler:
     def holes(self) -> tuple[Box, ...]:
         return () if self.domain is None else self.domain.holes
 
+    def quiet(self) -> "Sampler":
+        """A copy whose notes on roughness and resolution are dropped."""
+        return dataclasses.replace(self, rough=[], troubles=[])
+
     def without_holes(self) -> "Sampler":
         domain = self.domain and Domain(self.domain.chart, ())
         return dataclasses.replace(self, domain=domain)

@@ -137,7 +137,7 @@ def assemble_state_bounds(
         (compliance(typical_control(operator)), compliance(operator.diagonal()))
     )
     scale = jnp.sqrt(square)
-    roots = space.layout.outer([jnp.sqrt(w) for w in space.node_weights()])
+    roots = space.node_roots()
     lift = jnp.zeros(())
     if state.lift is not None:
         lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
@@ -146,9 +146,8 @@ def assemble_state_bounds(
     def limits(values: Real, sign: int, others: Real | None) -> Real:
         tighter = functools.partial(_tighter, sign)
         values = _at_free_nodes(values, space, tighter)
-        counts = jnp.isfinite(values) & (
-            roots > 0
-        )  # Infinity would give NaN gradients.
+        # Infinity would give NaN gradients.
+        counts = jnp.isfinite(values) & (roots > 0)
         scaled = roots * (jnp.where(counts, values, 0) - lift) / scale
         nodal = jnp.where(counts, scaled, sign * jnp.inf).ravel()
         return nodal if others is None else jnp.concatenate([nodal, others])

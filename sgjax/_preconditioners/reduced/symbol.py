@@ -27,7 +27,7 @@ def _seen(response: Volume, mass: Mass, normal: int, system: SaddleSystem) -> Vo
     """The mass of each of the face's modes, continued inwards by `response`."""
     space = system.operator.space
     along = lambda matrix, x: space.layout.along(matrix, x, normal)
-    ones = np.ones((1, len(space.node_weights()[normal])), response.dtype)
+    ones = np.ones((1, space.bases[normal].size), response.dtype)
     total = along(ones, response**2) * (0 if mass.constant is None else mass.constant)
     for quadrature, weight in mass.terms:
         if isinstance(quadrature, GridQuadrature):  # Sensors are of low rank.
