@@ -11,6 +11,9 @@ from ._fields.field import Field
 from ._fields.gridded import Gridded
 from ._fields.piecewise import Piecewise
 from ._fields.projected import ProjectedControl
+from ._fields.series import TimeSeries
+from ._fields.timed import InTime
+from ._fields.trajectory import Trajectory
 from ._krylov.base import AbstractSolver
 from ._krylov.bicgstab import BiCGStab
 from ._krylov.direct import Direct
@@ -26,6 +29,7 @@ from ._preconditioners.sg import SGPreconditioner
 from ._problem.boundary import Dirichlet, Neumann, Periodic, Robin
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem, Sensors
+from ._problem.evolution import Evolution
 from ._problem.geometry import Axisymmetric, Mapped
 from ._problem.integral import Integral
 from ._problem.places import Actuators, Faces
@@ -58,12 +62,14 @@ __all__ = [
     "Dirichlet",
     "DiscreteSystem",
     "Elements",
+    "Evolution",
     "FaceControl",
     "Faces",
     "Field",
     "ForwardSystem",
     "FourierLikeBasis",
     "Gridded",
+    "InTime",
     "Integral",
     "Mapped",
     "Neumann",
@@ -83,6 +89,8 @@ __all__ = [
     "Solution",
     "Stats",
     "Status",
+    "TimeSeries",
+    "Trajectory",
     "Tuning",
     "discretize",
     "examples",

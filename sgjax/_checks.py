@@ -119,6 +119,11 @@ class Faults:
         self._error, self.is_pure = error, is_pure
         self._pending: list[tuple[Flag, str]] = []
 
+    @property
+    def pending(self) -> list[tuple[Flag, str]]:
+        """The traced checks, with their messages."""
+        return self._pending
+
     def add(self, fault: Flag, message: str) -> None:
         try:
             found = bool(fault)
@@ -146,7 +151,12 @@ class Faults:
         index = self.first(messages.index, otherwise=jnp.int32(-1))
         if self.is_pure:
             return times(one_or_nan(index < 0), tree)
-        one = jnp.ones((), working_dtype())
-        checked = eqx.branched_error_if(one, index >= 0, index, messages)
-        # Where Equinox is told to give NaN, it would give it to a whole batch.
-        return times(jnp.where(index >= 0, checked, one), tree)
+        return raising(tree, index, messages)
+
+
+def raising(tree: T, index: Real, messages: list[str]) -> T:
+    """`tree`, behind a run-time error with that message, unless `index` is negative."""
+    one = jnp.ones((), working_dtype())
+    checked = eqx.branched_error_if(one, index >= 0, index, messages)
+    # Where Equinox is told to give NaN, it would give it to a whole batch.
+    return times(jnp.where(index >= 0, checked, one), tree)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.contraction import Volume
+from ._basis.contraction import Volume, safe_root
 from ._krylov import vectors as v
 from ._krylov.implicit import implicit_root, nan_unless
 from ._krylov.iterate import Report
@@ -22,7 +22,7 @@ from ._operators.equations import (
     OptimalityEquations,
     Unknowns,
 )
-from ._operators.quadrature import GridQuadrature
+from ._operators.quadrature import AbstractCoupling, GridQuadrature
 from ._operators.weight import typical_control
 from ._programs import program
 from ._sampling.pde import SampledPDE
@@ -53,8 +53,8 @@ class PatchResult(NamedTuple):
 
     values: Real
     drive: Volume | None  # On a face: the adjoint's share, as a polynomial.
-    integral: Float[Real, ""]
-    norm: Float[Real, ""]
+    integral: Float[Real, ""] | None = None
+    norm: Float[Real, ""] | None = None
 
 
 class Optimum(NamedTuple):
@@ -69,7 +69,7 @@ class Optimum(NamedTuple):
     typical_control: Float[Real, ""]
 
 
-def _find_root(
+def find_root(
     equations: AbstractEquations, initial: Unknowns | None, settings: Settings
 ) -> tuple[Unknowns, Report, Int[Array, ""], Call]:
     fixed, method, initial = v.stop_gradient((equations, settings.method, initial))
@@ -89,15 +89,15 @@ def _find_root(
 
 
 @eqx.filter_custom_jvp
-def _optimal_value(equations: OptimalityEquations, root: Unknowns, ok: Array):
+def optimal_value(equations: OptimalityEquations, root: Unknowns, ok: Array):
     return equations.objective(root)
 
 
-@_optimal_value.def_jvp
+@optimal_value.def_jvp
 def _optimal_value_jvp(primals, tangents):
     # The Lagrangian is stationary in the root, so the root's tangent is not needed.
     equations, root, ok = primals
-    value = _optimal_value(equations, root, ok)
+    value = optimal_value(equations, root, ok)
     change = None
     if jax.tree.leaves(tangents[0]):
         lagrangian = lambda e: e.lagrangian(root)
@@ -105,9 +105,8 @@ def _optimal_value_jvp(primals, tangents):
     return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
 
 
-def _face_drive(patch: Patch, q: Volume) -> Volume | None:
+def face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
     """The drive on a face, continued unchanged along the normal."""
-    quadrature = patch.place.coupling
     if not isinstance(quadrature, GridQuadrature) or quadrature.grid.face is None:
         return None
     normal, space = quadrature.grid.face[0], quadrature.space
@@ -115,14 +114,14 @@ def _face_drive(patch: Patch, q: Volume) -> Volume | None:
         axis.constant()[:, None] if i == normal else rule.projection(axis)
         for i, (rule, axis) in enumerate(zip(quadrature.rules, space.axes, strict=True))
     ]
-    return space.layout.contract(matrices, patch.pull(q))
+    return space.layout.contract(matrices, pull)
 
 
 def _patch_result(patch: Patch, u: Real, q: Volume, volume: Real) -> PatchResult:
     integrate, peak = patch.place.integrate, jax.lax.stop_gradient(v.peak(u))
     square = volume * integrate((u / peak) ** 2)
-    norm = jnp.where(square == 0, 0, peak * jnp.sqrt(jnp.where(square == 0, 1, square)))
-    return PatchResult(u, _face_drive(patch, q), volume * integrate(u), norm)
+    drive = face_drive(patch.place.coupling, patch.pull(q))
+    return PatchResult(u, drive, volume * integrate(u), peak * safe_root(square))
 
 
 @program(lambda pde: pde.alpha.grid.shape)
@@ -132,7 +131,7 @@ def simulate_core(
     equations = ForwardEquations(pde, control)
     state = equations.state
     start = None if initial is None else Unknowns(state.from_legendre(initial))
-    root, report, steps, call = _find_root(equations, start, settings)
+    root, report, steps, call = find_root(equations, start, settings)
     return Outcome(
         report, steps, call, report.status == 0, state.to_legendre(root.fields)
     )
@@ -157,7 +156,7 @@ def solve_core(
         start = equations.zeros()._replace(fields=fields)
         if equations.constraints is not None and multipliers is not None:
             start = Unknowns(fields, equations.constraints.from_integrals(multipliers))
-    root, report, steps, call = _find_root(equations, start, settings)
+    root, report, steps, call = find_root(equations, start, settings)
     ok, (y, q), law = report.status == 0, root.fields, equations.law
     multipliers = equations.true_multipliers(root)
     adjoint = state.space.to_legendre(state.operator.interior(q)) * root_rho
@@ -166,7 +165,7 @@ def solve_core(
     return Outcome(report, steps, call, ok, state.to_legendre(y)), Optimum(
         adjoint=adjoint,
         drive=adjoint / problem.rho,
-        objective=_optimal_value(equations, root, ok),
+        objective=optimal_value(equations, root, ok),
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
         patches=[_patch_result(*pair, q, equations.volume) for pair in pairs],
         typical_control=jax.lax.stop_gradient(typical),

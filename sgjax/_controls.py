@@ -15,6 +15,7 @@ from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.piecewise import Piecewise
 from ._fields.projected import ProjectedControl
+from ._fields.series import TimeSeries, combined
 from ._problem.control import ControlProblem, as_boxes
 from ._problem.places import Actuators, Faces, Shape
 from ._sampling.freezing import freeze_to_store
@@ -25,13 +26,17 @@ from ._solution import Control
 from ._types import Face, Real
 
 
-def solved_field(coefficients: Volume, sampler: Sampler) -> Field:
+def solved_field(coefficients: Volume | TimeSeries, sampler: Sampler) -> Field:
     return Field.solved(
-        sampler.box, sampler.mesh.axes, coefficients, sampler.layout, sampler.domain
+        sampler.box,
+        sampler.mesh.axes,
+        cast(Volume, coefficients),
+        sampler.layout,
+        sampler.domain,
     )
 
 
-def _stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
+def stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
     if is_region(value):
         boxes = as_boxes(value, "actuate", sampler.box, Faults())
         value = Piecewise([(box, 1) for box in boxes])
@@ -55,12 +60,12 @@ def _projected(
         problem.bounds or (None, None),
     )
     shifts: list = [
-        (optimum.multipliers[k] / sampled.rho, _stored(constraint.weight, sampler))
+        (optimum.multipliers[k] / sampled.rho, stored(constraint.weight, sampler))
         for k, constraint in enumerate(problem.constraints)
         if constraint.of == "control"
     ]
     if problem.nominal is not None:
-        shifts.append((-jnp.ones(()), _stored(problem.nominal, sampler)))
+        shifts.append((-jnp.ones(()), stored(problem.nominal, sampler)))
     return ProjectedControl(
         _box=hold(sampler.box),
         _drive=solved_field(
@@ -68,9 +73,9 @@ def _projected(
         ),
         _shifts=shifts,
         _threshold=None if sparsity is None else sparsity / sampled.rho,
-        _lower=_stored(lower, sampler),
-        _upper=_stored(upper, sampler),
-        _support=_stored(problem.actuate, sampler)
+        _lower=stored(lower, sampler),
+        _upper=stored(upper, sampler),
+        _support=stored(problem.actuate, sampler)
         if is_region(problem.actuate)
         else None,
         _integral=patch.integral,
@@ -88,14 +93,18 @@ def _area(face: Face, sampler: Sampler) -> Real:
     )
 
 
-def _constant_on_face(value: Real, face: Face, sampler: Sampler) -> ProjectedControl:
-    box, axes = sampler.box, sampler.mesh.axes
-    drive = solved_field(
-        value * sampler.layout.outer([a.constant() for a in axes]), sampler
-    )
-    area = _area(face, sampler)
-    moments = area * value, jnp.sqrt(area) * abs(value)
-    return ProjectedControl(hold(box), drive, [], None, None, None, None, *moments)
+def _constant_on_face(
+    members: np.ndarray, amplitudes: Real | TimeSeries, face: Face, sampler: Sampler
+) -> ProjectedControl:
+    """The sum of the amplitudes that are its members."""
+    one = sampler.layout.outer([axis.constant() for axis in sampler.mesh.axes])
+    drive = solved_field(combined(jnp.tensordot(one, members, 0), amplitudes), sampler)
+    moments = None, None
+    if not isinstance(amplitudes, TimeSeries):
+        area, value = _area(face, sampler), combined(members, amplitudes)
+        moments = area * value, jnp.sqrt(area) * abs(value)
+    box = hold(sampler.box)
+    return ProjectedControl(box, drive, [], None, None, None, None, *moments)
 
 
 def _on_faces(
@@ -105,25 +114,27 @@ def _on_faces(
     return FaceControl(hold(sampler.box), faces, tuple(parts), area)
 
 
-def _of_actuators(actuators: Actuators, amplitudes: Real, sampler: Sampler) -> Control:
+def _of_actuators(
+    actuators: Actuators, amplitudes: Real | TimeSeries, sampler: Sampler
+) -> Control:
     box, shapes = sampler.box, actuators.shapes
     inside = [k for k, shape in enumerate(shapes) if not isinstance(shape, Faces)]
     if inside:
-        data: tuple = tuple(_stored(shapes[k], sampler) for k in inside)
+        data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
         return ActuatorControl(
             hold(box),
-            amplitudes[np.array(inside)],
+            combined(np.eye(len(shapes))[inside], amplitudes),
             data,
             sampler.mesh.degree,
             sampler.domain,
         )
-    totals = {}
-    for k, shape in enumerate(shapes):
+    members = {}
+    for shape, unit in zip(shapes, np.eye(len(shapes)), strict=True):
         assert isinstance(shape, Faces)
         for face in shape.located(box.dim, "actuate"):
-            totals[face] = totals.get(face, 0) + amplitudes[k]
-    parts = (_constant_on_face(a, face, sampler) for face, a in totals.items())
-    return _on_faces(tuple(totals), list(parts), sampler)
+            members[face] = members.get(face, 0) + unit
+    parts = [_constant_on_face(m, amplitudes, f, sampler) for f, m in members.items()]
+    return _on_faces(tuple(members), parts, sampler)
 
 
 def _is_free(problem: ControlProblem) -> bool:

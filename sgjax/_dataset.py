@@ -1,35 +1,63 @@
 """A solution as an `xarray.Dataset`."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ._basis.contraction import Layout
 from ._basis.elements import as_degree
+from ._checks import as_count, as_real
 from ._fields.datum import map_over_grid
+from ._fields.timed import is_timed
+from ._fields.trajectory import Trajectory, steady_form
 from ._solution import AbstractSolution
 from ._status import Status
-from ._types import PerAxis, Real
+from ._types import PerAxis, Real, RealLike
+
+_LEAST_GAPS = 40
+
+
+def _times(state: Trajectory, times: int | RealLike | None) -> np.ndarray:
+    edges = np.asarray(state.times, float)
+    if times is None:
+        gaps = len(edges) - 1
+        splits = math.ceil(_LEAST_GAPS / gaps)
+        return np.interp(
+            np.arange(gaps * splits + 1) / splits, np.arange(gaps + 1), edges
+        )
+    if isinstance(times, int | np.integer):
+        return np.linspace(0, edges[-1], as_count(times, "times", 2))
+    return np.ravel(as_real(times, "times"))
 
 
 def to_dataset(
-    solution: AbstractSolution, numbers: dict[str, Real], points: PerAxis | None
+    solution: AbstractSolution,
+    numbers: dict[str, Real],
+    points: PerAxis | None,
+    times: int | RealLike | None,
 ) -> Any:
     try:
         import xarray
     except ImportError as error:
         raise ImportError("`to_xarray` needs xarray: pip install xarray") from error
-    box = solution.state.box
-    counts = [2 * axis.pattern.nodes - 1 for axis in solution.state.axes]
+    state, coordinates, at = steady_form(solution.state), {}, lambda x: x
+    if isinstance(solution.state, Trajectory):
+        coordinates["t"] = _times(solution.state, times)
+        at = lambda x: x.at(coordinates["t"]) if is_timed(x) else x
+    elif times is not None:
+        raise ValueError("`times` is given, but the solution is steady; leave it out.")
+    box, leading = state.box, tuple(coordinates)
+    counts = [2 * axis.pattern.nodes - 1 for axis in state.axes]
     counts = counts if points is None else as_degree(points, box.dim, name="points")
     axes = list(map(np.linspace, np.asarray(box.lower), np.asarray(box.upper), counts))
     dims = "xyz"[: box.dim]
     variables = {
-        name: (tuple(dims), np.asarray(field.on_grid(axes)))
+        name: ((*leading, *dims), np.asarray(at(field).on_grid(axes)))
         for name, field in solution.variables().items()
     }
-    if len(amplitudes := getattr(solution, "amplitudes", ())):
-        variables["amplitudes"] = (("actuator",), np.asarray(amplitudes))
+    if len(amplitudes := at(getattr(solution, "amplitudes", ()))):
+        variables["amplitudes"] = ((*leading, "actuator"), np.asarray(amplitudes))
     scalars = {name: float(value) for name, value in numbers.items()}
     attrs = scalars | {
         "status": Status(int(solution.result.code)).name,
@@ -37,8 +65,8 @@ def to_dataset(
         "residual": float(solution.stats.residual),
         "error_estimate": float(solution.error_estimate),
     }
-    coordinates: dict[str, Any] = dict(zip(dims, axes, strict=True))
-    chart = solution.state.domain and solution.state.domain.chart
+    coordinates |= dict(zip(dims, axes, strict=True))
+    chart = state.domain and state.domain.chart
     if chart is not None and chart.moves_points:
         images = np.asarray(map_over_grid(chart.position, axes, Layout()))
         coordinates |= {

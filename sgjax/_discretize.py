@@ -20,6 +20,7 @@ from ._options import behind_checks, require_type
 from ._preconditioners.base import AbstractPreconditioner
 from ._preconditioners.reduced.inverse import inverse_of
 from ._problem.control import ControlProblem
+from ._problem.evolution import Evolution
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
 from ._sampling.sampler import make_sampler
 from ._solution import Solution
@@ -115,6 +116,12 @@ def sample_for_study(
     problem: ControlProblem, degree: Degree, faults: Faults
 ) -> SampledProblem:
     require_type(problem, ControlProblem, "problem")
+    if isinstance(problem.pde, Evolution):
+        raise ValueError(
+            "`problem` holds an `Evolution`, which cannot be combined with "
+            "`discretize`, `spectrum`, `residual_history` or `tune_preconditioner`; "
+            "study its steady `pde`, or read `stats` off a solve."
+        )
     sampler = make_sampler(
         problem.pde.box, degree, problem_features(problem, faults), Layout(), faults
     )

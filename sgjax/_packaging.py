@@ -30,7 +30,7 @@ def package_solution(
     sampler: Sampler,
     throw: bool,
 ) -> Solution:
-    common, optimum = _common(outcome, optimum, sampler, throw)
+    common, optimum = common_parts(outcome, optimum, sampler, throw)
     has_actuators = isinstance(problem.actuate, Actuators)
     solution = Solution(
         control=package_control(problem, sampled, optimum, sampler),
@@ -47,7 +47,7 @@ def package_solution(
     )
     values = [patch.values for patch in optimum.patches]
     fields = solution.state.coefficients, optimum.drive, values
-    return _appraised(
+    return appraised(
         solution, lambda: optimal_fluxes(sampled, *fields), sampled.pde, sampler
     )
 
@@ -59,17 +59,17 @@ def package_simulation(
     sampler: Sampler,
     throw: bool,
 ) -> Simulation:
-    common, _ = _common(outcome, None, sampler, throw)
+    common, _ = common_parts(outcome, None, sampler, throw)
     is_smooth = pde.point_sources is None and not sampler.rough
     simulation = Simulation(**common, _is_smooth=is_smooth)
     sampler.troubles.extend(layer_troubles(pde, None))
     state = simulation.state.coefficients
-    return _appraised(
+    return appraised(
         simulation, lambda: simulation_fluxes(pde, control, state), pde, sampler
     )
 
 
-def _appraised(
+def appraised(
     solution: S, fluxes: Callable[[], Real], pde: SampledPDE, sampler: Sampler
 ) -> S:
     if sampler.mesh.elements is None:
@@ -82,7 +82,7 @@ def _appraised(
     return solution
 
 
-def _common(
+def common_parts(
     outcome: Outcome, others: T, sampler: Sampler, throw: bool
 ) -> tuple[dict[str, Any], T]:
     """What every solution holds, and `others`, once it is clear how the solve ended."""

@@ -9,22 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ._basis.contraction import Volume, safe_norm
+from ._basis.contraction import Volume
 from ._basis.elements import ElementDegree, Elements
 from ._checks import epsilon, is_known
 from ._fields.actuator_control import ActuatorControl
 from ._fields.face_control import FaceControl
 from ._fields.field import Field
 from ._fields.projected import ProjectedControl
-from ._fields.truncation import Regularity, Truncation, truncation, variation
+from ._fields.series import TimeSeries
+from ._fields.sizes import NEGLIGIBLE, level_of, size_of, truncations_of
+from ._fields.trajectory import Trajectory, steady_form
+from ._fields.truncation import Regularity, Truncation
 from ._problem.boundary import face_index
 from ._status import Result
-from ._types import PerAxis, Real
+from ._types import PerAxis, Real, RealLike
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
 
-# A field this much smaller than its partner is measured against the partner.
-_NEGLIGIBLE = 1e-4
 # Errors are a few times the solver's residual.
 _RESIDUAL_GAIN = 3
 
@@ -75,7 +76,7 @@ class AbstractSolution(eqx.Module):
 
     __slots__ = ("_fluxes",)  # In `__dict__` it would change the tree's structure.
 
-    state: eqx.AbstractVar[Field]
+    state: eqx.AbstractVar[Field | Trajectory]
     success: eqx.AbstractVar[Bool[Array, ""]]
     result: eqx.AbstractVar[Result]
     stats: eqx.AbstractVar[Stats]
@@ -83,10 +84,10 @@ class AbstractSolution(eqx.Module):
     _appraisal: eqx.AbstractVar[Appraisal | None]
 
     @abc.abstractmethod
-    def polynomials(self) -> list[Field]:
+    def polynomials(self) -> Sequence[Field | Trajectory]:
         """The state and, for a control problem, those that decide the control."""
 
-    def compared(self) -> Sequence[Control]:
+    def compared(self) -> Sequence[Control | Trajectory]:
         """For each of those, what has to agree with a richer solution's."""
         return self.polynomials()
 
@@ -95,7 +96,7 @@ class AbstractSolution(eqx.Module):
         """For each of those, the root mean square against which its error counts."""
 
     @abc.abstractmethod
-    def variables(self) -> Mapping[str, Control]:
+    def variables(self) -> Mapping[str, Control | Trajectory]:
         """The fields, by name."""
 
     def _scalars(self) -> dict[str, Real]:
@@ -123,23 +124,28 @@ class AbstractSolution(eqx.Module):
     @property
     def degree(self) -> tuple[int, ...]:
         """The degree along each axis. As an argument it stands for `elements`."""
+        plain = steady_form(self.state).degree
         if self._appraisal is None:
-            return self.state.degree
-        degree = ElementDegree(self.state.degree)
+            return plain
+        degree = ElementDegree(plain)
         degree.elements = self._appraisal.elements
         return degree
 
     @property
     def elements(self) -> Elements | tuple[int, ...]:
         """What to pass as `degree` for the same space, under `jit` too."""
-        return (
-            self.state.degree if self._appraisal is None else self._appraisal.elements
-        )
+        return self.degree if self._appraisal is None else self._appraisal.elements
 
-    def flux(self, face: str) -> Float[Real, ""]:
+    @property
+    def time(self) -> Elements | int | None:
+        """What to pass as `time` for the same elements; `None` if it is steady."""
+        return self.state.time if isinstance(self.state, Trajectory) else None
+
+    def flux(self, face: str) -> Float[Real, ""] | TimeSeries:
         """∫ F·n over a face, with F = α∇y + βy and n outward: what flows *in*.
 
         It comes from the weak residual, so the faces balance the sources to rounding.
+        For an `Evolution` it is a `TimeSeries`.
 
         With an int `degree` the fluxes are not among the solution's leaves. Call this
         in the function that solves, or solve with `Elements`, before the solution
@@ -159,38 +165,42 @@ class AbstractSolution(eqx.Module):
                 "Call `flux` inside the function that solves, or pass "
                 "`Elements(degree)`."
             )
-        return fluxes[index]
+        return fluxes[..., index]
 
     def truncations(self) -> list[list[Truncation]]:
         """For each polynomial and each axis, the relative error of its elements."""
         alpha = None if self._appraisal is None else self._appraisal.alpha
         pairs = zip(self.polynomials(), self.sizes(), strict=True)
         kind = self._regularity()
-        return [truncation(field, size, kind, alpha) for field, size in pairs]
+        return [truncations_of(field, size, kind, alpha) for field, size in pairs]
 
     @property
     def error_estimate(self) -> Float[Real, ""]:
         """About the L² error of y and u, over how much each varies about its mean.
 
-        It comes from the decay of the last Legendre coefficients, and is never below
-        the solver's residual. It cannot see data that fall between the nodes, and is
-        void after a `ResolutionWarning`. Its derivative is zero.
+        It comes from the decay of the last Legendre coefficients, in space and time, and
+        is never below the solver's residual. It cannot see data that fall between the
+        nodes, and is void after a `ResolutionWarning`. Its derivative is zero.
         """
         return assess(self).estimate
 
-    def to_xarray(self, points: PerAxis | None = None) -> Any:
+    def to_xarray(
+        self, points: PerAxis | None = None, times: int | RealLike | None = None
+    ) -> Any:
         """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
 
-        It needs the extra `xarray`. The dimensions are `x`, `y` and `z`; a `Mapped`
-        domain adds the coordinates `physical_x` and so on.
+        It needs the extra `xarray`. The dimensions are `x`, `y` and `z`, after `t` for
+        an `Evolution`. A `Mapped` domain adds the coordinates `physical_x` and so on.
 
         Args:
             points: How many points each axis has, ends included: an int, or one for
                 each axis. By default two for each gap between nodes, plus one.
+            times: For an `Evolution`, how many equally spaced times, or an array of
+                them. By default the ends of the elements, with at least 40 gaps.
         """
         from ._dataset import to_dataset
 
-        return to_dataset(self, self._scalars(), points)
+        return to_dataset(self, self._scalars(), points, times)
 
     def __repr__(self) -> str:
         parts = [f"success={_show(self.success)}"]
@@ -216,7 +226,7 @@ def assess(solution: AbstractSolution) -> Assessment:
     errors = [
         jnp.sqrt(sum((axis.errors**2).sum() for axis in field)) for field in found
     ]
-    level = safe_norm(solution.state.coefficients)
+    level = level_of(solution.state)
     # Rounding acts once on the level, and through differentiation on the rest.
     offset = level / jnp.where(sizes[0] == 0, 1, sizes[0])
     rounding = epsilon() * (4 * offset + max(solution.degree) ** 2 / 8)
@@ -227,31 +237,17 @@ def assess(solution: AbstractSolution) -> Assessment:
     )
 
 
-def _spread(variation: Real, level: Real) -> Real:
-    """A field that is constant but for rounding is measured against its level."""
-    return jnp.where(variation > 16 * epsilon() * level, variation, level)
-
-
-def _size_of(field: Control) -> Real:
-    if isinstance(field, Field):
-        return _spread(variation(field), safe_norm(field.coefficients))
-    mean, volume = field.mean(), field.measure()
-    level = field.norm() / jnp.sqrt(volume)
-    share = 1 - (mean / jnp.where(level == 0, 1, level)) ** 2
-    return level * jnp.sqrt(jnp.maximum(share, _NEGLIGIBLE))
-
-
 class Simulation(AbstractSolution):
     """The solution of a PDE.
 
     Attributes:
-        state: y.
+        state: y: a `Field`, or for an `Evolution` a `Trajectory`.
         success: Whether the solve converged.
         result: How it ended; `result.message` says what to try after a failure.
         stats: The work that it took.
     """
 
-    state: Field
+    state: Field | Trajectory
     success: Bool[Array, ""]
     result: Result
     stats: Stats
@@ -262,7 +258,7 @@ class Simulation(AbstractSolution):
         return [self.state]
 
     def sizes(self):
-        return [_size_of(self.state)]
+        return [size_of(self.state)]
 
     def variables(self):
         return {"state": self.state}
@@ -270,6 +266,8 @@ class Simulation(AbstractSolution):
 
 class Solution(AbstractSolution):
     """The solution of a control problem.
+
+    For an `Evolution`, each field is a `Trajectory` of what is described here.
 
     Attributes:
         state: The optimal state y.
@@ -284,9 +282,9 @@ class Solution(AbstractSolution):
         stats: The work that it took.
     """
 
-    state: Field
-    control: Control
-    adjoint: Field
+    state: Field | Trajectory
+    control: Control | Trajectory
+    adjoint: Field | Trajectory
     objective: Float[Real, ""]
     multipliers: Float[Real, " constraints"]
     success: Bool[Array, ""]
@@ -295,47 +293,52 @@ class Solution(AbstractSolution):
     _is_smooth: bool = eqx.field(static=True)
     _typical_control: Float[Real, ""]  # That of a state of size one, or its adjoint.
     _appraisal: Appraisal | None = None
-    _amplitudes: Float[Real, " actuators"] | None = None
+    _amplitudes: Float[Real, " actuators"] | TimeSeries | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_amplitudes": None} | state)
 
     @property
-    def amplitudes(self) -> Float[Real, " actuators"]:
-        """One for each of the `Actuators`; empty for any other control."""
+    def amplitudes(self) -> Float[Real, " actuators"] | TimeSeries:
+        """One for each of the `Actuators`; empty for any other control.
+
+        For an `Evolution` they are a `TimeSeries`: call it with a time.
+        """
         if self._amplitudes is None:
             return jnp.zeros((*self.objective.shape, 0))
         return self._amplitudes
 
+    @property
+    def _is_in_volume(self) -> bool:
+        return isinstance(steady_form(self.control), Field | ProjectedControl)
+
     def polynomials(self):
-        control = self.control
-        if isinstance(control, Field | ProjectedControl):
-            return [
-                self.state,
-                control if isinstance(control, Field) else control.drive,
-            ]
+        control, state = steady_form(self.control), self.state
         drives = control.drives if isinstance(control, FaceControl) else []
-        return [self.state, self.adjoint, *drives]
+        if isinstance(control, Field | ProjectedControl):
+            drives = [control if isinstance(control, Field) else control.drive]
+        if isinstance(state, Trajectory):
+            drives = list(map(state.of, drives))
+        return [state, *([] if self._is_in_volume else [self.adjoint]), *drives]
 
     def compared(self):
-        is_in_volume = isinstance(self.control, Field | ProjectedControl)
-        return [self.state, self.control] if is_in_volume else self.polynomials()
+        return [self.state, self.control] if self._is_in_volume else self.polynomials()
 
     def sizes(self):
-        y, own, *faces = map(_size_of, self.compared())
+        y, own, *faces = map(size_of, self.compared())
         u = own / self._typical_control
-        second = jnp.maximum(u, _NEGLIGIBLE * y) * self._typical_control
+        second = jnp.maximum(u, NEGLIGIBLE * y) * self._typical_control
         if faces:  # They share one size, which is negligible if the adjoint is.
             size = jnp.stack(faces).max() * second / jnp.where(own == 0, 1, own)
             faces = [size] * len(faces)
-        is_in_volume = isinstance(self.control, Field | ProjectedControl)
-        return [jnp.maximum(y, _NEGLIGIBLE * u) if is_in_volume else y, second, *faces]
+        first = jnp.maximum(y, NEGLIGIBLE * u) if self._is_in_volume else y
+        return [first, second, *faces]
 
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
 
     def _regularity(self):
-        has_kinks = getattr(self.control, "has_kinks", False)
+        has_kinks = getattr(steady_form(self.control), "has_kinks", False)
         return "kinked" if has_kinks else super()._regularity()
 
     def _scalars(self):

@@ -1,10 +1,11 @@
 """The two entry points: sample, run the compiled core, and package the result."""
 
 import dataclasses
+from typing import cast
 
 from ._basis.contraction import Volume
 from ._basis.elements import Degree
-from ._checks import Faults, is_zero
+from ._checks import Faults
 from ._coarse_start import coarser
 from ._compiled import Outcome, Settings, simulate_core, solve_core
 from ._controls import solved_field
@@ -17,14 +18,23 @@ from ._packaging import package_simulation, package_solution
 from ._preconditioners.base import AbstractPreconditioner
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem
+from ._problem.evolution import Evolution
+from ._sampling.evolution import Time, evolution_of
 from ._sampling.fitting import guess_coefficients
 from ._sampling.mesh import peek
-from ._sampling.pde import SampledPDE, pde_features, sample_pde, with_level
+from ._sampling.pde import (
+    SampledPDE,
+    pde_features,
+    sample_control,
+    sample_pde,
+    with_level,
+)
 from ._sampling.problem import SampledProblem, problem_features, sample_problem
-from ._sampling.pullback import weighted
 from ._sampling.sampler import Sampler, Samples
 from ._solution import AbstractSolution, Simulation, Solution
 from ._transforms import fresh_views
+from ._transient.entry import simulate_in_time, solve_in_time
+from ._transient.options import Options
 from ._types import Devices, Real, RealLike
 
 
@@ -32,6 +42,7 @@ def solve(
     problem: ControlProblem,
     degree: Degree,
     *,
+    time: Time | None = None,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
     initial: Solution | Simulation | Datum | None = None,
@@ -49,8 +60,10 @@ def solve(
         problem: What to solve.
         degree: The degree N ≥ 2 of one polynomial, as an int or one for each axis; or
             `Elements`.
+        time: For an `Evolution`, the degree in time, at least 1; or `Elements`. All
+            times are solved for at once.
         solver: The linear solver. `None` is `GMRES`, or `FGMRES` if the
-            preconditioner needs a flexible method.
+            preconditioner needs a flexible method, and for an `Evolution`.
         preconditioner: `None` picks one to suit the problem. With that, or with
             `SGPreconditioner()`, constant coefficients are solved directly.
         initial: Where to start: an earlier solution on any space, or any datum as a
@@ -67,6 +80,11 @@ def solve(
     problem, solver, preconditioner, initial = fresh_views(
         (problem, solver, preconditioner, initial)
     )
+    if _evolves(problem, time, devices=devices):
+        options = Options(
+            degree, time, solver, preconditioner, throw, max_newton_steps, pure
+        )
+        return solve_in_time(problem, initial, options)
     faults, throw = Faults(is_pure=pure), throw and not pure
     features = problem_features(problem, faults)
     sampler = sampler_for(problem.pde.box, degree, features, 2, solver, devices, faults)
@@ -87,9 +105,10 @@ def solve(
 
 
 def simulate(
-    pde: CDR,
+    pde: CDR | Evolution,
     degree: Degree,
     *,
+    time: Time | None = None,
     control: Datum = 0,
     mean: RealLike | None = None,
     solver: AbstractSolver | None = None,
@@ -103,23 +122,32 @@ def simulate(
     """Solves the PDE alone, as differentiably as `solve`, whose options it shares.
 
     Args:
-        pde: The equation.
+        pde: The equation: steady, or an `Evolution`.
         degree: The degree N ≥ 2 of one polynomial, as an int or one for each axis; or
             `Elements`.
+        time: For an `Evolution`, the degree in time or `Elements`, which are solved
+            one after another. If one fails, `result` says when, and the state is NaN
+            from there on.
         control: The datum u that is added to the source.
         mean: The mean of y, for a PDE that fixes no level: all faces Neumann, and no
             reaction. Its sources and fluxes must then balance.
     """
-    require_type(pde, CDR, "pde")
+    if not isinstance(pde, Evolution):
+        require_type(pde, CDR, "pde")
     pde, control, solver, preconditioner, initial = fresh_views(
         (pde, as_datum(control, "control"), solver, preconditioner, initial)
     )
+    if _evolves(pde, time, devices=devices, mean=mean):
+        options = Options(
+            degree, time, solver, preconditioner, throw, max_newton_steps, pure
+        )
+        return simulate_in_time(cast(Evolution, pde), control, initial, options)
+    assert isinstance(pde, CDR)
     faults, throw = Faults(is_pure=pure), throw and not pure
     features = pde_features(pde, faults, control)
     sampler = sampler_for(pde.box, degree, features, 1, solver, devices, faults)
     sampled = with_level(sample_pde(pde, sampler), mean, faults)
-    absent = is_zero(control) and control.ndim == 0
-    samples = None if absent else weighted(sampler.load("control", control))
+    samples = sample_control(control, sampler)
     settings = make_settings(
         sampled, sampler, solver, preconditioner, throw, max_newton_steps
     )
@@ -130,7 +158,7 @@ def simulate(
         and (half := coarser(sampled, sampler, settings))
     ):
         rough = with_level(sample_pde(pde, half[0]), mean, half[0].faults)
-        load = None if absent else weighted(half[0].load("control", control))
+        load = sample_control(control, half[0])
         state = simulate_core(*stop_gradient((rough, load)), None, half[1]).state
         start = _guess(solved_field(state, half[0]), sampler)
     sampled = behind_checks(sampled, faults)
@@ -138,6 +166,23 @@ def simulate(
     if mean is not None:
         outcome = _balanced(outcome, sampled, samples, faults)
     return package_simulation(sampled, samples, outcome, sampler, throw)
+
+
+def _evolves(problem: object, time: Time | None, **steady_options: object) -> bool:
+    """Whether it is an evolution, once it is clear that the options fit."""
+    if evolution_of(problem) is None:
+        if time is not None:
+            raise ValueError(
+                "`time` is given, but the PDE is steady; wrap it in "
+                "`Evolution(pde, duration)`, or leave `time` out."
+            )
+        return False
+    for name, value in steady_options.items():
+        if value is not None:
+            raise ValueError(
+                f"`{name}` cannot be combined with an `Evolution`; leave it as None."
+            )
+    return True
 
 
 def _guess(initial: Solution | Simulation | Datum, sampler: Sampler) -> Volume:

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     newton_stalled = 5
     infeasible = 6
     invalid_input = 7
+    blew_up = 8
 
 
 class Call(enum.IntFlag):
@@ -131,6 +132,13 @@ _MESSAGES = {
             (Call.has_actuate, "widen `actuate`"),
         ],
     ),
+    Status.blew_up: _Message(
+        "The solution grows faster than the elements in time can follow.",
+        [
+            (Call.any, "shorten `duration`"),
+            (Call.any, "check the signs of `gamma` and any `nonlinearity`"),
+        ],
+    ),
     Status.invalid_input: _Message(
         "Nothing was solved: a traced argument has an invalid value.",
         [(Call.any, "call again outside `jit`, for an error that names it")],
@@ -202,7 +210,7 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
     """The checks that raise unless `status` stands for success."""
     faults = Faults(ConvergenceError)
     if not is_known(status) or status != 0:
-        for failure in list(Status)[1:]:
+        for failure in list(Status)[1 : Status.blew_up]:  # Only a march ends so.
             faults.add(status == int(failure), prefix + _message(failure, call))
     return faults
 

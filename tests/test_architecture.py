@@ -21,6 +21,7 @@ ORDER = [
     "_controls",
     "_coarse_start",
     "_packaging",
+    "_transient",
     "_solve",
     "_refine",
     "_discretize",

@@ -184,3 +184,8 @@ def safe_norm(x: Volume) -> Float[Array, ""]:
     zero = peak == 0
     unit = x / jnp.where(zero, 1, peak)
     return peak * jnp.sqrt(jnp.where(zero, 1, inner(unit, unit)))
+
+
+def safe_root(square: Real) -> Float[Array, ""]:
+    """The square root, with a finite derivative at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

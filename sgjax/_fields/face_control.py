@@ -65,7 +65,8 @@ class FaceControl(AbstractField):
     @over_batch
     def norm(self) -> Float[Real, ""]:
         """The L² norm over the faces."""
-        return safe_norm(jnp.stack([part.norm() for part in self._parts]))
+        norms = map(ProjectedControl.norm_over, self._parts, self.faces)
+        return safe_norm(jnp.stack(list(norms)))
 
     @property
     def domain(self):
@@ -97,7 +98,8 @@ class FaceControl(AbstractField):
         return self._gaps(Layout().spread(axes)).min(axis=0) <= 1
 
     def _whole_integral(self):
-        return jnp.stack([part._whole_integral() for part in self._parts]).sum()
+        integrals = map(ProjectedControl.integral_over, self._parts, self.faces)
+        return jnp.stack(list(integrals)).sum()
 
     def _over(self, region):
         if region is not None:

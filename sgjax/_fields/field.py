@@ -98,7 +98,7 @@ class Field(AbstractField):
             coefficients=coefficients,
             _box=hold(box),
             _layout=layout,
-            _padding=len(coefficients) - axes[0].size,
+            _padding=-axes[0].size % layout.parts,
             _axes=hold_axes(axes),
             _domain=domain,
         )

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._types import Real
+from .._types import Face, Real
 from .box import StoredBox, unpin
+from .boxed import over_batch
 from .datum import AbstractDatum, knots, node_counts
 from .field import Field
 from .readable import AbstractField
@@ -45,26 +46,37 @@ class ProjectedControl(AbstractField):
     _lower: AbstractDatum | None
     _upper: AbstractDatum | None
     _support: AbstractDatum | None
-    _integral: Float[Real, ""]
-    _norm: Float[Real, ""]
+    # An instant of an evolution lies between the solver's nodes, and has neither.
+    _integral: Float[Real, ""] | None
+    _norm: Float[Real, ""] | None
 
     @property
     def domain(self):
         return self._drive.domain
 
     def _whole_integral(self):
+        return self.integral_over(None)
+
+    def integral_over(self, face: Face | None) -> Float[Real, ""]:
+        """That over its place: the box, or the face that it was solved for."""
+        if self._integral is None:
+            return self._integrated(self._gauss_counts(), face=face)
         return self._integral
+
+    @over_batch
+    def norm_over(self, face: Face | None) -> Float[Real, ""]:
+        return self._integrated_norm(face) if self._norm is None else self._norm
 
     def _over(self, region):
         integral, volume = AbstractField._over(self, region)
-        return self._integral if region is None else integral, volume
+        return self._whole_integral() if region is None else integral, volume
 
     def _gauss_counts(self):
         return [n + 1 for n in self._drive.degree]
 
     def norm(self) -> Float[Real, ""]:
         """The L² norm over the box, by the quadrature that the solver used."""
-        return self._norm
+        return self.norm_over(None)
 
     @property
     def drive(self) -> Field:

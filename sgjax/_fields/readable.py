@@ -3,11 +3,10 @@
 import abc
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._basis.contraction import matmul
-from .._types import Real, RealLike
+from .._basis.contraction import matmul, safe_root
+from .._types import Face, Real, RealLike
 from .box import Region, StoredBox
 from .boxed import AbstractBoxedDatum, over_batch
 
@@ -49,12 +48,16 @@ class AbstractField(AbstractBoxedDatum):
             self, self.box if region is None else region, self._gauss_counts()
         )
 
-    def _integrated_norm(self) -> Float[Real, ""]:
+    def _integrated_norm(self, face: Face | None = None) -> Float[Real, ""]:
+        counts = [2 * n for n in self._gauss_counts()]
+        return safe_root(self._integrated(counts, power=2, face=face))
+
+    def _integrated(
+        self, counts: list[int], power: int = 1, face: Face | None = None
+    ) -> Float[Real, ""]:
         from .._sampling.integrals import region_integral
 
-        counts = [2 * n for n in self._gauss_counts()]
-        square, _ = region_integral(self, self.box, counts, power=2)
-        return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+        return region_integral(self, self.box, counts, power, face)[0]
 
     def measure(self) -> Float[Real, ""]:
         """The volume, or the area, over which `mean` averages."""

@@ -44,7 +44,7 @@ def _windows(
     ]
 
 
-def _missing(
+def missing(
     energies: Float[Array, "e n"], degrees: np.ndarray, regularity: Regularity
 ) -> Truncation:
     """Extrapolates by pairs of orders, since symmetry may zero every other one."""
@@ -93,7 +93,7 @@ def _pollution(
     """
     layout, axes = field.own_layout(), field.axes
     owners = [selection(a.pattern.tables.owner, a.pattern.elements) for a in axes]
-    missing, total = [], 0.0
+    lost, total = [], 0.0
     for i, axis in enumerate(axes):
         slopes = layout.along(_slopes(axis), unit, i) * (
             field.box.lengths.min() / field.box.lengths[i]
@@ -103,11 +103,11 @@ def _pollution(
             layout.contract(owners, weight) if weight.ndim else weight
         )
         energies = _by_element(squares, i, axis)
-        missing.append(
-            _missing(energies, axis.pattern.tables.degrees - 1, regularity).errors ** 2
+        lost.append(
+            missing(energies, axis.pattern.tables.degrees - 1, regularity).errors ** 2
         )
         total += energies.sum()
-    return [x / jnp.where(total > 0, total, 1) for x in missing]
+    return [x / jnp.where(total > 0, total, 1) for x in lost]
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -120,9 +120,9 @@ def truncation(
         alpha: On elements, each axis's diffusivity in each of them.
     """
     field, size, alpha = jax.lax.stop_gradient((field, size, alpha))
-    unit = _in_domain(field, field.coefficients) / jnp.where(size == 0, 1, size)
+    unit = in_domain(field, field.coefficients) / jnp.where(size == 0, 1, size)
     found = [
-        _missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, regularity)
+        missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, regularity)
         for i, axis in enumerate(field.axes)
     ]
     if alpha is None:
@@ -145,12 +145,12 @@ def variation(field: Field) -> Float[Array, ""]:
     plain = field.on_box()
     if field.domain is None or not field.domain.holes:
         return safe_norm((plain - plain.mean()).coefficients)
-    one = _in_domain(field, (0 * plain + 1).coefficients)
+    one = in_domain(field, (0 * plain + 1).coefficients)
     mean = inner(one, field.coefficients) / inner(one, one)
-    return safe_norm(_in_domain(field, (plain - mean).coefficients))
+    return safe_norm(in_domain(field, (plain - mean).coefficients))
 
 
-def _in_domain(field: Field, coefficients: Volume) -> Volume:
+def in_domain(field: Field, coefficients: Volume) -> Volume:
     """Zero in the elements that lie in holes."""
     if field.domain is None or not field.domain.holes:
         return coefficients

@@ -80,6 +80,8 @@ class CDROperator(eqx.Module):
         """The linear part of a PDE, with its boundary values taken as zero."""
         from .assembly import pinned_operator
 
+        if not isinstance(pde, CDR):
+            raise TypeError(f"`pde` must be a steady `CDR`, but is {pde!r}.")
         faults = Faults()
         sampler = make_sampler(
             pde.box, degree, pde_features(pde, faults), Layout(), faults
@@ -192,6 +194,19 @@ class CDROperator(eqx.Module):
             return dataclasses.replace(self, gamma=gamma, midrange_gamma=midrange)
         reactions = (*self.reactions, term)
         return dataclasses.replace(self, reactions=reactions, midrange_gamma=midrange)
+
+    def shifted(self, rate: Real) -> "CDROperator":
+        """Adds a constant reaction rate."""
+        constant = 0 if self.constant_gamma is None else self.constant_gamma
+        return dataclasses.replace(
+            self,
+            constant_gamma=constant + rate,
+            midrange_gamma=self.midrange_gamma + rate,
+        )
+
+    def without_flow(self) -> "CDROperator":
+        """A symmetric operator, in which held faces are Robin faces."""
+        return dataclasses.replace(self, beta=None, velocity=None, held=None)
 
     def _constant_reaction(self, x: Volume) -> Volume:
         assert self.constant_gamma is not None

@@ -26,6 +26,7 @@ from .controls.law import PointwiseControl, assemble_control_law
 from .lift import extend, pinned_unknowns
 from .quadrature import GridQuadrature
 from .state_equation import StateEquation, assemble_state_equation
+from .time.capacity import Storage
 
 
 def _opened(pde: SampledPDE) -> SampledPDE:
@@ -111,7 +112,11 @@ def _natural_flux(face: SampledFace, space: AbstractSpace, state: Volume) -> Num
 
 
 def _fluxes(
-    pde: SampledPDE, equation: StateEquation, state: Volume, control: Volume | float
+    pde: SampledPDE,
+    equation: StateEquation,
+    state: Volume,
+    control: Volume | float,
+    storage: Storage | None,
 ) -> Real:
     faces = (
         dataclasses.replace(f, is_dirichlet=True, is_periodic=False)
@@ -124,6 +129,8 @@ def _fluxes(
     if any(face.is_dirichlet for face in pde.faces):
         lift = 0 if equation.lift is None else equation.lift  # That of Dirichlet holes.
         residual = equation.residual(space.from_legendre(state - lift)) - control
+        if storage is not None:
+            residual += storage.load(space)
         if pde.pins is not None:
             residual = jnp.where(pinned_unknowns(pde, space), 0, residual)
         held = iter(_dirichlet_fluxes(pde, space, residual))
@@ -136,14 +143,22 @@ def _fluxes(
 
 @jax.jit
 def simulation_fluxes(
-    pde: SampledPDE, control: Samples | None, state: Volume
+    pde: SampledPDE,
+    control: Samples | None,
+    state: Volume,
+    storage: Storage | None = None,
 ) -> Float[Real, " faces"]:
-    return _fluxes(pde, assemble_state_equation(_opened(pde), control), state, 0.0)
+    equation = assemble_state_equation(_opened(pde), control)
+    return _fluxes(pde, equation, state, 0.0, storage)
 
 
 @jax.jit
 def optimal_fluxes(
-    problem: SampledProblem, state: Volume, drive: Volume, values: list[Real]
+    problem: SampledProblem,
+    state: Volume,
+    drive: Volume,
+    values: list[Real],
+    storage: Storage | None = None,
 ) -> Float[Real, " faces"]:
     """The control is given by its `values` on each patch, or else by its `drive`."""
     pde, opened = problem.pde, _opened(problem.pde)
@@ -152,8 +167,10 @@ def optimal_fluxes(
         dataclasses.replace(problem, pde=opened), equation.operator
     )
     if not isinstance(law, PointwiseControl):
-        return _fluxes(pde, equation, state, equation.space.from_legendre(drive))
-    fluxes = jnp.asarray(_fluxes(pde, equation, state, law.load_of(values)))
+        return _fluxes(
+            pde, equation, state, equation.space.from_legendre(drive), storage
+        )
+    fluxes = jnp.asarray(_fluxes(pde, equation, state, law.load_of(values), storage))
     for patch, u in zip(law.patches, values, strict=True):
         for (axis, end), weight in patch.place.inflows.items():
             inflow = pde.volume * patch.place.integrate(weight * u)

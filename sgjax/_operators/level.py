@@ -16,6 +16,7 @@ from .._sampling.pde import SampledPDE
 from .._sampling.sampler import Samples
 from .._types import Real
 from .assembly import anchoring_rate, assemble_operator
+from .cdr_operator import CDROperator
 from .forms import reaction_forms
 from .quadrature import GridQuadrature
 from .state_equation import Nonlinearity, StateEquation
@@ -63,16 +64,24 @@ def centred(
     Args:
         aim: For a control problem, a typical value of the target, and √ρ.
     """
-    operator, term = state.operator, state.nonlinearity
-    if operator.is_pinned or any(any(basis.dirichlet) for basis in operator.bases):
-        return state
-    fixed, aim = jax.lax.stop_gradient((state, aim))
-    level = _balancing_level(fixed, aim)
-    if fixed.nonlinearity is not None and term is not None:
-        level = _finite_level(fixed.nonlinearity, level)
-        term = dataclasses.replace(term, lift=level)
-    load = state.load - level * operator.on_one()
-    return StateEquation(operator, load, level * state.space.one(), term)
+    return state if is_held(state.operator) else at_level(state, level_of(state, aim))
+
+
+def is_held(operator: CDROperator) -> bool:
+    """Whether a Dirichlet face or hole gives the state its level."""
+    return operator.is_pinned or any(any(basis.dirichlet) for basis in operator.bases)
+
+
+def level_of(state: StateEquation, aim: tuple[Real, Real] | None) -> Real:
+    state, aim = jax.lax.stop_gradient((state, aim))
+    level, term = _balancing_level(state, aim), state.nonlinearity
+    return level if term is None else _finite_level(term, level)
+
+
+def at_level(state: StateEquation, level: Real) -> StateEquation:
+    term = state.nonlinearity and dataclasses.replace(state.nonlinearity, lift=level)
+    load = state.load - level * state.operator.on_one()
+    return StateEquation(state.operator, load, level * state.space.one(), term)
 
 
 @jax.jit

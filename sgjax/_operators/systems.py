@@ -1,7 +1,6 @@
 """The linear systems that solvers and preconditioners see."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -13,7 +12,7 @@ from .._basis.contraction import Volume
 from .._types import Number, Real
 from .cdr_operator import CDROperator
 from .mass import Mass
-from .weight import Vector, Weight, least_diffusion
+from .weight import Vector, Weight, forward_weight, least_diffusion
 
 
 class AbstractSystem(eqx.Module):
@@ -65,7 +64,7 @@ class ForwardSystem(AbstractSystem):
         return self.operator.mv(x)
 
     def transpose(self):
-        return ForwardSystem(self.operator.transpose(), self.weight)
+        return type(self)(self.operator.transpose(), self.weight)
 
     def modal_inverse(self, diagonal):
         # At a resonance, leave the residual standing so that the solve fails.
@@ -83,17 +82,14 @@ class ForwardSystem(AbstractSystem):
 
     def regular(self) -> "ForwardSystem":
         """With some reaction, if neither that nor a face fixes the constant."""
-        operator = self.operator
-        if not operator.floats:
+        if not self.operator.floats:
             return self
-        shift = jnp.where(operator.midrange_gamma == 0, least_diffusion(operator), 0)
-        constant = 0 if operator.constant_gamma is None else operator.constant_gamma
-        operator = dataclasses.replace(
-            operator,
-            constant_gamma=constant + shift,
-            midrange_gamma=operator.midrange_gamma + shift,
-        )
-        return ForwardSystem(operator, self.weight)
+        return ForwardSystem(regularised(self.operator), self.weight)
+
+
+def regularised(operator: CDROperator) -> CDROperator:
+    shift = jnp.where(operator.midrange_gamma == 0, least_diffusion(operator), 0)
+    return operator.shifted(shift)
 
 
 class SaddleSystem(AbstractSystem):
@@ -127,6 +123,10 @@ class SaddleSystem(AbstractSystem):
 
     def residual_floor(self, x):
         return self.weight.residual_floor(x, self.control_mass)
+
+    def pde_system(self) -> ForwardSystem:
+        """That of B alone."""
+        return ForwardSystem(self.operator, forward_weight(self.operator))
 
     def modal_inverse(self, diagonal):
         o, c = self.state_mass.level, self.control_mass.level

@@ -113,7 +113,7 @@ def _mass_limit(problem: SampledProblem) -> float:
     return _MASS_WITH_KINKS if law is not None and law.has_kinks else _MASS
 
 
-def _difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
+def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
     """The measures that apply to a problem, each over its limit."""
     low, high = map(pde.diagonal_of_alpha, (pde.alpha.low, pde.alpha.high))
     alpha, least_gamma = low**0.5 * high**0.5, pde.gamma.low[0]
@@ -153,7 +153,7 @@ def choose_preconditioner(
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     undecided = []
     easy = ProfilePreconditioner() if pde.is_revolved else SGPreconditioner()
-    for measure in _difficulties(pde, problem):
+    for measure in difficulties(pde, problem):
         try:
             if measure > 1:
                 return RobustPreconditioner()

@@ -12,9 +12,10 @@ from .profile import ProfilePreconditioner
 from .robust.coarse import MOST_MODES
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
+from .time.two_level import TwoLevelInTime
 
 # Beyond this many nodes on an axis, dense eigenvectors cost more than they save.
-_LONGEST_AXIS = 1000
+LONGEST_AXIS = 1000
 # Cells this much thinner than they are long are slender.
 _SLENDER = 20
 
@@ -39,7 +40,11 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
         return preconditioner.alpha is None and preconditioner.gamma is None
     return isinstance(
         preconditioner,
-        RobustPreconditioner | CellPreconditioner | Either | ProfilePreconditioner,
+        RobustPreconditioner
+        | CellPreconditioner
+        | Either
+        | ProfilePreconditioner
+        | TwoLevelInTime,
     )
 
 
@@ -57,7 +62,7 @@ def default_preconditioner(
         )
         # Bounds on the state take hundreds of solves a set-up, which repays a dear one.
         return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
-    is_short = max(axis.pattern.nodes for axis in pde.axes) <= _LONGEST_AXIS
+    is_short = max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
     is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
     if is_easy and is_short and not pde.alpha.grid.holes:
         return choice

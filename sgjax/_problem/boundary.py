@@ -47,7 +47,10 @@ class Robin(AbstractBoundaryCondition):
 
 
 class Periodic(AbstractBoundaryCondition):
-    """y and its flux are the same on the two faces of an axis. Give it for both."""
+    """y and its flux are the same on the two faces of an axis. Give it for both.
+
+    As the `initial` of an `Evolution`, it asks for the cycle that repeats in time.
+    """
 
     @property
     def value(self) -> Datum:  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -19,6 +19,7 @@ from .._fields.box import Box, Region, checked_region, is_region, require_box
 from .._fields.datum import Datum, StoredDatum, as_datum
 from .._types import Real, RealLike
 from .cdr import CDR
+from .evolution import Evolution
 from .integral import Integral
 from .places import Actuators, Faces
 from .summary import summarise
@@ -87,11 +88,31 @@ def _as_bounds(bounds: Bounds | None, name: str) -> Bounds | None:
     return None if lower is None and upper is None else (lower, upper)
 
 
+def _as_terminal(
+    terminal: tuple[Datum, Datum] | None, pde: CDR | Evolution
+) -> tuple[StoredDatum, StoredDatum] | None:
+    if terminal is None:
+        return None
+    if not isinstance(pde, Evolution):
+        raise ValueError(
+            "`terminal` is given, but a steady `pde` has no end; wrap it in "
+            "`Evolution(pde, duration)`, or leave `terminal` out."
+        )
+    if not isinstance(terminal, list | tuple) or len(terminal) != 2:
+        raise ValueError(
+            f"`terminal` must be a pair `(weight, target)`, but is {terminal!r}."
+        )
+    return as_datum(terminal[0], "terminal"), as_datum(terminal[1], "terminal")
+
+
 class ControlProblem(eqx.Module):
     """min ½‖y − target‖² + ρ/2 ‖u − nominal‖² + sparsity·‖u‖₁, subject to the PDE.
 
+    For an `Evolution` each of these terms is integrated over time.
+
     Args:
-        pde: The equation that ties the state y to the control u.
+        pde: The equation that ties the state y to the control u: a `CDR`, or an
+            `Evolution`.
         target: The desired state.
         rho: The positive cost ρ of control.
         observe: Where y is tracked: a `Box`, a list of them (overlaps count once),
@@ -106,9 +127,11 @@ class ControlProblem(eqx.Module):
             where u acts. A known zero is stored as `None`.
         state_bounds: `(lower, upper)` for y, each a datum or `None`. They hold at the
             Lobatto nodes.
+        terminal: For an `Evolution`, `(weight, target)` adds weight/2 ‖y − target‖² at
+            its end, over the whole domain. Both are data.
     """
 
-    pde: CDR
+    pde: CDR | Evolution
     target: Datum
     rho: Float[Real, ""]
     observe: Region | Sensors | Faces | StoredDatum | None
@@ -118,10 +141,11 @@ class ControlProblem(eqx.Module):
     constraints: tuple[Integral, ...]
     nominal: StoredDatum | None
     state_bounds: Bounds | None
+    terminal: tuple[StoredDatum, StoredDatum] | None
 
     def __init__(
         self,
-        pde: CDR,
+        pde: CDR | Evolution,
         target: Datum,
         rho: RealLike,
         *,
@@ -132,9 +156,10 @@ class ControlProblem(eqx.Module):
         constraints: Sequence[Integral] | Integral = (),
         nominal: Datum | None = 0,
         state_bounds: Bounds | None = None,
+        terminal: tuple[Datum, Datum] | None = None,
     ):
-        if not isinstance(pde, CDR):
-            raise TypeError(f"`pde` must be a `CDR`, but is {pde!r}.")
+        if not isinstance(pde, CDR | Evolution):
+            raise TypeError(f"`pde` must be a `CDR` or an `Evolution`, but is {pde!r}.")
         self.pde = pde
         self.target = as_datum(target, "target")
         self.rho = checked_rho(rho, Faults())
@@ -159,10 +184,19 @@ class ControlProblem(eqx.Module):
         )
         if not all(isinstance(item, Integral) for item in self.constraints):
             raise TypeError("`constraints` must be a list of `Integral`s.")
+        self.terminal = _as_terminal(terminal, pde)
+        for name in ("constraints", "state_bounds"):
+            if isinstance(pde, Evolution) and getattr(self, name):
+                raise ValueError(
+                    f"`{name}` cannot be combined with an `Evolution`; leave them out, "
+                    "and use `bounds`, or a heavier weight in `observe` or `terminal`."
+                )
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Older pickles lack these.
-        vars(self).update({"nominal": None, "state_bounds": None} | state)
+        vars(self).update(
+            dict.fromkeys(["nominal", "state_bounds", "terminal"]) | state
+        )
 
     def __repr__(self) -> str:
         return summarise(self)

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from .._checks import as_real
 from .._fields.box import as_points
 from .._fields.datum import AbstractCompoundDatum, Datum, StoredDatum, as_datum
+from .._fields.timed import AbstractTimed
 from .._types import Real, RealLike
 
 
@@ -16,17 +17,27 @@ class PointSources(AbstractCompoundDatum):
 
     Args:
         points: The positions, of shape `(n, d)`; in 1D, `(n,)` serves.
-        strengths: The integral of each source: one number, or one for each point.
+        strengths: The integral of each source: one number, or one for each point. In
+            an `Evolution` they may be `InTime`.
         background: A datum that is added to them.
     """
 
     points: Float[Real, "n d"]
-    strengths: Float[Real, " #n"]
+    strengths: Float[Real, " #n"] | AbstractTimed
     background: StoredDatum
 
-    def __init__(self, points: RealLike, strengths: RealLike, background: Datum = 0):
+    def __init__(
+        self,
+        points: RealLike,
+        strengths: RealLike | AbstractTimed,
+        background: Datum = 0,
+    ):
         self.points = as_real(points, "points")
-        self.strengths = as_real(strengths, "strengths")
+        self.strengths = (
+            strengths
+            if isinstance(strengths, AbstractTimed)
+            else as_real(strengths, "strengths")
+        )
         self.background = as_datum(background, "background")
         if self.points.size == 0:
             raise ValueError("`points` is empty; give at least one source.")

@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import Faults, as_real, settle
 from .._fields.box import is_region
 from .._fields.datum import Datum, knots
+from .._fields.timed import is_timed, steady_error
 from .._problem.control import ControlProblem, as_boxes, checked_sparsity
 from .._problem.places import Actuators, Faces, Shape, places_of
 from .._types import Face, Real
@@ -127,6 +128,8 @@ def _parts(
 def _per_actuator(request: Request, count: int, faults: Faults) -> Real | None:
     if request.datum is None:
         return None
+    if is_timed(request.datum):
+        raise steady_error(request.name)
     values = (
         None
         if not eqx.is_array(request.datum)

@@ -16,7 +16,7 @@ from .._fields.boxed import AbstractBoxedDatum
 from .._fields.datum import AbstractDatum, Axes
 from .._fields.domain import Domain
 from .._problem.control import as_boxes
-from .._types import Real
+from .._types import Face, Real
 from .domain import with_density
 from .freezing import freeze
 from .grid import Detail, Grid, fit_grid
@@ -44,12 +44,17 @@ def grid_mean(grid: Grid) -> Real:
 
 
 def region_integral(
-    datum: AbstractBoxedDatum, region: Region, counts: Sequence[int], power: int = 1
+    datum: AbstractBoxedDatum,
+    region: Region,
+    counts: Sequence[int],
+    power: int = 1,
+    face: Face | None = None,
 ) -> tuple[Real, Real]:
     """The integral of a power over a union of boxes, and its volume.
 
     Args:
         counts: For each axis, the Gauss nodes of each smooth piece.
+        face: Confines both to that face.
     """
     box, faults = jax.tree.map(lambda x: as_real(x, "box"), datum.box), Faults()
     boxes, plain = as_boxes(region, "region", box, faults), jax.tree.map(settle, box)
@@ -65,10 +70,13 @@ def region_integral(
             Detail(2 * n + 2, t) for n, (_, t) in zip(counts, details, strict=True)
         ]
     cuts = [*datum.jumps(), *domain.holes]
-    grid, masks = fit_grid(box, mesh, layout, details, region=boxes, cuts=cuts)
+    grid, masks = fit_grid(
+        box, mesh, layout, details, region=boxes, cuts=cuts, face=face
+    )
     grid = with_density(grid, masks, domain, box, 1.0)
     values = _values(freeze(datum, "field", box.dim, masks), grid.axes(box), layout)
     integral, share = faults.attach(
         _integrate(grid, values if power == 1 else values**power)
     )
-    return box.volume * integral, box.volume * share
+    size = box.volume if face is None else box.volume / box.lengths[face[0]]
+    return size * integral, size * share

@@ -18,6 +18,7 @@ from .._checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
 from .._fields.box import Box, contains, to_reference
 from .._fields.charts import AbstractChart
 from .._fields.datum import Datum, all_of, as_datum
+from .._fields.timed import is_timed, steady_error
 from .._problem.boundary import Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.geometry import Axisymmetric
@@ -180,6 +181,8 @@ def _sample_nonlinearity(pde: CDR, sampler: Sampler) -> SampledNonlinearity | No
 
 
 def _sample_points(sources: PointSources, sampler: Sampler) -> SampledPoints:
+    if is_timed(sources.strengths):
+        raise steady_error("strengths")
     points, strengths = (
         sources.positions(sampler.box.dim),
         as_real(sources.strengths, "strengths"),
@@ -246,20 +249,32 @@ def sample_pde(
     )
 
 
-def with_level(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> SampledPDE:
-    """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
+def sample_control(control: Datum, sampler: Sampler) -> Samples | None:
+    """That of `simulate`; `None` if it is known to be zero."""
+    if is_zero(control) and control.ndim == 0:
+        return None
+    return weighted(sampler.load("control", control))
+
+
+def has_no_level(pde: SampledPDE) -> Flag:
+    """Whether any constant can be added to a steady solution."""
 
     def vanishes(samples: Samples | None) -> Flag:
         if samples is None:
             return np.True_
         return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()
 
-    floats = np.False_
-    if pde.nonlinearity is None and not pde.has_dirichlet:
-        robin = [vanishes(face.coefficient) for face in (*pde.faces, *pde.walls)]
-        floats = all_of(
-            [vanishes(pde.gamma), vanishes(pde.beta) | vanishes(pde.velocity), *robin]
-        )
+    if pde.nonlinearity is not None or pde.has_dirichlet:
+        return np.False_
+    robin = [vanishes(face.coefficient) for face in (*pde.faces, *pde.walls)]
+    return all_of(
+        [vanishes(pde.gamma), vanishes(pde.beta) | vanishes(pde.velocity), *robin]
+    )
+
+
+def with_level(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> SampledPDE:
+    """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
+    floats = has_no_level(pde)
     if mean is None:
         faults.add(
             floats,

@@ -13,6 +13,7 @@ from .._problem.control import (
     as_boxes,
     checked_rho,
 )
+from .._problem.evolution import steady_part
 from .._problem.integral import checked_limits
 from .._problem.places import Faces, places_of
 from .._types import Real, Record
@@ -133,17 +134,20 @@ def _sample_tracking(problem: ControlProblem, sampler: Sampler):
         return SampledTracking(
             sampler.load("target", target, region=boxes), None, region
         )
-    requests = [
-        Request("target", target),
-        Request("observe", as_datum(observe, "observe")),
-    ]
-    _, (samples, weight) = sampler.sample(requests, gauss=True, use="load")
+    weight = Request("observe", as_datum(observe, "observe"))
+    return weighted_tracking(Request("target", target), weight, sampler)
+
+
+def weighted_tracking(
+    target: Request, weight: Request, sampler: Sampler
+) -> SampledTracking:
+    _, (samples, weights) = sampler.sample([target, weight], gauss=True, use="load")
     sampler.faults.add(
-        (weight.low < 0).any(),
-        "`observe` is negative somewhere, so the problem has no minimum; give a "
+        (weights.low < 0).any(),
+        f"`{weight.name}` is negative somewhere, so the problem has no minimum; give a "
         "weight of 0 or more.",
     )
-    return SampledTracking(samples, weighted(weight), None)
+    return SampledTracking(samples, weighted(weights), None)
 
 
 def problem_features(problem: ControlProblem, faults: Faults) -> Features:
@@ -161,12 +165,14 @@ def problem_features(problem: ControlProblem, faults: Faults) -> Features:
             regions += [where] if isinstance(where, Box) else where
         elif not isinstance(where, Sensors | Faces):
             data.append(where)
-    return pde_features(problem.pde, faults, *data)._replace(regions=regions)
+    return pde_features(steady_part(problem.pde), faults, *data)._replace(
+        regions=regions
+    )
 
 
 def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:
     rho = checked_rho(problem.rho, sampler.faults)
-    pde = sample_pde(problem.pde, sampler, controlled_faces(problem))
+    pde = sample_pde(steady_part(problem.pde), sampler, controlled_faces(problem))
     return SampledProblem(
         rho=rho,
         pde=pde,

@@ -49,6 +49,12 @@ def _samples(grid: Grid, components: tuple[Real, ...]) -> Samples:
     return Samples(grid, components, low, high)
 
 
+def outside_holes(samples: Samples) -> Samples:
+    """With ranges that leave out the stand-in values inside holes."""
+    has_any = samples.grid.holes and not samples.is_constant
+    return _samples(samples.grid, samples.components) if has_any else samples
+
+
 def weighted(samples: Samples) -> Samples:
     """Times the density of their grid, if it has one."""
     density = samples.grid.density

@@ -13,6 +13,7 @@ from .._fields.datum import Datum
 from .._fields.piecewise import Piecewise
 from .._problem.boundary import FACES, by_face
 from .._problem.control import ControlProblem
+from .._problem.evolution import steady_part
 from .._types import Real
 from .actuation import check_order
 from .pde import SampledPDE
@@ -56,7 +57,7 @@ def sample_state_bounds(
     lower, upper = _sides(problem, sampler)
     check_order(lower, upper, "state_bounds", "state", sampler.faults)
     whole = dataclasses.replace(sampler, layout=Layout(), troubles=[])
-    conditions = by_face(problem.pde.boundary, pde.box.dim)
+    conditions = by_face(steady_part(problem.pde).boundary, pde.box.dim)
     for name, face in zip(FACES, pde.faces, strict=False):
         if face.is_dirichlet:
             where = face.axis, face.end

@@ -29,7 +29,7 @@ from .spectrum import Cells
 Stage: TypeAlias = Callable[[list[Volume]], list[Volume]]
 
 
-def _in_turn(system: AbstractSystem, stages: list[Stage]) -> Inverse:
+def in_turn(system: AbstractSystem, stages: list[Stage]) -> Inverse:
     """Runs the stages and then back again, each on the residual that is left."""
     schedule = np.array([*range(len(stages)), *range(len(stages) - 2, -1, -1)])
 
@@ -111,7 +111,7 @@ class CellPreconditioner(AbstractPreconditioner):
         stages: list[Stage] = [lambda fields: coarse_solve(fields)]  # Hashable.
         if coarse.shape != tuple(basis.size for basis in space.bases):
             stages += self._fine_stages(system)
-        return _in_turn(system, stages)
+        return in_turn(system, stages)
 
     def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
         constants = cell_constants(system)

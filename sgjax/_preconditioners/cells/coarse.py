@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.matrix import Matrix
+from ..._basis.tridiagonal import Algebra, Factors
 from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
@@ -19,7 +20,6 @@ from ..._sampling.grid import lobatto_grid
 from ..._types import Real
 from ..robust.gauss_jordan import invert
 from .coarse_space import CoarseSpace
-from .tridiagonal import Algebra, Factors
 
 # A pivot is one node, with all its fields.
 _DENSE_BLOCKS = {

@@ -15,36 +15,18 @@ import numpy as np
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, scale_columns, selection
 from ..._basis.nodal import NodalBasis
+from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
 from ..._checks import epsilon
 from ..._types import Real
 from .coarse_space import CoarseAxis
 from .modes import cell_modes
 from .spectrum import Block, Cells, times
-from .tridiagonal import Algebra, Factors
 
-
-def _product(a: Real, b: Real) -> Real:
-    """That of many small matrices, whose indices come first."""
-    return (a[:, :, None] * b[None]).sum(axis=1)
-
-
-def _apply(a: Real, x: Real) -> Real:
-    return (a * x[None]).sum(axis=1)
-
-
-def _inverted(a: Real) -> Real:
-    if len(a) == 1:
-        return 1 / a
-    size = abs(a).max(axis=(0, 1))
-    (p, q), (r, s) = a / size[None, None]
-    return jnp.array([[s, -q], [-r, p]]) / (size * (p * s - q * r))[None, None]
+_, _product, _apply = SMALL_BLOCKS
 
 
 def _stacked(block: Block, shape: tuple[int, ...]) -> Real:
     return jnp.array([[jnp.broadcast_to(x, shape) for x in row] for row in block])
-
-
-_SMALL_BLOCKS = Algebra(_inverted, _product, _apply)
 
 
 class ColumnSolve(eqx.Module):
@@ -120,7 +102,7 @@ class ColumnSolve(eqx.Module):
         diagonal = _padded(ends[0], 0, 1) + _padded(ends[1], 1, 0)
         beside = _padded(entry(left * right, 1 / 6, -1)[first : stop - 1], 1, 1)
         self.factors = Factors(
-            _SMALL_BLOCKS, beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
+            SMALL_BLOCKS, beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
         )
 
     def _by_cell(self, x: Real, count: int) -> Real:

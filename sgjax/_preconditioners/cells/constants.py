@@ -13,6 +13,7 @@ from ..._basis.rules import ElementRule
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.forms import Form, diffusion_forms, mass_forms, reaction_forms
+from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._types import Real
@@ -57,6 +58,10 @@ def _means(forms: Iterable[Form], constant: Real | None = None) -> Volume:
     return jnp.maximum(total, 0)
 
 
+def cell_means(mass: Mass) -> Volume:
+    return _means(mass_forms(mass.terms), mass.constant)
+
+
 def _diagonal_forms(operator: CDROperator) -> list[Form]:
     diagonal = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
     return diagonal[:1] if operator.is_isotropic else diagonal
@@ -85,7 +90,7 @@ def cell_constants(system: AbstractSystem) -> Constants:
         alpha=alpha,
         reaction=reaction,
         robin={face: _means(mass_forms([term])) for face, term in faces},
-        masses=tuple(_means(mass_forms(mass.terms), mass.constant) for mass in masses),
+        masses=tuple(map(cell_means, masses)),
     )
 
 

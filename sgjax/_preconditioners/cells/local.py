@@ -27,20 +27,23 @@ class LocalSolve(eqx.Module):
     transforms: list[Matrix]
     inverse: Block
 
+    def _through(self, matrices: list[Matrix], x: Volume) -> Volume:
+        return self.layout.contract(matrices, x) if matrices else x
+
+    def _shared(self, x: Volume) -> Volume:
+        return x if self.shares is None else self.shares * x
+
+    def to_modes(self, load: Volume) -> Volume:
+        copies = self._shared(self._through(self.copies, load))
+        return self._through(self.transforms, copies)
+
+    def from_modes(self, modes: Volume) -> Volume:
+        copies = self._shared(self._through([m.T for m in self.transforms], modes))
+        return self._through([m.T for m in self.copies], copies)
+
     def __call__(self, fields: list[Volume]) -> list[Volume]:
-        def through(matrices: list[Matrix], fields: list[Volume]) -> list[Volume]:
-            return (
-                [self.layout.contract(matrices, x) for x in fields]
-                if matrices
-                else fields
-            )
-
-        def shared(fields: list[Volume]) -> list[Volume]:
-            return fields if self.shares is None else [self.shares * x for x in fields]
-
-        modes = through(self.transforms, shared(through(self.copies, fields)))
-        nodal = through([m.T for m in self.transforms], times(self.inverse, modes))
-        return through([m.T for m in self.copies], shared(nodal))
+        modes = times(self.inverse, list(map(self.to_modes, fields)))
+        return list(map(self.from_modes, modes))
 
 
 def dirichlet_solve(cells: Cells) -> LocalSolve | None:

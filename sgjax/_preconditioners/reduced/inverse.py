@@ -15,10 +15,10 @@ import jax.scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 from ..._basis.contraction import Volume, safe_norm
+from ..._operators.controls.actuators import ShapeCoupling
 from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
-from ..._operators.weight import forward_weight
 from ..._types import Real
 from ..base import AbstractPreconditioner, Inverse
 from .symbol import face_inverse
@@ -80,7 +80,12 @@ def _by_iteration(
     hessian: Callable, root: _Root, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
     pairs = zip(root.terms, root.roots, strict=True)
-    inverses = [face_inverse(term, roots, other, system) for term, roots in pairs]
+    inverses = [
+        face_inverse(term, roots, other, system)
+        if isinstance(term.quadrature, GridQuadrature)
+        else lambda values: values
+        for term, roots in pairs
+    ]
     tolerance = float(jnp.finfo(root.zeros.dtype).eps) ** 0.6
 
     def precondition(v: jax.Array) -> Real:
@@ -116,7 +121,7 @@ def _reduced_inverse(
 ) -> Inverse:
     operator, root_rho = system.operator, system.root_rho
     like = operator.space.zeros().astype(system.weight.dtype)
-    pde = ForwardSystem(operator, forward_weight(operator)).regular()
+    pde = system.pde_system().regular()
     forward, backward = _both_ways(preconditioner, pde, like)
     thin, other = system.control_mass, system.state_mass
     is_swapped = not thin.is_thin  # Then q and −y solve a system of the same form.
@@ -130,8 +135,8 @@ def _reduced_inverse(
 
     hessian = lambda v: -root(fields(like, root.transposed(v))[1])
     size = math.prod(like.shape)
-    is_on_faces = isinstance(thin.terms[0].quadrature, GridQuadrature)
-    if is_on_faces and len(root.zeros) * size > _LARGEST_BATCH:
+    is_few = isinstance(thin.terms[0].quadrature, ShapeCoupling)
+    if not is_few and len(root.zeros) * size > _LARGEST_BATCH:
         solve = _by_iteration(hessian, root, other, system)
     else:
         solve = _by_factors(hessian, root, size)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._types import Real
+from .._types import Real
 
 
 class Algebra(NamedTuple):
@@ -16,6 +16,26 @@ class Algebra(NamedTuple):
     invert: Callable[[Real], Real]
     multiply: Callable[[Real, Real], Real]
     apply: Callable[[Real, Real], Real]
+
+
+def _product(a: Real, b: Real) -> Real:
+    return (a[:, :, None] * b[None]).sum(axis=1)
+
+
+def _apply(a: Real, x: Real) -> Real:
+    return (a * x[None]).sum(axis=1)
+
+
+def _inverted(a: Real) -> Real:
+    if len(a) == 1:
+        return 1 / a
+    size = abs(a).max(axis=(0, 1))
+    (p, q), (r, s) = a / size[None, None]
+    return jnp.array([[s, -q], [-r, p]]) / (size * (p * s - q * r))[None, None]
+
+
+# Many 1×1 or 2×2 blocks side by side, whose own indices come first.
+SMALL_BLOCKS = Algebra(_inverted, _product, _apply)
 
 
 class Factors(eqx.Module):

@@ -1,0 +1,142 @@
+"""The time axis: discontinuous Galerkin, held as values at each element's Gauss nodes.
+
+Arrays have the nodes on their first axis, element by element.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._checks import epsilon
+from .._types import Number, Real, Record
+from . import legendre
+
+
+class Reference(NamedTuple):
+    """An element of length one. `derivative` includes the jump from zero before it."""
+
+    nodes: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    vandermonde: Float[np.ndarray, "n n"]  # Coefficients to values.
+    projection: Float[np.ndarray, "n n"]  # Values to coefficients.
+    ends: Float[np.ndarray, "2 n"]  # Coefficients to the first value, and the last.
+    derivative: Float[np.ndarray, "n n"]  # On coefficients.
+
+    @property
+    def nodal_derivative(self) -> Float[np.ndarray, "n n"]:
+        return self.vandermonde @ self.derivative @ self.projection
+
+
+@legendre.cached
+def reference_element(degree: int) -> Reference:
+    nodes, weights = legendre.gauss(degree + 1)
+    values = legendre.vandermonde_of(nodes, degree)
+    ends = legendre.vandermonde_of(np.array([-1.0, 1.0]), degree)
+    derivative = 2 * legendre.derivative(degree) + np.outer(ends[0], ends[0])
+    return Reference(
+        (nodes + 1) / 2, weights, values, values.T * weights, ends, derivative
+    )
+
+
+def times_rows(factors: Float[Real, " n"], x: Float[Real, "n ..."]) -> Real:
+    return factors.astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1)) * x
+
+
+def _in_elements(matrix: Real, x: Float[Real, "e n ..."]) -> Real:
+    return jnp.einsum("ij,ej...->ei...", matrix.astype(x.dtype), x, precision="highest")
+
+
+def _combined(weights: Real, x: Float[Real, "e n ..."]) -> Float[Real, "e ..."]:
+    """For weights that sum to one: exact for a constant, such as that of kelvin."""
+    return x[:, -1] + _in_elements(weights[None], x - x[:, -1:])[:, 0]
+
+
+class TimeAxis(Record):
+    """Elements of one degree, between `edges`."""
+
+    edges: Float[Real, " e+1"]
+    degree: int = eqx.field(static=True)
+    is_periodic: bool = eqx.field(static=True, default=False)
+
+    @property
+    def reference(self) -> Reference:
+        return reference_element(self.degree)
+
+    @property
+    def elements(self) -> int:
+        return self.edges.shape[-1] - 1
+
+    @property
+    def size(self) -> int:
+        return self.elements * (self.degree + 1)
+
+    @property
+    def duration(self) -> Float[Real, ""]:
+        return self.edges[..., -1] - self.edges[..., 0]
+
+    @property
+    def widths(self) -> Float[Real, " e"]:
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def nodes(self) -> Float[Real, " size"]:
+        local = self.reference.nodes.astype(self.edges.dtype)
+        return (self.edges[:-1, None] + self.widths[:, None] * local[None]).ravel()
+
+    @property
+    def weights(self) -> Float[Real, " size"]:
+        """They sum to one."""
+        local = self.reference.weights.astype(self.edges.dtype)
+        return (self.widths[:, None] / self.duration * local[None]).ravel()
+
+    def reversed(self) -> "TimeAxis":
+        return TimeAxis(-self.edges[::-1], self.degree, self.is_periodic)
+
+    def by_element(self, values: Real) -> Float[Real, "e n ..."]:
+        return values.reshape(self.elements, self.degree + 1, *values.shape[1:])
+
+    def scaled(self, values: Real) -> Real:
+        """The unknowns, whose mass is the identity."""
+        return times_rows(self.weights**0.5, values)
+
+    def values(self, unknowns: Real) -> Real:
+        return times_rows(self.weights**-0.5, unknowns)
+
+    def mean(self, values: Real) -> Real:
+        return times_rows(self.weights, values).sum(axis=0)
+
+    def series(self, values: Real) -> Float[Real, "e n ..."]:
+        """Legendre coefficients, orthonormal in the mean over all the elements."""
+        series = _in_elements(self.reference.projection, self.by_element(values))
+        return times_rows((self.widths / self.duration) ** 0.5, series)
+
+    def at_ends(self, values: Real) -> Float[Real, "e ..."]:
+        """Each element's last value."""
+        weights = self.reference.ends[1] @ self.reference.projection
+        return _combined(weights, self.by_element(values))
+
+    def derivative(self, values: Real, start: Number = 0.0) -> Real:
+        """∂/∂t, jumps included. Unless periodic, `start` is the value before."""
+        ends = self.at_ends(values)
+        first = ends[-1] if self.is_periodic else jnp.zeros_like(ends[0]) + start
+        before = jnp.concatenate([first[None], ends[:-1]])
+        change = self.by_element(values) - before[:, None]
+        slopes = _in_elements(self.reference.nodal_derivative, change)
+        return times_rows(1 / self.widths, slopes).reshape(values.shape)
+
+    def interpolate(self, values: Real, t: Real, is_after: bool) -> Real:
+        """The value at a time; on an edge, that of the element before or after it."""
+        edges = jnp.asarray(self.edges)
+        slack = (1 if is_after else -1) * 2 * epsilon() * edges[-1]
+        element = (edges[1:-1] < t + slack).sum()
+        local = (t - edges[element]) / (edges[element + 1] - edges[element])
+        polynomials = legendre.vandermonde(2 * local - 1, self.degree)
+        weights = jnp.matmul(
+            polynomials, self.reference.projection, precision="highest"
+        )
+        own = jax.lax.dynamic_slice_in_dim(self.by_element(values), element, 1)
+        return _combined(weights, own)[0]

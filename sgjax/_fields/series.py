@@ -1,0 +1,177 @@
+"""Numbers that vary over the duration of an evolution."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from .._basis.time_axis import TimeAxis
+from .._checks import Faults, as_real, epsilon, settle
+from .._types import Number, Real, RealLike
+from .boxed import rounding_of
+from .datum import AbstractDatum
+from .projected import project
+from .timed import AbstractTimed, at_time
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def over_members(method: Method) -> Method:
+    """Lets a method serve a batch, such as `vmap` returns, member by member."""
+
+    @functools.wraps(method)
+    def batched(self: "AbstractHistory", *args: Any) -> Any:
+        if self.time_axis.edges.ndim == 1:
+            return method(self, *args)
+        return jax.vmap(lambda member: batched(member, *args))(self)
+
+    return cast(Method, batched)
+
+
+@jax.jit
+def _at_times(history: "AbstractHistory", t: Real) -> Any:
+    if t.ndim == 0:
+        return history.at_instant(t)
+    return jax.vmap(_at_times, (None, 0))(history, t)
+
+
+class AbstractHistory(AbstractTimed):
+    """A part of an evolution's result."""
+
+    @property
+    @abc.abstractmethod
+    def time_axis(self) -> TimeAxis: ...
+
+    @property
+    def times(self) -> Float[Real, " elements+1"]:
+        """The ends of the elements in time, where it is most accurate."""
+        return self.time_axis.edges
+
+    @over_members
+    def at(self, t: RealLike) -> Any:
+        """Its value at a time. An array of times gives a batch."""
+        faults, rounding, t = Faults(), rounding_of(t), as_real(t, "t")
+        faults.add(
+            ~self._spans(t, rounding),
+            "`t` lies outside the evolution (or is NaN); give times between 0 and its "
+            "`duration`.",
+        )
+        return _at_times(self, faults.attach(t))
+
+    def _spans(self, t: Number, rounding: float = 0.0) -> Real:
+        t, end = settle(t), settle(self.times)[-1]
+        slack = 4 * max(epsilon(), rounding) * end
+        return ((t >= -slack) & (t <= end + slack)).all()
+
+    def lasts(self, duration):
+        return self._spans(duration)
+
+    def averaged(self, read: Callable[[Any], Any]) -> Any:
+        """The mean over time of what is read off its values."""
+        time = self.time_axis
+        values = jax.vmap(lambda t: read(self.at_instant(t)))(time.nodes)
+        return jax.tree.map(time.mean, values)
+
+
+class TimeSeries(AbstractHistory):
+    """A number or an array that varies in time: `amplitudes`, or a `flux`."""
+
+    def __call__(self, t: RealLike) -> Float[Real, "..."]:
+        """The same as `at`. The axes of `t` come first."""
+        return self.at(t)
+
+    @over_members
+    def integral(self) -> Float[Real, "..."]:
+        """The integral over time, by the quadrature that the solver used."""
+        return self.time_axis.duration * self.averaged(lambda value: value)
+
+    def __repr__(self) -> str:
+        return f"TimeSeries(elements={self.time_axis.elements})"
+
+
+class Interpolant(TimeSeries):
+    """Polynomials through values at the nodes.
+
+    Attributes:
+        start: The value at t = 0, if it runs forwards from there. On an edge it then
+            has the value of the element that ends; otherwise of the one that begins.
+    """
+
+    time: TimeAxis
+    values: Float[Real, "nodes ..."]
+    start: Real | None = None
+
+    @property
+    def time_axis(self):
+        return self.time
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def at_instant(self, t):
+        value = self.time.interpolate(self.values, t, is_after=self.start is None)
+        if self.start is None:
+            return value
+        first = self.time.interpolate(self.values, jnp.zeros_like(t), is_after=False)
+        return jnp.where(t > 0, value, self.start + (value - first))
+
+    def rates(self) -> Float[Real, "nodes ..."]:
+        """∂/∂t at the nodes, jumps included."""
+        return self.time.derivative(
+            self.values, 0.0 if self.start is None else self.start
+        )
+
+    def __getitem__(self, index: tuple[Any, int]) -> "Interpolant":
+        """One entry of the last axis, as `[..., k]`."""
+        start = None if self.start is None else self.start[index]
+        return Interpolant(self.time, self.values[index], start)
+
+
+class Amplitudes(TimeSeries):
+    """Those of actuators: the projection of a polynomial, so within their bounds.
+
+    Attributes:
+        limits: The nominal values, and the lower and the upper bounds.
+        point: Where those are read.
+    """
+
+    pull: Interpolant
+    threshold: Real | None
+    limits: tuple[AbstractDatum | None, ...]
+    point: Float[Real, " d"]
+
+    @property
+    def time_axis(self):
+        return self.pull.time
+
+    def at_instant(self, t):
+        nominal, lower, upper = (
+            limit.value_at(self.point) if isinstance(limit, AbstractDatum) else limit
+            for limit in at_time(self.limits, t)
+        )
+        drive = self.pull.at_instant(t) + (0 if nominal is None else nominal)
+        return project(drive, self.threshold, lower, upper)
+
+
+class Combination(TimeSeries):
+    matrix: Float[Real, "... n"]
+    series: TimeSeries
+
+    @property
+    def time_axis(self):
+        return self.series.time_axis
+
+    def at_instant(self, t):
+        return combined(self.matrix, self.series.at_instant(t))
+
+
+def combined(matrix: Real, values: Real | TimeSeries) -> Any:
+    """The matrix times a vector, which may vary in time."""
+    if isinstance(values, TimeSeries):
+        return Combination(matrix, values)
+    return jnp.matmul(matrix, values, precision="highest")

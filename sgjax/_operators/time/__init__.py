@@ -1,0 +1,1 @@
+"""The equations of an evolution: the steady ones at each node, joined by ∂/∂t."""

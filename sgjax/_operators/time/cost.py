@@ -1,0 +1,103 @@
+"""The tracking and the control of an evolution, from the steady ones at each node."""
+
+import jax.numpy as jnp
+
+from ..._basis.contraction import Volume
+from ..._basis.instants import Instants
+from ..._basis.time_axis import TimeAxis
+from ..._sampling.pde import SampledPDE
+from ..._sampling.problem import SampledProblem, SampledTracking
+from ..._types import Real
+from ..cdr_operator import CDROperator
+from ..controls.law import AbstractControlLaw, PointwiseControl, assemble_control_law
+from ..controls.patch import Patch, Place
+from ..mass import Mass, MassTerm
+from ..tracking import AbstractTracking, assemble_tracking
+from .couplings import AtEachNode, AtTheEnd, mass_in_time
+from .state import EvolutionEquation
+
+
+class TrackingInTime(AbstractTracking):
+    """The mean over time, plus any terminal term over the duration."""
+
+    mass: Mass
+    load: Volume
+    time: TimeAxis
+    running: Instants[AbstractTracking]
+    terminal: AbstractTracking | None
+
+    def cost(self, y):
+        values = self.time.values(y)
+        cost = self.time.mean(self.running.map(lambda t, y: t.cost(y), values))
+        if self.terminal is None:
+            return cost
+        last = self.time.at_ends(values)[-1]
+        return cost + self.terminal.cost(last) / self.time.duration
+
+
+def tracking_in_time(
+    problem: Instants[SampledProblem],
+    terminal: SampledTracking | None,
+    state: EvolutionEquation,
+) -> TrackingInTime:
+    time, pde = state.time, problem.tree.pde
+    running = _paired(problem.select(lambda p: p.tracking), state.steady).derive(
+        lambda pair: assemble_tracking(*pair, pde)
+    )
+    mass = mass_in_time(running.select(lambda t: t.mass), time)
+    load = time.scaled(running.select(lambda t: t.load).stacked())
+    last = None if terminal is None else _at_the_end(terminal, state, pde)
+    if last is not None:
+        coupling = AtTheEnd(time, last.mass)
+        mass = mass.plus(MassTerm(coupling, 1 / time.duration))
+        load += coupling.pulse(last.load / time.duration)
+    return TrackingInTime(mass, load, time, running, last)
+
+
+def _paired(a: Instants, b: Instants) -> Instants:
+    return Instants((a.tree, b.tree), a.varies + b.varies, a.size)
+
+
+def _at_the_end(
+    terminal: SampledTracking, state: EvolutionEquation, pde: SampledPDE
+) -> AbstractTracking:
+    last = [state.time.at_ends(x)[-1] for x in state.steady.varying()]
+    return assemble_tracking(terminal, state.steady.with_varying(last), pde)
+
+
+def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Patch:
+    coupling = AtEachNode(time, patch.select(lambda p: p.place.coupling))
+
+    def spread(pick) -> Real | None:
+        part = patch.select(pick)
+        return None if part.tree is None else coupling.spread(part)
+
+    steady = patch.tree
+    place = Place(
+        coupling,
+        coupling.spread(patch.select(lambda p: p.place.support)),
+        {},
+        {},
+        steady.place.strength,
+        spread(lambda p: p.place.density),
+    )
+    limits = (
+        spread(lambda p, n=n: getattr(p, n)) for n in ("lower", "upper", "nominal")
+    )
+    return Patch(place, steady.rho, root_rho, steady.sparsity, *limits)
+
+
+def law_in_time(
+    problem: Instants[SampledProblem], scale: CDROperator, time: TimeAxis
+) -> AbstractControlLaw:
+    """`scale` is a steady operator of the evolution's size."""
+    laws = problem.derive(lambda p: assemble_control_law(p, scale))
+    steady = laws.tree
+    if not isinstance(steady, PointwiseControl):
+        return steady
+    root_rho = jnp.min(steady.root_rho)  # It varies if an actuator's shape does.
+    patches = (
+        _patch_in_time(laws.select(lambda law, k=k: law.patches[k]), time, root_rho)
+        for k in range(len(steady.patches))
+    )
+    return PointwiseControl(root_rho, tuple(patches), steady.is_uniform)

@@ -1,0 +1,105 @@
+"""The equations of `simulate` and of `solve` for an evolution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._basis.instants import Instants
+from ..._basis.time_axis import TimeAxis
+from ..._sampling.evolution import Horizon
+from ..._sampling.problem import SampledProblem, SampledTracking
+from ..._types import Number, Real
+from ..cdr_operator import CDROperator
+from ..equations import ForwardEquations, OptimalityEquations
+from ..state_equation import assemble_state_equation
+from ..weight import Vector, Weight, saddle_weight
+from .capacity import capacity_diagonal, with_storage
+from .cost import law_in_time, tracking_in_time
+from .operator import EvolutionOperator
+from .state import Course, EvolutionEquation, assemble_course
+from .systems import EvolutionSystem, HorizonSystem
+
+
+def scale_of(course: Course, time: TimeAxis, span: Real) -> CDROperator:
+    """A steady operator of the size that the evolution has over that span of time."""
+    typical = course.instants.select(lambda x: x.equation.operator).mean(time)
+    return with_storage(typical, course.capacity, 1 / span)
+
+
+def _weight_in_time(
+    steady: Weight, operator: EvolutionOperator, factor: Number
+) -> Weight:
+    """The same at every node; rounding counts most where ∂/∂t is largest."""
+    time, space = operator.time, operator.space
+    rows = np.linalg.norm(time.reference.nodal_derivative, axis=1)
+    rates = (rows[None] / time.widths[:, None]).reshape(-1, *[1] * space.steady.dim)
+    capacity = capacity_diagonal(operator.capacity, space.steady)
+    diagonal = factor * rates * jnp.broadcast_to(capacity, space.shape)
+    if steady.diagonal is not None:
+        diagonal += jnp.broadcast_to(steady.diagonal, space.shape)
+    modes = jnp.broadcast_to(steady.modes, space.shape)
+    return jax.lax.stop_gradient(Weight(modes, steady.emphasis, diagonal))
+
+
+def _norm(x: Vector) -> Real:
+    return jnp.sqrt(sum(jnp.square(part).sum() for part in jax.tree.leaves(x)))
+
+
+class EvolutionEquations(ForwardEquations):
+    """Those of one element, or of all at once."""
+
+    state: EvolutionEquation
+
+    def __init__(self, state: EvolutionEquation, steady: Weight):
+        self.state = state
+        self.weight = _weight_in_time(steady, state.operator, 1.0)
+
+    def linearise(self, z):
+        return EvolutionSystem(self.state.jacobian(z.fields), self.weight)
+
+    def residual_floor(self, z, unit):
+        rounding = _norm(self.weight(self.state.rounding(z.fields) / unit))
+        return ForwardEquations.residual_floor(self, z, unit) + rounding
+
+
+class HorizonEquations(OptimalityEquations):
+    """The optimality system over the whole horizon.
+
+    Attributes:
+        initial: The initial state in Legendre coefficients, unless it is periodic.
+        scale: A steady operator of the evolution's size.
+    """
+
+    state: EvolutionEquation
+    initial: Real | None
+    scale: CDROperator
+
+    def __init__(
+        self,
+        problem: Instants[SampledProblem],
+        horizon: Horizon,
+        terminal: SampledTracking | None,
+    ):
+        time, steady = horizon.time, problem.tree
+        equations = problem.select(lambda p: p.pde).derive(assemble_state_equation)
+        aim = steady.typical_target, jnp.sqrt(steady.rho)
+        course = assemble_course(equations, steady.pde, horizon, aim)
+        self.state = EvolutionEquation(*course[:3], time)
+        self.initial = course.initial
+        self.scale = scale_of(course, time, time.duration)
+        self.tracking = tracking_in_time(problem, terminal, self.state)
+        self.law = law_in_time(problem, self.scale, time)
+        self.constraints = None
+        self.root_rho = self.law.root_rho
+        self.volume = steady.pde.volume * time.duration
+        self.weight = _weight_in_time(
+            saddle_weight(self.scale, self.root_rho), self.state.operator, self.root_rho
+        )
+
+    def linearise(self, z):
+        return HorizonSystem(**vars(OptimalityEquations.linearise(self, z)))
+
+    def residual_floor(self, z, unit):
+        error = self.root_rho / unit * self.state.rounding(z.fields[0])
+        rounding = _norm(self.weight((jnp.zeros_like(error), error)))
+        return OptimalityEquations.residual_floor(self, z, unit) + rounding

@@ -1,0 +1,138 @@
+"""The exact solve over the whole horizon, for many spatial modes side by side.
+
+A mode has m y′ + g₀₀ y + g₀₁ q = r₀ and, for a control problem, −m q′ + g₁₀ y + g₁₁ q = r₁.
+In Legendre polynomials the inverse of an element's ∂/∂t is tridiagonal. So each element
+is a block tridiagonal system, and so is the chain of values at their ends. The work is
+in step with the nodes, and needs no eigenvectors of ∂/∂t, which are ill conditioned.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..._basis.time_axis import TimeAxis
+from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
+from ..._types import Real
+
+# Values at the nodes, for each of one or two fields.
+Fields = Float[Real, "f nodes modes"]
+# For each field and element, m times what flows in; or the value that flows out.
+Ends = Float[Real, "f e modes"]
+
+_invert, _product, _apply = SMALL_BLOCKS
+
+
+def _einsum(pattern: str, constant: np.ndarray, x: Real) -> Real:
+    return jnp.einsum(pattern, constant.astype(x.dtype), x, precision="highest")
+
+
+def _identity(like: Float[Real, "f f ..."]) -> Real:
+    eye = jnp.eye(len(like), dtype=like.dtype)
+    return jnp.broadcast_to(jnp.expand_dims(eye, range(2, like.ndim)), like.shape)
+
+
+def _element_factors(
+    integrals: Float[np.ndarray, "f n n"],
+    capacity: Real,
+    scaled: Float[Real, "f f e modes"],
+) -> Factors:
+    def band(offset: int) -> Real:
+        entries = np.diagonal(integrals, offset, 1, 2).T.astype(scaled.dtype)
+        entries = np.pad(entries, [(int(offset < 0), int(offset > 0)), (0, 0)])
+        return entries[:, :, None, None, None] * scaled[None]
+
+    masses = (_identity(scaled) * capacity[None, None, None])[None]
+    return Factors(SMALL_BLOCKS, band(-1), masses + band(0), band(1))
+
+
+def _inflows(outflows: Ends, outer: Float[Real, "f modes"], capacity: Real) -> Ends:
+    """y comes from the element before, q from the one after, and `outer` from none."""
+    passed = capacity[None, None] * outflows
+    y = jnp.concatenate([outer[0, None], passed[0, :-1]])
+    q = [jnp.concatenate([passed[1, 1:], outer[1, None]])] if len(outer) > 1 else []
+    return jnp.stack([y, *q])
+
+
+def _chain(
+    transfer: Float[Real, "f f e modes"],
+    capacity: Real,
+    closure: Float[Real, "f f modes"] | None,
+) -> Callable[[Ends], Ends]:
+    """From what the elements alone would let out, to what flows into them.
+
+    Args:
+        transfer: Each element's outflows for unit inflows.
+        closure: From the horizon's own outflows to its inflows.
+    """
+    fields, passed = len(transfer), capacity[None, None, None] * transfer
+    column = lambda k: np.arange(fields)[None, :, None, None] == k
+    blocks = -passed * column(0), _identity(passed), -passed * column(1)
+    factors = Factors(SMALL_BLOCKS, *(jnp.moveaxis(x, 2, 0) for x in blocks))
+    solve = lambda x: factors.solve(x.swapaxes(0, 1)).swapaxes(0, 1)
+    nothing = jnp.zeros_like(transfer[0, :, 0])
+    if closure is None:
+        return lambda alone: _inflows(solve(alone), nothing, capacity)
+
+    def outermost(outflows: Ends) -> Real:
+        return jnp.stack([outflows[0, -1], outflows[-1, 0]][:fields])
+
+    def response(unit: Real) -> Ends:
+        inflows = _inflows(jnp.zeros_like(transfer[0]), unit, capacity)
+        return solve(_apply(transfer, inflows))
+
+    responses = jax.vmap(response, out_axes=1)(_identity(closure))
+    loop = _product(closure, jax.vmap(outermost, 1, 1)(responses))
+    feedback = _product(_invert(_identity(loop) - loop), closure)
+
+    def inflows(alone: Ends) -> Ends:
+        outflows = solve(alone)
+        outer = _apply(feedback, outermost(outflows))
+        return _inflows(outflows + _apply(responses, outer[:, None]), outer, capacity)
+
+    return inflows
+
+
+def _closure(
+    time: TimeAxis, capacity: Real, terminal: Real | None, like: Real
+) -> Real | None:
+    if not time.is_periodic and terminal is None:
+        return None
+    closure = time.is_periodic * capacity[None, None] * _identity(like)
+    return closure if terminal is None else closure.at[1, 0].set(-terminal)
+
+
+def mode_solve(
+    time: TimeAxis,
+    capacity: Float[Real, " modes"],
+    matrix: Float[Real, "f f modes"],
+    terminal: Float[Real, " modes"] | None = None,
+) -> Callable[[Fields], Fields]:
+    """y starts from zero, and m q ends at −terminal·y; or they are periodic."""
+    reference, fields = time.reference, len(matrix)
+    integral = np.linalg.inv(reference.derivative)
+    integrals = np.stack([integral, integral.T][:fields])
+    ends = reference.ends[::-1][:fields]
+    widths = jnp.asarray(time.widths, matrix.dtype)[None, None, :, None]
+    factors = _element_factors(integrals, capacity, widths * matrix[:, :, None])
+    closure, responses, chain = _closure(time, capacity, terminal, matrix), None, None
+    if time.elements > 1 or closure is not None:
+        # An inflow adds to the constant polynomial's equation alone.
+        units = _identity(factors.inverses[0])[None]
+        units = jnp.pad(units, [(0, time.degree), *[(0, 0)] * 4])
+        responses = jax.vmap(factors.solve, 2, 2)(units)
+        chain = _chain(_einsum("fn,nfgem->fgem", ends, responses), capacity, closure)
+
+    def solve(loads: Fields) -> Fields:
+        by_element = jax.vmap(time.by_element)(loads)
+        rhs = _einsum("fnk,fekm->nfem", integrals @ reference.projection, by_element)
+        series = factors.solve(widths * rhs)
+        if responses is not None and chain is not None:
+            inflows = chain(_einsum("fn,nfem->fem", ends, series))
+            series += (responses * inflows[None, None]).sum(axis=2)
+        values = _einsum("kn,nfem->fekm", reference.vandermonde, series)
+        return values.reshape(loads.shape)
+
+    return solve

@@ -1,0 +1,103 @@
+"""L = capacity·∂/∂t + B, on arrays with one row for each node in time."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._basis.contraction import Volume
+from ..._basis.instants import Instants
+from ..._basis.space import AbstractSpace, NodalSpace, VolumeMap
+from ..._basis.time_axis import TimeAxis
+from ..._types import Number, Real, Record
+from ..cdr_operator import CDROperator
+from ..mass import Mass
+from .couplings import AtEachNode
+
+
+class SpaceTime(NamedTuple):
+    """What solvers ask of a space."""
+
+    steady: AbstractSpace
+    time: TimeAxis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.time.size, *self.steady.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.steady.dtype
+
+    @property
+    def bases(self) -> tuple:
+        return self.steady.bases
+
+    def zeros(self) -> Volume:
+        return jnp.zeros(self.shape)
+
+    def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
+        space = self.steady
+        if not isinstance(space, NodalSpace):
+            return function
+        vectors = [basis.eigenpairs()[1] for basis in space.bases]
+
+        def through(matrices: list[Real], x: Volume) -> Volume:
+            contract = functools.partial(space.layout.contract, matrices)
+            return jax.tree.map(jax.vmap(contract), x)
+
+        return lambda x: through(vectors, function(through([v.T for v in vectors], x)))
+
+
+class EvolutionOperator(Record):
+    """It starts from zero, or is periodic. Its transpose runs backwards."""
+
+    time: TimeAxis
+    steady: Instants[CDROperator]
+    capacity: Mass
+    is_transposed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def space(self) -> SpaceTime:
+        return SpaceTime(self.steady.tree.space, self.time)
+
+    @property
+    def typical(self) -> CDROperator:
+        """B, with its coefficients averaged over time."""
+        return self.steady.mean(self.time)
+
+    @property
+    def quadrature(self) -> AtEachNode:
+        return AtEachNode(self.time, self.steady.select(lambda b: b.quadrature))
+
+    @property
+    def floats(self) -> bool:
+        return self.time.is_periodic and self.steady.tree.floats
+
+    def diagonal(
+        self, alpha: Number | None = None, gamma: Number | None = None
+    ) -> Volume:
+        return self.typical.diagonal(alpha, gamma)
+
+    def transpose(self) -> "EvolutionOperator":
+        steady = self.steady.select(CDROperator.transpose)
+        return dataclasses.replace(
+            self, steady=steady, is_transposed=not self.is_transposed
+        )
+
+    def storage(self, values: Volume) -> Volume:
+        """The first term, from values at the nodes to values there."""
+        interior, mass = self.steady.tree.interior, self.capacity.mv
+        if not self.is_transposed:
+            return jax.vmap(lambda y: interior(mass(y)))(self.time.derivative(values))
+        rates = self.time.reversed().derivative(values[::-1])[::-1]
+        return jax.vmap(lambda q: mass(interior(q)))(rates)
+
+    def mv(self, x: Volume) -> Volume:
+        values = self.time.values(x)
+        steady = self.steady.map(CDROperator.mv, values)
+        return self.time.scaled(steady + self.storage(values))

@@ -1,0 +1,1 @@
+"""For evolutions: modes in space, each solved for exactly in time."""

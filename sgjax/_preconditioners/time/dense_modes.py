@@ -1,0 +1,127 @@
+"""The true modes of a small subspace, whatever the materials are."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Float
+
+from ..._basis.contraction import Volume, matmul
+from ..._basis.space import NodalSpace
+from ..._basis.time_axis import TimeAxis
+from ..._memory import require_memory
+from ..._operators.cdr_operator import CDROperator
+from ..._operators.forms import reaction_forms
+from ..._operators.mass import Mass, MassTerm
+from ..._operators.quadrature import GridQuadrature
+from ..._operators.time.systems import ModeEntries
+from ..._sampling.grid import lobatto_grid
+from ..._types import Real
+
+# About how many numbers a batch of columns has.
+_BATCH = 2**18
+
+
+class Medium(NamedTuple):
+    """The steady matrices of an evolution, averaged over time; `masses` are O and C."""
+
+    operator: CDROperator  # Without its flow.
+    capacity: Mass
+    time: TimeAxis
+    masses: tuple[Mass, ...] = ()
+    root_rho: Real | float = 1.0
+
+
+def _matching(medium: Medium) -> Callable[[Volume], Volume]:
+    """The reaction √(O C / ρ), which the two masses amount to where both act."""
+    space, masses = medium.operator.space, medium.masses
+    if all(mass.is_diagonal for mass in masses):
+        product = math.prod(mass.constant for mass in masses)
+        return lambda x: jnp.sqrt(product) / medium.root_rho * x
+    if isinstance(space, NodalSpace):
+        roots = space.node_roots().astype(space.dtype)
+        weights = [mass.mv(roots) / roots for mass in masses]
+    else:
+        weights = [mass.lumped() for mass in masses]
+    rate = math.prod(jnp.sqrt(jnp.maximum(w, 0)) for w in weights) / medium.root_rho
+    if isinstance(space, NodalSpace):
+        return lambda x: rate * x
+    lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
+    return MassTerm(lobatto, rate).mv
+
+
+def _least_reaction(operator: CDROperator) -> Real:
+    constant = 0 if operator.constant_gamma is None else operator.constant_gamma
+    return sum((form.weight.min() for form in reaction_forms(operator)), constant)
+
+
+def _galerkin(
+    products: Sequence[Callable],
+    prolong: Callable,
+    shape: tuple[int, ...],
+    like: Volume,
+) -> Float[Real, "k n n"]:
+    size = math.prod(shape)
+    restrict = jax.linear_transpose(prolong, jax.ShapeDtypeStruct(shape, like.dtype))
+
+    def columns(index: Real) -> Real:
+        x = prolong(jax.nn.one_hot(index, size, dtype=like.dtype).reshape(shape))
+        return jnp.stack(
+            [restrict(f(x).astype(like.dtype))[0].ravel() for f in products]
+        )
+
+    # Equal batches compile once; indices past the end give columns to discard.
+    batch = min(size, max(_BATCH // like.size, 1))
+    indices = jnp.arange(size + -size % batch).reshape(-1, batch)
+    found = jax.lax.map(jax.vmap(columns), indices).reshape(-1, len(products), size)
+    return found[:size].swapaxes(0, 1)
+
+
+def _eigenvectors(definite: Real, mass: Real) -> Real:
+    """Posed this way round the pencil is well conditioned, even with no mass in holes."""
+    scale = jax.lax.rsqrt(jnp.diag(definite))
+    scales, eye = scale[:, None] * scale[None], jnp.eye(len(mass), dtype=mass.dtype)
+    rounding = 2 * len(mass) ** 0.5 * jnp.finfo(mass.dtype).eps * eye
+    lower = jnp.linalg.cholesky(scales * definite + rounding)
+    inverse = jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+    reduced = matmul(inverse, matmul(scales * mass, inverse.T))
+    return scale[:, None] * matmul(inverse.T, jnp.linalg.eigh(reduced)[1])
+
+
+def dense_modes(
+    medium: Medium, prolong: Callable[[Real], Volume], shape: tuple[int, ...]
+) -> tuple[Float[Real, "n n"], ModeEntries]:
+    """The modes in the range of `prolong`, as columns, and their entries."""
+    operator, time, size = medium.operator, medium.time, math.prod(shape)
+    require_memory(
+        12 * size**2,
+        f"The preconditioner's dense solve for {size:,} unknowns in space",
+        "lower `count`, or use fewer boxes or pixels",
+    )
+    uneven = [mass for mass in medium.masses if not mass.is_diagonal]
+    products = [operator.mv, medium.capacity.mv, lambda x: x]
+    products += [_matching(medium)] if medium.masses else []
+    products += [mass.mv for mass in uneven]
+    like = operator.space.zeros().astype(operator.space.dtype)
+    stiffness, capacity, identity, *others = _galerkin(products, prolong, shape, like)
+
+    # Modes have to be told apart only at rates that the elements in time can follow.
+    shift = (time.degree + 1) / jnp.sqrt(time.duration * time.widths.min())
+    definite = stiffness + shift.astype(like.dtype) * capacity
+    definite += sum(others[:1], jnp.maximum(-_least_reaction(operator), 0) * identity)
+    vectors = _eigenvectors(definite, capacity)
+
+    own = lambda matrix: (vectors * matmul(matrix, vectors)).sum(axis=0).reshape(shape)
+    norm, matrices = own(identity), iter(others[1:])
+    masses = tuple(
+        mass.constant * norm
+        if mass.is_diagonal
+        else jnp.maximum(own(next(matrices)), 0)
+        for mass in medium.masses
+    )
+    return vectors, ModeEntries(
+        own(stiffness), jnp.maximum(own(capacity), 0), norm, masses
+    )

@@ -1,0 +1,1 @@
+"""`solve` and `simulate` for an evolution: options, compiled programs, results."""
