@@ -28,6 +28,8 @@ plugins:
               - "!^(on_axes|solved|axes|is_cut|with_intervals|positions|polynomials|sizes)$"
               - "!^(variables|truncations|remember_fluxes|on_one|residual_floor)$"
               - "!^(domain|on_box|compared|located|interior|floats|regular|modal_inverse)$"
+              - "!^(at_instant|lasts|averaged|time_axis|template|of|shifted|without_flow)$"
+              - "!^(integral_over|norm_over|pde_system)$"
             docstring_options: {warn_missing_types: false}
 validation:
   anchors: warn
@@ -38,6 +40,7 @@ nav:
       - problems.md
       - domains.md
       - data.md
+      - time.md
       - solving.md
       - accuracy.md
       - derivatives.md

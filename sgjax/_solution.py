@@ -178,9 +178,9 @@ class AbstractSolution(eqx.Module):
     def error_estimate(self) -> Float[Real, ""]:
         """About the L² error of y and u, over how much each varies about its mean.
 
-        It comes from the decay of the last Legendre coefficients, in space and time, and
-        is never below the solver's residual. It cannot see data that fall between the
-        nodes, and is void after a `ResolutionWarning`. Its derivative is zero.
+        It comes from the decay of the last Legendre coefficients, in space and time,
+        and is never below the solver's residual. It cannot see data between the nodes,
+        and is void after a `ResolutionWarning`. Its derivative is zero.
         """
         return assess(self).estimate
 

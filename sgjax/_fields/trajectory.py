@@ -67,7 +67,7 @@ class Trajectory(AbstractHistory):
         return safe_root(self._time.duration * square)
 
     def __repr__(self) -> str:
-        return f"Trajectory({self.template!r}, time={self.time!r})"
+        return f"Trajectory({type(self.template).__name__}, time={self.time!r})"
 
 
 def steady_form(field: T | Trajectory) -> T:

@@ -13,9 +13,11 @@ from .._basis.elements import Degree, Elements, as_degree, as_elements
 from .._basis.pattern import Pattern
 from .._fields.box import to_physical
 from .._fields.field import Field
+from .._fields.trajectory import Trajectory, steady_form
 from .._sampling.mesh import deepest_grading
 from .._solution import AbstractSolution, assess
 from .._types import PerAxis
+from .schedule import Schedule
 
 _GROWTH = 1.5
 # Past this degree, splitting the elements is cheaper than raising it.
@@ -36,6 +38,7 @@ class Plan(NamedTuple):
     grading: tuple[int, ...]
     breaks: tuple[tuple[float, ...], ...]
     has_elements: bool
+    schedule: Schedule | None = None
 
     @classmethod
     def of(cls, degree: Degree, dim: int) -> "Plan":
@@ -74,7 +77,8 @@ class Plan(NamedTuple):
         degree = tuple(n + 2 * math.ceil(n / 8) for n in self.degree)
         deepest = deepest_grading() if len(degree) < 3 else 0  # In 3D layers cost much.
         grading = tuple(g + (0 < g < deepest) for g in self.grading)
-        return self._replace(degree=degree, grading=grading)
+        schedule = self.schedule and self.schedule.richer()
+        return self._replace(degree=degree, grading=grading, schedule=schedule)
 
 
 class Symptoms(NamedTuple):
@@ -89,15 +93,24 @@ class Symptoms(NamedTuple):
         return float(np.linalg.norm(self.errors))
 
 
-def _spot(field: Field, i: int, element: int) -> float | None:
+def _coefficients(field: Field | Trajectory) -> np.ndarray:
+    """With any axis of time last."""
+    if isinstance(field, Field):
+        return np.asarray(field.coefficients)
+    time = field.time_axis
+    return np.moveaxis(time.scaled(field.at(time.nodes).coefficients), 0, -1)
+
+
+def _spot(field: Field | Trajectory, i: int, element: int) -> float | None:
     """Where the upper half of an element's series peaks, unless that is at an end."""
+    coefficients, field = _coefficients(field), steady_form(field)
     axis = field.axes[i]
     degree, first = (
         axis.pattern.tables.degrees[element],
         axis.pattern.tables.entries[element, 0],
     )
     orders = np.arange(degree // 2 + 1, degree + 1)
-    series = np.take(np.asarray(field.coefficients), first + orders, i)
+    series = np.take(coefficients, first + orders, i)
     series = np.moveaxis(series, i, 0).reshape(len(orders), -1)
     t = np.cos(np.linspace(0, np.pi, 8 * degree + 1))
     # The root takes out the polynomials' own growth towards the ends.
@@ -111,16 +124,21 @@ def _spot(field: Field, i: int, element: int) -> float | None:
 
 
 def diagnose(solution: AbstractSolution) -> list[Symptoms]:
+    """Those of each axis; any in time come last."""
     found, fields, symptoms = (
         jax.device_get(assess(solution).truncations),
         solution.polynomials(),
         [],
     )
-    for i in range(len(solution.degree)):
+    for i in range(len(found[0])):
         errors, decay = np.array([field[i] for field in found], float).swapaxes(0, 1)
         which, worst = np.unravel_index(errors.argmax(), errors.shape)
         is_slow = np.take_along_axis(decay, errors.argmax(axis=0)[None], 0)[0] > _SLOW
-        spot = _spot(fields[which], i, int(worst)) if is_slow[worst] else None
+        spot = (
+            _spot(fields[which], i, int(worst))
+            if is_slow[worst] and i < len(solution.degree)
+            else None
+        )
         symptoms.append(Symptoms(errors.max(axis=0), is_slow, spot))
     return symptoms
 
@@ -170,14 +188,21 @@ class Grower:
         self, plan: Plan, solution: AbstractSolution, aim: float, is_forced: bool
     ) -> Plan:
         """Grows the axes whose errors pass their share of `aim`; if forced, all."""
-        aim /= math.sqrt(len(plan.degree))
+        found, state = diagnose(solution), solution.state
+        aim /= math.sqrt(len(found))
         grown, stuck = plan, []
-        for i, symptoms in enumerate(diagnose(solution)):
+        if plan.schedule is not None and isinstance(state, Trajectory):
+            in_time = found.pop()
+            if in_time.total > aim or is_forced:
+                edges = np.asarray(state.times, float)
+                schedule = plan.schedule.grown(edges, *in_time[:2], aim)
+                grown = plan._replace(schedule=schedule)
+        for i, symptoms in enumerate(found):
             if symptoms.total <= aim and not is_forced:
                 continue
             if plan.has_elements:
                 grown = _grow_elements(
-                    grown, i, solution.state.axes[i].pattern, symptoms, aim
+                    grown, i, steady_form(state).axes[i].pattern, symptoms, aim
                 )
                 continue
             degree = plan.degree[i]

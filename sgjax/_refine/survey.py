@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,7 @@ from .._fields.piecewise import Piecewise
 from .._problem.boundary import by_face
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem, Sensors
+from .._problem.evolution import steady_part
 from .._problem.places import Faces, places_of
 from .._sampling.cut_rules import just_inside
 from .._sampling.freezing import freeze
@@ -161,10 +163,13 @@ def _frozen(part: Datum, name: str, dim: int, domain: Domain | None) -> Abstract
 
 
 def surveys(
-    problem: ControlProblem | CDR, control: Datum | None, domain: Domain | None
+    problem: ControlProblem | CDR,
+    control: Datum | None,
+    domain: Domain | None,
+    others: Sequence[tuple[str, Any]] = (),
 ) -> list[Survey]:
     """One for each function of a problem that has passed the checks of a solve."""
-    pde = problem if isinstance(problem, CDR) else problem.pde
+    pde = problem if isinstance(problem, CDR) else steady_part(problem.pde)
     corners = lambda box: (np.asarray(box.lower, float), np.asarray(box.upper, float))
     whole = corners(pde.box)
     found: list[tuple] = [
@@ -172,6 +177,8 @@ def surveys(
         for n in ("alpha", "beta", "velocity", "gamma")
     ]
     found += [("source", pde.source, whole, False), ("control", control, whole, False)]
+
+    found += [(name, datum, whole, name == "capacity") for name, datum in others]
 
     def flat(axis: int, end: int) -> tuple[np.ndarray, ...]:
         is_normal = np.arange(pde.box.dim) == axis

@@ -26,7 +26,7 @@ from .sampler import Sampler
 T = TypeVar("T")
 
 # At how many points, and at least how many times, a function is looked at.
-_POINTS, _TIMES = 48, 2048
+_POINTS, _TIMES = 96, 2048
 # From this error on, the samples say nothing of the function.
 _HOPELESS = 0.25
 

@@ -1,5 +1,6 @@
 """Saying when a march failed."""
 
+import itertools
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -52,7 +53,10 @@ def _timed(result: Result, when: np.ndarray) -> str:
     if int(result.code) in (Status.successful, Status.invalid_input):
         return result.message
     if int(result.code) in BLOW_UPS:
-        return f"The solution blows up {_span(*when)}. {_REMEDY} {result.message}"
+        return (
+            f"The solution blows up {_span(*when)}, or is about to. {_REMEDY} "
+            f"{result.message}"
+        )
     return f"The solve failed {_span(*when)}. {result.message}"
 
 
@@ -71,6 +75,6 @@ def unless_failed(tree: T, result: TimedResult, time: TimeAxis) -> T:
         f"The solution blows up, or the solve did not converge, in an element that is "
         f"centred {_span(a, b, unit)}. {_REMEDY} With `throw=False`, `result.message` "
         "says more."
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in itertools.pairwise(edges)
     ]
     return raising(tree, jnp.where(result.code == 0, -1, index), messages)

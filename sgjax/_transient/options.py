@@ -1,7 +1,6 @@
 """Checking the options of an evolution."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -31,24 +30,19 @@ from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .._sampling.sampler import Sampler
 
-# Arrays over space and time for each field beside the solver's: samples, loads, factors.
+# Arrays over space and time for each field, beside the solver's: loads and factors.
 _OTHER_VOLUMES = 20
+_FEW_ELEMENTS = 20
 
 
 class LongCycles(FGMRES):
-    """No coarse solve spans the time, so restarts lose more than in a steady problem."""
+    """No coarse solve spans the time, so a restart loses much."""
 
     def _length(self, unknowns: int) -> int:
         return min(max(2**25 // unknowns, 20), 200, self.max_steps, unknowns)
 
 
-@functools.cache
-def solver_in_time(is_marching: bool, rtol: float | None = None) -> AbstractSolver:
-    # Each element of a march clears the basis anew.
-    return FGMRES(rtol, restart=40) if is_marching else LongCycles(rtol)
-
-
-def marches(problem: ControlProblem | Evolution) -> bool:
+def marches(problem: object) -> bool:
     return isinstance(problem, Evolution) and not problem.is_periodic
 
 
@@ -80,7 +74,11 @@ class Setup(NamedTuple):
         evolution, faults = evolution_of(problem), Faults(is_pure=options.pure)
         assert evolution is not None
         time, elements = make_time_axis(evolution, options.time, faults)
-        solver = options.solver or solver_in_time(marches(problem))
+        # Each element of a march clears the basis anew, and a short one needs little.
+        is_long_march = marches(problem) and time.elements > _FEW_ELEMENTS
+        solver = options.solver
+        if solver is None:
+            solver = FGMRES(restart=40) if is_long_march else LongCycles()
         features = evolution_features(problem, control, faults)
         fields = 1 if problem is evolution else 2
         sampler = sampler_for(

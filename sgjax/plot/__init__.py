@@ -5,7 +5,9 @@ that it is given, or else on a new figure, and returns them for further work. No
 can run under `jit`, `vmap` or `grad`.
 """
 
-from ._fields import field, solution
+from ._fields import field
+from ._solution import solution
 from ._studies import residuals, spectrum
+from ._time import animation, snapshots
 
-__all__ = ["field", "residuals", "solution", "spectrum"]
+__all__ = ["animation", "field", "residuals", "snapshots", "solution", "spectrum"]

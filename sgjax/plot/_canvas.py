@@ -13,6 +13,11 @@ GRAPH = (4.6, 3.2)
 
 def new_axes(count: int = 1, size: tuple[float, float] = GRAPH) -> list["Axes"]:
     """A new figure's row of panels."""
+    return new_grid([count], size)
+
+
+def new_grid(counts: list[int], size: tuple[float, float]) -> list["Axes"]:
+    """Rows of panels, one after another. A lone panel is as wide as its row."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -20,8 +25,14 @@ def new_axes(count: int = 1, size: tuple[float, float] = GRAPH) -> list["Axes"]:
             "`sgjax.plot` needs Matplotlib, which is the extra `plot`: "
             "pip install matplotlib"
         ) from error
-    figure = pyplot.figure(figsize=(count * size[0], size[1]), layout="constrained")
-    return list(figure.subplots(1, count, squeeze=False)[0])
+    inches = max(counts) * size[0], len(counts) * size[1]
+    figure = pyplot.figure(figsize=inches, layout="constrained")
+    grid = figure.add_gridspec(len(counts), max(counts))
+    return [
+        figure.add_subplot(grid[row, slice(None) if count == 1 else k])
+        for row, count in enumerate(counts)
+        for k in range(count)
+    ]
 
 
 def one_axes(ax: "Axes | None", size: tuple[float, float] = GRAPH) -> "Axes":

@@ -1,6 +1,6 @@
 """The exact solve over the whole horizon, for many spatial modes side by side.
 
-A mode has m y′ + g₀₀ y + g₀₁ q = r₀ and, for a control problem, −m q′ + g₁₀ y + g₁₁ q = r₁.
+A mode has m y′ + g₀₀ y + g₀₁ q = r₀ and, with an adjoint, −m q′ + g₁₀ y + g₁₁ q = r₁.
 In Legendre polynomials the inverse of an element's ∂/∂t is tridiagonal. So each element
 is a block tridiagonal system, and so is the chain of values at their ends. The work is
 in step with the nodes, and needs no eigenvectors of ∂/∂t, which are ill conditioned.

@@ -81,7 +81,7 @@ def _galerkin(
 
 
 def _eigenvectors(definite: Real, mass: Real) -> Real:
-    """Posed this way round the pencil is well conditioned, even with no mass in holes."""
+    """Posed this way round the pencil is well conditioned, even with holes."""
     scale = jax.lax.rsqrt(jnp.diag(definite))
     scales, eye = scale[:, None] * scale[None], jnp.eye(len(mass), dtype=mass.dtype)
     rounding = 2 * len(mass) ** 0.5 * jnp.finfo(mass.dtype).eps * eye

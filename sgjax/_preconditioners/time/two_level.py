@@ -1,4 +1,4 @@
-"""True modes on a coarse space and local ones beyond it, each solved exactly in time."""
+"""True modes on a coarse space and local ones beyond, each exact in time."""
 
 import dataclasses
 from typing import ClassVar

@@ -1,0 +1,279 @@
+"""Pictures of what varies in time: snapshots, curves and animations."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import as_count, as_real
+from .._fields.actuator_control import ActuatorControl
+from .._fields.datum import Datum
+from .._fields.face_control import FaceControl
+from .._fields.series import TimeSeries
+from .._fields.timed import at_time
+from .._fields.trajectory import Trajectory, steady_form
+from .._solution import AbstractSolution, Simulation, Solution
+from .._types import RealLike
+from ._canvas import GRAPH, new_axes, new_grid, one_axes, require_known
+from ._drawing import POINTS, colours, draw_curve, draw_image, panel_size
+from ._section import Section, cut
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+Subject = Trajectory | Solution | Simulation
+
+
+def _trajectory(subject: Subject) -> Trajectory:
+    found = subject.state if isinstance(subject, AbstractSolution) else subject
+    if not isinstance(found, Trajectory):
+        raise TypeError(
+            f"Only the result of an `Evolution` varies in time, but this is {found!r}; "
+            "draw it with `plot.field` or `plot.solution`."
+        )
+    require_known(found, "trajectory")
+    return found
+
+
+def _times(trajectory: Trajectory, times: int | RealLike, name: str) -> np.ndarray:
+    if isinstance(times, int):
+        return np.linspace(0, float(trajectory.times[-1]), as_count(times, name, 2))
+    return np.ravel(as_real(times, name))
+
+
+def _section(
+    trajectory: Trajectory, at: Mapping[int, float] | None, points: int
+) -> Section:
+    """A control on faces is shown on the first."""
+    box, form = trajectory.box, steady_form(trajectory)
+    if isinstance(form, FaceControl) and at is None and box.dim > 1:
+        axis, end = form.faces[0]
+        at = {axis: float((box.lower, box.upper)[end][axis])}
+    return cut(box, at, points, form.domain)
+
+
+def _frames(datum: Datum, section: Section, times: np.ndarray) -> np.ndarray:
+    if isinstance(datum, Trajectory):
+        values = np.asarray(datum.at(times).on_grid(section.axes))
+        return values.reshape(len(times), *(len(section.axes[i]) for i in section.free))
+    return np.stack([section.sample(at_time(datum, t), "target") for t in times])
+
+
+def _label(t: float) -> str:
+    return f"t = {t:.4g}"
+
+
+def _draw_curves(
+    ax: "Axes", section: Section, frames: np.ndarray, times: np.ndarray, **style: Any
+) -> None:
+    from matplotlib import colormaps
+
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(times)))
+    for values, t, shade in zip(frames, times, shades, strict=True):
+        label = {} if style.get("ls") else {"label": _label(t)}
+        draw_curve(ax, section, values, **{"color": shade} | label | style)
+
+
+def _draw_row(
+    row: Sequence["Axes"],
+    section: Section,
+    frames: np.ndarray,
+    times: np.ndarray,
+    title: str | None,
+    style: dict[str, Any],
+) -> None:
+    for ax, values, t in zip(row, frames, times, strict=True):
+        draw_image(ax, section, values, ax is row[-1], **colours(frames, style))
+        ax.set_title(section.caption(", ".join(filter(None, [title, _label(t)]))))
+        if ax is not row[0]:
+            ax.set_ylabel("")
+
+
+def _narrow(section: Section) -> tuple[float, float]:
+    """A panel that shares its colour bar."""
+    width, height = panel_size(section)
+    return width - 0.9, height - 0.2
+
+
+def _checked_row(axes: Any, count: int) -> list["Axes"]:
+    row = [one_axes(ax) for ax in np.ravel(axes)]
+    if len(row) != count:
+        raise ValueError(
+            f"`axes` holds {len(row)} axes, but the picture has {count} panels."
+        )
+    return row
+
+
+def snapshots(
+    trajectory: Subject,
+    times: int | RealLike = 4,
+    *,
+    at: Mapping[int, float] | None = None,
+    axes: "Sequence[Axes] | np.ndarray | None" = None,
+    title: str | None = None,
+    **style: Any,
+) -> list["Axes"]:
+    """Draws a few instants: a row of images on one scale, or curves in one panel.
+
+    Args:
+        trajectory: A `Trajectory`; or an evolution's solution, for its state.
+        times: The instants, or how many to space evenly from start to end.
+        at: Coordinates to hold fixed, as in `field`.
+        axes: Where to draw, one for each panel; by default on a new figure.
+        title: What is shown.
+        **style: For Matplotlib's `plot` or `imshow`.
+
+    Returns:
+        The panels' axes.
+    """
+    trajectory = _trajectory(trajectory)
+    section, times = (
+        _section(trajectory, at, POINTS),
+        _times(trajectory, times, "times"),
+    )
+    frames, count = (
+        _frames(trajectory, section, times),
+        1 if section.is_line else len(times),
+    )
+    size = GRAPH if section.is_line else _narrow(section)
+    row = new_axes(count, size) if axes is None else _checked_row(axes, count)
+    if section.is_line:
+        _draw_curves(row[0], section, frames, times, **style)
+        row[0].set_title(section.caption(title))
+    else:
+        _draw_row(row, section, frames, times, title, style)
+    return row
+
+
+def animation(
+    trajectory: Subject,
+    frames: int | RealLike = 50,
+    *,
+    at: Mapping[int, float] | None = None,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    interval: float = 80,
+    **style: Any,
+) -> "FuncAnimation":
+    """Animates a trajectory on a fixed scale. Other arguments are as in `snapshots`.
+
+    Show it in a notebook with `HTML(result.to_jshtml())`, or `save("name.gif")` it.
+
+    Args:
+        frames: The instants, or how many to space evenly from start to end.
+        interval: The milliseconds between two frames.
+    """
+    trajectory = _trajectory(trajectory)
+    section, times = (
+        _section(trajectory, at, POINTS // 2),
+        _times(trajectory, frames, "frames"),
+    )
+    values, ax = _frames(trajectory, section, times), one_axes(ax, panel_size(section))
+    if section.is_line:
+        draw_curve(ax, section, values[0], **style)
+        ax.update_datalim(
+            [(ax.get_xlim()[0], f(values)) for f in (np.nanmin, np.nanmax)]
+        )
+        ax.autoscale_view(scalex=False)
+        show = ax.lines[-1].set_ydata
+    else:
+        image = draw_image(ax, section, values[0], True, **colours(values, style))
+        is_mesh = section.positions() is not None
+        show = lambda frame: image.set_array(frame if is_mesh else frame.T)
+
+    def update(k: int) -> list:
+        show(values[k])
+        ax.set_title(
+            section.caption(", ".join(filter(None, [title, _label(times[k])])))
+        )
+        return []
+
+    from matplotlib.animation import FuncAnimation
+
+    update(0)
+    return FuncAnimation(ax.figure, update, len(times), interval=interval)  # pyright: ignore[reportArgumentType]
+
+
+def _in_time(
+    solution: Solution | Simulation, name: str
+) -> tuple[Any, list[str]] | None:
+    """A function of times, and its curves' labels, if a variable is a few numbers."""
+    variable = _trajectory(solution.variables()[name])  # pyright: ignore[reportArgumentType]
+    amplitudes, form = getattr(solution, "amplitudes", None), steady_form(variable)
+    if isinstance(form, ActuatorControl | FaceControl) and isinstance(
+        amplitudes, TimeSeries
+    ):
+        return amplitudes, [f"actuator {k}" for k in range(len(amplitudes(0.0)))]
+    if isinstance(form, FaceControl) and form.box.dim == 1:
+        ends = np.array(
+            [(form.box.lower, form.box.upper)[end] for _, end in form.faces]
+        )
+        return lambda t: variable(t, ends), [
+            ("left", "right")[e] for _, e in form.faces
+        ]
+    return None
+
+
+def evolution(
+    solution: Solution | Simulation,
+    names: list[str],
+    target: Datum | None,
+    at: Mapping[int, float] | None,
+    times: int | RealLike,
+    axes: Any,
+) -> list["Axes"]:
+    """A row of snapshots for each variable; amplitudes are curves over time."""
+    state = _trajectory(solution)
+    section, times = _section(state, at, POINTS), _times(state, times, "times")
+    data = {name: _trajectory(solution.variables()[name]) for name in names}  # pyright: ignore[reportArgumentType]
+    curves = {name: _in_time(solution, name) for name in names}
+    sections = {
+        name: _section(x, None, POINTS)
+        if isinstance(steady_form(x), FaceControl)
+        else section
+        for name, x in data.items()
+        if curves[name] is None
+    }
+    has_target_row = target is not None and not section.is_line
+    counts = {"target": len(times)} if has_target_row else {}
+    counts |= {n: 1 if curves[n] or sections[n].is_line else len(times) for n in names}
+    if axes is not None:
+        flat = _checked_row(axes, sum(counts.values()))
+    elif section.is_line:
+        flat = new_axes(len(counts))
+    else:
+        flat = new_grid(list(counts.values()), _narrow(section))
+    panels = iter(flat)
+    rows = {
+        name: [next(panels) for _ in range(count)] for name, count in counts.items()
+    }
+
+    styles: dict[str, dict[str, Any]] = {}
+    if target is not None:
+        wanted = _frames(target, section, times)
+        if section.is_line:
+            _draw_curves(rows["state"][0], section, wanted, times, ls="--", lw=1)
+        else:
+            styles["state"] = colours(
+                np.stack([wanted, _frames(state, section, times)]), {}
+            )
+            _draw_row(rows["target"], section, wanted, times, "target", styles["state"])
+    for name, variable in data.items():
+        if (curve := curves[name]) is None:
+            where = at if sections[name] is section else None
+            snapshots(
+                variable,
+                times,
+                at=where,
+                axes=rows[name],
+                title=name,
+                **styles.get(name, {}),
+            )
+            continue
+        ax, fine = rows[name][0], _times(state, 2 * POINTS, "times")
+        for values, label in zip(np.asarray(curve[0](fine)).T, curve[1], strict=True):
+            ax.plot(fine, values, label=label)
+        ax.set(xlabel="$t$", xlim=(0, fine[-1]), title=name)
+        ax.legend()
+    return flat

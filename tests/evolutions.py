@@ -1,0 +1,46 @@
+"""Evolutions with known answers, shared by the tests and the experiments."""
+
+import jax.numpy as jnp
+
+import sgjax
+
+from .problems import SQUARE, bump
+
+DRIFT = 0.03962963204, 0.85014846  # J, and y at t = 1 in the centre.
+CYCLE = 0.071697886388, 1.32789247  # J, and y at t = 1/8 and (0.25, 0.5).
+
+
+def second_mode(x):
+    return jnp.sin(2 * jnp.pi * x[0]) * jnp.sin(jnp.pi * x[1])
+
+
+def drifting_target(t, x):
+    return (1 - t) * bump(x) + t * second_mode(x)
+
+
+def dome(x):
+    return (4 * x * (1 - x)).prod()
+
+
+def drift(dim=2):
+    """In 3D each function has a further factor sin πx₂, or that of the dome."""
+    depth = lambda x: jnp.sin(jnp.pi * x[2:]).prod()
+    pde = sgjax.CDR(
+        sgjax.Box([0] * dim, [1] * dim),
+        alpha=lambda x: 0.1 + x[0] * x[1] / 10,
+        velocity=lambda x: jnp.array([1, x[0] - 0.5, 0][:dim]),
+        gamma=0.5,
+    )
+    evolution = sgjax.Evolution(pde, 1, lambda x: bump(x) * depth(x))
+    target = sgjax.InTime(lambda t, x: drifting_target(t, x) * depth(x))
+    return sgjax.ControlProblem(evolution, target, 1e-2, terminal=(0.5, dome))
+
+
+def cycle():
+    def target(t, x):
+        pulse = bump(x) * (1 + jnp.cos(2 * jnp.pi * t))
+        return pulse + second_mode(x) * jnp.sin(4 * jnp.pi * t)
+
+    pde = sgjax.CDR(SQUARE, alpha=0.1, gamma=1)
+    evolution = sgjax.Evolution(pde, 1, sgjax.Periodic())
+    return sgjax.ControlProblem(evolution, sgjax.InTime(target), 1e-2)
