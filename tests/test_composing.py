@@ -104,3 +104,17 @@ def test_a_solve_is_a_diffrax_vector_field():
 
     found = jax.jit(jax.value_and_grad(end))(2.0)
     np.testing.assert_allclose(found, np.exp(-0.5) * np.array([1, 0.25]), rtol=1e-7)
+
+
+def test_second_derivatives_through_a_scan_of_solves():
+    """Each solve gives 1/8α of its source at the centre."""
+
+    def twice(alpha):
+        def step(source, _):
+            pde = sgjax.CDR(sgjax.Box(0, 1), alpha=alpha, source=source)
+            return sgjax.simulate(pde, 4).state(0.5), None
+
+        return jax.lax.scan(step, jnp.ones(()), length=2)[0]
+
+    for second in jax.hessian(twice), jax.grad(jax.grad(twice)):
+        assert abs(jax.jit(second)(0.5) - 6 / 64 / 0.5**4) < 1e-12

@@ -239,8 +239,8 @@ def test_new_numbers_compile_nothing():
 
     first = run(1.0)
     with CompileLog() as log:
-        assert run(2.0) > first
-    assert not log.names
+        second = run(2.0)
+    assert second > first and not log.names
 
 
 def runaway(duration=2.0):

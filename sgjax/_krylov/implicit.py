@@ -5,6 +5,7 @@ equations, as a `custom_linear_solve`, which JAX can transpose and differentiate
 again. So every order and mode costs solves, and stores no iteration.
 """
 
+import functools
 import operator
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from .._status import Call, failures
 from . import vectors as v
 from .base import LinearSystem
 from .iterate import Report
+from .tangent_rule import with_tangent_rule
 from .vectors import Vector
 
 _PREFIX = "A derivative of the solution failed. "
@@ -81,7 +83,6 @@ def linear_solve(
     return _entangled(x)
 
 
-@eqx.filter_custom_jvp
 def implicit_root(
     equations: PyTree, root: Vector, ok: Array, method: PyTree, *, throw: Call | None
 ) -> Vector:
@@ -92,18 +93,19 @@ def implicit_root(
         ok: Whether `root` is one; if not, its derivatives are NaN.
         method: Has `jacobian(equations, root)`, and `inverse` for that.
     """
-    return root
+    rule = functools.partial(_root_tangent, throw=throw)
+    return with_tangent_rule(rule, root, (equations, ok, method))
 
 
-@implicit_root.def_jvp
-def _implicit_root_jvp(primals, tangents, *, throw):
-    equations, root, ok, method = primals
-    root = implicit_root(equations, root, ok, method, throw=throw)
+def _root_tangent(
+    root: Vector, given: PyTree, tangents: PyTree, throw: Call | None
+) -> Vector:
+    equations, ok, method = given
     if not jax.tree.leaves(tangents[0]):
-        return root, v.zeros_like(root)
+        return v.zeros_like(root)
     _, change = eqx.filter_jvp(lambda e: e.residual(root), (equations,), tangents[:1])
     change = jax.tree.map(
         lambda a, b: jnp.zeros_like(a) if b is None else -b, root, change
     )
     system = method.jacobian(equations, root)
-    return root, nan_unless(ok, linear_solve(system, change, method, throw))
+    return nan_unless(ok, linear_solve(system, change, method, throw))

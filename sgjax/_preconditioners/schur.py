@@ -23,8 +23,10 @@ class SchurPreconditioner(AbstractConstantPreconditioner):
         state_mass, root_rho = system.state_mass.level, system.root_rho
         schur = system.control_mass.level + (root_rho * diagonal) ** 2 / state_mass
 
+        divided = system.operator.space.in_eigenbasis(lambda x: x / schur)
+
         def inverse(residual):
             y = residual[0] / state_mass
-            return y, (root_rho * system.operator.mv(y) - residual[1]) / schur
+            return y, divided(root_rho * system.operator.mv(y) - residual[1])
 
         return inverse

@@ -98,7 +98,9 @@ def _coefficients(field: Field | Trajectory) -> np.ndarray:
     if isinstance(field, Field):
         return np.asarray(field.coefficients)
     time = field.time_axis
-    return np.moveaxis(time.scaled(field.at(time.nodes).coefficients), 0, -1)
+    return np.moveaxis(
+        np.asarray(time.scaled(field.at(time.nodes).coefficients)), 0, -1
+    )
 
 
 def _spot(field: Field | Trajectory, i: int, element: int) -> float | None:
