@@ -26,7 +26,7 @@ from ._measure import (
 )
 
 TOLERANCE = 1e-6  # Of J, relatively.
-DEGREE = 10  # The lowest in space that reaches it.
+DEGREE = 8  # The lowest in space that reaches it.
 
 
 def _error(objective) -> float:
@@ -52,10 +52,9 @@ def iterations() -> str:
 
 def _ours(time: int, rtol: float) -> tuple[float, float, float]:
     jax.config.update("jax_enable_x64", True)
-    solver, problem = sgjax.FGMRES(rtol, restart=20), evolutions.drift()
-    solve = jax.jit(
-        lambda p: sgjax.solve(p, DEGREE, time=time, solver=solver).objective
-    )
+    problem, solver = evolutions.drift(), sgjax.FGMRES(rtol, restart=25)
+    options = {"solver": solver, "preconditioner": sgjax.SGPreconditioner()}
+    solve = jax.jit(lambda p: sgjax.solve(p, DEGREE, time=time, **options).objective)
     timing = time_call(lambda: solve(problem), repeats=50)
     return _error(timing.value), timing.cold, timing.warm
 
@@ -85,7 +84,7 @@ def _reduced_cost(solver, steps: int | None, time: int):
     adaptive = diffrax.PIDController(rtol=1e-5, atol=1e-7)
 
     def cost(control):
-        most = steps or 128
+        most = steps or 256
         last = diffrax.diffeqsolve(
             diffrax.ODETerm(rates),
             solver,
@@ -128,7 +127,8 @@ def _peer(name: str, steps: int | None, time: int) -> tuple[float, float, float,
     return _error(timing.value.fun), timing.cold, timing.warm, timing.value.nfev
 
 
-OURS = [(12, 1e-4), (12, 1e-10)]
+OURS = [(11, 1e-3), (11, 1e-10)]
+PEERS = [("Tsit5", 112, 12), ("Tsit5", None, 12)]
 PEERS = [("Tsit5", 128, 10), ("Bosh3", 192, 10), ("Kvaerno5", None, 10)]
 
 

@@ -78,14 +78,15 @@ def show(ax, field, title, **style):
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("error", sgjax.ResolutionWarning)
-    figure, axes = plt.subplots(1, 4, figsize=(10.4, 2.9), layout="constrained")
+    figure, axes = plt.subplots(1, 4, figsize=(10.4, 3), layout="constrained")
     for ax, draw in zip(axes, [materials, shapes, controls, time], strict=True):
         draw(ax)
+        ax.set(adjustable="datalim", box_aspect=1)
         ax.set_axis_off()
 
     # Two colour maps fit a palette, which makes the file several times smaller.
     buffer = io.BytesIO()
-    figure.savefig(buffer, dpi=140)
+    figure.savefig(buffer, dpi=120)
     picture = Image.open(buffer).convert("RGB").quantize(256)
     OUTPUT.parent.mkdir(exist_ok=True)
     picture.save(OUTPUT, optimize=True)

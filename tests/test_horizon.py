@@ -69,7 +69,7 @@ def test_a_modes_solve_in_time_leaves_no_residual(is_periodic, seed):
 
 @jax.jit
 def _mode_solve(time, capacity, matrix, terminal, loads):
-    return mode_solve(time, capacity, matrix, terminal)(loads)
+    return jnp.stack(mode_solve(time, capacity, matrix, terminal)(list(loads)))
 
 
 @pytest.mark.parametrize("dim", [1, pytest.param(3, marks=pytest.mark.slow)])

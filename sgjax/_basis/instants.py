@@ -19,6 +19,8 @@ from .time_axis import TimeAxis
 T = TypeVar("T")
 S = TypeVar("S")
 
+_CACHED = 2**12
+
 
 def _are_mapped(index: Array, leaves: list[object]) -> list[bool]:
     """Which leaves vary along the innermost `vmap`, as `index` does."""
@@ -72,6 +74,13 @@ class Instants(Record, Generic[T]):
         """`function(tree, *arrays)` at each node, stacked."""
         at_node = lambda own, *others: function(self.with_varying(own), *others)
         return jax.vmap(at_node, axis_size=self.size)(self.varying(), *arrays)
+
+    def map_in_turn(self, function: Callable[[T, Real], Real], x: Real) -> Real:
+        """`map`, but one node at a time where only that fits in a processor's cache."""
+        if x.size // self.size <= _CACHED:
+            return self.map(function, x)
+        at_node = lambda pair: function(self.with_varying(pair[0]), pair[1])
+        return jax.lax.map(at_node, (self.varying(), x))
 
     def stacked(self) -> T:
         """With the nodes as the first axis of every leaf."""

@@ -132,7 +132,7 @@ class TimeAxis(Record):
         """The value at a time; on an edge, that of the element before or after it."""
         edges = jnp.asarray(self.edges)
         slack = (1 if is_after else -1) * 2 * epsilon() * edges[-1]
-        element = (edges[1:-1] < t + slack).sum()
+        element = jnp.searchsorted(edges[1:-1], t + slack) if self.elements > 1 else 0
         local = (t - edges[element]) / (edges[element + 1] - edges[element])
         polynomials = legendre.vandermonde(2 * local - 1, self.degree)
         weights = jnp.matmul(

@@ -19,11 +19,13 @@ class Algebra(NamedTuple):
 
 
 def _product(a: Real, b: Real) -> Real:
-    return (a[:, :, None] * b[None]).sum(axis=1)
+    return _apply(a[:, :, None], b)
 
 
 def _apply(a: Real, x: Real) -> Real:
-    return (a * x[None]).sum(axis=1)
+    # Written out, the sum fuses with its neighbours, which a reduction does not.
+    terms = [a[:, k] * x[k, None] for k in range(len(x))]
+    return sum(terms[1:], terms[0])
 
 
 def _inverted(a: Real) -> Real:

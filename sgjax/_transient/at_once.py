@@ -14,6 +14,7 @@ from .._compiled import (
     find_root,
     optimal_value,
 )
+from .._krylov import vectors as v
 from .._operators.controls.patch import Patch
 from .._operators.equations import Unknowns
 from .._operators.time.couplings import AtEachNode
@@ -76,10 +77,13 @@ def optimise(
     typical = typical_control(operator) * (
         root_rho**2 if problem.tree.has_thin_control else 1
     )
+    # The Lagrangian is stationary, so its error is the square of the residual.
+    fixed, at_root = v.stop_gradient((equations, root))
+    correction = fixed.lagrangian(at_root) - fixed.objective(at_root)
     optimum = Optimum(
         adjoint=adjoint,
         drive=adjoint / problem.tree.rho,
-        objective=optimal_value(equations, root, ok),
+        objective=optimal_value(equations, root, ok) + jnp.where(ok, correction, 0),
         multipliers=jnp.zeros(0),
         patches=[result for result, _ in patches],
         typical_control=jax.lax.stop_gradient(typical),

@@ -18,7 +18,7 @@ from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
 from ..._types import Real
 
 # Values at the nodes, for each of one or two fields.
-Fields = Float[Real, "f nodes modes"]
+Fields = list[Float[Real, "nodes modes"]]
 # For each field and element, m times what flows in; or the value that flows out.
 Ends = Float[Real, "f e modes"]
 
@@ -126,13 +126,24 @@ def mode_solve(
         chain = _chain(_einsum("fn,nfgem->fgem", ends, responses), capacity, closure)
 
     def solve(loads: Fields) -> Fields:
-        by_element = jax.vmap(time.by_element)(loads)
-        rhs = _einsum("fnk,fekm->nfem", integrals @ reference.projection, by_element)
+        pairs = zip(integrals @ reference.projection, loads, strict=True)
+        rhs = jnp.stack(
+            [_einsum("nk,ekm->nem", a, time.by_element(x)) for a, x in pairs], axis=1
+        )
         series = factors.solve(widths * rhs)
         if responses is not None and chain is not None:
-            inflows = chain(_einsum("fn,nfem->fem", ends, series))
-            series += (responses * inflows[None, None]).sum(axis=2)
-        values = _einsum("kn,nfem->fekm", reference.vandermonde, series)
-        return values.reshape(loads.shape)
+            inflows = chain(
+                jnp.stack(
+                    [
+                        _einsum("n,nem->em", end, series[:, f])
+                        for f, end in enumerate(ends)
+                    ]
+                )
+            )
+            series += jax.vmap(_apply, (0, None))(responses, inflows)
+        values = _einsum("kn,nfem->kfem", reference.vandermonde, series)
+        return [
+            values[:, f].swapaxes(0, 1).reshape(time.size, -1) for f in range(fields)
+        ]
 
     return solve

@@ -99,5 +99,5 @@ class EvolutionOperator(Record):
 
     def mv(self, x: Volume) -> Volume:
         values = self.time.values(x)
-        steady = self.steady.map(CDROperator.mv, values)
+        steady = self.steady.map_in_turn(CDROperator.mv, values)
         return self.time.scaled(steady + self.storage(values))

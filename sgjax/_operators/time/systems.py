@@ -34,7 +34,7 @@ class ModeEntries(NamedTuple):
 
 
 def _on_unknowns(solve: Callable, time: TimeAxis, loads: list[Volume]) -> list[Volume]:
-    values = jnp.stack([time.values(x).reshape(time.size, -1) for x in loads])
+    values = [time.values(x).reshape(time.size, -1) for x in loads]
     return [time.scaled(x).reshape(loads[0].shape) for x in solve(values)]
 
 
