@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from ._basis.contraction import Layout
 from ._basis.elements import Degree
 from ._checks import Faults
+from ._fields.field import Field
+from ._fields.timed import steady_error
 from ._krylov.direct import dense_matrix, require_dense
 from ._operators.equations import OptimalityEquations
 from ._operators.state_equation import StateEquation
@@ -69,8 +71,11 @@ class DiscreteSystem(eqx.Module):
                 "With control on a Dirichlet face, x also holds that face's "
                 "multiplier, which `solution` does not keep; solve this system for x."
             )
-        y = self._state.from_legendre(solution.state.coefficients)
-        adjoint = self._state.space.from_legendre(solution.adjoint.coefficients)
+        state, adjoint = solution.state, solution.adjoint
+        if not (isinstance(state, Field) and isinstance(adjoint, Field)):
+            raise steady_error("solution")
+        y = self._state.from_legendre(state.coefficients)
+        adjoint = self._state.space.from_legendre(adjoint.coefficients)
         return _flatten(
             (y, adjoint / self.blocks.root_rho), self.blocks.weight.inverse()
         )

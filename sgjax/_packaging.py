@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from ._compiled import Optimum, Outcome
 from ._controls import package_control, solved_field
+from ._fields.series import TimeSeries
 from ._operators.fluxes import optimal_fluxes, simulation_fluxes
 from ._problem.control import ControlProblem
 from ._problem.places import Actuators
@@ -46,7 +47,7 @@ def package_solution(
         layer_troubles(sampled.pde, None if sampled.is_thin else sampled.rho)
     )
     values = [patch.values for patch in optimum.patches]
-    fields = solution.state.coefficients, optimum.drive, values
+    fields = common["state"].coefficients, optimum.drive, values
     return appraised(
         solution, lambda: optimal_fluxes(sampled, *fields), sampled.pde, sampler
     )
@@ -63,14 +64,17 @@ def package_simulation(
     is_smooth = pde.point_sources is None and not sampler.rough
     simulation = Simulation(**common, _is_smooth=is_smooth)
     sampler.troubles.extend(layer_troubles(pde, None))
-    state = simulation.state.coefficients
+    state = common["state"].coefficients
     return appraised(
         simulation, lambda: simulation_fluxes(pde, control, state), pde, sampler
     )
 
 
 def appraised(
-    solution: S, fluxes: Callable[[], Real], pde: SampledPDE, sampler: Sampler
+    solution: S,
+    fluxes: Callable[[], Real | TimeSeries],
+    pde: SampledPDE,
+    sampler: Sampler,
 ) -> S:
     if sampler.mesh.elements is None:
         solution.remember_fluxes(fluxes)

@@ -67,7 +67,7 @@ class Appraisal(eqx.Module):
     """
 
     elements: Elements
-    fluxes: Float[Real, " faces"]
+    fluxes: Any  # One for each face: an array, or a `TimeSeries` of them.
     alpha: tuple[Volume, ...] | None
 
 
@@ -105,7 +105,7 @@ class AbstractSolution(eqx.Module):
     def _regularity(self) -> Regularity:
         return "smooth" if self._is_smooth else "rough"
 
-    def remember_fluxes(self, compute: Callable[[], Real]) -> None:
+    def remember_fluxes(self, compute: Callable[[], Real | TimeSeries]) -> None:
         """Attaches the fluxes outside the pytree, whose stored form has no room."""
         object.__setattr__(self, "_fluxes", compute)
 

@@ -218,7 +218,11 @@ def test_an_earlier_solution_is_a_start():
         evolutions.drift(), first.elements, time=first.time, initial=first
     )
     assert again.stats.iterations <= 2
-    assert again.objective == approx(first.objective, rel=1e-9)
+    guessed = sgjax.solve(
+        evolutions.drift(), 12, time=8, initial=evolutions.drift().target
+    )
+    for other in again, guessed:
+        assert other.objective == approx(first.objective, rel=1e-9)
 
 
 @pytest.mark.slow

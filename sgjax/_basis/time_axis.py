@@ -34,8 +34,8 @@ class Reference(NamedTuple):
 @legendre.cached
 def reference_element(degree: int) -> Reference:
     nodes, weights = legendre.gauss(degree + 1)
-    values = legendre.vandermonde_of(nodes, degree)
-    ends = legendre.vandermonde_of(np.array([-1.0, 1.0]), degree)
+    values = np.asarray(legendre.vandermonde_of(nodes, degree))
+    ends = np.asarray(legendre.vandermonde_of(np.array([-1.0, 1.0]), degree))
     derivative = 2 * legendre.derivative(degree) + np.outer(ends[0], ends[0])
     return Reference(
         (nodes + 1) / 2, weights, values, values.T * weights, ends, derivative

@@ -33,6 +33,9 @@ class AbstractField(AbstractBoxedDatum):
     """A scalar function on a box, with a gradient and integrals."""
 
     @abc.abstractmethod
+    def norm(self) -> Float[Real, ""]: ...
+
+    @abc.abstractmethod
     def _whole_integral(self) -> Float[Real, ""]: ...
 
     @abc.abstractmethod

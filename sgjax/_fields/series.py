@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
 from .._checks import Faults, as_real, epsilon, settle
-from .._types import Number, Real, RealLike
+from .._types import Flag, Number, Real, RealLike
 from .boxed import rounding_of
 from .datum import AbstractDatum
 from .projected import project
@@ -56,13 +56,13 @@ class AbstractHistory(AbstractTimed):
         """Its value at a time. An array of times gives a batch."""
         faults, rounding, t = Faults(), rounding_of(t), as_real(t, "t")
         faults.add(
-            ~self._spans(t, rounding),
+            ~settle(self._spans(t, rounding)),
             "`t` lies outside the evolution (or is NaN); give times between 0 and its "
             "`duration`.",
         )
         return _at_times(self, faults.attach(t))
 
-    def _spans(self, t: Number, rounding: float = 0.0) -> Real:
+    def _spans(self, t: Number, rounding: float = 0.0) -> Flag:
         t, end = settle(t), settle(self.times)[-1]
         slack = 4 * max(epsilon(), rounding) * end
         return ((t >= -slack) & (t <= end + slack)).all()

@@ -27,7 +27,7 @@ class AbstractTimed(AbstractDatum):
     def value_at(self, point):
         raise steady_error("datum")
 
-    def value_shape(self):
+    def value_shape(self) -> tuple[int, ...]:
         return ()
 
 

@@ -66,7 +66,7 @@ class ForwardSystem(AbstractSystem):
     def transpose(self):
         return type(self)(self.operator.transpose(), self.weight)
 
-    def modal_inverse(self, diagonal):
+    def modal_inverse(self, diagonal) -> Callable[[Vector], Vector]:
         # At a resonance, leave the residual standing so that the solve fails.
         rounding = (
             64 * jnp.finfo(diagonal.dtype).eps * abs(self.operator.midrange_gamma)
@@ -128,7 +128,7 @@ class SaddleSystem(AbstractSystem):
         """That of B alone."""
         return ForwardSystem(self.operator, forward_weight(self.operator))
 
-    def modal_inverse(self, diagonal):
+    def modal_inverse(self, diagonal) -> Callable[[Vector], Vector]:
         o, c = self.state_mass.level, self.control_mass.level
         b = self.root_rho * diagonal
         factor = 1 / (o * c + b**2)

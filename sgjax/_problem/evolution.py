@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from .._checks import Faults, as_scalar, not_positive
@@ -53,7 +54,7 @@ class Evolution(eqx.Module):
             initial if isinstance(initial, Periodic) else _steady(initial, "initial")
         )
         self.capacity = _steady(capacity, "capacity")
-        if eqx.is_array(self.capacity):
+        if isinstance(self.capacity, np.ndarray | jax.Array):
             Faults().add(not_positive(self.capacity), NOT_POSITIVE_CAPACITY)
 
     @property

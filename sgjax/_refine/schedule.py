@@ -31,11 +31,13 @@ class Schedule(NamedTuple):
 
     Attributes:
         corners: The edges at which the solution may have a layer.
+        has_adjoint: Whether layers lie before the corners too.
     """
 
     degree: int
     edges: tuple[float, ...]
     corners: tuple[float, ...]
+    has_adjoint: bool
 
     @classmethod
     def first(
@@ -43,15 +45,14 @@ class Schedule(NamedTuple):
         evolution: Evolution,
         time: Time | None,
         surveys: list[Survey],
-        has_end: bool,
+        has_adjoint: bool,
     ) -> "Schedule":
-        """`has_end` says whether an adjoint starts there."""
         axis, _ = make_time_axis(
             evolution, _FIRST_DEGREE if time is None else time, Faults()
         )
         edges = tuple(map(float, axis.edges))
-        corners = () if evolution.is_periodic else (0.0, edges[-1])[: 1 + has_end]
-        schedule, pieces = cls(axis.degree, edges, corners), 1
+        corners = () if evolution.is_periodic else (0.0, edges[-1])[: 1 + has_adjoint]
+        schedule, pieces = cls(axis.degree, edges, corners, has_adjoint), 1
         for survey in surveys:
             breaks, degree = find_breaks(survey, 0)
             corners += tuple(breaks.tolist())
@@ -83,9 +84,7 @@ class Schedule(NamedTuple):
         """From the errors of the elements between the edges that a solve had."""
         excess = errors * math.sqrt(len(errors)) / aim
         may_raise, pairs, cuts = self.degree < _HIGHEST_DEGREE, 0, []
-        is_corner = np.isclose(edges[:, None], self.corners or [np.nan], 1e-6, 0).any(
-            axis=1
-        )
+        is_corner = [np.isclose(t, self.corners, 1e-6, 0).any() for t in edges]
         for k, (a, b) in enumerate(itertools.pairwise(edges)):
             if excess[k] <= 1:
                 continue
@@ -97,7 +96,8 @@ class Schedule(NamedTuple):
             depths = GRADING_RATIO ** np.arange(1, 1 + _steps(excess[k], _LAYER_GAIN))
             cuts += [(a + b) / 2]
             cuts += list(a + (b - a) * depths) if is_corner[k] else []
-            cuts += list(b - (b - a) * depths) if is_corner[k + 1] else []
+            if is_corner[k + 1] and self.has_adjoint:
+                cuts += list(b - (b - a) * depths)
         if excess.max() <= 1:
             return self.richer()
         degree = max(min(self.degree + 2 * pairs, _HIGHEST_DEGREE), self.degree)

@@ -114,7 +114,7 @@ class Search:
         is_control = isinstance(self.problem, ControlProblem)
         schedule = Schedule.first(evolution, self.time, in_time, is_control)
         # In space, each function is looked at when it varies most, and at an odd time.
-        times = {s.axes[0][np.ptp(s.values, axis=1).argmax()] for s in in_time}
+        times = {float(s.axes[0][np.ptp(s.values, axis=1).argmax()]) for s in in_time}
         terminal = at_time(getattr(self.problem, "terminal", None) or (), duration)
         others = [("capacity", evolution.capacity), ("initial", evolution.initial)]
         others += [("terminal", datum) for datum in terminal]

@@ -274,7 +274,7 @@ def has_no_level(pde: SampledPDE) -> Flag:
 
 def with_level(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> SampledPDE:
     """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
-    floats = has_no_level(pde)
+    floats = settle(has_no_level(pde))
     if mean is None:
         faults.add(
             floats,

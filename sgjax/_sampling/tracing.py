@@ -101,7 +101,8 @@ class FrozenFunction(eqx.Module):
             raise TypeError(
                 f"`{name}` could not be evaluated at one point x of shape "
                 f"{shapes[-1]}. Write it for a single point, with `jax.numpy` and "
-                f"`jnp.where` in place of NumPy, `math` and `if`. It raised: {error}"
+                f"`jnp.where` in place of NumPy, `math` and `if`; a function of "
+                f"(t, x) goes in `InTime`. It raised: {error}"
             ) from error
         finally:
             being_frozen.reset(token)

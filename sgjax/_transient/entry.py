@@ -1,13 +1,11 @@
 """Sample an evolution, run its program, and package the result."""
 
 import jax
-import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.elements import Elements
 from .._checks import is_known
 from .._fields.datum import Datum, as_datum
-from .._fields.timed import at_time
 from .._fields.trajectory import Trajectory
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
@@ -30,18 +28,21 @@ from .packaging import package_simulation, package_solution
 
 Guess = Solution | Simulation | Datum | None
 
-# A march that blows up on fewer elements than these is repeated on them, to say when.
-_LOCATING = Elements(3, count=200)
+# A march that blows up on far fewer elements is repeated on this many, to say when.
+_LOCATING = 200
 
 
 def _guess(guess: Datum, setup: Setup) -> Volume:
     """A trajectory is stretched to the duration, whatever its own."""
-    guess, time = as_datum(guess, "initial"), setup.time
-    stretch = (
-        guess.time_axis.duration / time.duration if isinstance(guess, Trajectory) else 1
-    )
-    at_node = lambda t: guess_coefficients(at_time(guess, stretch * t), setup.sampler)
-    return jax.vmap(at_node)(jnp.asarray(time.nodes))
+    time, sampler = setup.time, setup.sampler
+    if isinstance(guess, Trajectory):
+        nodes = time.nodes * (guess.time_axis.duration / time.duration)
+        return jax.vmap(lambda t: guess_coefficients(guess.at_instant(t), sampler))(
+            nodes
+        )
+    fit = lambda given, own: guess_coefficients(given["initial"], own)
+    given = {"initial": as_datum(guess, "initial")}
+    return sample_instants(given, fit, sampler, time).stacked()
 
 
 def _state_guess(initial: Guess, setup: Setup) -> Volume | None:
@@ -109,11 +110,12 @@ def simulate_in_time(
         found = cycle(sampled, setup.behind_checks(horizon), guess, settings)
         return package_simulation(sampled, horizon, found, setup)
     found = march(sampled, setup.behind_checks(horizon), settings, _can_grow(pde))
-    is_vague = setup.options.throw and 4 * time.elements < _LOCATING.count
+    is_vague = setup.options.throw and 4 * time.elements < _LOCATING
     if is_vague and peek(found.outcome.report.status) in BLOW_UPS:
-        simulate_in_time(evolution, control, None, options._replace(time=_LOCATING))
+        finer = Elements(3, count=_LOCATING)
+        simulate_in_time(evolution, control, None, options._replace(time=finer))
         raise ConvergenceError(
             "The solution changes faster than the elements of `time` can follow. It "
-            f"stays finite with `time={_LOCATING}`; pass that, or call `refine`."
+            f"stays finite with `time={finer}`; pass that, or call `refine`."
         )
     return package_simulation(sampled, horizon, found, setup)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._basis.time_axis import TimeAxis
 from .._checks import is_known, raising, settle
@@ -39,7 +39,7 @@ class TimedResult(Result):
     def __init__(self, result: Result, when: Float[Real, " 2"]):
         self._packed, self.when = result._packed, when
 
-    def __setstate__(self, state: dict[str, Real]) -> None:
+    def __setstate__(self, state: dict[str, Array]) -> None:
         vars(self).update(state)
 
     @property

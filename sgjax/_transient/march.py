@@ -65,7 +65,7 @@ def _outruns(state: EvolutionEquation, change: Volume) -> Real:
         growth = -inner(y, steady.without_flow().mv(y)) * time.duration
         return growth > time.size * inner(y, operator.capacity.mv(y))
 
-    return operator.steady.map(is_too_fast, change).any()
+    return jnp.any(operator.steady.map(is_too_fast, change))
 
 
 @program(lambda sampled: sampled.tree[0].alpha.grid.shape)

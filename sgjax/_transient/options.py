@@ -38,6 +38,9 @@ _FEW_ELEMENTS = 20
 class LongCycles(FGMRES):
     """No coarse solve spans the time, so a restart loses much."""
 
+    def __init__(self, rtol: float | None = None):
+        super().__init__(rtol)
+
     def _length(self, unknowns: int) -> int:
         return min(max(2**25 // unknowns, 20), 200, self.max_steps, unknowns)
 

@@ -13,6 +13,8 @@ from jaxtyping import Float
 from .._basis.contraction import Layout
 from .._checks import Faults, as_scalar, epsilon
 from .._fields.datum import AbstractDatum, Axes, Datum, as_function, map_over_grid
+from .._fields.timed import steady_error
+from .._fields.trajectory import Trajectory
 from .._problem.boundary import (
     FACES,
     Boundary,
@@ -55,9 +57,12 @@ class Example(eqx.Module):
         axes = [
             jnp.linspace(box.lower[i], box.upper[i], points) for i in range(box.dim)
         ]
+        state, control = solution.state, solution.control
+        if isinstance(state, Trajectory) or isinstance(control, Trajectory):
+            raise steady_error("solution")
         return (
-            _relative_error(solution.state.on_grid(axes), self.state, axes),
-            _relative_error(solution.control.on_grid(axes), self.control, axes),
+            _relative_error(state.on_grid(axes), self.state, axes),
+            _relative_error(control.on_grid(axes), self.control, axes),
         )
 
 
@@ -213,6 +218,8 @@ def manufactured(
             (α∇u + velocity·u)·n + coefficient·u = 0.
         rho: The cost of control.
     """
+    if not isinstance(pde, CDR):
+        raise TypeError(f"`pde` must be a steady `CDR`, but is {pde!r}.")
     if (
         pde.geometry is not None
         or pde.holes

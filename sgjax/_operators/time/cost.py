@@ -42,7 +42,7 @@ def tracking_in_time(
 ) -> TrackingInTime:
     time, pde = state.time, problem.tree.pde
     running = _paired(problem.select(lambda p: p.tracking), state.steady).derive(
-        lambda pair: assemble_tracking(*pair, pde)
+        lambda pair: assemble_tracking(pair[0], pair[1], pde)
     )
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())

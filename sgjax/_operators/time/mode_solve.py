@@ -101,7 +101,7 @@ def _closure(
     if not time.is_periodic and terminal is None:
         return None
     closure = time.is_periodic * capacity[None, None] * _identity(like)
-    return closure if terminal is None else closure.at[1, 0].set(-terminal)
+    return closure if terminal is None else jnp.asarray(closure).at[1, 0].set(-terminal)
 
 
 def mode_solve(

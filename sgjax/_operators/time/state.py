@@ -5,7 +5,7 @@ by one part in a million is as accurate as any other.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -182,7 +182,7 @@ class EvolutionEquation(Record):
             return None
         values = map(self.time.values, (y, adjoint))
         terms = self.steady.derive(StateEquation.curvature, *values)
-        return term_in_time(terms, self.time)
+        return term_in_time(cast(Instants[MassTerm], terms), self.time)
 
     def to_legendre(self, y: Volume) -> Volume:
         return self.steady.map(StateEquation.to_legendre, self.time.values(y))

@@ -33,9 +33,11 @@ def _default(
 ) -> AbstractPreconditioner:
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     # With faces or actuators, only the PDE is preconditioned.
-    is_whole = isinstance(sampled, SampledProblem) and not sampled.is_thin
+    whole = (
+        sampled if isinstance(sampled, SampledProblem) and not sampled.is_thin else None
+    )
     capacity, nodes = horizon.capacity, [axis.pattern.nodes for axis in pde.axes]
-    measures: list[Real] = difficulties(pde, sampled if is_whole else None)
+    measures: list[Real] = difficulties(pde, whole)
     if not capacity.is_constant:
         measures.append(capacity.high[0] / (_CONTRAST * capacity.low[0] + 1e-300))
     if pde.is_cut and (max(nodes) > LONGEST_AXIS or pde.alpha.grid.holes):

@@ -19,7 +19,7 @@ from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.time.systems import ModeEntries
 from ..._sampling.grid import lobatto_grid
-from ..._types import Real
+from ..._types import Number, Real
 
 # About how many numbers a batch of columns has.
 _BATCH = 2**18
@@ -32,28 +32,34 @@ class Medium(NamedTuple):
     capacity: Mass
     time: TimeAxis
     masses: tuple[Mass, ...] = ()
-    root_rho: Real | float = 1.0
+    root_rho: Number = 1.0
+
+
+def _constant(mass: Mass) -> Real:
+    assert mass.constant is not None
+    return mass.constant
 
 
 def _matching(medium: Medium) -> Callable[[Volume], Volume]:
     """The reaction √(O C / ρ), which the two masses amount to where both act."""
     space, masses = medium.operator.space, medium.masses
     if all(mass.is_diagonal for mass in masses):
-        product = math.prod(mass.constant for mass in masses)
+        product = _constant(masses[0]) * _constant(masses[1])
         return lambda x: jnp.sqrt(product) / medium.root_rho * x
     if isinstance(space, NodalSpace):
         roots = space.node_roots().astype(space.dtype)
         weights = [mass.mv(roots) / roots for mass in masses]
     else:
         weights = [mass.lumped() for mass in masses]
-    rate = math.prod(jnp.sqrt(jnp.maximum(w, 0)) for w in weights) / medium.root_rho
+    o, c = (jnp.sqrt(jnp.maximum(weight, 0)) for weight in weights)
+    rate = o * c / medium.root_rho
     if isinstance(space, NodalSpace):
         return lambda x: rate * x
     lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
     return MassTerm(lobatto, rate).mv
 
 
-def _least_reaction(operator: CDROperator) -> Real:
+def _least_reaction(operator: CDROperator) -> Number:
     constant = 0 if operator.constant_gamma is None else operator.constant_gamma
     return sum((form.weight.min() for form in reaction_forms(operator)), constant)
 
@@ -117,7 +123,7 @@ def dense_modes(
     own = lambda matrix: (vectors * matmul(matrix, vectors)).sum(axis=0).reshape(shape)
     norm, matrices = own(identity), iter(others[1:])
     masses = tuple(
-        mass.constant * norm
+        _constant(mass) * norm
         if mass.is_diagonal
         else jnp.maximum(own(next(matrices)), 0)
         for mass in medium.masses
