@@ -90,5 +90,5 @@ def truncations_of(
     series = time.series(unit / jnp.where(size == 0, 1, size))
     energies = jnp.square(series).reshape(*series.shape[:2], -1).sum(axis=2)
     degrees = np.full(time.elements, time.degree)
-    # The data's jumps in space, and a control's kinks, say little of the series in time.
+    # Jumps in space, and a control's kinks, say little of the series in time.
     return [*in_space, missing(energies, degrees, "smooth")]
