@@ -205,6 +205,19 @@ def test_gradients_agree_with_finite_differences():
     assert relative_error(jax.jit(jax.grad(reading))(p), expected) < 1e-6
 
 
+@pytest.mark.slow
+def test_a_block_of_another_material_moves_with_its_corners():
+    def run(corners):
+        block = lambda inside: Piecewise([(Box(*corners), inside)], 1.0)
+        pde = sgjax.CDR(LINE, alpha=block(5), boundary={"left": Robin(2, 1)})
+        evolution = Evolution(pde, 0.3, block(2), capacity=block(7))
+        return sgjax.simulate(evolution, Elements(8), time=6).state(0.3, 0.2)
+
+    corners = jnp.array([0.3, 0.7])
+    expected = finite_differences(jax.jit(run), corners)
+    assert relative_error(jax.jit(jax.grad(run))(corners), expected) < 1e-6
+
+
 def test_second_derivatives_and_batches_have_closed_forms():
     def last(duration):
         return sgjax.simulate(decay(duration=duration), 16, time=STEPS).state(
@@ -266,6 +279,12 @@ def test_a_blow_up_says_when():
         eqx.filter_jit(
             lambda: sgjax.simulate(runaway(), 4, time=time).state(0.1, 0.5)
         )()
+
+
+def test_a_blow_up_that_the_control_cannot_stop_says_when():
+    problem = sgjax.ControlProblem(runaway(), 0, 1e-2, bounds=(-0.1, 0.1))
+    with pytest.raises(sgjax.ConvergenceError, match=r"no control.* t = 0\.9[67] and"):
+        sgjax.solve(problem, 4, time=3)
 
 
 def test_growth_that_a_long_step_would_damp_is_refused():

@@ -1,6 +1,7 @@
 """Sample an evolution, run its program, and package the result."""
 
 import jax
+import numpy as np
 
 from .._basis.contraction import Volume
 from .._basis.elements import Elements
@@ -28,8 +29,13 @@ from .packaging import package_simulation, package_solution
 
 Guess = Solution | Simulation | Datum | None
 
-# A march that blows up on far fewer elements is repeated on this many, to say when.
+# What may have blown up is marched through on this many elements, to say when.
 _LOCATING = 200
+
+
+def _locating(options: Options) -> Options:
+    time = Elements(3, count=_LOCATING)
+    return Options(options.degree, time, None, None, False, 100, False)
 
 
 def _guess(guess: Datum, setup: Setup) -> Volume:
@@ -65,7 +71,16 @@ def solve_in_time(
         has_adjoint = isinstance(initial, Solution)
         guess = state, _guess(initial.adjoint, setup) if has_adjoint else None
     results = optimise(sampled, setup.behind_checks(horizon), terminal, guess, settings)
-    return package_solution(problem, sampled, horizon, results, setup)
+    try:
+        return package_solution(problem, sampled, horizon, results, setup)
+    except ConvergenceError as error:
+        if problem.pde.is_periodic or not _can_grow(sampled.tree.pde):
+            raise
+        free = simulate_in_time(problem.pde, np.zeros(()), None, _locating(options))
+        if int(free.result.code) not in BLOW_UPS:
+            raise
+        message = f"{error} With no control: {free.result.message}"
+        raise ConvergenceError(message) from None
 
 
 def _sample(
@@ -112,10 +127,10 @@ def simulate_in_time(
     found = march(sampled, setup.behind_checks(horizon), settings, _can_grow(pde))
     is_vague = setup.options.throw and 4 * time.elements < _LOCATING
     if is_vague and peek(found.outcome.report.status) in BLOW_UPS:
-        finer = Elements(3, count=_LOCATING)
-        simulate_in_time(evolution, control, None, options._replace(time=finer))
+        finer = _locating(options)
+        simulate_in_time(evolution, control, None, finer._replace(throw=True))
         raise ConvergenceError(
             "The solution changes faster than the elements of `time` can follow. It "
-            f"stays finite with `time={finer}`; pass that, or call `refine`."
+            f"stays finite with `time={finer.time}`; pass that, or call `refine`."
         )
     return package_simulation(sampled, horizon, found, setup)
