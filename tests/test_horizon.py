@@ -250,3 +250,18 @@ def test_pictures_show_the_right_instants(tmp_path):
     )
     shown = ax.images[-1].get_array()[63:65, 31:33].mean()
     assert shown == approx(evolutions.CYCLE[1], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_gradients_of_a_problem_whose_nodes_in_time_are_taken_in_turn():
+    def reading(p):
+        pde = sgjax.CDR(SQUARE, alpha=InTime(lambda t, x: 1 + p[0] * t * x[0]))
+        evolution = Evolution(pde, p[1], evolutions.dome)
+        options = {"time": 3, "preconditioner": sgjax.SGPreconditioner()}
+        best = sgjax.solve(ControlProblem(evolution, 1, 0.1), 70, **options)
+        run = sgjax.simulate(evolution, 70, **options)
+        return best.state(0.1, [0.4, 0.5]) + run.state(0.1, [0.4, 0.5])
+
+    p = jnp.array([0.5, 0.2])
+    expected = finite_differences(jax.jit(reading), p)
+    assert relative_error(jax.jit(jax.grad(reading))(p), expected) < 1e-6

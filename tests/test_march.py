@@ -140,6 +140,22 @@ def test_a_layered_wall_in_a_daily_cycle():
     assert relative_error(loss(t), exact) < 1e-8
 
 
+def test_long_steps_in_a_fast_flow_take_few_iterations():
+    """Péclet's number is 1,000; what decays on its way along the pipe is steady."""
+
+    def outlet(rate):
+        faces = {"left": Dirichlet(1), "right": Neumann()}
+        pipe = sgjax.CDR(LINE, alpha=1e-3, velocity=1.0, gamma=rate, boundary=faces)
+        result = sgjax.simulate(Evolution(pipe, 100), Elements(8, count=10), time=STEPS)
+        return result.state(100.0, 0.5), result.stats.iterations
+
+    (value, iterations), slope = jax.jit(jax.value_and_grad(outlet, has_aux=True))(1.0)
+    root = np.sqrt(1 + 4e-3)
+    assert value == approx(np.exp(0.5 * (1 - root) / 2e-3), rel=1e-5)
+    assert slope == approx(-0.5 * value / root, rel=1e-4)
+    assert iterations < 30 * STEPS.count
+
+
 def test_a_cylinder_cools_by_its_bessel_mode():
     root = scipy.special.jn_zeros(0, 1)[0]
     orders = np.arange(15)

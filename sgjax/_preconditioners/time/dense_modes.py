@@ -33,6 +33,18 @@ class Medium(NamedTuple):
     time: TimeAxis
     masses: tuple[Mass, ...] = ()
     root_rho: Number = 1.0
+    flowing: CDROperator | None = None  # With its flow, if a march has one.
+
+
+class Vectors(NamedTuple):
+    """Modes as columns: those that test a load, and those that make up the answer."""
+
+    test: Float[Real, "n n"]
+    trial: Float[Real, "n n"]
+
+
+def typical_step(time: TimeAxis) -> Real:
+    return (time.widths**2).sum() / time.duration
 
 
 def _constant(mass: Mass) -> Real:
@@ -83,7 +95,7 @@ def _galerkin(
     batch = min(size, max(_BATCH // like.size, 1))
     indices = jnp.arange(size + -size % batch).reshape(-1, batch)
     found = jax.lax.map(jax.vmap(columns), indices).reshape(-1, len(products), size)
-    return found[:size].swapaxes(0, 1)
+    return found[:size].transpose(1, 2, 0)
 
 
 def _eigenvectors(definite: Real, mass: Real) -> Real:
@@ -99,8 +111,8 @@ def _eigenvectors(definite: Real, mass: Real) -> Real:
 
 def dense_modes(
     medium: Medium, prolong: Callable[[Real], Volume], shape: tuple[int, ...]
-) -> tuple[Float[Real, "n n"], ModeEntries]:
-    """The modes in the range of `prolong`, as columns, and their entries."""
+) -> tuple[Vectors, ModeEntries]:
+    """The modes in the range of `prolong`, and their entries."""
     operator, time, size = medium.operator, medium.time, math.prod(shape)
     require_memory(
         12 * size**2,
@@ -128,6 +140,15 @@ def dense_modes(
         else jnp.maximum(own(next(matrices)), 0)
         for mass in medium.masses
     )
-    return vectors, ModeEntries(
-        own(stiffness), jnp.maximum(own(capacity), 0), norm, masses
-    )
+    entries = ModeEntries(own(stiffness), jnp.maximum(own(capacity), 0), norm, masses)
+    if medium.flowing is None:
+        return Vectors(vectors, vectors), entries
+
+    # The modes leave out the flow. This mends that, exactly at the rate of a step.
+    rate = ((time.degree + 1) / typical_step(time)).astype(like.dtype)
+    (whole,) = _galerkin([medium.flowing.mv], prolong, shape, like)
+    coupled = matmul(vectors.T, matmul(whole + rate * capacity, vectors))
+    apart = entries.flat(entries.rate + rate * entries.capacity)
+    return Vectors(
+        vectors, jnp.linalg.solve(coupled.T, vectors.T).T * apart[None]
+    ), entries

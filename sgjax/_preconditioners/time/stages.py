@@ -6,7 +6,6 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.matrix import Matrix, as_dtype
@@ -19,7 +18,7 @@ from ..cells.coarse_space import coarse_space
 from ..cells.constants import cell_constants, cell_means, unevenness
 from ..cells.local import LocalSolve, dirichlet_solve, neumann_solve
 from ..cells.spectrum import Cells
-from .dense_modes import Medium, dense_modes
+from .dense_modes import Medium, Vectors, dense_modes
 
 
 class AbstractStage(Record):
@@ -27,7 +26,7 @@ class AbstractStage(Record):
 
     @abc.abstractmethod
     def to_modes(self, load: Volume) -> Volume:
-        """A load's integrals against the modes: `from_modes`, transposed."""
+        """A load's integrals against the modes."""
 
     @abc.abstractmethod
     def from_modes(self, modes: Volume) -> Volume: ...
@@ -37,7 +36,7 @@ class Rotated(AbstractStage):
     """The space's own functions, with the true modes in place of the first few."""
 
     entries: ModeEntries
-    vectors: Float[Real, "n n"]
+    vectors: Vectors
     block: tuple[int, ...] = eqx.field(static=True)
 
     def _rotated(self, matrix: Real, x: Volume) -> Volume:
@@ -48,25 +47,25 @@ class Rotated(AbstractStage):
         )
 
     def to_modes(self, load):
-        return self._rotated(self.vectors.T, load)
+        return self._rotated(self.vectors.test.T, load)
 
     def from_modes(self, modes):
-        return self._rotated(self.vectors, modes)
+        return self._rotated(self.vectors.trial, modes)
 
 
 class Coarse(AbstractStage):
     """The true modes of a low degree in each cell."""
 
     entries: ModeEntries
-    vectors: Float[Real, "n n"]
+    vectors: Vectors
     prolongations: list[Matrix]
 
     def to_modes(self, load):
         coarse = Layout().contract([p.T for p in self.prolongations], load)
-        return matmul(self.vectors.T, coarse.ravel()).reshape(coarse.shape)
+        return matmul(self.vectors.test.T, coarse.ravel()).reshape(coarse.shape)
 
     def from_modes(self, modes):
-        coarse = matmul(self.vectors, modes.ravel()).reshape(modes.shape)
+        coarse = matmul(self.vectors.trial, modes.ravel()).reshape(modes.shape)
         return Layout().contract(self.prolongations, coarse)
 
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
@@ -14,8 +15,10 @@ from ..._operators.time.systems import EvolutionSystem, HorizonSystem
 from ..._types import Real
 from ..base import AbstractPreconditioner
 from ..cells.balancing import Stage, in_turn
-from .dense_modes import Medium
-from .stages import AbstractStage, stages_for
+from .dense_modes import Medium, Vectors, typical_step
+from .stages import AbstractStage, Coarse, Rotated, stages_for
+
+_SHORT = 10
 
 
 def _medium(operator: EvolutionOperator) -> Medium:
@@ -39,28 +42,44 @@ class TwoLevelInTime(AbstractPreconditioner):
     Attributes:
         stages: Those that all elements of a march share, if they are set up.
         reaction: The midrange γ for which they were.
+        step: The length of element for which they allow for a flow.
     """
 
     coarse_modes: int = eqx.field(static=True)
     coarse_degree: int | None = eqx.field(static=True, default=None)
     stages: list[AbstractStage] | None = None
     reaction: Real | None = None
+    step: Real | None = None
     is_to_scale: ClassVar[bool] = True
 
     def set_up(self, operator: EvolutionOperator) -> "TwoLevelInTime":
-        medium = _medium(operator)
+        medium, typical, step = _medium(operator), operator.typical, None
+        if typical.beta is not None or typical.velocity is not None:
+            medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
+            step = typical_step(operator.time)
         stages = stages_for(medium, self.coarse_modes, self.coarse_degree)
-        reaction = medium.operator.midrange_gamma
-        return dataclasses.replace(self, stages=stages, reaction=reaction)
+        reaction = typical.midrange_gamma
+        return dataclasses.replace(self, stages=stages, reaction=reaction, step=step)
+
+    def _with_flow(
+        self, stage: AbstractStage, operator: EvolutionOperator
+    ) -> AbstractStage:
+        if self.step is None or not isinstance(stage, Rotated | Coarse):
+            return stage
+        # In a far shorter element the flow matters less than the wrong rate would.
+        is_long = _SHORT * operator.time.duration > self.step
+        test, trial = stage.vectors
+        pair = test, jnp.where(is_long, trial, test)
+        vectors = Vectors(*pair[:: -1 if operator.is_transposed else 1])
+        return dataclasses.replace(stage, vectors=vectors)
 
     def _stages(self, system: EvolutionSystem | HorizonSystem) -> list[AbstractStage]:
         medium = _medium(system.operator)
         if self.stages is not None and self.reaction is not None:
             shift = medium.operator.midrange_gamma - self.reaction
             shifted = lambda e: e._replace(rate=e.rate + shift * e.norm)
-            return [
-                dataclasses.replace(s, entries=shifted(s.entries)) for s in self.stages
-            ]
+            stages = (self._with_flow(s, system.operator) for s in self.stages)
+            return [dataclasses.replace(s, entries=shifted(s.entries)) for s in stages]
         if isinstance(system, HorizonSystem):
             masses = mean_mass(system.state_mass), mean_mass(system.control_mass)
             medium = medium._replace(masses=masses, root_rho=system.root_rho)
