@@ -129,7 +129,6 @@ def _peer(name: str, steps: int | None, time: int) -> tuple[float, float, float,
 
 OURS = [(11, 1e-3), (11, 1e-10)]
 PEERS = [("Tsit5", 112, 12), ("Tsit5", None, 12)]
-PEERS = [("Tsit5", 128, 10), ("Bosh3", 192, 10), ("Kvaerno5", None, 10)]
 
 
 def peer() -> str:

@@ -79,6 +79,10 @@ def published():
     return {row[0]: dict(zip(COLUMNS, row[1:], strict=True)) for row in rows}
 
 
+def allowed(rows, column):
+    return [row for row in rows if published()[row][column] == "yes"]
+
+
 def answer(rows, column):
     """A steady answer is also the cycle of an evolution of duration one."""
     given = {k: v for row in rows for k, v in FEATURES[row].items()}
@@ -131,19 +135,23 @@ def test_what_does_not_combine_is_refused_by_name(row, column):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sgjax.ResolutionWarning")
-@pytest.mark.parametrize("bundle", BUNDLES, ids=lambda bundle: bundle[0])
-@pytest.mark.parametrize("column", COLUMNS[1:])
+@pytest.mark.parametrize(
+    ("bundle", "column"),
+    [
+        pytest.param(bundle, column, id=f"{bundle[0]}, {column}")
+        for column in COLUMNS[1:]
+        for bundle in BUNDLES
+        if allowed(bundle, column)
+    ],
+)
 def test_what_combines_gives_the_answer_of_a_plain_solve(bundle, column):
-    table = published()
-    rows = [row for row in bundle if table[row][column] == "yes"]
-    if not rows:
-        pytest.skip("The table has none of these in this column.")
-    plain = [r for r in rows if r not in ("`devices`", "`RobustPreconditioner`")]
+    rows = allowed(bundle, column)
     if column == "`Elements`":  # Another space, so only the same to a few digits.
-        cells = [r for r in bundle if table[r]["One polynomial"] == "yes"]
-        shared = [r for r in rows if r in cells]
-        expected = answer(cells, "One polynomial")
+        plain = allowed(bundle, "One polynomial")
+        shared = [row for row in rows if row in plain]
+        expected = answer(plain, "One polynomial")
         assert answer(shared, column) == approx(expected, rel=2e-2)
         return
+    plain = [r for r in rows if r not in ("`devices`", "`RobustPreconditioner`")]
     base = "`Elements`" if "`holes`" in rows else "One polynomial"
     assert answer(rows, column) == approx(answer(plain, base), rel=1e-7)
