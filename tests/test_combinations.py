@@ -1,5 +1,6 @@
 """The table of which features combine, in docs/problems.md."""
 
+import functools
 import pathlib
 import re
 
@@ -84,6 +85,11 @@ def allowed(rows, column):
 
 
 def answer(rows, column):
+    return _answer(tuple(rows), column)
+
+
+@functools.cache
+def _answer(rows, column):
     """A steady answer is also the cycle of an evolution of duration one."""
     given = {k: v for row in rows for k, v in FEATURES[row].items()}
     take = lambda *names: {k: given.pop(k) for k in names if k in given}
@@ -139,8 +145,8 @@ def test_what_does_not_combine_is_refused_by_name(row, column):
     ("bundle", "column"),
     [
         pytest.param(bundle, column, id=f"{bundle[0]}, {column}")
-        for column in COLUMNS[1:]
         for bundle in BUNDLES
+        for column in COLUMNS[1:]
         if allowed(bundle, column)
     ],
 )
