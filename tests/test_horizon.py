@@ -132,7 +132,9 @@ def _with_face(kind, value):
     return Evolution(sgjax.CDR(LINE, alpha=0.2, boundary={"left": face}), 1, 0.0)
 
 
-@pytest.mark.parametrize("kind", ["robin", "held"])
+@pytest.mark.parametrize(
+    "kind", ["robin", pytest.param("held", marks=pytest.mark.slow)]
+)
 def test_a_face_control_is_stationary_for_the_cost_that_simulate_gives(kind):
     points, target = np.array([0.3, 0.6]), lambda t, x: jnp.array([t, jnp.sin(3 * t)])
     sensors = sgjax.Sensors(points)

@@ -184,6 +184,7 @@ def test_a_well_that_is_switched_off_leaves_what_it_gave():
     assert state.at(1.0).integral() == approx(0.74, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_pulse_between_the_nodes_warns_and_refine_finds_it():
     pulse = InTime(lambda t, x: jnp.exp(-(((t - 0.41) / 2e-3) ** 2)))
     evolution = Evolution(sgjax.CDR(LINE, source=pulse, boundary=Neumann(), gamma=1), 1)
@@ -234,6 +235,7 @@ def test_a_block_of_another_material_moves_with_its_corners():
     assert relative_error(jax.jit(jax.grad(run))(corners), expected) < 1e-6
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_batches_have_closed_forms():
     def last(duration):
         return sgjax.simulate(decay(duration=duration), 16, time=STEPS).state(
@@ -297,6 +299,7 @@ def test_a_blow_up_says_when():
         )()
 
 
+@pytest.mark.slow
 def test_a_blow_up_that_the_control_cannot_stop_says_when():
     problem = sgjax.ControlProblem(runaway(), 0, 1e-2, bounds=(-0.1, 0.1))
     with pytest.raises(sgjax.ConvergenceError, match=r"no control.* t = 0\.9[67] and"):
