@@ -7,10 +7,9 @@ import numpy as np
 
 from ._basis.contraction import Layout
 from ._basis.elements import as_degree
-from ._checks import as_count, as_real
 from ._fields.datum import map_over_grid
 from ._fields.timed import is_timed
-from ._fields.trajectory import Trajectory, steady_form
+from ._fields.trajectory import Trajectory, as_times, steady_form
 from ._solution import AbstractSolution
 from ._status import Status
 from ._types import PerAxis, Real, RealLike
@@ -19,16 +18,10 @@ _LEAST_GAPS = 40
 
 
 def _times(state: Trajectory, times: int | RealLike | None) -> np.ndarray:
-    edges = np.asarray(state.times, float)
-    if times is None:
-        gaps = len(edges) - 1
-        splits = math.ceil(_LEAST_GAPS / gaps)
-        return np.interp(
-            np.arange(gaps * splits + 1) / splits, np.arange(gaps + 1), edges
-        )
-    if isinstance(times, int | np.integer):
-        return np.linspace(0, edges[-1], as_count(times, "times", 2))
-    return np.ravel(as_real(times, "times"))
+    if times is not None:
+        return as_times(state, times, "times")
+    time = state.time_axis
+    return time.split_edges(math.ceil(_LEAST_GAPS / time.elements))
 
 
 def to_dataset(

@@ -96,6 +96,11 @@ class TimeAxis(Record):
     def reversed(self) -> "TimeAxis":
         return TimeAxis(-self.edges[::-1], self.degree, self.is_periodic)
 
+    def split_edges(self, parts: int) -> np.ndarray:
+        """The known edges, with each element cut into equal parts."""
+        places = np.arange(self.elements * parts + 1) / parts
+        return np.interp(places, np.arange(self.elements + 1), self.edges)
+
     def by_element(self, values: Real) -> Float[Real, "e n ..."]:
         return values.reshape(self.elements, self.degree + 1, *values.shape[1:])
 

@@ -1,9 +1,8 @@
 """Numbers that vary over the duration of an evolution."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +11,10 @@ from jaxtyping import Float
 from .._basis.time_axis import TimeAxis
 from .._checks import Faults, as_real, epsilon, settle
 from .._types import Flag, Number, Real, RealLike
-from .boxed import rounding_of
+from .boxed import over_batch, rounding_of
 from .datum import AbstractDatum
 from .projected import project
 from .timed import AbstractTimed, at_time
-
-Method = TypeVar("Method", bound=Callable)
-
-
-def over_members(method: Method) -> Method:
-    """Lets a method serve a batch, such as `vmap` returns, member by member."""
-
-    @functools.wraps(method)
-    def batched(self: "AbstractHistory", *args: Any) -> Any:
-        if self.time_axis.edges.ndim == 1:
-            return method(self, *args)
-        return jax.vmap(lambda member: batched(member, *args))(self)
-
-    return cast(Method, batched)
 
 
 @jax.jit
@@ -51,7 +36,7 @@ class AbstractHistory(AbstractTimed):
         """The ends of the elements in time, where it is most accurate."""
         return self.time_axis.edges
 
-    @over_members
+    @over_batch
     def at(self, t: RealLike) -> Any:
         """Its value at a time. An array of times gives a batch."""
         faults, rounding, t = Faults(), rounding_of(t), as_real(t, "t")
@@ -66,6 +51,9 @@ class AbstractHistory(AbstractTimed):
         t, end = settle(t), settle(self.times)[-1]
         slack = 4 * max(epsilon(), rounding) * end
         return ((t >= -slack) & (t <= end + slack)).all()
+
+    def is_batch(self) -> bool:
+        return self.time_axis.edges.ndim > 1
 
     def lasts(self, duration):
         return self._spans(duration)
@@ -84,7 +72,7 @@ class TimeSeries(AbstractHistory):
         """The same as `at`. The axes of `t` come first."""
         return self.at(t)
 
-    @over_members
+    @over_batch
     def integral(self) -> Float[Real, "..."]:
         """The integral over time, by the quadrature that the solver used."""
         return self.time_axis.duration * self.averaged(lambda value: value)

@@ -3,15 +3,18 @@
 from typing import TypeVar, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from .._basis.contraction import safe_root
 from .._basis.elements import Elements
 from .._basis.time_axis import TimeAxis
+from .._checks import as_count, as_real
 from .._types import Real, RealLike
 from .box import Box
+from .boxed import over_batch
 from .readable import AbstractField
-from .series import AbstractHistory, over_members
+from .series import AbstractHistory
 from .timed import at_time
 
 T = TypeVar("T", bound=AbstractField)
@@ -55,12 +58,12 @@ class Trajectory(AbstractHistory):
         """`at(t)(points)`."""
         return self.at(t)(points)
 
-    @over_members
+    @over_batch
     def integral(self) -> Float[Real, ""]:
         """The integral over space and time."""
         return self._time.duration * self.averaged(lambda field: field.integral())
 
-    @over_members
+    @over_batch
     def norm(self) -> Float[Real, ""]:
         """The L² norm over space and time."""
         square = self.averaged(lambda field: jnp.square(field.norm()))
@@ -73,3 +76,10 @@ class Trajectory(AbstractHistory):
 def steady_form(field: T | Trajectory) -> T:
     """What has the kind, the box, the domain and the axes of its instants."""
     return cast(T, field.template) if isinstance(field, Trajectory) else field
+
+
+def as_times(trajectory: Trajectory, times: int | RealLike, name: str) -> np.ndarray:
+    """A user's instants, or that many spaced evenly from start to end."""
+    if isinstance(times, int | np.integer):
+        return np.linspace(0, float(trajectory.times[-1]), as_count(times, name, 2))
+    return np.ravel(as_real(times, name))

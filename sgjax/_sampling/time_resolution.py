@@ -84,12 +84,7 @@ def inspect_in_time(
     known = peek(time) if is_eager([]) else None
     if known is None:
         return
-    splits = max(2, _TIMES // known.size)
-    edges = np.interp(
-        np.arange(known.elements * splits + 1) / splits,
-        np.arange(known.elements + 1),
-        known.edges,
-    )
+    edges = known.split_edges(max(2, _TIMES // known.size))
     axes = [TimeAxis(x, known.degree) for x in (known.edges.astype(float), edges)]
     nodes, liveliest = np.concatenate([axis.nodes for axis in axes]), set()
     for name, probe in probes(given, sampler.box, sampler.domain):

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import as_count, as_real
 from .._fields.actuator_control import ActuatorControl
 from .._fields.datum import Datum
 from .._fields.face_control import FaceControl
 from .._fields.series import TimeSeries
 from .._fields.timed import at_time
-from .._fields.trajectory import Trajectory, steady_form
+from .._fields.trajectory import Trajectory, as_times, steady_form
 from .._solution import AbstractSolution, Simulation, Solution
 from .._types import RealLike
 from ._canvas import GRAPH, new_axes, new_grid, one_axes, require_known
@@ -34,12 +33,6 @@ def _trajectory(subject: Subject) -> Trajectory:
         )
     require_known(found, "trajectory")
     return found
-
-
-def _times(trajectory: Trajectory, times: int | RealLike, name: str) -> np.ndarray:
-    if isinstance(times, int):
-        return np.linspace(0, float(trajectory.times[-1]), as_count(times, name, 2))
-    return np.ravel(as_real(times, name))
 
 
 def _section(
@@ -130,7 +123,7 @@ def snapshots(
     trajectory = _trajectory(trajectory)
     section, times = (
         _section(trajectory, at, POINTS),
-        _times(trajectory, times, "times"),
+        as_times(trajectory, times, "times"),
     )
     frames, count = (
         _frames(trajectory, section, times),
@@ -167,7 +160,7 @@ def animation(
     trajectory = _trajectory(trajectory)
     section, times = (
         _section(trajectory, at, POINTS // 2),
-        _times(trajectory, frames, "frames"),
+        as_times(trajectory, frames, "frames"),
     )
     values, ax = _frames(trajectory, section, times), one_axes(ax, panel_size(section))
     if section.is_line:
@@ -225,7 +218,7 @@ def evolution(
 ) -> list["Axes"]:
     """A row of snapshots for each variable; amplitudes are curves over time."""
     state = _trajectory(solution)
-    section, times = _section(state, at, POINTS), _times(state, times, "times")
+    section, times = _section(state, at, POINTS), as_times(state, times, "times")
     data = {name: _trajectory(solution.variables()[name]) for name in names}  # pyright: ignore[reportArgumentType]
     curves = {name: _in_time(solution, name) for name in names}
     sections = {
@@ -271,7 +264,7 @@ def evolution(
                 **styles.get(name, {}),
             )
             continue
-        ax, fine = rows[name][0], _times(state, 2 * POINTS, "times")
+        ax, fine = rows[name][0], as_times(state, 2 * POINTS, "times")
         for values, label in zip(np.asarray(curve[0](fine)).T, curve[1], strict=True):
             ax.plot(fine, values, label=label)
         ax.set(xlabel="$t$", xlim=(0, fine[-1]), title=name)
