@@ -7,11 +7,11 @@ import jax
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._checks import Faults
+from sgjax._grids.mesh import Features
+from sgjax._grids.sampler import make_sampler
 from sgjax._operators.assembly import assemble_operator
-from sgjax._sampling.mesh import Features
+from sgjax._runtime.checks import Faults
 from sgjax._sampling.pde import sample_pde
-from sgjax._sampling.sampler import make_sampler
 
 from ._measure import report, significant, table
 from .compiled import bytes_per_device, collectives

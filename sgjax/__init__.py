@@ -3,24 +3,25 @@
 from . import examples, plot
 from ._basis.elements import Elements
 from ._basis.fourier_like import FourierLikeBasis
-from ._discretize import DiscreteSystem, discretize
+from ._data.box import Box
+from ._data.gridded import Gridded
+from ._data.piecewise import Piecewise
+from ._data.timed import InTime
 from ._fields.actuator_control import ActuatorControl
-from ._fields.box import Box
 from ._fields.face_control import FaceControl
 from ._fields.field import Field
-from ._fields.gridded import Gridded
-from ._fields.piecewise import Piecewise
 from ._fields.projected import ProjectedControl
 from ._fields.series import TimeSeries
-from ._fields.timed import InTime
 from ._fields.trajectory import Trajectory
 from ._krylov.base import AbstractSolver
 from ._krylov.bicgstab import BiCGStab
 from ._krylov.direct import Direct
 from ._krylov.fgmres import FGMRES
 from ._krylov.gmres import GMRES
+from ._migrations import register_old_names
 from ._operators.cdr_operator import CDROperator
 from ._operators.systems import ForwardSystem, SaddleSystem
+from ._pipeline.solve import simulate, solve
 from ._preconditioners.base import AbstractPreconditioner
 from ._preconditioners.cells.balancing import CellPreconditioner
 from ._preconditioners.robust.two_level import RobustPreconditioner
@@ -35,10 +36,10 @@ from ._problem.integral import Integral
 from ._problem.places import Actuators, Faces
 from ._problem.point_sources import PointSources
 from ._refine.loop import refine
-from ._sampling.resolution import ResolutionWarning
-from ._solution import Simulation, Solution, Stats
-from ._solve import simulate, solve
-from ._status import ConvergenceError, Result, Status
+from ._resolution.troubles import ResolutionWarning
+from ._results.solution import Simulation, Solution, Stats
+from ._runtime.status import ConvergenceError, Result, Status
+from ._studies.discretize import DiscreteSystem, discretize
 from ._studies.history import residual_history
 from ._studies.spectrum import spectrum
 from ._studies.tune import Tuning, tune_preconditioner
@@ -102,3 +103,5 @@ __all__ = [
     "spectrum",
     "tune_preconditioner",
 ]
+
+register_old_names()

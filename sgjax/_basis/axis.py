@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._types import Real, Record
+from .._runtime.types import Real, Record
 from . import legendre
 from .matrix import array_module, take, traced_once
 from .pattern import Pattern, Tables

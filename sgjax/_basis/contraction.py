@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from .._types import Devices, Real
+from .._runtime.types import Devices, Real
 from .matrix import BlockMatrix, Matrix, dense, row_sums
 
 Volume = Float[Real, "*volume"]

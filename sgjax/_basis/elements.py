@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import as_count, as_real, is_known
-from .._types import PerAxis, Real, RealLike
+from .._runtime.checks import as_count, as_real, is_known
+from .._runtime.types import PerAxis, Real, RealLike
 
 Counts: TypeAlias = int | tuple[int, ...]
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._checks import as_count, as_real
-from .._types import Real
+from .._runtime.checks import as_count, as_real
+from .._runtime.types import Real
 from . import legendre
 
 

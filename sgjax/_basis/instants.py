@@ -13,7 +13,7 @@ import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._types import Real, Record
+from .._runtime.types import Real, Record
 from .time_axis import TimeAxis
 
 T = TypeVar("T")

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._checks import working_dtype
-from .._types import Real
+from .._runtime.checks import working_dtype
+from .._runtime.types import Real
 
 T = TypeVar("T")
 

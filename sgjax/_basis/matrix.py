@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._types import Real
+from .._runtime.types import Real
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable)

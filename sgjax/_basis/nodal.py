@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._memory import require_memory
-from .._types import Real
+from .._runtime.memory import require_memory
+from .._runtime.types import Real
 from .axis import ElementAxis
 from .contraction import matmul
 from .matrix import (

@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._types import Real, Record
+from .._runtime.types import Real, Record
 from . import legendre
 from .contraction import matmul
 from .matrix import (

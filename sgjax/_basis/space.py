@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._types import Real
+from .._runtime.types import Real
 from .axis import AbstractAxis, ElementAxis, polynomials
 from .contraction import Layout, Volume, inner, matmul
 from .fourier_like import FourierLikeBasis

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import epsilon
-from .._types import Number, Real, Record
+from .._runtime.checks import epsilon
+from .._runtime.types import Number, Real, Record
 from . import legendre
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._types import Real
+from .._runtime.types import Real
 
 
 class Algebra(NamedTuple):

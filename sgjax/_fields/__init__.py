@@ -1,1 +1,1 @@
-"""What users hold: boxes, fields and data. Knows no PDE and no quadrature."""
+"""What a solution is made of: fields, controls and trajectories. Knows no PDE."""

@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._types import Real
-from .box import StoredBox, unpin
-from .boxed import over_batch
-from .datum import AbstractDatum, all_of, knots, node_counts
-from .domain import Domain
+from .._data.box import StoredBox, unpin
+from .._data.boxed import over_batch
+from .._data.datum import AbstractDatum, all_of, knots, node_counts
+from .._data.domain import Domain
+from .._runtime.types import Real
 from .readable import AbstractField
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.contraction import Layout, safe_norm
-from .._checks import Faults, epsilon
-from .._types import Face, Real, RealLike
-from .box import StoredBox, as_points, unpin
-from .boxed import over_batch, rounding_of
-from .datum import Axes, knots, node_counts
+from .._data.box import StoredBox, as_points, unpin
+from .._data.boxed import over_batch, rounding_of
+from .._data.datum import Axes, knots, node_counts
+from .._runtime.checks import Faults, epsilon
+from .._runtime.types import Face, Real, RealLike
 from .field import Field
 from .projected import ProjectedControl
 from .readable import AbstractField

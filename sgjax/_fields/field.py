@@ -10,9 +10,7 @@ from jaxtyping import Float
 from .._basis.axis import AbstractAxis, polynomials
 from .._basis.contraction import Layout, Volume, safe_norm
 from .._basis.elements import Degree
-from .._checks import Faults, as_real, as_scalar, epsilon, settle
-from .._types import Number, Real, RealLike
-from .box import (
+from .._data.box import (
     Box,
     StoredBox,
     hold,
@@ -22,9 +20,11 @@ from .box import (
     to_reference,
     unpin,
 )
-from .boxed import over_batch
-from .datum import Axes, Datum, Knots
-from .domain import Domain
+from .._data.boxed import over_batch
+from .._data.datum import Axes, Datum, Knots
+from .._data.domain import Domain
+from .._runtime.checks import Faults, as_real, as_scalar, epsilon, settle
+from .._runtime.types import Number, Real, RealLike
 from .readable import AbstractField
 from .stored_axes import StoredAxis, hold_axes, pin_axes
 
@@ -115,7 +115,7 @@ class Field(AbstractField):
                 are cut where the datum jumps.
             fn: A constant, or a function of one point.
         """
-        from .._sampling.fitting import fit_field
+        from .fitting import fit_field
 
         return fit_field(box, degree, fn)
 

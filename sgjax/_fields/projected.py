@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._types import Face, Real
-from .box import StoredBox, unpin
-from .boxed import over_batch
-from .datum import AbstractDatum, knots, node_counts
+from .._data.box import StoredBox, unpin
+from .._data.boxed import over_batch
+from .._data.datum import AbstractDatum, knots, node_counts
+from .._runtime.types import Face, Real
 from .field import Field
 from .readable import AbstractField
 

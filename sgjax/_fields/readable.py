@@ -6,9 +6,10 @@ import jax
 from jaxtyping import Float
 
 from .._basis.contraction import matmul, safe_root
-from .._types import Face, Real, RealLike
-from .box import Region, StoredBox
-from .boxed import AbstractBoxedDatum, over_batch
+from .._data.box import Region, StoredBox
+from .._data.boxed import AbstractBoxedDatum, over_batch
+from .._grids.integrals import region_integral
+from .._runtime.types import Face, Real, RealLike
 
 
 class _Gradient(AbstractBoxedDatum):
@@ -43,8 +44,6 @@ class AbstractField(AbstractBoxedDatum):
         """The nodes that integrate each of its smooth pieces, for each axis."""
 
     def _over(self, region: Region | None) -> tuple[Real, Real]:
-        from .._sampling.integrals import region_integral
-
         if region is None and self.domain is None:
             return self._whole_integral(), self.box.volume
         return region_integral(
@@ -58,8 +57,6 @@ class AbstractField(AbstractBoxedDatum):
     def _integrated(
         self, counts: list[int], power: int = 1, face: Face | None = None
     ) -> Float[Real, ""]:
-        from .._sampling.integrals import region_integral
-
         return region_integral(self, self.box, counts, power, face)[0]
 
     def measure(self) -> Float[Real, ""]:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
-from .._checks import Faults, as_real, epsilon, settle
-from .._types import Flag, Number, Real, RealLike
-from .boxed import over_batch, rounding_of
-from .datum import AbstractDatum
+from .._data.boxed import over_batch, rounding_of
+from .._data.datum import AbstractDatum
+from .._data.timed import AbstractTimed, at_time
+from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.types import Flag, Number, Real, RealLike
 from .projected import project
-from .timed import AbstractTimed, at_time
 
 
 @jax.jit

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.pattern import Pattern
-from .._checks import is_known, working_dtype
-from .._types import Real
-from .box import AbstractStored, held_still
+from .._data.box import AbstractStored, held_still
+from .._runtime.checks import is_known, working_dtype
+from .._runtime.types import Real
 
 StoredAxis: TypeAlias = Union[AbstractAxis, "PinnedAxis", "HeldAxis"]
 

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from .._basis.contraction import safe_root
 from .._basis.elements import Elements
 from .._basis.time_axis import TimeAxis
-from .._checks import as_count, as_real
-from .._types import Real, RealLike
-from .box import Box
-from .boxed import over_batch
+from .._data.box import Box
+from .._data.boxed import over_batch
+from .._data.timed import at_time
+from .._runtime.checks import as_count, as_real
+from .._runtime.types import Real, RealLike
 from .readable import AbstractField
 from .series import AbstractHistory
-from .timed import at_time
 
 T = TypeVar("T", bound=AbstractField)
 

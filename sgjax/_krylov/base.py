@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Faults, as_scalar, epsilon, settle, working_dtype
-from .._types import Flag, Number, Real, RealLike
-from .vectors import Scalar, Vector
+from .._runtime.checks import Faults, as_scalar, epsilon, settle, working_dtype
+from .._runtime.types import Flag, Number, Real, RealLike, Vector
+from .vectors import Scalar
 
 # The least relative residual that can be relied on, in units of the last place.
 _ROUNDING = 4

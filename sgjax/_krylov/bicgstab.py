@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jaxtyping import Float
 
-from .._checks import as_count
-from .._types import Real, RealLike
+from .._runtime.checks import as_count
+from .._runtime.types import Real, RealLike
 from . import vectors as v
 from .base import AbstractSolver, as_rtol
 from .opaque import opaque

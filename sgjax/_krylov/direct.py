@@ -8,9 +8,9 @@ import jax.flatten_util
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._memory import require_memory
+from .._runtime.memory import require_memory
+from .._runtime.types import Vector
 from .base import AbstractSolver
-from .vectors import Vector
 
 
 def require_dense(unknowns: int, what: str, remedy: str) -> None:

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from .._checks import as_count
-from .._types import Real, RealLike
+from .._runtime.checks import as_count
+from .._runtime.types import Real, RealLike, Vector
 from . import vectors as v
 from .base import AbstractSolver, as_rtol
-from .vectors import Vector
 
 # The default basis holds about this many numbers, within these lengths.
 _BASIS_SIZE, _SHORTEST, _LONGEST = 2**22, 8, 100

@@ -7,8 +7,8 @@ import jax
 import jax.scipy.sparse.linalg
 from jaxtyping import Array, Float
 
-from .._checks import as_count
-from .._types import Real, RealLike
+from .._runtime.checks import as_count
+from .._runtime.types import Real, RealLike
 from .base import AbstractSolver, as_rtol
 
 # When JAX stops early it adds the next Arnoldi vector, times the residual's norm, to

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._checks import one_or_nan
-from .._status import Call, failures
+from .._runtime.checks import one_or_nan
+from .._runtime.status import Call, failures
+from .._runtime.types import Vector
 from . import vectors as v
 from .base import LinearSystem
 from .iterate import Report
 from .tangent_rule import with_tangent_rule
-from .vectors import Vector
 
 _PREFIX = "A derivative of the solution failed. "
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._status import Status
-from .._types import Number
+from .._runtime.status import Status
+from .._runtime.types import Number, Vector
 from . import vectors as v
 from .base import AbstractSolver, Preconditioned, Tolerance, WeightedSystem
-from .vectors import Scalar, Vector
+from .vectors import Scalar
 
 # The reduction that a cycle in float32 can be trusted to deliver.
 _FLOAT32_REDUCTION = 3e-6

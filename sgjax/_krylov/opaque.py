@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from .vectors import Vector
+from .._runtime.types import Vector
 
 
 def opaque(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:

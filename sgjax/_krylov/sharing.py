@@ -10,7 +10,7 @@ import jax.custom_batching
 import jax.extend.core
 from jaxtyping import Array, PyTree
 
-from .vectors import Vector
+from .._runtime.types import Vector
 
 Function = TypeVar("Function", bound=Callable)
 

@@ -8,12 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from .._types import Flag, Number
+from .._runtime.types import Flag, Number, Vector
 
 T = TypeVar("T")
-Vector = PyTree[Array]
 Scalar = Float[Array, ""]
 
 

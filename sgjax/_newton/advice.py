@@ -3,14 +3,14 @@
 import equinox as eqx
 
 from .._basis.fourier_like import FourierLikeBasis
-from .._checks import working_dtype
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations
 from .._preconditioners.constant import AbstractConstantPreconditioner
 from .._preconditioners.default import is_a_default
-from .._status import Call
+from .._runtime.checks import working_dtype
+from .._runtime.status import Call
 from .linear import LinearMethod
 
 

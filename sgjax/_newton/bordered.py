@@ -13,15 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from .._basis.contraction import matmul
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
-from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import AbstractSystem
-from .._status import Status
-from .._types import Real
+from .._runtime.checks import epsilon
+from .._runtime.status import Status
+from .._runtime.types import Real, Vector
 
 
 class Border(NamedTuple):

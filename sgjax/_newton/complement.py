@@ -17,12 +17,12 @@ from .._basis.contraction import inner
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.iterate import Report, verdict
-from .._krylov.vectors import Scalar, Vector
+from .._krylov.vectors import Scalar
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import AbstractSystem
-from .._status import Status
-from .._types import Flag, Number, Real
+from .._runtime.status import Status
+from .._runtime.types import Flag, Number, Real, Vector
 
 _MOST_ITERATIONS = 2000
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._basis.contraction import inner
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
-from .._krylov.vectors import Scalar, Vector
+from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.mass import Mass, MassTerm
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
-from .._types import Number
+from .._runtime.checks import epsilon
+from .._runtime.types import Number, Vector
 from .bordered import border_at, eliminate
 from .complement import Complement
 from .linear import LinearMethod

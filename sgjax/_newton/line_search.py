@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 from .._basis.contraction import inner
 from .._krylov import vectors as v
-from .._krylov.vectors import Scalar, Vector
+from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
-from .._types import Real
+from .._runtime.types import Real, Vector
 from .direction import Direction
 from .progress import residual_norm
 

@@ -12,13 +12,13 @@ from .._krylov.base import AbstractSolver, Tolerance
 from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.sharing import Closure, shared
-from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.systems import AbstractSystem, SaddleSystem
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.reduced.inverse import inverse_of
 from .._preconditioners.sg import SGPreconditioner
-from .._status import Status
+from .._runtime.status import Status
+from .._runtime.types import Vector
 from .bordered import BorderedSystem, bordered_jacobian
 from .complement import ContactSystem, has_state_bounds
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.iterate import Report, verdict
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, Unknowns
-from .._status import Status
-from .._types import Flag
+from .._runtime.checks import epsilon
+from .._runtime.status import Status
+from .._runtime.types import Flag
 from .complement import has_state_bounds
 from .direction import Direction, newton_direction
 from .line_search import search

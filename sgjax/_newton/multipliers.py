@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from .._basis.contraction import matmul
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._operators.constraints.base import AbstractConstraints
-from .._types import Real
+from .._runtime.checks import epsilon
+from .._runtime.types import Real
 from .bordered import on_active
 
 # Multipliers grow by at most this factor a step, so the fields can keep up with them.

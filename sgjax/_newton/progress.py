@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
+from .._runtime.checks import epsilon
 
 
 def residual_norm(equations: AbstractEquations, residual: Unknowns) -> Scalar:

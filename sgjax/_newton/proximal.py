@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._basis.contraction import inner
-from .._checks import epsilon
 from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
-from .._types import Real
+from .._runtime.checks import epsilon
+from .._runtime.types import Real
 from .complement import Complement, Move
 
 # A unit multiplier moves a smooth value by about one.

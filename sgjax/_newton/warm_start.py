@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from .._krylov.base import Tolerance
-from .._krylov.vectors import Vector
 from .._operators.equations import AbstractEquations
+from .._runtime.types import Vector
 
 
 def without_offset(

@@ -12,12 +12,12 @@ from .._basis.contraction import inner
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
-from .._checks import epsilon
+from .._runtime.checks import epsilon
+from .._runtime.types import Real
 from .._sampling.faces import SampledFace
 from .._sampling.holes import SampledWall
 from .._sampling.pde import SampledPDE
 from .._sampling.pullback import plus_isotropic
-from .._types import Real
 from .cdr_operator import CDROperator
 from .held import held_faces
 from .lamination import Coefficients, laminated

@@ -13,11 +13,11 @@ from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace
-from .._checks import Faults
+from .._grids.sampler import make_sampler
 from .._problem.cdr import CDR
+from .._runtime.checks import Faults
+from .._runtime.types import Number, Real
 from .._sampling.pde import pde_features, sample_pde
-from .._sampling.sampler import make_sampler
-from .._types import Number, Real
 from .held import HeldFaces
 from .lamination import Components
 from .mass import MassTerm

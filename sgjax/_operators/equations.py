@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner
+from .._grids.sampler import Samples
+from .._runtime.types import Number, Real, Vector
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .._sampling.sampler import Samples
-from .._types import Number, Real
 from .constraints.base import AbstractConstraints
 from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
@@ -19,7 +19,7 @@ from .controls.law import AbstractControlLaw, assemble_control_law
 from .controls.patch import Multipliers
 from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
-from .systems import AbstractSystem, ForwardSystem, SaddleSystem, Vector
+from .systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .tracking import AbstractTracking, assemble_tracking
 from .weight import Weight, forward_weight, saddle_weight
 

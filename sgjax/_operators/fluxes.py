@@ -17,11 +17,11 @@ from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, from_blocks
 from .._basis.space import AbstractSpace
+from .._grids.sampler import Samples
+from .._runtime.types import Number, Real
 from .._sampling.faces import SampledFace
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .._sampling.sampler import Samples
-from .._types import Number, Real
 from .controls.law import PointwiseControl, assemble_control_law
 from .lift import extend, pinned_unknowns
 from .quadrature import GridQuadrature

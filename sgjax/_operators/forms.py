@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._basis.contraction import Volume
 from .._basis.matrix import squared
-from .._types import Real
+from .._runtime.types import Real
 from .cdr_operator import CDROperator
 from .mass import MassTerm
 from .quadrature import AbstractQuadrature, GridQuadrature

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from .._basis.contraction import Layout, Volume, matmul
 from .._basis.matrix import Matrix, dense
 from .._basis.space import AbstractSpace
+from .._runtime.types import Face, Real
 from .._sampling.pde import SampledPDE
-from .._types import Face, Real
 
 
 class HeldFaces(eqx.Module):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from .._basis.matrix import selection
 from .._basis.rules import ElementRule
-from .._sampling.grid import Grid
-from .._types import Number, Real
+from .._grids.grid import Grid
+from .._runtime.types import Number, Real
 
 Components: TypeAlias = tuple[Real, ...]
 

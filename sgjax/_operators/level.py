@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Volume, inner, safe_norm
-from .._checks import epsilon
+from .._grids.sampler import Samples
+from .._runtime.checks import epsilon
+from .._runtime.types import Real
 from .._sampling.pde import SampledPDE
-from .._sampling.sampler import Samples
-from .._types import Real
 from .assembly import anchoring_rate, assemble_operator
 from .cdr_operator import CDROperator
 from .forms import reaction_forms

@@ -8,10 +8,10 @@ from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import Blocks, Matrix, array_module, from_blocks, selection
 from .._basis.space import AbstractSpace, NodalSpace
+from .._grids.grid import lobatto_grid
+from .._runtime.types import Number, Real
 from .._sampling.faces import SampledFace
-from .._sampling.grid import lobatto_grid
 from .._sampling.pde import SampledPDE
-from .._types import Number, Real
 from .quadrature import GridQuadrature
 
 

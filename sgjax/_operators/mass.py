@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._types import Real
+from .._runtime.types import Real
 from .quadrature import AbstractCoupling, AbstractQuadrature
 
 

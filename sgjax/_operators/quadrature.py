@@ -15,8 +15,8 @@ from .._basis.contraction import Volume
 from .._basis.matrix import Matrix, as_dtype, dense, scale_rows
 from .._basis.rules import AbstractRule, Rule
 from .._basis.space import AbstractSpace
-from .._sampling.grid import Grid
-from .._types import Real
+from .._grids.grid import Grid
+from .._runtime.types import Real
 
 T = TypeVar("T")
 Matrices = tuple[Matrix, ...]

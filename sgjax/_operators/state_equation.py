@@ -6,12 +6,12 @@ import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
-from .._fields.charts import AbstractChart
-from .._fields.datum import map_over_grid
+from .._data.charts import AbstractChart
+from .._data.datum import map_over_grid
+from .._grids.sampler import Samples
+from .._runtime.types import Real
 from .._sampling.pde import SampledPDE
-from .._sampling.sampler import Samples
-from .._sampling.tracing import FrozenFunction
-from .._types import Real
+from .._tracing.frozen import FrozenFunction
 from .assembly import anchoring_rate, assemble_operator, with_pins
 from .cdr_operator import CDROperator
 from .lift import dirichlet_lift, dirichlet_offset, pinned_lift

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._types import Number, Real
+from .._runtime.types import Number, Real, Vector
 from .cdr_operator import CDROperator
 from .mass import Mass
-from .weight import Vector, Weight, forward_weight, least_diffusion
+from .weight import Weight, forward_weight, least_diffusion
 
 
 class AbstractSystem(eqx.Module):

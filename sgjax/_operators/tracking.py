@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
+from .._runtime.types import Real
 from .._sampling.pde import SampledPDE, SampledPoints
 from .._sampling.problem import SampledFaceTracking, SampledTracking
-from .._types import Real
 from .mass import Mass, MassTerm
 from .quadrature import AbstractCoupling, GridQuadrature, PointQuadrature
 from .state_equation import StateEquation

@@ -8,19 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner
 from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
 from .._basis.space import ModalSpace, NodalSpace
-from .._checks import epsilon
-from .._types import Number, Real
+from .._runtime.checks import epsilon
+from .._runtime.types import Number, Real, Vector
 from .cdr_operator import CDROperator
 from .forms import diagonal_size, diffusion_forms, mass_forms, reaction_forms
 from .mass import Mass
-
-Vector = PyTree[Volume]
 
 # The error of a nodal value and of its product, in units of the last place.
 _ROUNDINGS = 2

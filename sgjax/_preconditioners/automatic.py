@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._checks import is_known, settle
-from .._fields.box import Box
+from .._data.box import Box
+from .._grids.sampler import Samples
 from .._operators.systems import AbstractSystem, SaddleSystem
+from .._runtime.checks import is_known, settle
+from .._runtime.types import Number, Real
 from .._sampling.pde import SampledPDE, SampledPoints
 from .._sampling.problem import SampledFaceTracking, SampledProblem
-from .._sampling.sampler import Samples
-from .._types import Number, Real
 from .base import AbstractPreconditioner
 from .profile import ProfilePreconditioner
 from .robust.medium import steepest_step

@@ -6,8 +6,9 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 
-from .._checks import Faults
-from .._operators.systems import AbstractSystem, Vector
+from .._operators.systems import AbstractSystem
+from .._runtime.checks import Faults
+from .._runtime.types import Vector
 
 Inverse = Callable[[Vector], Vector]
 

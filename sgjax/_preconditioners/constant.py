@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._checks import Faults, as_real, as_scalar, not_finite, not_positive
 from .._operators.systems import AbstractSystem
-from .._types import Real, RealLike
+from .._runtime.checks import Faults, as_real, as_scalar, not_finite, not_positive
+from .._runtime.types import Real, RealLike
 from .base import AbstractPreconditioner
 
 

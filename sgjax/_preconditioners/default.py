@@ -2,7 +2,7 @@
 
 import math
 
-from .._sampling.mesh import peek
+from .._grids.mesh import peek
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .automatic import Either, choose_preconditioner

@@ -13,7 +13,7 @@ from .._basis.contraction import matmul
 from .._basis.matrix import dense
 from .._operators.cdr_operator import CDROperator
 from .._operators.forms import diffusion_forms, mass_forms
-from .._types import Real
+from .._runtime.types import Real
 from .base import AbstractPreconditioner
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import numpy as np
 
-from .._fields.datum import Datum, as_datum
+from .._data.datum import Datum, as_datum
 
 # Face 2i is the lower end of axis i, and face 2i + 1 its upper end.
 FACES = ("left", "right", "bottom", "top", "back", "front")

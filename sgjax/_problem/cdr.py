@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 
-from .._checks import is_zero, settle
-from .._fields.box import Box, require_box
-from .._fields.datum import Datum, StoredDatum, as_datum, as_function
+from .._data.box import Box, require_box
+from .._data.datum import Datum, StoredDatum, as_datum, as_function
+from .._runtime.checks import is_zero, settle
 from .boundary import Boundary, Dirichlet, Neumann, by_face
 from .geometry import (
     AbstractGeometry,

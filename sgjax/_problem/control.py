@@ -6,7 +6,9 @@ from typing import Any, TypeAlias, cast
 import equinox as eqx
 from jaxtyping import Float
 
-from .._checks import (
+from .._data.box import Box, Region, as_boxes, is_region
+from .._data.datum import Datum, StoredDatum, as_datum
+from .._runtime.checks import (
     Faults,
     as_real,
     as_scalar,
@@ -15,9 +17,7 @@ from .._checks import (
     not_positive,
     settle,
 )
-from .._fields.box import Box, Region, checked_region, is_region, require_box
-from .._fields.datum import Datum, StoredDatum, as_datum
-from .._types import Real, RealLike
+from .._runtime.types import Real, RealLike
 from .cdr import CDR
 from .evolution import Evolution
 from .integral import Integral
@@ -43,19 +43,6 @@ class Sensors(eqx.Module):
         self.points = as_real(points, "points")
         if self.points.size == 0:
             raise ValueError("`points` is empty; give at least one sensor.")
-
-
-def as_boxes(region: Region, name: str, domain: Box, faults: Faults) -> tuple[Box, ...]:
-    """A region as a tuple of checked boxes."""
-    boxes = tuple(region) if isinstance(region, Sequence) else (region,)
-    if not boxes:
-        raise ValueError(
-            f"`{name}` is empty; give a box, or None for the whole domain."
-        )
-    for box in boxes:
-        require_box(box, name)
-        checked_region(box, domain, name, faults)
-    return boxes
 
 
 def _as_region(region: Region, name: str, domain: Box) -> Box | tuple[Box, ...]:

@@ -5,11 +5,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Faults, as_scalar, not_positive
-from .._fields.box import Box
-from .._fields.datum import Datum, StoredDatum, as_datum
-from .._fields.timed import is_timed
-from .._types import Real, RealLike
+from .._data.box import Box
+from .._data.datum import Datum, StoredDatum, as_datum
+from .._data.timed import is_timed
+from .._runtime.checks import Faults, as_scalar, not_positive
+from .._runtime.types import Real, RealLike
 from .boundary import Periodic
 from .cdr import CDR
 from .summary import summarise

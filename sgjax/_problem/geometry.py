@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import equinox as eqx
 
-from .._checks import Faults
-from .._fields.box import Box, checked_region
-from .._fields.datum import as_function
+from .._data.box import Box, checked_region
+from .._data.datum import as_function
+from .._runtime.checks import Faults
 from .boundary import AbstractBoundaryCondition, Periodic
 
 Hole: TypeAlias = tuple[Box, AbstractBoundaryCondition]

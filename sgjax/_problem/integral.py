@@ -5,9 +5,9 @@ from typing import Literal
 import equinox as eqx
 import numpy as np
 
-from .._checks import Faults, as_scalar, settle
-from .._fields.datum import Datum, as_datum
-from .._types import Real, RealLike
+from .._data.datum import Datum, as_datum
+from .._runtime.checks import Faults, as_scalar, settle
+from .._runtime.types import Real, RealLike
 
 
 class Integral(eqx.Module):

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import equinox as eqx
 
-from .._fields.box import Box, Region, is_region
-from .._fields.datum import Datum, StoredDatum, as_datum
+from .._data.box import Box, Region, is_region
+from .._data.datum import Datum, StoredDatum, as_datum
 from .boundary import face_index
 
 

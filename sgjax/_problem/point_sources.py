@@ -2,11 +2,11 @@
 
 from jaxtyping import Float
 
-from .._checks import as_real
-from .._fields.box import as_points
-from .._fields.datum import AbstractCompoundDatum, Datum, StoredDatum, as_datum
-from .._fields.timed import AbstractTimed
-from .._types import Real, RealLike
+from .._data.box import as_points
+from .._data.datum import AbstractCompoundDatum, Datum, StoredDatum, as_datum
+from .._data.timed import AbstractTimed
+from .._runtime.checks import as_real
+from .._runtime.types import Real, RealLike
 
 
 class PointSources(AbstractCompoundDatum):

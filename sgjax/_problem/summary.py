@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._checks import is_known
+from .._runtime.checks import is_known
 
 _MOST_NUMBERS_SHOWN = 9
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import safe_norm
-from .._fields.box import unpin
-from .._fields.timed import at_time
+from .._data.box import unpin
+from .._data.timed import at_time
 from .._fields.trajectory import Trajectory, steady_form
-from .._sampling.grid import Detail, fit_grid
-from .._sampling.mesh import Mesh
-from .._solution import AbstractSolution, assess
-from .._types import Real
+from .._grids.grid import Detail, fit_grid
+from .._grids.mesh import Mesh
+from .._results.solution import AbstractSolution, assess
+from .._runtime.types import Real
 
 
 @jax.jit

@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float
 from .._basis import legendre
 from .._basis.elements import Degree, Elements, as_degree, as_elements
 from .._basis.pattern import Pattern
-from .._fields.box import to_physical
+from .._data.box import to_physical
 from .._fields.field import Field
 from .._fields.trajectory import Trajectory, steady_form
-from .._sampling.mesh import deepest_grading
-from .._solution import AbstractSolution, assess
-from .._types import PerAxis
+from .._grids.mesh import deepest_grading
+from .._results.solution import AbstractSolution, assess
+from .._runtime.types import PerAxis
 from .schedule import Schedule
 
 _GROWTH = 1.5

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from .._basis.elements import Degree
-from .._checks import as_count, as_scalar, epsilon
 from .._fields.trajectory import steady_form
-from .._options import require_type
+from .._pipeline.options import require_type
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
-from .._sampling.resolution import ResolutionWarning
-from .._solution import AbstractSolution, Simulation, Solution
-from .._status import ConvergenceError, Status
-from .._transient.failure import TimedResult
+from .._resolution.troubles import ResolutionWarning
+from .._results.failure import TimedResult
+from .._results.solution import AbstractSolution, Simulation, Solution
+from .._runtime.checks import as_count, as_scalar, epsilon
+from .._runtime.status import ConvergenceError, Status
 from .comparison import error_by_comparison
 from .growth import Grower, Plan
 from .search import Search, require_known

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._basis.elements import Elements
 from .._basis.pattern import GRADING_RATIO
-from .._checks import Faults
 from .._problem.evolution import Evolution
+from .._resolution.breaks import find_breaks
+from .._resolution.survey import Survey
+from .._runtime.checks import Faults
 from .._sampling.evolution import Time, make_time_axis
-from .breaks import find_breaks
-from .survey import Survey
 
 _FIRST_DEGREE, _HIGHEST_DEGREE = 8, 16
 # What a thinner layer at a corner takes off an error, and what two more degrees do.

@@ -9,30 +9,30 @@ import numpy as np
 from .._basis.contraction import Layout
 from .._basis.elements import Elements
 from .._basis.pattern import Pattern
-from .._checks import Faults, epsilon, is_known
-from .._fields.datum import Datum, as_datum
-from .._fields.timed import at_time
+from .._data.datum import Datum, as_datum
+from .._data.timed import at_time
+from .._grids.mesh import make_mesh
+from .._grids.sampler import make_sampler
 from .._krylov.gmres import GMRES
-from .._options import default_solver
+from .._pipeline.options import default_solver
+from .._pipeline.solve import simulate, solve
 from .._preconditioners.robust.two_level import RobustPreconditioner
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem, Sensors
 from .._problem.evolution import Evolution, checked_duration
 from .._problem.places import Actuators, Faces
+from .._resolution.breaks import find_breaks
+from .._resolution.survey import Survey, surveys
+from .._resolution.time_resolution import probes
+from .._results.solution import AbstractSolution
+from .._runtime.checks import Faults, epsilon, is_known
 from .._sampling.evolution import evolution_features, evolution_of
 from .._sampling.instants import instant_of
-from .._sampling.mesh import make_mesh
 from .._sampling.pde import pde_features, sample_pde
 from .._sampling.problem import problem_features, sample_problem
-from .._sampling.sampler import make_sampler
-from .._sampling.time_resolution import probes
-from .._solution import AbstractSolution
-from .._solve import simulate, solve
 from .._transient.options import LongCycles, marches
-from .breaks import find_breaks
 from .growth import Plan
 from .schedule import Schedule
-from .survey import Survey, surveys
 
 # By dimension, how many sensors are worth a cut each.
 _MOST_SENSORS = {1: 400, 2: 6, 3: 2}

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Faults, as_real, settle
-from .._fields.box import is_region
-from .._fields.datum import Datum, knots
-from .._fields.timed import is_timed, steady_error
-from .._problem.control import ControlProblem, as_boxes, checked_sparsity
+from .._data.box import as_boxes, is_region
+from .._data.datum import Datum, knots
+from .._data.timed import is_timed, steady_error
+from .._grids.grid import Grid
+from .._grids.sampler import Request, Sampler, Samples, check_values
+from .._problem.control import ControlProblem, checked_sparsity
 from .._problem.places import Actuators, Faces, Shape, places_of
-from .._types import Face, Real
-from .grid import Grid
-from .sampler import Request, Sampler, Samples, check_values
+from .._runtime.checks import Faults, as_real, settle
+from .._runtime.types import Face, Real
 
 # For each integral constraint, its weight if it is on the control.
 Weights = tuple[Real | None, ...]

@@ -1,41 +1,26 @@
 """A PDE's geometry and holes, checked, and the density that they give a grid."""
 
-import dataclasses
-import functools
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._basis.contraction import Layout, Volume
-from .._checks import Faults, as_real, epsilon, settle
-from .._fields.box import Box
-from .._fields.charts import AbstractChart, Deformed, Revolved
-from .._fields.datum import Axes, map_over_grid
-from .._fields.domain import Domain
+from .._basis.contraction import Layout
+from .._data.box import Box
+from .._data.charts import Deformed, Revolved
+from .._data.datum import map_over_grid
+from .._data.domain import Domain
+from .._data.freezing import freeze_to_store
+from .._grids.density import probe_axes
 from .._problem.boundary import Dirichlet, Periodic, by_face, periodic_axes
 from .._problem.cdr import CDR
 from .._problem.geometry import Axisymmetric, Mapped
-from .._types import Number, Real
-from .freezing import freeze_to_store
-from .grid import Grid, Masks, union
-
-# By dimension: the points of an axis at which a map is checked and measured.
-_PROBES = {1: 257, 2: 65, 3: 25}
-
-
-def _probes(box: Box) -> Axes:
-    fractions = np.linspace(0, 1, _PROBES[box.dim])
-    return [
-        box.lower[i] * (1 - fractions) + box.upper[i] * fractions
-        for i in range(box.dim)
-    ]
+from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.types import Real
 
 
 @jax.jit
 def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
     """Whether it folds, and whether it leaves a periodic axis open."""
-    chart, axes = jax.lax.stop_gradient((chart, _probes(box)))
+    chart, axes = jax.lax.stop_gradient((chart, probe_axes(box)))
     images, is_open = map_over_grid(chart.position, axes, Layout()), jnp.array(False)
     for i in chart.periodic:
         shifts = (images.take(-1, i) - images.take(0, i)).reshape(-1, box.dim)
@@ -97,30 +82,3 @@ def domain_of(pde: CDR, faults: Faults) -> Domain | None:
         lambda x: as_real(x, "holes"), tuple(box for box, _ in pde.holes)
     )
     return Domain(chart, holes) if chart or holes else None
-
-
-@jax.jit
-def typical_density(chart: AbstractChart, box: Box) -> Real:
-    chart, axes = jax.lax.stop_gradient((chart, _probes(box)))
-    return abs(map_over_grid(chart.density, axes, Layout())).mean()
-
-
-@jax.jit
-def _density(chart: AbstractChart | None, grid: Grid, box: Box) -> Volume:
-    density, normal = jnp.ones(()), grid.face and grid.face[0]
-    if chart is not None:
-        measure = functools.partial(chart.measure, normal=normal)
-        density = map_over_grid(measure, grid.axes(box), grid.layout)
-    return (
-        jnp.where(union(grid.holes, grid.layout), 0, density) if grid.holes else density
-    )
-
-
-def with_density(
-    grid: Grid, masks: Masks, domain: Domain, box: Box, unit: Number
-) -> Grid:
-    """A grid that is cut at the holes, with its density in that unit."""
-    if domain.chart is None and not domain.holes:
-        return grid
-    grid = dataclasses.replace(grid, holes=tuple(masks[id(h)] for h in domain.holes))
-    return dataclasses.replace(grid, density=_density(domain.chart, grid, box) / unit)

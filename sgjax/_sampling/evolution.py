@@ -6,20 +6,20 @@ import numpy as np
 
 from .._basis.elements import Elements, as_elements
 from .._basis.time_axis import TimeAxis
-from .._checks import Faults, as_count, settle
-from .._fields.box import Box, to_physical
-from .._fields.datum import Datum, as_datum
-from .._fields.timed import at_time
+from .._data.box import Box, to_physical
+from .._data.datum import Datum, as_datum
+from .._data.timed import at_time
+from .._grids.mesh import Features, make_mesh
+from .._grids.sampler import Request, Sampler, Samples
 from .._problem.boundary import Periodic
 from .._problem.control import ControlProblem
 from .._problem.evolution import NOT_POSITIVE_CAPACITY, Evolution, checked_duration
-from .._types import Real, Record
+from .._runtime.checks import Faults, as_count, settle
+from .._runtime.types import Real, Record
 from .instants import instant_of
-from .mesh import Features, make_mesh
 from .pde import pde_features
 from .problem import SampledTracking, problem_features, weighted_tracking
 from .pullback import outside_holes, weighted
-from .sampler import Request, Sampler, Samples
 
 Time: TypeAlias = int | Elements
 

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from .._basis.contraction import Layout
-from .._checks import epsilon, is_zero
-from .._fields.datum import Datum, StoredDatum, as_datum
+from .._data.datum import Datum, StoredDatum, as_datum
+from .._grids.mesh import peek
+from .._grids.sampler import Request, Sampler, Samples
 from .._problem.boundary import FACES, Dirichlet, Periodic, Robin, by_face
 from .._problem.cdr import CDR
-from .._types import Face, Real, Record
-from .mesh import peek
+from .._resolution.troubles import Trouble
+from .._runtime.checks import epsilon, is_zero
+from .._runtime.types import Face, Real, Record
 from .pullback import weighted
-from .resolution import Trouble
-from .sampler import Request, Sampler, Samples
 
 # How many times stiffer than its end nodes a held face is.
 _HOLDING = 30

@@ -7,15 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
-from .._checks import epsilon, settle
-from .._fields.piecewise import Piecewise
+from .._data.piecewise import Piecewise
+from .._grids.grid import Grid, union
+from .._grids.sampler import Request, Sampler, Samples
 from .._problem.boundary import Dirichlet, Robin
 from .._problem.cdr import CDR
-from .._types import Real
+from .._runtime.checks import epsilon, settle
+from .._runtime.types import Real
 from .faces import unless_zero
-from .grid import Grid, union
 from .pullback import weighted
-from .sampler import Request, Sampler, Samples
 
 
 class SampledPins(eqx.Module):

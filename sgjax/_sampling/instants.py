@@ -10,15 +10,15 @@ import jax.numpy as jnp
 
 from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
-from .._checks import Faults, as_real, settle
-from .._fields.box import as_points
-from .._fields.timed import AbstractTimed, at_time, is_timed
+from .._data.box import as_points
+from .._data.timed import AbstractTimed, at_time, is_timed
+from .._grids.sampler import Sampler, Samples
 from .._problem.control import ControlProblem, Sensors
 from .._problem.evolution import steady_part
 from .._problem.places import Actuators
 from .._problem.point_sources import PointSources
-from .._types import Real
-from .sampler import Sampler, Samples
+from .._runtime.checks import Faults, as_real, settle
+from .._runtime.types import Real
 
 T = TypeVar("T")
 S = TypeVar("S")

@@ -14,24 +14,24 @@ from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import scale_rows, selection
 from .._basis.rules import ElementRule
-from .._checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
-from .._fields.box import Box, contains, to_reference
-from .._fields.charts import AbstractChart
-from .._fields.datum import Datum, all_of, as_datum
-from .._fields.timed import is_timed, steady_error
+from .._data.box import Box, contains, to_reference
+from .._data.charts import AbstractChart
+from .._data.datum import Datum, all_of, as_datum
+from .._data.timed import is_timed, steady_error
+from .._grids.grid import Grid
+from .._grids.mesh import Features
+from .._grids.sampler import Request, Sampler, Samples, check_values
 from .._problem.boundary import Robin, by_face
 from .._problem.cdr import CDR
 from .._problem.geometry import Axisymmetric
 from .._problem.point_sources import PointSources
-from .._types import Face, Flag, Real, RealLike, Record
+from .._runtime.checks import Faults, as_real, as_scalar, epsilon, is_zero, settle
+from .._runtime.types import Face, Flag, Real, RealLike, Record
+from .._tracing.frozen import FrozenFunction
 from .domain import domain_of
 from .faces import SampledFace, sample_faces, unless_zero
-from .grid import Grid
 from .holes import SampledPins, SampledWall, sample_pins, sample_walls
-from .mesh import Features
 from .pullback import pulled_back, weighted
-from .sampler import Request, Sampler, Samples, check_values
-from .tracing import FrozenFunction
 
 
 class SampledNonlinearity(eqx.Module):

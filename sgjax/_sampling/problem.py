@@ -3,27 +3,22 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._checks import Faults
-from .._fields.box import Box, as_points, contains, is_region
-from .._fields.boxed import at_points
-from .._fields.datum import Constant, Datum, as_datum
-from .._problem.control import (
-    ControlProblem,
-    Sensors,
-    as_boxes,
-    checked_rho,
-)
+from .._data.box import Box, as_boxes, as_points, contains, is_region
+from .._data.boxed import at_points
+from .._data.datum import Constant, Datum, as_datum
+from .._data.freezing import freeze
+from .._grids.grid import Grid
+from .._grids.mesh import Features
+from .._grids.sampler import Request, Sampler, Samples, check_values
+from .._problem.control import ControlProblem, Sensors, checked_rho
 from .._problem.evolution import steady_part
 from .._problem.integral import checked_limits
 from .._problem.places import Faces, places_of
-from .._types import Real, Record
+from .._runtime.checks import Faults
+from .._runtime.types import Real, Record
 from .actuation import SampledActuation, controlled_faces, sample_actuation
-from .freezing import freeze
-from .grid import Grid
-from .mesh import Features
 from .pde import SampledPDE, SampledPoints, pde_features, sample_pde
 from .pullback import weighted
-from .sampler import Request, Sampler, Samples, check_values
 from .state_bounds import SampledStateBounds, sample_state_bounds
 
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
-from .._checks import epsilon, is_zero, settle
-from .._fields.charts import AbstractChart
-from .._fields.datum import Axes, map_over_grid
-from .._types import Real
-from .grid import Grid
-from .sampler import Sampler, Samples
+from .._data.charts import AbstractChart
+from .._data.datum import Axes, map_over_grid
+from .._grids.grid import Grid
+from .._grids.sampler import Sampler, Samples
+from .._runtime.checks import epsilon, is_zero, settle
+from .._runtime.types import Real
 
 
 def _ghost_ratio() -> float:

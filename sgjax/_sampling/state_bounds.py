@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Layout
-from .._checks import epsilon, settle
-from .._fields.datum import Datum
-from .._fields.piecewise import Piecewise
+from .._data.datum import Datum
+from .._data.piecewise import Piecewise
+from .._grids.sampler import Request, Sampler
 from .._problem.boundary import FACES, by_face
 from .._problem.control import ControlProblem
 from .._problem.evolution import steady_part
-from .._types import Real
+from .._runtime.checks import epsilon, settle
+from .._runtime.types import Real
 from .actuation import check_order
 from .pde import SampledPDE
-from .sampler import Request, Sampler
 
 
 class SampledStateBounds(eqx.Module):

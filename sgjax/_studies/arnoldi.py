@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._basis.contraction import matmul, safe_norm
-from .._checks import epsilon
+from .._runtime.checks import epsilon
 
 
 def _orthogonalise(x: Array, basis: Array) -> tuple[Array, Array]:

@@ -7,14 +7,14 @@ from jaxtyping import Array, Float
 
 from .._basis.contraction import matmul, safe_norm
 from .._basis.elements import Degree
-from .._checks import Faults, as_count, epsilon
-from .._discretize import DiscreteSystem, assemble, sample_for_study
-from .._memory import require_memory
-from .._options import checked_preconditioner
+from .._pipeline.options import checked_preconditioner
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._problem.control import ControlProblem
+from .._runtime.checks import Faults, as_count, epsilon
+from .._runtime.memory import require_memory
 from .arnoldi import hessenberg
+from .discretize import DiscreteSystem, assemble, sample_for_study
 
 
 def set_up(

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._basis.elements import Degree
-from .._checks import as_count
-from .._discretize import DiscreteSystem
 from .._krylov.direct import dense_matrix, require_dense
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
+from .._runtime.checks import as_count
 from .arnoldi import hessenberg, random_vector
+from .discretize import DiscreteSystem
 from .history import require_basis, set_up
 
 _LARGEST_DENSE = 2000

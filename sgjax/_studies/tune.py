@@ -13,11 +13,11 @@ import tqdm
 from jaxtyping import Array, Float, PyTree
 
 from .._basis.elements import Degree
-from .._checks import Faults, as_count, is_known
-from .._discretize import DiscreteSystem
 from .._krylov.fgmres import FGMRES
 from .._preconditioners.base import AbstractPreconditioner
 from .._problem.control import ControlProblem
+from .._runtime.checks import Faults, as_count, is_known
+from .discretize import DiscreteSystem
 from .history import history_of, require_basis, set_up
 
 # Iterations that are differentiated through beyond those that the start needs.

@@ -5,7 +5,14 @@ import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.instants import Instants
-from .._compiled import (
+from .._krylov import vectors as v
+from .._operators.controls.patch import Patch
+from .._operators.equations import Unknowns
+from .._operators.time.couplings import AtEachNode
+from .._operators.time.equations import EvolutionEquations, HorizonEquations, scale_of
+from .._operators.time.state import EvolutionEquation
+from .._operators.weight import forward_weight, typical_control
+from .._pipeline.compiled import (
     Optimum,
     Outcome,
     PatchResult,
@@ -14,17 +21,10 @@ from .._compiled import (
     find_root,
     optimal_value,
 )
-from .._krylov import vectors as v
-from .._operators.controls.patch import Patch
-from .._operators.equations import Unknowns
-from .._operators.time.couplings import AtEachNode
-from .._operators.time.equations import EvolutionEquations, HorizonEquations, scale_of
-from .._operators.time.state import EvolutionEquation
-from .._operators.weight import forward_weight, typical_control
-from .._programs import program
+from .._runtime.programs import program
+from .._runtime.types import Real
 from .._sampling.evolution import Horizon
 from .._sampling.problem import SampledProblem, SampledTracking
-from .._types import Real
 from .march import Forward, March, course_of
 
 

@@ -5,24 +5,24 @@ import numpy as np
 
 from .._basis.contraction import Volume
 from .._basis.elements import Elements
-from .._checks import is_known
-from .._fields.datum import Datum, as_datum
+from .._data.datum import Datum, as_datum
+from .._fields.fitting import guess_coefficients
 from .._fields.trajectory import Trajectory
+from .._grids.mesh import peek
+from .._grids.sampler import Sampler, Samples
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
+from .._resolution.time_resolution import inspect_in_time
+from .._results.failure import BLOW_UPS
+from .._results.solution import AbstractSolution, Simulation, Solution
+from .._runtime.checks import is_known
+from .._runtime.status import ConvergenceError
 from .._sampling.evolution import sample_horizon, sample_terminal
-from .._sampling.fitting import guess_coefficients
 from .._sampling.instants import sample_instants
-from .._sampling.mesh import peek
 from .._sampling.pde import SampledPDE, has_no_level, sample_control, sample_pde
 from .._sampling.problem import sample_problem
-from .._sampling.sampler import Sampler, Samples
-from .._sampling.time_resolution import inspect_in_time
-from .._solution import AbstractSolution, Simulation, Solution
-from .._status import ConvergenceError
 from .at_once import cycle, optimise
-from .failure import BLOW_UPS
 from .march import march
 from .options import Options, Setup
 from .packaging import package_simulation, package_solution

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from .._basis.contraction import Volume, inner
 from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
-from .._checks import one_or_nan
-from .._compiled import Outcome, Settings, find_root
+from .._grids.sampler import Samples
 from .._krylov import vectors as v
 from .._krylov.iterate import Report
 from .._newton.linear import LinearMethod
@@ -20,13 +19,14 @@ from .._operators.time.equations import EvolutionEquations, scale_of
 from .._operators.time.operator import EvolutionOperator
 from .._operators.time.state import Course, EvolutionEquation, Start, assemble_course
 from .._operators.weight import forward_weight
+from .._pipeline.compiled import Outcome, Settings, find_root
 from .._preconditioners.time.two_level import TwoLevelInTime
-from .._programs import program
+from .._runtime.checks import one_or_nan
+from .._runtime.programs import program
+from .._runtime.status import Status
+from .._runtime.types import Real
 from .._sampling.evolution import Horizon
 from .._sampling.pde import SampledPDE
-from .._sampling.sampler import Samples
-from .._status import Status
-from .._types import Real
 
 # The PDE and the control, at each node.
 Forward = Instants[tuple[SampledPDE, Samples | None]]

@@ -6,19 +6,20 @@ from typing import NamedTuple
 
 from .._basis.elements import Degree, Elements
 from .._basis.time_axis import TimeAxis
-from .._checks import Faults
-from .._compiled import Settings
-from .._fields.datum import Datum
+from .._data.datum import Datum
+from .._grids.sampler import Sampler
 from .._krylov.base import AbstractSolver
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
-from .._memory import require_memory
-from .._options import checked_preconditioner, make_settings, sampler_for
+from .._pipeline.compiled import Settings
+from .._pipeline.options import checked_preconditioner, make_settings, sampler_for
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._preconditioners.time.choice import preconditioner_in_time
 from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
+from .._runtime.checks import Faults
+from .._runtime.memory import require_memory
 from .._sampling.evolution import (
     Horizon,
     Time,
@@ -28,7 +29,6 @@ from .._sampling.evolution import (
 )
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .._sampling.sampler import Sampler
 
 # Arrays over space and time for each field, beside the solver's: loads and factors.
 _OTHER_VOLUMES = 20

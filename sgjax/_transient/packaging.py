@@ -10,24 +10,24 @@ import jax.numpy as jnp
 from .._basis.contraction import Volume
 from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
-from .._checks import settle
-from .._compiled import Optimum
-from .._controls import package_control, solved_field, stored
 from .._fields.readable import AbstractField
 from .._fields.series import Amplitudes, Interpolant
 from .._fields.trajectory import Trajectory
 from .._operators.fluxes import optimal_fluxes, simulation_fluxes
 from .._operators.time.capacity import Storage
-from .._packaging import appraised, common_parts
+from .._pipeline.compiled import Optimum
+from .._pipeline.packaging import appraised, common_parts
 from .._problem.control import ControlProblem
 from .._problem.places import Actuators
+from .._resolution.layers import layer_troubles
+from .._results.controls import package_control, solved_field, stored
+from .._results.failure import TimedResult, unless_failed
+from .._results.solution import Simulation, Solution
+from .._runtime.checks import settle
+from .._runtime.types import Real
 from .._sampling.evolution import Horizon
-from .._sampling.layers import layer_troubles
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .._solution import Simulation, Solution
-from .._types import Real
-from .failure import TimedResult, unless_failed
 from .march import Forward, March
 from .options import Setup
 

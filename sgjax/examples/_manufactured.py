@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.contraction import Layout
-from .._checks import Faults, as_scalar, epsilon
-from .._fields.datum import AbstractDatum, Axes, Datum, as_function, map_over_grid
-from .._fields.timed import steady_error
+from .._data.datum import AbstractDatum, Axes, Datum, as_function, map_over_grid
+from .._data.freezing import freeze
+from .._data.timed import steady_error
 from .._fields.trajectory import Trajectory
 from .._problem.boundary import (
     FACES,
@@ -25,9 +25,9 @@ from .._problem.boundary import (
 )
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
-from .._sampling.freezing import freeze
-from .._solution import Solution
-from .._types import Real, RealLike
+from .._results.solution import Solution
+from .._runtime.checks import Faults, as_scalar, epsilon
+from .._runtime.types import Real, RealLike
 
 Point = Float[Real, " d"]
 Function = Callable[[Point], Real]

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._checks import as_count
-from .._fields.box import Box
+from .._data.box import Box
 from .._problem.cdr import CDR
-from .._types import Real, RealLike
+from .._runtime.checks import as_count
+from .._runtime.types import Real, RealLike
 from ._manufactured import Example, Function, Point, derive, partial_derivative
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .._checks import is_known
+from .._runtime.checks import is_known
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

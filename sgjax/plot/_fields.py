@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._fields.box import Box
-from .._fields.boxed import AbstractBoxedDatum
-from .._fields.datum import Datum
+from .._data.box import Box
+from .._data.boxed import AbstractBoxedDatum
+from .._data.datum import Datum
+from .._data.timed import is_timed
 from .._fields.face_control import FaceControl
-from .._fields.timed import is_timed
 from .._problem.boundary import FACES
-from .._solution import AbstractSolution
+from .._results.solution import AbstractSolution
 from ._canvas import GRAPH, one_axes, require_known
 from ._drawing import POINTS, draw_bars, draw_curve, draw_image, panel_size
 from ._section import cut

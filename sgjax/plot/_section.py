@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.contraction import Layout
-from .._checks import as_count, as_scalar
-from .._fields.box import Box, require_box, within
-from .._fields.boxed import AbstractBoxedDatum
-from .._fields.datum import AbstractDatum, Axes, Datum, map_over_grid
-from .._fields.domain import Domain
-from .._sampling.freezing import freeze
-from .._types import Real
+from .._data.box import Box, require_box, within
+from .._data.boxed import AbstractBoxedDatum
+from .._data.datum import AbstractDatum, Axes, Datum, map_over_grid
+from .._data.domain import Domain
+from .._data.freezing import freeze
+from .._runtime.checks import as_count, as_scalar
+from .._runtime.types import Real
 from ._canvas import require_known
 
 _NAMES = ("$x_0$", "$x_1$", "$x_2$")

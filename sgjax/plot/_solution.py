@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.datum import Datum
 from .._fields.actuator_control import ActuatorControl
-from .._fields.datum import Datum
 from .._fields.face_control import FaceControl
 from .._fields.trajectory import Trajectory
-from .._solution import AbstractSolution, Simulation, Solution
-from .._types import RealLike
+from .._results.solution import AbstractSolution, Simulation, Solution
+from .._runtime.types import RealLike
 from ._canvas import new_axes, one_axes, require_known
 from ._drawing import POINTS, colours, draw_bars, draw_curve, draw_image, panel_size
 from ._fields import field

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.datum import Datum
+from .._data.timed import at_time
 from .._fields.actuator_control import ActuatorControl
-from .._fields.datum import Datum
 from .._fields.face_control import FaceControl
 from .._fields.series import TimeSeries
-from .._fields.timed import at_time
 from .._fields.trajectory import Trajectory, as_times, steady_form
-from .._solution import AbstractSolution, Simulation, Solution
-from .._types import RealLike
+from .._results.solution import AbstractSolution, Simulation, Solution
+from .._runtime.types import RealLike
 from ._canvas import GRAPH, new_axes, new_grid, one_axes, require_known
 from ._drawing import POINTS, colours, draw_curve, draw_image, panel_size
 from ._section import Section, cut

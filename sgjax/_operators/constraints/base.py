@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from ..._basis.contraction import Volume
-from ..._types import Number, Real
+from ..._runtime.types import Number, Real
 from ..controls.law import AbstractControlLaw
 from ..controls.patch import Multipliers
 

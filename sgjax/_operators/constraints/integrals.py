@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume, inner, safe_norm
-from ..._checks import epsilon
+from ..._runtime.checks import epsilon
+from ..._runtime.types import Real
 from ..._sampling.problem import SampledProblem
-from ..._types import Real
 from ..controls.law import AbstractControlLaw
 from ..quadrature import GridQuadrature
 from ..state_equation import StateEquation

@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from ..._basis.contraction import Volume, inner
 from ..._basis.space import AbstractSpace
-from ..._sampling.grid import lobatto_grid
+from ..._grids.grid import lobatto_grid
+from ..._runtime.types import Number, Real
 from ..._sampling.state_bounds import SampledStateBounds
-from ..._types import Number, Real
 from ..controls.law import AbstractControlLaw
 from ..mass import Mass
 from ..quadrature import GridQuadrature

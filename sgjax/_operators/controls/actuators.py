@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume
+from ..._runtime.types import Real
 from ..._sampling.actuation import SampledPart
 from ..._sampling.pde import SampledPDE
-from ..._types import Real
 from ..cdr_operator import CDROperator
 from ..quadrature import AbstractCoupling, GridQuadrature
 from .faces import equivalent_source, face_coupling, face_of

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 
 from ..._basis.matrix import dense
+from ..._grids.grid import Grid
+from ..._runtime.types import Number, Real
 from ..._sampling.faces import SampledFace
-from ..._sampling.grid import Grid
 from ..._sampling.pde import SampledPDE
-from ..._types import Number, Real
 from ..cdr_operator import CDROperator
 from ..quadrature import GridQuadrature
 from ..weight import typical_control

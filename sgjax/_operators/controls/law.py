@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume, inner
+from ..._grids.grid import Grid
+from ..._runtime.types import Real
 from ..._sampling.actuation import SampledPatch
-from ..._sampling.grid import Grid
 from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem
-from ..._types import Real
 from ..cdr_operator import CDROperator
 from ..mass import Mass, MassTerm
 from ..quadrature import GridQuadrature

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from ..._basis.contraction import Volume
 from ..._fields.projected import project
-from ..._types import Face, Number, Real
+from ..._runtime.types import Face, Number, Real
 from ..quadrature import AbstractCoupling
 
 # Those of the integral constraints, or `None` without any.

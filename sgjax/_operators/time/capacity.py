@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace, NodalSpace
-from ..._sampling.sampler import Samples
-from ..._types import Number, Real, Record
+from ..._grids.sampler import Samples
+from ..._runtime.types import Number, Real, Record
 from ..cdr_operator import CDROperator
 from ..forms import diagonal_size, mass_forms
 from ..mass import Mass, MassTerm

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
+from ..._runtime.types import Real
 from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem, SampledTracking
-from ..._types import Real
 from ..cdr_operator import CDROperator
 from ..controls.law import AbstractControlLaw, PointwiseControl, assemble_control_law
 from ..controls.patch import Patch, Place

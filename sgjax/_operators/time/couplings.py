@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis, times_rows
-from ..._types import Real
+from ..._runtime.types import Real
 from ..mass import Mass, MassTerm
 from ..quadrature import AbstractCoupling, GridQuadrature, PointQuadrature
 

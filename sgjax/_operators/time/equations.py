@@ -6,13 +6,13 @@ import numpy as np
 
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
+from ..._runtime.types import Number, Real, Vector
 from ..._sampling.evolution import Horizon
 from ..._sampling.problem import SampledProblem, SampledTracking
-from ..._types import Number, Real
 from ..cdr_operator import CDROperator
 from ..equations import ForwardEquations, OptimalityEquations
 from ..state_equation import assemble_state_equation
-from ..weight import Vector, Weight, saddle_weight
+from ..weight import Weight, saddle_weight
 from .capacity import capacity_diagonal, with_storage
 from .cost import law_in_time, tracking_in_time
 from .operator import EvolutionOperator

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ..._basis.time_axis import TimeAxis
 from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
-from ..._types import Real
+from ..._runtime.types import Real
 
 # Values at the nodes, for each of one or two fields.
 Fields = list[Float[Real, "nodes modes"]]

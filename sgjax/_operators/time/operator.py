@@ -13,7 +13,7 @@ from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
 from ..._basis.space import AbstractSpace, NodalSpace, VolumeMap
 from ..._basis.time_axis import TimeAxis
-from ..._types import Number, Real, Record
+from ..._runtime.types import Number, Real, Record
 from ..cdr_operator import CDROperator
 from ..mass import Mass
 from .couplings import AtEachNode

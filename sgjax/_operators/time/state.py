@@ -14,10 +14,10 @@ from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
 from ..._basis.space import NodalSpace
 from ..._basis.time_axis import TimeAxis
-from ..._checks import epsilon
+from ..._runtime.checks import epsilon
+from ..._runtime.types import Number, Real, Record
 from ..._sampling.evolution import Horizon
 from ..._sampling.pde import SampledPDE
-from ..._types import Number, Real, Record
 from ..level import at_level, is_held, level_of
 from ..lift import dirichlet_offset, pinned_unknowns
 from ..mass import Mass, MassTerm

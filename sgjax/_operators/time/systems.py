@@ -8,9 +8,8 @@ import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.time_axis import TimeAxis
-from ..._types import Number, Real
+from ..._runtime.types import Number, Real, Vector
 from ..systems import ForwardSystem, SaddleSystem, regularised
-from ..weight import Vector
 from .couplings import terminal_level
 from .mode_solve import mode_solve
 from .operator import EvolutionOperator

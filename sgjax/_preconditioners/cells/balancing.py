@@ -12,11 +12,10 @@ from jaxtyping import Float, PyTree
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
 from ..._basis.space import NodalSpace
-from ..._checks import Faults, as_count, as_scalar, not_positive
-from ..._memory import require_memory
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._operators.weight import Vector
-from ..._types import Real, RealLike
+from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
+from ..._runtime.memory import require_memory
+from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner, Inverse
 from ..sg import SGPreconditioner
 from .coarse import CoarseSolve

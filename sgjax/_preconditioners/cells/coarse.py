@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.matrix import Matrix
 from ..._basis.tridiagonal import Algebra, Factors
+from ..._grids.grid import lobatto_grid
 from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._sampling.grid import lobatto_grid
-from ..._types import Real
+from ..._runtime.types import Real
 from ..robust.gauss_jordan import invert
 from .coarse_space import CoarseSpace
 

@@ -11,7 +11,7 @@ from ..._basis.matrix import Blocks, Matrix, from_blocks, scale_rows
 from ..._basis.nodal import NodalBasis
 from ..._basis.rules import AbstractRule, ElementRule
 from ..._basis.space import NodalSpace
-from ..._types import Real
+from ..._runtime.types import Real
 
 # Blocks are whole panels of the elimination.
 _PANEL = 64

@@ -16,8 +16,8 @@ from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, scale_columns, selection
 from ..._basis.nodal import NodalBasis
 from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
-from ..._checks import epsilon
-from ..._types import Real
+from ..._runtime.checks import epsilon
+from ..._runtime.types import Real
 from .coarse_space import CoarseAxis
 from .modes import cell_modes
 from .spectrum import Block, Cells, times

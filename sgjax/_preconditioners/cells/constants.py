@@ -16,7 +16,7 @@ from ..._operators.forms import Form, diffusion_forms, mass_forms, reaction_form
 from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._types import Real
+from ..._runtime.types import Real
 
 
 class Constants(NamedTuple):

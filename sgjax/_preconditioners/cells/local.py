@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, selection
-from ..._checks import epsilon
-from ..._types import Real
+from ..._runtime.checks import epsilon
+from ..._runtime.types import Real
 from .spectrum import Block, Cells, times
 
 

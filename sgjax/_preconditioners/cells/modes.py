@@ -11,7 +11,7 @@ from ..._basis.contraction import matmul
 from ..._basis.matrix import Blocks, Matrix, array_module, from_blocks
 from ..._basis.nodal import NodalBasis, eigenvectors
 from ..._basis.pattern import Tables
-from ..._types import Real
+from ..._runtime.types import Real
 
 
 class _Kind(NamedTuple):

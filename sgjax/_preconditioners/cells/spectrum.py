@@ -11,7 +11,7 @@ from ..._basis.contraction import Volume
 from ..._basis.matrix import Matrix, as_dtype, scatter_columns, selection
 from ..._basis.space import NodalSpace
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._types import Number, Real
+from ..._runtime.types import Number, Real
 from .constants import Constants
 from .modes import CellModes, cell_modes
 

@@ -19,7 +19,7 @@ from ..._operators.controls.actuators import ShapeCoupling
 from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
-from ..._types import Real
+from ..._runtime.types import Real
 from ..base import AbstractPreconditioner, Inverse
 from .symbol import face_inverse
 

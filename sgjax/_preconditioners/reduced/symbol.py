@@ -10,7 +10,7 @@ from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import SaddleSystem
 from ..._operators.weight import least_diffusion
-from ..._types import Real
+from ..._runtime.types import Real
 
 
 def _profile(quadrature: GridQuadrature, weight: Real, normal: int) -> Real:

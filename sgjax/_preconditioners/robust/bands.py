@@ -17,8 +17,8 @@ from ..._basis import legendre
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.fourier_like import FourierLikeBasis
 from ..._basis.space import ModalSpace
-from ..._operators.systems import AbstractSystem, SaddleSystem, Vector
-from ..._types import Real
+from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._runtime.types import Real, Vector
 from .medium import Block, Medium
 
 # The least and greatest ratio of the two stiffnesses.

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import ModalSpace
-from ..._operators.systems import AbstractSystem, Vector
-from ..._types import Real
+from ..._operators.systems import AbstractSystem
+from ..._runtime.types import Real, Vector
 from .galerkin import Modes, flat_index, galerkin_matrix, take
 from .gauss_jordan import invert
 

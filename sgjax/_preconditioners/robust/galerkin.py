@@ -17,7 +17,7 @@ from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature, PointQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._types import Real
+from ..._runtime.types import Real
 
 Matrix = Float[Real, "n n"]
 

@@ -13,7 +13,7 @@ from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jaxtyping import Float
 
 from ..._basis.contraction import matmul
-from ..._types import Real
+from ..._runtime.types import Real
 
 Square = Float[Real, "n n"]
 

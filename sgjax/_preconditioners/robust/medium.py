@@ -10,7 +10,7 @@ from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._types import Number, Real
+from ..._runtime.types import Number, Real
 
 Block = list[list[Volume]]
 

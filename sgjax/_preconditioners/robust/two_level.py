@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.space import ModalSpace
-from ..._checks import Faults, as_count, as_scalar, not_positive
-from ..._memory import require_memory
-from ..._operators.systems import AbstractSystem, Vector
-from ..._types import Real, RealLike
+from ..._operators.systems import AbstractSystem
+from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
+from ..._runtime.memory import require_memory
+from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner
 from .bands import BandedInverse, UniformInverse
 from .coarse import CoarseSolve, default_size, lowest_modes, mode_counts

@@ -2,11 +2,11 @@
 
 import math
 
-from ..._checks import is_known
+from ..._runtime.checks import is_known
+from ..._runtime.types import Real
 from ..._sampling.evolution import Horizon
 from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem
-from ..._types import Real
 from ..automatic import difficulties
 from ..base import AbstractPreconditioner
 from ..cells.balancing import CellPreconditioner

@@ -12,14 +12,14 @@ from jaxtyping import Float
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import NodalSpace
 from ..._basis.time_axis import TimeAxis
-from ..._memory import require_memory
+from ..._grids.grid import lobatto_grid
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.forms import reaction_forms
 from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.time.systems import ModeEntries
-from ..._sampling.grid import lobatto_grid
-from ..._types import Number, Real
+from ..._runtime.memory import require_memory
+from ..._runtime.types import Number, Real
 
 # About how many numbers a batch of columns has.
 _BATCH = 2**18

@@ -13,7 +13,7 @@ from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.systems import ForwardSystem
 from ..._operators.time.systems import ModeEntries
 from ..._operators.weight import forward_weight
-from ..._types import Real, Record
+from ..._runtime.types import Real, Record
 from ..cells.coarse_space import coarse_space
 from ..cells.constants import cell_constants, cell_means, unevenness
 from ..cells.local import LocalSolve, dirichlet_solve, neumann_solve

@@ -12,7 +12,7 @@ from ..._basis.matrix import as_dtype
 from ..._operators.time.couplings import mean_mass
 from ..._operators.time.operator import EvolutionOperator
 from ..._operators.time.systems import EvolutionSystem, HorizonSystem
-from ..._types import Real
+from ..._runtime.types import Real
 from ..base import AbstractPreconditioner
 from ..cells.balancing import Stage, in_turn
 from .dense_modes import Medium, Vectors, typical_step

@@ -1,0 +1,225 @@
+"""What a datum is: a constant, or a function of one point."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias, Union
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._basis.contraction import Layout
+from .._runtime.checks import as_real
+from .._runtime.types import Flag, Real, RealLike
+from .box import Box
+
+# As a user gives it, and as a problem stores it.
+Datum: TypeAlias = Union[RealLike, Callable, "AbstractDatum", Sequence["Datum"]]
+StoredDatum: TypeAlias = Union[Real, Callable, "AbstractDatum"]
+# A stored datum inside another, which is an `AbstractDatum` once that is frozen.
+Part: TypeAlias = Any
+Axes = Sequence[Float[Real, " _"]]
+# The nodes of each axis that lie inside a box.
+BoxMasks = tuple[Bool[Real, " _"], ...]
+
+
+class Knots(NamedTuple):
+    """Coordinates on one axis, inside a datum's own box, where its pieces meet."""
+
+    positions: Float[Real, " _"]
+    is_jump: bool
+    degree: int = 1  # That of the pieces, at most.
+
+
+class Freezer(Protocol):
+    """Turns the data of one argument into pytrees of arrays."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def dim(self) -> int: ...
+
+    def __call__(self, value: Datum) -> "AbstractDatum": ...
+
+    def masks_of(self, box: Box) -> BoxMasks | None:
+        """Which nodes of the grid are inside the box, if the grid is cut to it."""
+
+
+class AbstractDatum(eqx.Module):
+    """What sampling needs of a datum. No method checks its input.
+
+    Those that give values are called only on what `frozen` returns.
+    """
+
+    @abc.abstractmethod
+    def value_at(self, point: Float[Real, " d"]) -> Real:
+        """The value at one point."""
+
+    @abc.abstractmethod
+    def value_shape(self) -> tuple[int, ...]:
+        """The shape of that value."""
+
+    def values_on(self, axes: Axes, layout: Layout) -> Real:
+        """The values on a tensor grid, whose axes come first."""
+        return map_over_grid(self.value_at, axes, layout)
+
+    def covers(self, axes: Axes) -> Flag:
+        """Whether the datum is defined on the whole grid."""
+        return True
+
+    def jumps(self) -> list[Box]:
+        """Boxes on whose faces the datum may jump."""
+        return []
+
+    def has_axis(self, axis: int) -> bool:
+        """Whether it is one datum, not a batch, and extends along that axis."""
+        return True
+
+    def knots(self, axis: int) -> list[Knots]:
+        """Where the datum has kinks or jumps that run across the whole box."""
+        return []
+
+    def node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
+        """Gauss nodes needed against this degree, if Lobatto's would lose detail."""
+        return None
+
+    def element_node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The same for each element, on a grid that is cut at the `knots`."""
+        return None
+
+    def frozen(self, freeze: Freezer) -> "AbstractDatum":
+        """A copy whose leaves are all arrays."""
+        return self
+
+
+def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real):
+    """`function(*values, point)` at every node of a tensor grid.
+
+    One `vmap` an axis lets XLA evaluate a factor such as sin(x₀) once a node of
+    that axis, rather than once a node of the grid.
+    """
+
+    def mapped(coordinates, *values):
+        return function(*values, jnp.stack(coordinates))
+
+    dim = len(axes)
+    for axis in reversed(range(dim)):
+        varying = [0 if other == axis else None for other in range(dim)]
+        mapped = jax.vmap(mapped, in_axes=(varying, *[0] * len(fields)))
+    first = layout.split(layout.pad(axes[0], "edge"))
+    return mapped([first, *axes[1:]], *fields)
+
+
+class Constant(AbstractDatum):
+    value: Real
+
+    def value_at(self, point):
+        return jnp.asarray(self.value)
+
+    def value_shape(self):
+        return self.value.shape
+
+
+class AbstractCompoundDatum(AbstractDatum):
+    """A datum made of other data."""
+
+    @abc.abstractmethod
+    def parts(self) -> Sequence[Part]:
+        """The data that it is made of."""
+
+    def jumps(self):
+        return [box for part in self.parts() for box in jumps(part)]
+
+    def knots(self, axis):
+        return knots(self.parts(), axis)
+
+    def node_counts(self, degree):
+        return node_counts(self.parts(), degree)
+
+    def element_node_counts(self, degree):
+        return node_counts(self.parts(), degree, on_elements=True)
+
+
+class Components(AbstractCompoundDatum):
+    """A vector or a matrix given entry by entry, some of them functions."""
+
+    entries: tuple[Part, ...]
+
+    def parts(self):
+        return self.entries
+
+    def value_at(self, point):
+        return jnp.stack([entry.value_at(point) for entry in self.entries])
+
+    def value_shape(self):
+        return (len(self.entries), *self.entries[0].value_shape())
+
+    def values_on(self, axes, layout):
+        values = [entry.values_on(axes, layout) for entry in self.entries]
+        return jnp.stack(values, axis=len(axes))
+
+    def covers(self, axes):
+        return all_of([entry.covers(axes) for entry in self.entries])
+
+    def frozen(self, freeze):
+        entries = tuple(freeze(entry) for entry in self.entries)
+        if len({entry.value_shape() for entry in entries}) > 1:
+            raise ValueError(f"The entries of `{freeze.name}` must all have one shape.")
+        return Components(entries)
+
+
+def all_of(flags: Sequence[Flag]) -> Real:
+    return functools.reduce(operator.and_, flags, np.array(True))
+
+
+def _holds_function(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_function, value))
+    return callable(value)
+
+
+def as_function(function: Callable) -> Callable:
+    """`Partial` has no leaves, so `jax.jit` and `jax.grad` accept what holds it."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def as_datum(value: Any, name: str) -> StoredDatum:
+    """A datum as a problem stores it: an array, or a pytree that can be called."""
+    if isinstance(value, AbstractDatum):
+        return value
+    if callable(value):
+        return as_function(value)
+    if _holds_function(value):
+        return Components(tuple(as_datum(entry, name) for entry in value))
+    if hasattr(value, "dims") and hasattr(value, "coords") and value.dims:
+        raise TypeError(
+            f"`{name}` is a labelled array; wrap it as `sgjax.Gridded(box, array)`."
+        )
+    return as_real(value, name)
+
+
+def jumps(datum: Datum | None) -> list[Box]:
+    return datum.jumps() if isinstance(datum, AbstractDatum) else []
+
+
+def knots(data: Sequence[Datum | None], axis: int) -> list[Knots]:
+    """Those of the data that fit the axis; the others are refused when frozen."""
+    fitting = [d for d in data if isinstance(d, AbstractDatum) and d.has_axis(axis)]
+    return [found for datum in fitting for found in datum.knots(axis)]
+
+
+def node_counts(
+    data: Sequence[Datum | None], degree: tuple[int, ...], on_elements: bool = False
+) -> tuple[int, ...] | None:
+    wishes = [
+        (d.element_node_counts if on_elements else d.node_counts)(degree)
+        for d in data
+        if isinstance(d, AbstractDatum)
+    ]
+    return tuple(map(max, zip(*filter(None, wishes), strict=True))) or None

@@ -1,0 +1,51 @@
+"""The coefficients that are nearest to a datum."""
+
+import equinox as eqx
+
+from .._basis.axis import AbstractAxis
+from .._basis.contraction import Layout, Volume
+from .._basis.elements import Degree
+from .._data.box import Box, require_box, unpin
+from .._data.datum import Datum, as_datum
+from .._grids.grid import lobatto_grid
+from .._grids.mesh import Features
+from .._grids.sampler import Request, Sampler, Samples, make_sampler
+from .._runtime.checks import Faults
+from .field import Field
+
+
+@eqx.filter_jit
+def _project(samples: Samples, axes: tuple[AbstractAxis, ...]) -> Volume:
+    return samples.grid.project(samples.values, axes)
+
+
+def fit_field(box: Box, degree: Degree, datum: Datum) -> Field:
+    require_box(box, "box")
+    datum, faults = as_datum(datum, "fn"), Faults()
+    sampler = make_sampler(box, degree, Features([datum]), Layout(), faults, 4, 0)
+    mesh = sampler.mesh
+    samples = sampler.load("fn", datum, gauss=0 in mesh.degree)
+    return Field.on_axes(box, mesh.axes, faults.attach(_project(samples, mesh.axes)))
+
+
+@eqx.filter_jit
+def _transfer(field: Field, axes: tuple[AbstractAxis, ...], layout: Layout) -> Volume:
+    grid = lobatto_grid(axes, layout)
+    return grid.project(field.at_reference([r.nodes for r in grid.rules], layout), axes)
+
+
+def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
+    """A start for a solve. A field is stretched to the box, whatever its own."""
+    axes, dim = sampler.mesh.axes, sampler.box.dim
+    if not isinstance(guess, Field):
+        quiet = sampler.without_holes().quiet()  # It is only a guess.
+        _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])
+        return _project(samples, axes)
+    if guess.box.dim != dim:
+        raise ValueError(
+            f"`initial` solves a problem in {guess.box.dim}D, but this one is in "
+            f"{dim}D; leave it as None."
+        )
+    if sampler.mesh.is_cut or guess.is_cut:
+        return _transfer(unpin(guess), axes, sampler.layout)
+    return guess.stored_in(sampler.layout)

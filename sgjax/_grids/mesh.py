@@ -1,0 +1,251 @@
+"""Where the axes are cut: from a user's `degree` and data to one axis each."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
+
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._basis.axis import AbstractAxis, ElementAxis, polynomials
+from .._basis.elements import Degree, Elements, as_degree, as_elements
+from .._basis.matrix import array_module
+from .._basis.pattern import GRADING_RATIO, Pattern
+from .._data.box import Box, to_physical, to_reference, within
+from .._data.datum import Datum, jumps, knots
+from .._data.domain import Domain
+from .._runtime.checks import Faults, as_real, epsilon, is_known, settle, working_dtype
+from .._runtime.types import PerAxis, Real
+
+
+class Features(NamedTuple):
+    """What a problem asks the elements to follow.
+
+    Attributes:
+        coefficients: The data of the operator. Where cuts coincide, theirs lead.
+        data: The other data.
+        regions: Boxes that are observed or actuated.
+        points: Where sources sit.
+        domain: Its holes lead every other cut.
+    """
+
+    coefficients: Sequence[Datum | None] = ()
+    data: Sequence[Datum | None] = ()
+    regions: Sequence[Box] = ()
+    points: Sequence[Float[Real, "n d"]] = ()
+    domain: Domain | None = None
+
+    def coordinates(self, axis: int, dim: int) -> list[Float[Real, " _"]]:
+        """Those of the cuts of one axis, the leading ones first."""
+
+        def corners(boxes: Iterable[Box]) -> list[Real]:
+            # A box with other axes than the domain's is refused when it is sampled.
+            ends = [c for b in boxes if b.dim == dim for c in (b.lower, b.upper)]
+            return sorted((settle(c)[axis, None] for c in ends), key=is_known)
+
+        leading = corners(box for datum in self.coefficients for box in jumps(datum))
+        pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
+        boxes = [*(box for datum in self.data for box in jumps(datum)), *self.regions]
+        points = [settle(p)[:, axis] for p in self.points]
+        holes = corners(self.domain.holes if self.domain else ())
+        return [*holes, *leading, *map(settle, pixels), *corners(boxes), *points]
+
+
+class Mesh(NamedTuple):
+    """The axes of a solve.
+
+    Attributes:
+        elements: What gives these axes again; `None` if an int degree gave them.
+        known_edges: For each axis, coordinates that are known to be element edges.
+        may_slip: For each axis, whether traced corners may share a cut.
+    """
+
+    axes: tuple[AbstractAxis, ...]
+    elements: Elements | None = None
+    known_edges: tuple[np.ndarray, ...] = ()
+    may_slip: tuple[bool, ...] = ()
+
+    @property
+    def degree(self) -> tuple[int, ...]:
+        return tuple(axis.degree for axis in self.axes)
+
+    @property
+    def is_cut(self) -> bool:
+        return isinstance(self.axes[0], ElementAxis)
+
+
+def peek(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
+    """The values, if they can be read, as those of `grad` can outside `jit`."""
+    read = lambda x: x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+    leaves, structure = jax.tree.flatten(tree)
+    values = list(map(read, leaves))
+    if any(value is None for value in values):
+        return None
+    return structure.unflatten(map(np.asarray, values))
+
+
+def resolution(box: Box, axis: int) -> Real:
+    """The distance in [−1, 1] within which two coordinates are the same."""
+    lower, upper = settle(box.lower)[axis], settle(box.upper)[axis]
+    return max(8 * epsilon(), 1e-13) * (abs(lower) + abs(upper)) / (upper - lower)
+
+
+def _leaders(t: np.ndarray, tolerance: Real) -> np.ndarray:
+    """The index of the first of each group of equal entries, by ascending value."""
+    order = np.argsort(t)
+    starts = np.flatnonzero(np.diff(t[order], prepend=-np.inf) > tolerance)
+    return np.minimum.reduceat(order, starts)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _traced_cuts(t: Array, tolerance: Array, intervals: int) -> tuple[Array, Array]:
+    """The ends of this many intervals, and whether the distinct entries need more.
+
+    Shapes are fixed, so each entry that repeats another helps to split the widest
+    interval instead.
+    """
+    order = jnp.argsort(t)
+    group = jnp.cumsum(jnp.diff(t[order], prepend=-jnp.inf) > tolerance) - 1
+    distinct, slots = group[-1] + 1, jnp.arange(len(t))
+    leaders = jax.ops.segment_min(order, group, len(t))
+    cuts = t[jnp.where(slots < distinct, leaders, 1)]
+    widest = jnp.argmax(jnp.diff(cuts))
+    share = (slots + 1 - distinct) / jnp.maximum(intervals + 2 - distinct, 1)
+    spares = cuts[widest] + (cuts[widest + 1] - cuts[widest]) * share.astype(t.dtype)
+    cuts = jnp.where(slots < distinct, cuts, spares)
+    return jnp.sort(cuts[: intervals + 1]), distinct > intervals + 1
+
+
+def _without_repeats(coordinates: list[Real], box: Box, axis: int) -> list[Real]:
+    """Drops the known coordinates that repeat others, or a known end."""
+    seen = [settle(c)[axis, None] for c in (box.lower, box.upper) if is_known(c)]
+    kept = []
+    for x in coordinates:
+        if is_known(x):
+            x = np.setdiff1d(x, np.concatenate([[], *seen]))
+            seen.append(x)
+        kept.append(x)
+    return kept
+
+
+def _cuts(
+    box: Box, axis: int, coordinates: list[Real], intervals: int | None, faults: Faults
+) -> tuple[Float[Real, " _"], bool]:
+    """The cuts in [−1, 1], and whether traced coordinates may share one."""
+    readable = peek((box, coordinates))
+    has_repeats = False
+    if readable is None:
+        fewer = _without_repeats(coordinates, box, axis)
+        has_repeats = not is_known(box) and sum(map(len, fewer)) < sum(
+            map(len, coordinates)
+        )
+        coordinates = fewer
+
+    def reference(box: Box, coordinates: list[Real]) -> Real:
+        xp = array_module(box, coordinates)
+        t = to_reference(box, axis, xp.concatenate([np.zeros(0), *coordinates]))
+        t = xp.where(t > -1, xp.where(t < 1, t, 1), -1)  # NaN is refused elsewhere.
+        return xp.concatenate([np.array([-1.0, 1.0]), t]).astype(working_dtype())
+
+    t = reference(box, coordinates)
+    if readable is not None:
+        leaders = _leaders(
+            np.asarray(reference(*readable)), resolution(readable[0], axis)
+        )
+        cuts = t[leaders].astype(float)
+        return cuts, not is_known(t) and len(leaders) < len(t)
+    intervals = min(intervals or len(t), len(t) - 1)
+    cuts, overflows = _traced_cuts(t, resolution(box, axis), intervals)
+    if intervals < len(t) - 1:
+        faults.add(
+            overflows,
+            "`degree` holds a solution's elements, but corners that coincided in that "
+            "solution have parted, so they need more cuts; pass a new `Elements`.",
+        )
+    return cuts, has_repeats or len(t) > 2
+
+
+def _breaks(elements: Elements, box: Box, faults: Faults) -> list[Real]:
+    lists = [as_real(x, "breaks") for x in elements.breaks or [()] * box.dim]
+    if len(lists) != box.dim:
+        raise ValueError(
+            f"`breaks` has {len(lists)} list(s), but the box has {box.dim} axes; give "
+            "one for each, empty where there is no break."
+        )
+    for axis, x in enumerate(lists):
+        if len(x):
+            faults.add(
+                ~within(box, axis, x).all(),
+                f"`breaks` has a coordinate outside the box on axis {axis} (or NaN); "
+                "give coordinates between the box's `lower` and `upper`.",
+            )
+    return [settle(x) for x in lists]
+
+
+def deepest_grading() -> int:
+    """Thinner layers than √ε lose more to rounding than they resolve."""
+    return int(math.log(epsilon()) / 2 / math.log(GRADING_RATIO))
+
+
+def _require_shallow(grading: tuple[int, ...]) -> None:
+    deepest = deepest_grading()
+    if max(grading) > deepest:
+        hint = "" if epsilon() < 1e-10 else ", or set `jax_enable_x64` for float64"
+        raise ValueError(
+            f"`grading` is {max(grading)}, which makes layers too thin for the "
+            f"precision of {working_dtype()}; lower it to at most {deepest}{hint}."
+        )
+
+
+def _known_edges(box: Box, index: int, axis: ElementAxis, coordinates: list[Real]):
+    known = [x for x in coordinates if is_known(x)]
+    if is_known(box, axis):
+        known.append(to_physical(box, index, axis.element_edges()))
+    return np.sort(np.concatenate([[], *known]))
+
+
+def make_mesh(
+    box: Box,
+    degree: Degree,
+    features: Features,
+    faults: Faults,
+    require_room: Callable[[list[Pattern]], None],
+    least_degree: int = 2,
+) -> Mesh:
+    """The axes that a user's `degree` stands for, if `require_room` does not raise."""
+    elements, dim = as_elements(degree), box.dim
+    if elements is None:
+        axes = polynomials(as_degree(cast(PerAxis, degree), dim, least_degree))
+        require_room([axis.pattern for axis in axes])
+        return Mesh(axes)
+
+    degrees = as_degree(elements.degree, dim, 1)
+    counts = as_degree(elements.count, dim, 1, "count")
+    grading = as_degree(elements.grading, dim, 0, "grading")
+    _require_shallow(grading)
+    box = jax.tree.map(settle, box)
+    breaks = _breaks(elements, box, faults)
+    hints = elements.intervals if len(elements.intervals or ()) == dim else None
+    axes, coordinates, may_slip = [], [], []
+    for i in range(dim):
+        coordinates.append([*features.coordinates(i, dim), breaks[i]])
+        cuts, slips = _cuts(box, i, coordinates[i], hints[i] if hints else None, faults)
+        axes.append(
+            ElementAxis(cuts, Pattern(len(cuts) - 1, degrees[i], counts[i], grading[i]))
+        )
+        may_slip.append(slips)
+    patterns = [axis.pattern for axis in axes]
+    require_room(patterns)
+    if min(pattern.nodes for pattern in patterns) <= least_degree:
+        raise ValueError(
+            "`Elements` of `degree` 1 leave no node inside an axis that is not cut; "
+            "raise `degree` or `count` there."
+        )
+    elements = elements.with_intervals(tuple(p.intervals for p in patterns))
+    if all(pattern.elements == 1 for pattern in patterns):
+        return Mesh(polynomials(degrees), elements)
+    edges = tuple(_known_edges(box, i, axes[i], coordinates[i]) for i in range(dim))
+    return Mesh(tuple(axes), elements, edges, tuple(may_slip))

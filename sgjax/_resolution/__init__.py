@@ -1,0 +1,1 @@
+"""Judging whether a space resolves the data and the solution, on any axis."""

@@ -1,0 +1,345 @@
+"""What `solve` and `simulate` return."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._basis.contraction import Volume
+from .._basis.elements import ElementDegree, Elements
+from .._fields.actuator_control import ActuatorControl
+from .._fields.face_control import FaceControl
+from .._fields.field import Field
+from .._fields.projected import ProjectedControl
+from .._fields.series import TimeSeries
+from .._fields.trajectory import Trajectory, steady_form
+from .._problem.boundary import face_index
+from .._resolution.sizes import NEGLIGIBLE, level_of, size_of, truncations_of
+from .._resolution.truncation import Regularity, Truncation
+from .._runtime.checks import epsilon, is_known
+from .._runtime.status import Result
+from .._runtime.types import PerAxis, Real, RealLike
+
+Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
+
+# Errors are a few times the solver's residual.
+_RESIDUAL_GAIN = 3
+
+
+def _show(value: Real, spec: str = "") -> str:
+    if not (eqx.is_array(value) and is_known(value)):
+        return "..."
+    return format(value.item(), spec) if value.ndim == 0 else f"<batch {value.shape}>"
+
+
+class Stats(eqx.Module):
+    """The work that a solve took.
+
+    Attributes:
+        iterations: Krylov iterations, over all Newton steps. `GMRES` and `BiCGStab`
+            give an upper bound; a direct solve gives 0.
+        residual: The true relative residual, in the scaling of `discretize`.
+        newton_steps: Newton steps; 0 for a linear problem. With `state_bounds` a step
+            counts once for each set of contacts that it tries.
+    """
+
+    iterations: Int[Array, ""]
+    residual: Float[Real, ""]
+    newton_steps: Int[Array, ""]
+
+    def __repr__(self) -> str:
+        return (
+            f"Stats(iterations={_show(self.iterations)}, "
+            f"residual={_show(self.residual, '.1e')}, "
+            f"newton_steps={_show(self.newton_steps)})"
+        )
+
+
+class Appraisal(eqx.Module):
+    """What a solution on `Elements` keeps beside its fields.
+
+    Attributes:
+        alpha: Each axis's mean diffusivity in each element, if there are several.
+    """
+
+    elements: Elements
+    fluxes: Any  # One for each face: an array, or a `TimeSeries` of them.
+    alpha: tuple[Volume, ...] | None
+
+
+class AbstractSolution(eqx.Module):
+    """What `Solution` and `Simulation` share."""
+
+    __slots__ = ("_fluxes",)  # In `__dict__` it would change the tree's structure.
+
+    state: eqx.AbstractVar[Field | Trajectory]
+    success: eqx.AbstractVar[Bool[Array, ""]]
+    result: eqx.AbstractVar[Result]
+    stats: eqx.AbstractVar[Stats]
+    _is_smooth: eqx.AbstractVar[bool]
+    _appraisal: eqx.AbstractVar[Appraisal | None]
+
+    @abc.abstractmethod
+    def polynomials(self) -> Sequence[Field | Trajectory]:
+        """The state and, for a control problem, those that decide the control."""
+
+    def compared(self) -> Sequence[Control | Trajectory]:
+        """For each of those, what has to agree with a richer solution's."""
+        return self.polynomials()
+
+    @abc.abstractmethod
+    def sizes(self) -> Sequence[Real]:
+        """For each of those, the root mean square against which its error counts."""
+
+    @abc.abstractmethod
+    def variables(self) -> Mapping[str, Control | Trajectory]:
+        """The fields, by name."""
+
+    def _scalars(self) -> dict[str, Real]:
+        return {}
+
+    def _regularity(self) -> Regularity:
+        return "smooth" if self._is_smooth else "rough"
+
+    def remember_fluxes(self, compute: Callable[[], Real | TimeSeries]) -> None:
+        """Attaches the fluxes outside the pytree, whose stored form has no room."""
+        object.__setattr__(self, "_fluxes", compute)
+
+    def _remembered_fluxes(self) -> Real | None:
+        fluxes = getattr(self, "_fluxes", None)
+        return cast(Real, fluxes()) if callable(fluxes) else fluxes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fluxes": self._remembered_fluxes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"_appraisal": None} | state  # Older pickles lack it.
+        object.__setattr__(self, "_fluxes", state.pop("_fluxes", None))
+        vars(self).update(state)
+
+    @property
+    def degree(self) -> tuple[int, ...]:
+        """The degree along each axis. As an argument it stands for `elements`."""
+        plain = steady_form(self.state).degree
+        if self._appraisal is None:
+            return plain
+        degree = ElementDegree(plain)
+        degree.elements = self._appraisal.elements
+        return degree
+
+    @property
+    def elements(self) -> Elements | tuple[int, ...]:
+        """What to pass as `degree` for the same space, under `jit` too."""
+        return self.degree if self._appraisal is None else self._appraisal.elements
+
+    @property
+    def time(self) -> Elements | int | None:
+        """What to pass as `time` for the same elements; `None` if it is steady."""
+        return self.state.time if isinstance(self.state, Trajectory) else None
+
+    def flux(self, face: str) -> Float[Real, ""] | TimeSeries:
+        """∫ F·n over a face, with F = α∇y + βy and n outward: what flows *in*.
+
+        It comes from the weak residual, so the faces balance the sources to rounding.
+        For an `Evolution` it is a `TimeSeries`.
+
+        With an int `degree` the fluxes are not among the solution's leaves. Call this
+        in the function that solves, or solve with `Elements`, before the solution
+        passes through `jit`, `vmap` or `tree_map`.
+
+        Args:
+            face: `left`, `right`, `bottom`, `top`, `back` or `front`.
+        """
+        index = face_index(face, self.state.box.dim, "face")
+        if self._appraisal is not None:
+            return self._appraisal.fluxes[..., index]
+        fluxes = self._remembered_fluxes()
+        if fluxes is None:
+            raise ValueError(
+                "This solution has an int `degree` and has passed through `jit`, "
+                "`vmap` or another pytree operation, which leaves its fluxes behind. "
+                "Call `flux` inside the function that solves, or pass "
+                "`Elements(degree)`."
+            )
+        return fluxes[..., index]
+
+    def truncations(self) -> list[list[Truncation]]:
+        """For each polynomial and each axis, the relative error of its elements."""
+        alpha = None if self._appraisal is None else self._appraisal.alpha
+        pairs = zip(self.polynomials(), self.sizes(), strict=True)
+        kind = self._regularity()
+        return [truncations_of(field, size, kind, alpha) for field, size in pairs]
+
+    @property
+    def error_estimate(self) -> Float[Real, ""]:
+        """About the L² error of y and u, over how much each varies about its mean.
+
+        It comes from the decay of the last Legendre coefficients, in space and time,
+        and is never below the solver's residual. It cannot see data between the nodes,
+        and is void after a `ResolutionWarning`. Its derivative is zero.
+        """
+        return assess(self).estimate
+
+    def to_xarray(
+        self, points: PerAxis | None = None, times: int | RealLike | None = None
+    ) -> Any:
+        """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
+
+        It needs the extra `xarray`. The dimensions are `x`, `y` and `z`, after `t` for
+        an `Evolution`. A `Mapped` domain adds the coordinates `physical_x` and so on.
+
+        Args:
+            points: How many points each axis has, ends included: an int, or one for
+                each axis. By default two for each gap between nodes, plus one.
+            times: For an `Evolution`, how many equally spaced times, or an array of
+                them. By default the ends of the elements, with at least 40 gaps.
+        """
+        from .dataset import to_dataset
+
+        return to_dataset(self, self._scalars(), points, times)
+
+    def __repr__(self) -> str:
+        parts = [f"success={_show(self.success)}"]
+        parts += [f"{name}={_show(x, '.8g')}" for name, x in self._scalars().items()]
+        parts += [f"state={self.state!r}", f"stats={self.stats!r}"]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Assessment(NamedTuple):
+    """All that is known of a solution's error, from one compiled program."""
+
+    estimate: Float[Real, ""]
+    truncations: list[list[Truncation]]
+    sizes: Sequence[Real]
+
+
+@jax.jit
+def assess(solution: AbstractSolution) -> Assessment:
+    if solution.success.ndim:
+        return jax.vmap(assess)(solution)
+    solution = jax.lax.stop_gradient(solution)
+    found, sizes = solution.truncations(), solution.sizes()
+    errors = [
+        jnp.sqrt(sum((axis.errors**2).sum() for axis in field)) for field in found
+    ]
+    level = level_of(solution.state)
+    # Rounding acts once on the level, and through differentiation on the rest.
+    offset = level / jnp.where(sizes[0] == 0, 1, sizes[0])
+    rounding = epsilon() * (4 * offset + max(solution.degree) ** 2 / 8)
+    return Assessment(
+        jnp.stack([*errors, rounding, _RESIDUAL_GAIN * solution.stats.residual]).max(),
+        found,
+        sizes,
+    )
+
+
+class Simulation(AbstractSolution):
+    """The solution of a PDE.
+
+    Attributes:
+        state: y: a `Field`, or for an `Evolution` a `Trajectory`.
+        success: Whether the solve converged.
+        result: How it ended; `result.message` says what to try after a failure.
+        stats: The work that it took.
+    """
+
+    state: Field | Trajectory
+    success: Bool[Array, ""]
+    result: Result
+    stats: Stats
+    _is_smooth: bool = eqx.field(static=True)
+    _appraisal: Appraisal | None = None
+
+    def polynomials(self):
+        return [self.state]
+
+    def sizes(self):
+        return [size_of(self.state)]
+
+    def variables(self):
+        return {"state": self.state}
+
+
+class Solution(AbstractSolution):
+    """The solution of a control problem.
+
+    For an `Evolution`, each field is a `Trajectory` of what is described here.
+
+    Attributes:
+        state: The optimal state y.
+        control: The optimal control u: a `Field` if it is free everywhere, a
+            `FaceControl` or an `ActuatorControl` for those, or a `ProjectedControl`.
+        adjoint: The adjoint p, which is ρu for a free control.
+        objective: The minimal value. Its gradient needs no further solve.
+        multipliers: One for each `Integral`: positive at its upper limit, negative at
+            its lower, and minus the objective's derivative in that limit.
+        success: Whether the solve converged.
+        result: How it ended; `result.message` says what to try after a failure.
+        stats: The work that it took.
+    """
+
+    state: Field | Trajectory
+    control: Control | Trajectory
+    adjoint: Field | Trajectory
+    objective: Float[Real, ""]
+    multipliers: Float[Real, " constraints"]
+    success: Bool[Array, ""]
+    result: Result
+    stats: Stats
+    _is_smooth: bool = eqx.field(static=True)
+    _typical_control: Float[Real, ""]  # That of a state of size one, or its adjoint.
+    _appraisal: Appraisal | None = None
+    _amplitudes: Float[Real, " actuators"] | TimeSeries | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_amplitudes": None} | state)
+
+    @property
+    def amplitudes(self) -> Float[Real, " actuators"] | TimeSeries:
+        """One for each of the `Actuators`; empty for any other control.
+
+        For an `Evolution` they are a `TimeSeries`: call it with a time.
+        """
+        if self._amplitudes is None:
+            return jnp.zeros((*self.objective.shape, 0))
+        return self._amplitudes
+
+    @property
+    def _is_in_volume(self) -> bool:
+        return isinstance(steady_form(self.control), Field | ProjectedControl)
+
+    def polynomials(self):
+        control, state = steady_form(self.control), self.state
+        drives = control.drives if isinstance(control, FaceControl) else []
+        if isinstance(control, Field | ProjectedControl):
+            drives = [control if isinstance(control, Field) else control.drive]
+        if isinstance(state, Trajectory):
+            drives = list(map(state.of, drives))
+        return [state, *([] if self._is_in_volume else [self.adjoint]), *drives]
+
+    def compared(self):
+        return [self.state, self.control] if self._is_in_volume else self.polynomials()
+
+    def sizes(self):
+        y, own, *faces = map(size_of, self.compared())
+        u = own / self._typical_control
+        second = jnp.maximum(u, NEGLIGIBLE * y) * self._typical_control
+        if faces:  # They share one size, which is negligible if the adjoint is.
+            size = jnp.stack(faces).max() * second / jnp.where(own == 0, 1, own)
+            faces = [size] * len(faces)
+        first = jnp.maximum(y, NEGLIGIBLE * u) if self._is_in_volume else y
+        return [first, second, *faces]
+
+    def variables(self):
+        return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
+
+    def _regularity(self):
+        has_kinks = getattr(steady_form(self.control), "has_kinks", False)
+        return "kinked" if has_kinks else super()._regularity()
+
+    def _scalars(self):
+        return {"objective": self.objective}

@@ -1,0 +1,1 @@
+"""Checks, failures and compiling that behave alike eagerly and under `jit`."""

@@ -1,0 +1,238 @@
+"""How a solve ended, and what its caller can do about that."""
+
+import enum
+import zlib
+from typing import NamedTuple, TypeVar, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .checks import Faults, is_known, one_or_nan, settle, times
+from .transforms import not_transposable
+from .types import Real
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """The ways in which a solve can end. Compare one with `solution.result`."""
+
+    successful = 0
+    max_steps_reached = 1
+    stagnated = 2
+    not_finite = 3
+    newton_max_steps_reached = 4
+    newton_stalled = 5
+    infeasible = 6
+    invalid_input = 7
+    blew_up = 8
+
+
+class Call(enum.IntFlag):
+    """What is true of a call, and so decides which remedies apply to it.
+
+    Saved results hold these numbers, so add new ones at the end.
+    """
+
+    any = 0
+    has_rho = enum.auto()
+    has_nonlinearity = enum.auto()
+    has_constraints = enum.auto()
+    has_bounds = enum.auto()
+    has_actuate = enum.auto()
+    in_float32 = enum.auto()
+    has_rtol = enum.auto()
+    has_max_steps = enum.auto()
+    has_restart = enum.auto()
+    has_own_preconditioner = enum.auto()
+    could_use_fgmres = enum.auto()
+    could_use_robust = enum.auto()
+    has_state_bounds = enum.auto()
+
+
+class _Message(NamedTuple):
+    cause: str
+    remedies: list[tuple[Call, str]]
+
+
+_FLOAT64 = Call.in_float32, "use float64"
+_RTOL = Call.has_rtol, "loosen `rtol`"
+_METHODS = [
+    (Call.could_use_fgmres, "try `solver=FGMRES()`"),
+    (Call.could_use_robust, "try `preconditioner=RobustPreconditioner()`"),
+    (Call.has_own_preconditioner, "leave `preconditioner` as None"),
+]
+_STAGES = (
+    Call.has_nonlinearity,
+    "weaken `nonlinearity` or approach it in stages with `initial`, as a semilinear "
+    "PDE may have no solution",
+)
+_RELAX = Call.has_constraints, "relax `constraints`, which may be infeasible"
+_WIDEN = Call.has_state_bounds, "widen `state_bounds`, which may be infeasible"
+_MESSAGES = {
+    Status.successful: _Message("The solve converged.", []),
+    Status.max_steps_reached: _Message(
+        "The linear solver did not converge within its limit of iterations.",
+        [(Call.has_max_steps, "raise `max_steps`"), _RTOL, *_METHODS],
+    ),
+    Status.stagnated: _Message(
+        "The linear solver did not converge: its residual stagnated above the "
+        "tolerance.",
+        [
+            (Call.any, "check that the PDE is not singular"),
+            (Call.has_constraints, "check that `constraints` are independent"),
+            _RTOL,
+            (Call.has_restart, "raise `restart`"),
+            _FLOAT64,
+            *_METHODS,
+        ],
+    ),
+    Status.not_finite: _Message(
+        "The solve did not converge: it met a NaN or an infinity.",
+        [
+            (Call.has_nonlinearity, "check that `nonlinearity` is finite"),
+            (Call.has_own_preconditioner, "check that `preconditioner` is finite"),
+            (Call.any, "rescale extreme data"),
+            _FLOAT64,
+        ],
+    ),
+    Status.newton_max_steps_reached: _Message(
+        "Newton's method did not converge within `max_newton_steps`.",
+        [
+            (Call.any, "raise it"),
+            _FLOAT64,
+            (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
+            _STAGES,
+            _RELAX,
+            _WIDEN,
+        ],
+    ),
+    Status.newton_stalled: _Message(
+        "Newton's method did not converge: no step reduces the residual.",
+        [
+            _STAGES,
+            _RELAX,
+            _WIDEN,
+            (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
+            (Call.has_max_steps, "give the linear solver more `max_steps`"),
+            _RTOL,
+            _FLOAT64,
+        ],
+    ),
+    Status.infeasible: _Message(
+        "The solve did not converge: the constraints appear infeasible, as their "
+        "multipliers grow without bound.",
+        [
+            (Call.has_constraints, "relax `constraints`"),
+            (Call.has_state_bounds, "widen `state_bounds`"),
+            (Call.has_bounds, "widen `bounds`"),
+            (Call.has_actuate, "widen `actuate`"),
+        ],
+    ),
+    Status.blew_up: _Message(
+        "The solution grows faster than the elements in time can follow.",
+        [
+            (Call.any, "shorten `duration`"),
+            (Call.any, "check the signs of `gamma` and any `nonlinearity`"),
+        ],
+    ),
+    Status.invalid_input: _Message(
+        "Nothing was solved: a traced argument has an invalid value.",
+        [(Call.any, "call again outside `jit`, for an error that names it")],
+    ),
+}
+
+# A result is one int32: a status and, above that, a `Call` or the key of a fault.
+_STATUSES, _DETAILS = 16, 2**27
+# No array can hold a message, so those of the checks traced so far are kept here.
+_FAULTS: dict[int, str] = {}
+
+
+def _message(status: Status, detail: int) -> str:
+    if status == Status.invalid_input and detail in _FAULTS:
+        return _FAULTS[detail]
+    cause, remedies = _MESSAGES[status]
+    advice = "; or ".join(text for needs, text in remedies if needs & detail == needs)
+    return f"{cause} {advice[0].upper()}{advice[1:]}." if advice else cause
+
+
+def _fault_code(message: str) -> int:
+    """The same in every process, so that it never changes a cached program."""
+    key = zlib.crc32(message.encode()) % _DETAILS
+    _FAULTS[key] = message
+    return Status.invalid_input + _STATUSES * key
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed. Under `jit`, JAX's own `RuntimeError` carries the message."""
+
+
+class Result(eqx.Module):
+    """A `Status` as an array, so that it passes through `jit` and `vmap`."""
+
+    _packed: Int[Array, ""]
+
+    def __init__(self, code: Int[Real, ""]):
+        self._packed = cast(Array, code)
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        # The first release stored the bare status, as `code`.
+        object.__setattr__(self, "_packed", state.get("_packed", state.get("code")))
+
+    @property
+    def code(self) -> Int[Array, ""]:
+        """The value of the `Status`."""
+        return self._packed % _STATUSES
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try; for a batch, each distinct message."""
+        parts = (divmod(int(c), _STATUSES) for c in np.unique(self._packed))
+        return "\n".join(_message(Status(status), detail) for detail, status in parts)
+
+    def __eq__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.code == (other.code if isinstance(other, Result) else other)  # pyright: ignore[reportReturnType]
+
+    def __ne__(self, other: object) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return ~(self == other)
+
+    def __repr__(self) -> str:
+        if not (eqx.is_array(self._packed) and is_known(self._packed)):
+            return "Result(...)"
+        names = ", ".join(Status(code).name for code in np.unique(self.code))
+        return f"Result({names}: {self.message})"
+
+
+def failures(status: Real, call: Call, prefix: str = "") -> Faults:
+    """The checks that raise unless `status` stands for success."""
+    faults = Faults(ConvergenceError)
+    if not is_known(status) or status != 0:
+        for failure in list(Status)[1 : Status.blew_up]:  # Only a march ends so.
+            faults.add(status == int(failure), prefix + _message(failure, call))
+    return faults
+
+
+def conclude(
+    values: T,
+    stats: S,
+    status: Real,
+    call: Call,
+    faults: Faults,
+    throw: bool,
+) -> tuple[T, S, Result]:
+    """A solve's output, given how it ended and the traced checks on its input.
+
+    A failure raises if `throw`. If `faults` are pure, it makes the values NaN.
+    """
+    status, packed = settle(status), status
+    if not is_known(status) or status != 0:
+        packed = jnp.where(status == 0, 0, status + _STATUSES * int(call))
+    output = values, stats, Result(faults.first(_fault_code, otherwise=packed))
+    if throw:
+        output = failures(status, call).attach(output)
+    elif faults.is_pure:
+        output = times(one_or_nan(status == 0), values), *output[1:]
+    return not_transposable(output[0]), *output[1:]

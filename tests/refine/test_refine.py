@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgjax
+
+from .. import problems
+from ..helpers import approx
+
+
+@pytest.mark.parametrize("degree", [4, 7, 10, 15])
+def test_the_estimate_is_within_a_factor_of_100(degree):
+    example = sgjax.examples.case_i(2)
+    solution = sgjax.solve(example.problem, degree, solver=sgjax.Direct())
+    assert 0.03 < solution.error_estimate / max(example.errors(solution)) < 30
+
+
+def test_the_estimate_is_not_small_on_an_unresolved_layer():
+    pde = sgjax.CDR(sgjax.Box(0, 1), alpha=1e-3, velocity=1, source=1)
+    assert sgjax.simulate(pde, 16, solver=sgjax.Direct()).error_estimate > 0.03
+
+
+def test_the_estimate_of_a_batch_is_that_of_each_member():
+    solve = lambda rho: sgjax.solve(problems.mother(rho), 7)
+    batch = jax.vmap(solve)(jnp.array([1e-2, 1e-6]))
+    assert batch.error_estimate[1] == approx(solve(1e-6).error_estimate)
+
+
+def ripples():
+    exact = lambda x: jnp.sin(4 * jnp.pi * x[0]) * x[1] * (1 - x[1])
+    return sgjax.examples.manufactured(sgjax.CDR(problems.SQUARE), exact, exact, 1e-3)
+
+
+@pytest.mark.slow
+def test_refine_raises_only_the_axis_that_needs_it():
+    example = ripples()
+    solution = sgjax.refine(example.problem, 1e-6, degree=(12, 8))
+    assert solution.degree[0] > 12 and solution.degree[1] == 8
+    assert solution.error_estimate <= 1e-6 and max(example.errors(solution)) < 1e-5
+
+
+@pytest.mark.slow
+def test_refine_stops_at_a_stated_size():
+    with pytest.raises(sgjax.ConvergenceError, match=r"degree \(18, \d+\).*max_degree"):
+        sgjax.refine(ripples().problem, 1e-9, degree=(12, 8), max_degree=18)
+
+
+def test_refine_takes_a_pde_and_a_tolerance_below_the_solvers_default():
+    pde = sgjax.CDR(sgjax.Box(0, 1), source=lambda x: jnp.exp(x[0]))
+    state = sgjax.refine(pde, 1e-12).state
+    assert state(0.5) == approx((1 + np.e) / 2 - np.exp(0.5), rel=1e-11)
+
+
+@pytest.mark.slow
+def test_the_estimate_is_not_small_at_jumps_and_kinks():
+    line, x = sgjax.Box(0, 1), np.linspace(0, 1, 400)
+    layered = sgjax.CDR(
+        line, alpha=sgjax.Piecewise([(sgjax.Box(0, 0.4), 1)], 100), source=1
+    )
+    bounded = sgjax.ControlProblem(
+        sgjax.CDR(line), lambda x: jnp.sin(2 * jnp.pi * x), 1e-7, bounds=(-20, 10)
+    )
+    for run, problem, name in [
+        (sgjax.simulate, layered, "state"),
+        (sgjax.solve, bounded, "control"),
+    ]:
+        coarse, fine = (run(problem, n, solver=sgjax.Direct()) for n in (48, 300))
+        values, expected = (getattr(s, name)(x) for s in (coarse, fine))
+        error = np.linalg.norm(values - expected) / np.linalg.norm(expected)
+        assert 0.1 < coarse.error_estimate / error < 10

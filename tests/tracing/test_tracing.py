@@ -1,0 +1,234 @@
+import copy
+import functools
+import gc
+import io
+import pickle
+import sys
+import types
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sgjax
+from sgjax._data.boxed import at_points
+from sgjax._data.freezing import freeze, freeze_to_store
+from sgjax._tracing.snapshot import snapshot
+
+from ..helpers import CompileLog, approx
+
+LINE = sgjax.Box(0, 1)
+LEVEL = 1.0
+settings = types.ModuleType("settings")
+
+
+def at(function, x=0.75):
+    """As a solve evaluates a datum: frozen, and then inside a `jit` of its own."""
+    return at_points(freeze(function, "source", 1), np.array([x]))
+
+
+def nested(k):
+    """Each function, with its value at 0.75."""
+    lax, table = jax.lax, np.array([k, 1.0])
+    return [
+        (lambda x: lax.cond(x[0] > 0.5, lambda: k * x[0], lambda: -k), 0.75 * k),
+        (lambda x: lax.fori_loop(0, 2, lambda _, c: c * k, x[0]), 0.75 * k * k),
+        (lambda x: lax.while_loop(lambda c: c < k, lambda c: c + k, x[0]), 0.75 + k),
+        (lambda x: jnp.piecewise(x[0], [x[0] > 0.5], [lambda t: k * t, 0.0]), 0.75 * k),
+        (lambda x: jax.checkpoint(lambda t: t + k)(x[0]), 0.75 + k),
+        (lambda x: jax.jit(lambda t: (t * table).sum())(x[0]), 0.75 * (k + 1)),
+        (lambda x: jnp.where(x[0] > 0.5, int(k), 0) + jax.nn.relu(-x[0]), int(k)),
+        (lambda x: lax.scan(lambda c, t: (c + t, k * c), x[0], table)[1][0], 0.75 * k),
+    ]
+
+
+def together(k):
+    functions, values = zip(*nested(k), strict=True)
+    return lambda x: jnp.stack([f(x) for f in functions]), values
+
+
+@given(st.floats(1, 9))
+def test_new_numbers_in_nested_programs_compile_nothing(k):
+    at(together(2.5)[0])
+    function, expected = together(k)
+    with CompileLog() as log:
+        np.testing.assert_allclose(at(function), expected, rtol=1e-14)
+    assert log.names == []
+
+
+def test_nested_programs_keep_their_derivatives():
+    def power(k, x):  # A tangent in the exponent would bring the log of a negative.
+        step = lambda _, c: k * (-c) ** 2.0
+        return jax.checkpoint(lambda t: jax.lax.fori_loop(0, 2, step, t))(x[0])
+
+    slope = jax.grad(lambda k: at(functools.partial(power, k)))(2.0)
+    assert slope == approx(3 * 2**2 * 0.75**4)
+
+
+def test_a_callback_written_anew_compiles_nothing():
+    source = lambda x: jax.pure_callback(
+        lambda t: np.sqrt(t), x[0], x[0], vmap_method="expand_dims"
+    )
+    at(source)
+    with CompileLog() as log:
+        assert at(source) == approx(0.75**0.5)
+    assert log.names == []
+
+
+def test_a_function_is_never_stale(monkeypatch):
+    number, values, array = 1.0, [1.0], jnp.ones(1)
+
+    def helper(t):
+        return t * LEVEL
+
+    def holder():
+        pass
+
+    functions = [
+        lambda x: LEVEL * x[0],
+        lambda x: number * x[0],
+        lambda x: values[0] * x[0],
+        lambda x: array[0] * x[0],
+        lambda x: helper(x[0]),
+        lambda x: sum(LEVEL * t for t in x),
+        lambda x: settings.level * x[0],
+        lambda x: vars(settings)["level"] * x[0],
+        lambda x: (settings if number else None).level * x[0],
+        lambda x: holder.level * x[0],
+        lambda x, held=values: held[0] * x[0],
+    ]
+    for number in [1.0, 3.0, 1.0]:
+        monkeypatch.setattr(sys.modules[__name__], "LEVEL", number)
+        values[0] = settings.level = holder.level = number
+        array = jnp.full(1, number)
+        assert [at(f) for f in functions] == [0.75 * number] * len(functions)
+
+
+def test_only_functions_that_cannot_change_are_spared_tracing():
+    k, count = 2.0, 0
+
+    def counting(x):
+        nonlocal count
+        count += 1
+        return count
+
+    plain = lambda: lambda x: k * jnp.sin(np.pi * x[0])
+    assert snapshot(plain()) == snapshot(plain()) is not None
+    assert snapshot(lambda x: np.random.random()) is snapshot(counting) is None
+    assert [at(counting), at(counting)] == [1, 2]
+    assert at(plain()).dtype == np.float64
+    with jax.enable_x64(False):
+        assert at(plain()).dtype == np.float32
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_an_array_changed_in_place_is_read_again(x64):
+    state = types.SimpleNamespace(data={"table": np.ones(2)}, level=np.array(1.0))
+    source = lambda x: (x[0] * state.data["table"]).sum() * state.level
+    with jax.enable_x64(x64):
+        jitted = jax.jit(source)
+        jitted(np.zeros(1))
+        for value in [1, 3, 5]:
+            state.data["table"][:] = state.level[...] = value
+            assert at(source) == 1.5 * value**2
+
+
+def with_derivative(rule, kind):
+    """The identity, but for its derivative."""
+    function = kind(lambda t: t)
+    if kind is jax.custom_jvp:
+        function.defjvp(lambda t, dt: (function(*t), rule(*t) * dt[0]))
+    else:
+        function.defvjp(lambda t: (function(t), t), lambda t, ct: (rule(t) * ct,))
+    return function
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_rules_that_differ_only_at_third_order_are_told_apart(kind):
+    def third(k):
+        function = lambda t: k
+        for _ in range(3):
+            function = with_derivative(function, kind)
+        value = lambda p: at(lambda x: function(p + 0 * x[0]))
+        return jax.grad(jax.grad(jax.grad(value)))(1.0)
+
+    assert [third(2.0), third(3.0)] == [2, 3]
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_rule_may_close_over_a_jitted_argument(kind):
+    def value(p, k):
+        function = with_derivative(lambda t: k * t, kind)
+        return at(lambda x: function(p * x[0]))
+
+    both = lambda p, k: (jax.grad(value)(p, k), jax.grad(jax.grad(value))(p, k))
+    k = np.array([2.0, 3.0])
+    first, second = jax.jit(jax.vmap(both, (None, 0)))(2.0, k)
+    np.testing.assert_allclose([first, second], np.outer([2, 1], k) * 0.75**2)
+    assert jax.grad(jax.jit(value))(2.0, 3.0) == approx(6 * 0.75**2)
+
+
+def test_a_custom_function_is_differentiable_in_what_it_closes_over():
+    def value(k):
+        scaled = jax.custom_jvp(lambda t: k * t)
+        scaled.defjvps(lambda dt, *_: k * dt)
+        return at(lambda x: scaled(k * x[0]))
+
+    assert jax.grad(jax.jit(value))(2.0) == approx(2 * 2 * 0.75)
+
+
+def test_tracing_keeps_no_program_alive():
+    def count_after(numbers):
+        for k in numbers:
+            freeze(nested(k)[5][0], "source", 1)
+        gc.collect()
+        return sum(type(x).__name__ == "Program" for x in gc.get_objects())
+
+    before = count_after([1.5])
+    assert count_after(np.linspace(2, 3, 20).tolist()) <= before + 4
+
+
+def ceiling(x):
+    return jax.lax.cond(x[0] > 0.25, lambda: LEVEL + 0.5 * x[0], lambda: 2.0)
+
+
+def lid(x):
+    return 3 * x[0] + jax.lax.cond(x[0] > 0.25, lambda: 0.125, lambda: 2.0)
+
+
+def test_a_solution_pickles_with_the_numbers_that_it_was_solved_for(monkeypatch):
+    problem = sgjax.ControlProblem(sgjax.CDR(LINE), 1, 1e-3, bounds=(0, ceiling))
+    solution = sgjax.solve(problem, 4, solver=sgjax.Direct())
+    stored = pickle.dumps(solution)
+    monkeypatch.setattr(sys.modules[__name__], "LEVEL", 7.0)
+    for loaded in [pickle.loads(stored), copy.deepcopy(solution)]:
+        assert loaded.control(0.5) == 1.25
+        assert jax.tree.structure(loaded) == jax.tree.structure(solution)
+    monkeypatch.setattr(sys.modules[__name__], "ceiling", lid)
+    with pytest.warns(UserWarning, match="does not trace as it did"):
+        assert pickle.loads(stored).control(0.5) == 1.625
+
+
+def test_a_stored_function_has_only_its_outer_numbers_as_leaves():
+    file = io.BytesIO()
+    for number in [3.0, 0.25]:
+        np.save(file, number)
+    file.seek(0)
+    like = jax.tree.map(np.zeros_like, freeze_to_store(lid, "control", 1))
+    loaded = eqx.tree_deserialise_leaves(file, like)
+    assert not file.read() and at_points(loaded, np.array([0.5])) == 1.625
+
+
+def test_a_network_frozen_under_jit_pickles():
+    network = eqx.nn.Linear(1, "scalar", key=jax.random.key(0))
+    with jax.checking_leaks():
+        frozen = jax.jit(lambda f: freeze_to_store(f, "control", 1))(network)
+        closure = jax.jit(lambda k: freeze_to_store(lambda x: k, "control", 1))(1.0)
+    x = np.array([0.5])
+    assert at_points(pickle.loads(pickle.dumps(frozen)), x) == approx(network(x))
+    with pytest.raises(pickle.PicklingError, match="traced value"):
+        pickle.dumps(closure)
