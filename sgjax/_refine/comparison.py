@@ -11,7 +11,8 @@ from .._data.timed import at_time
 from .._fields.trajectory import Trajectory, steady_form
 from .._grids.grid import Detail, fit_grid
 from .._grids.mesh import Mesh
-from .._results.solution import AbstractSolution, assess
+from .._resolution.estimate import assess
+from .._results.solution import AbstractSolution
 from .._runtime.types import Real
 
 

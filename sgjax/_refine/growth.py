@@ -15,7 +15,8 @@ from .._data.box import to_physical
 from .._fields.field import Field
 from .._fields.trajectory import Trajectory, steady_form
 from .._grids.mesh import deepest_grading
-from .._results.solution import AbstractSolution, assess
+from .._resolution.estimate import assess
+from .._results.solution import AbstractSolution
 from .._runtime.types import PerAxis
 from .schedule import Schedule
 

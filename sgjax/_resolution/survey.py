@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.axis import AbstractAxis, ElementAxis
+from .._basis.contraction import Layout
+from .._basis.elements import Elements
 from .._data.box import Box, is_region, to_physical, to_reference
 from .._data.boxed import AbstractBoxedDatum, at_points
 from .._data.datum import AbstractCompoundDatum, AbstractDatum, Datum
@@ -17,15 +19,22 @@ from .._data.domain import Domain
 from .._data.freezing import freeze
 from .._data.gridded import Gridded
 from .._data.piecewise import Piecewise
+from .._data.timed import at_time
 from .._grids.cut_rules import just_inside
-from .._grids.mesh import resolution
+from .._grids.mesh import Features, resolution
+from .._grids.sampler import make_sampler
 from .._problem.boundary import by_face
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem, Sensors
-from .._problem.evolution import steady_part
+from .._problem.evolution import Evolution, steady_part
 from .._problem.places import Faces, places_of
-from .._runtime.checks import epsilon, working_dtype
+from .._runtime.checks import Faults, epsilon, working_dtype
 from .._runtime.types import Real
+from .._sampling.evolution import evolution_features, evolution_of
+from .._sampling.instants import instant_of
+from .._sampling.pde import pde_features, sample_pde
+from .._sampling.problem import problem_features, sample_problem
+from .time_resolution import probes
 
 # The points of an axis, by how many axes the function extends along.
 _FINE = {1: 2**15, 2: 2**10, 3: 96}
@@ -210,3 +219,70 @@ def surveys(
         for name, datum, (a, b), is_coefficient in found
         for part, lower, upper in _functions(datum, a, b, is_coefficient)
     ]
+
+
+class Examination(NamedTuple):
+    """What a problem's data ask of a space.
+
+    Attributes:
+        features: What elements in space have to follow.
+        in_space: The functions of space, each on the place where it is used.
+        in_time: The functions of time, each as one of t on [0, duration].
+        knots_in_time: Times at which data are known to jump.
+        sensors: Those of a control problem, in the box's coordinates.
+    """
+
+    features: Features
+    in_space: list[Survey]
+    in_time: list[Survey]
+    knots_in_time: np.ndarray
+    sensors: np.ndarray | None
+
+
+def examine(problem: ControlProblem | CDR | Evolution, control: Datum) -> Examination:
+    """Surveys every function of a problem. Bad data are refused as a solve would."""
+    evolution = evolution_of(problem)
+    box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
+    steady = problem.pde if isinstance(problem, Evolution) else problem
+    if isinstance(problem, CDR):
+        features = pde_features(problem, Faults(), control)
+    elif evolution is not None:
+        features = evolution_features(problem, control, Faults())
+    else:
+        features = problem_features(cast(ControlProblem, problem), Faults())
+    domain = features.domain
+
+    def at(t: float):
+        if evolution is None:
+            return steady, control
+        return instant_of((steady, control), np.asarray(t), box.dim)
+
+    duration = 0.0 if evolution is None else float(evolution.duration)
+    space = Elements(4) if domain is not None and domain.holes else 8
+    sampler = make_sampler(box, space, features, Layout(), Faults(), least_degree=1)
+    middle, load = at(duration / 2)
+    if isinstance(middle, CDR):
+        sample_pde(middle, sampler)
+        sampler.load("control", load)
+    else:
+        sample_problem(middle, sampler)
+    sensors = None
+    if isinstance(observe := getattr(problem, "observe", None), Sensors):
+        points = np.reshape(observe.points, (-1, box.dim))
+        sensors = np.asarray(sampler.located(points, "observe"))
+    if evolution is None:
+        return Examination(features, surveys(*at(0), domain), [], np.zeros(0), sensors)
+    in_time = [
+        Survey(name, probe, np.zeros(1), np.array([duration]))
+        for name, probe in probes({"pde": problem, "control": control}, box, domain)
+    ]
+    times = {float(s.axes[0][np.ptp(s.values, axis=1).argmax()]) for s in in_time}
+    terminal = at_time(getattr(problem, "terminal", None) or (), duration)
+    others = [("capacity", evolution.capacity), ("initial", evolution.initial)]
+    others += [("terminal", datum) for datum in terminal]
+    functions = surveys(*at(0.618 * duration), domain, others)
+    names = {survey.name for survey in in_time}
+    for t in sorted(times):
+        found = surveys(*at(t), domain)
+        functions += [s for s in found if s.name.partition("[")[0] in names]
+    return Examination(features, functions, in_time, np.zeros(0), sensors)

@@ -2,10 +2,9 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,16 +17,14 @@ from .._fields.projected import ProjectedControl
 from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index
-from .._resolution.sizes import NEGLIGIBLE, level_of, size_of, truncations_of
+from .._resolution.estimate import assess
+from .._resolution.sizes import NEGLIGIBLE, size_of, truncations_of
 from .._resolution.truncation import Regularity, Truncation
-from .._runtime.checks import epsilon, is_known
+from .._runtime.checks import is_known
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, Real, RealLike
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
-
-# Errors are a few times the solver's residual.
-_RESIDUAL_GAIN = 3
 
 
 def _show(value: Real, spec: str = "") -> str:
@@ -207,34 +204,6 @@ class AbstractSolution(eqx.Module):
         parts += [f"{name}={_show(x, '.8g')}" for name, x in self._scalars().items()]
         parts += [f"state={self.state!r}", f"stats={self.stats!r}"]
         return f"{type(self).__name__}({', '.join(parts)})"
-
-
-class Assessment(NamedTuple):
-    """All that is known of a solution's error, from one compiled program."""
-
-    estimate: Float[Real, ""]
-    truncations: list[list[Truncation]]
-    sizes: Sequence[Real]
-
-
-@jax.jit
-def assess(solution: AbstractSolution) -> Assessment:
-    if solution.success.ndim:
-        return jax.vmap(assess)(solution)
-    solution = jax.lax.stop_gradient(solution)
-    found, sizes = solution.truncations(), solution.sizes()
-    errors = [
-        jnp.sqrt(sum((axis.errors**2).sum() for axis in field)) for field in found
-    ]
-    level = level_of(solution.state)
-    # Rounding acts once on the level, and through differentiation on the rest.
-    offset = level / jnp.where(sizes[0] == 0, 1, sizes[0])
-    rounding = epsilon() * (4 * offset + max(solution.degree) ** 2 / 8)
-    return Assessment(
-        jnp.stack([*errors, rounding, _RESIDUAL_GAIN * solution.stats.residual]).max(),
-        found,
-        sizes,
-    )
 
 
 class Simulation(AbstractSolution):
