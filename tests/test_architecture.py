@@ -28,7 +28,6 @@ ORDER = [
 ]
 # Imports that still point to the right.
 EXCEPTIONS = {
-    "_tracing": {"_data"},
     "_grids": {"_resolution"},
     "_sampling": {"_resolution"},
     "_results": {"_pipeline"},

@@ -9,7 +9,7 @@ import inspect
 
 import jax
 
-from .reading.table import warn
+from .._runtime.warn import warn
 
 _MESSAGES = {
     "tree_serialise_leaves": (

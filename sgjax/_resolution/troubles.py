@@ -1,13 +1,12 @@
 """Warning where structure or samples show that a space cannot represent the data."""
 
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._data.datum import Datum, jumps, knots
 from .._grids.mesh import Mesh, peek
 from .._runtime.types import Real
+from .._runtime.warn import warn
 
 
 class ResolutionWarning(UserWarning):
@@ -23,15 +22,12 @@ class Trouble(NamedTuple):
 
 def warn_of(troubles: Sequence[Trouble], estimate: Callable[[], Real]) -> None:
     """Issues the warnings at the line of the user's call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sgjax."):
-        frame, level = frame.f_back, level + 1
     for message, estimates in dict.fromkeys(troubles):
         known = None if estimates is None else peek(estimate())
         if estimates is None or (
             known is not None and estimates[0] <= known < estimates[1]
         ):
-            warnings.warn(f"{message}; or call `refine`.", ResolutionWarning, level)
+            warn(f"{message}; or call `refine`.", ResolutionWarning)
 
 
 def coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:

@@ -17,9 +17,9 @@ import jax
 import jax.core
 from jaxtyping import Array
 
-from .._data.reading.table import warn
 from .._runtime.checks import is_known
 from .._runtime.types import Real
+from .._runtime.warn import warn
 from .pinned import PinnedArrays
 from .program import Program
 from .trace import Places, Shapes, trace

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.warn import warn
 from .missing import FILLS, PACKING, RANGES, decoded, refuse_missing
-from .table import Axis, Table, direction_of, warn
+from .table import Axis, Table, direction_of
 
 # The attributes by which the CF conventions give a coordinate's direction.
 _DIRECTION = ("axis", "standard_name", "units")

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.types import Real
+from ..._runtime.warn import warn
 from .containers import as_table
 from .coordinates import Line, Side, ascending, covers, grid_lines
 from .missing import refuse_missing
-from .table import Axis, Table, warn
+from .table import Axis, Table
 
 # For each axis of the box, an axis of the table.
 Reading = tuple[int, ...]

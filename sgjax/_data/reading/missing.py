@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ..._runtime.checks import as_real, is_known
 from ..._runtime.types import Real
-from .table import warn
+from ..._runtime.warn import warn
 
 FILLS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
 RANGES = ("valid_range", "valid_min", "valid_max")

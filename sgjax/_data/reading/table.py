@@ -1,8 +1,6 @@
 """What every container is reduced to: values, and what is known of each axis."""
 
-import inspect
 import re
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,8 +16,6 @@ _WORDS = [
     "x3",
 ]
 _DIRECTIONS = {word: k for k, words in enumerate(_WORDS) for word in words.split()}
-# The name of the package, whose frames a warning skips.
-_PACKAGE = __name__.partition(".")[0]
 
 
 class Axis(NamedTuple):
@@ -54,14 +50,3 @@ def direction_of(labels: Iterable[object]) -> int | None:
         if len(found) == 1:
             return found.pop()
     return None
-
-
-def warn(message: str) -> None:
-    """Warns at the user's line, so that each of their calls is reported."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in (_PACKAGE, "equinox", "jax"):
-            break
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
