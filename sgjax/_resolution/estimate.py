@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._runtime.checks import epsilon
 from .._runtime.types import Real
+from .sizes import level_of
 from .truncation import Truncation
 
 # Errors are a few times the solver's residual.
