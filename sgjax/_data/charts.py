@@ -48,20 +48,33 @@ class AbstractChart(eqx.Module):
         return stretch * abs(self.density(x))
 
 
-class Revolved(AbstractChart):
+class AbstractRadialChart(AbstractChart):
+    """The first coordinate is a radius, which changes volumes but moves no point."""
+
     moves_points: ClassVar[bool] = False
 
     def position(self, x):
         return x
-
-    def density(self, x):
-        return 2 * np.pi * x[0]
 
     def slopes(self, x):
         return None
 
     def locate(self, box, point):
         return point, True
+
+
+class Revolved(AbstractRadialChart):
+    """Each point stands for a circle about the axis."""
+
+    def density(self, x):
+        return 2 * np.pi * x[0]
+
+
+class Spheres(AbstractRadialChart):
+    """Each point of a 1D box stands for a sphere about the origin."""
+
+    def density(self, x):
+        return 4 * np.pi * x[0] ** 2
 
 
 def _cofactors(a: Float[Real, "d d"]) -> Float[Real, "d d"]:

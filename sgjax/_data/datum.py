@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from .._basis.contraction import Layout
 from .._runtime.checks import as_real
-from .._runtime.types import Flag, Real, RealLike
+from .._runtime.types import Face, Flag, Real, RealLike
 from .box import Box
 
 # As a user gives it, and as a problem stores it.
@@ -95,6 +95,14 @@ class AbstractDatum(eqx.Module):
     def frozen(self, freeze: Freezer) -> "AbstractDatum":
         """A copy whose leaves are all arrays."""
         return self
+
+    def in_volume(self) -> "AbstractDatum | None":
+        """What it adds to the source as a control; `None` if it acts on faces alone."""
+        return self
+
+    def on_faces(self) -> Sequence[tuple[Face, "AbstractDatum"]]:
+        """What it adds to the `value` of faces as a control, with each face once."""
+        return []
 
 
 def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real):

@@ -26,6 +26,15 @@ def _locate(chart: AbstractChart, box: Box, points: Real) -> tuple[Real, Real]:
 class Domain(eqx.Module):
     chart: AbstractChart | None
     holes: tuple[Box, ...]
+    # The periodic axes, across whose seam a hole has walls too.
+    periodic: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def __post_init__(self):
+        if not self.holes:  # They do not matter then, and older pickles lack them.
+            self.periodic = ()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"periodic": ()} | state)
 
     def located(
         self, box: Box, points: Float[Real, "... d"], name: str, faults: Faults

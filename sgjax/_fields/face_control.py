@@ -82,6 +82,12 @@ class FaceControl(AbstractField):
         """Whether it has bounds or sparsity."""
         return self._parts[0].has_kinks
 
+    def in_volume(self):
+        return None
+
+    def on_faces(self):
+        return list(zip(self.faces, self._parts, strict=True))
+
     def __repr__(self) -> str:
         return f"FaceControl({self.box!r}, faces={len(self.faces)})"
 

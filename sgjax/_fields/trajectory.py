@@ -54,6 +54,12 @@ class Trajectory(AbstractHistory):
     def at_instant(self, t):
         return at_time(self.template, t)
 
+    def in_volume(self):
+        return None if self.template.in_volume() is None else self
+
+    def on_faces(self):
+        return [(face, self.of(part)) for face, part in self.template.on_faces()]
+
     def __call__(self, t: RealLike, points: RealLike) -> Float[Real, "..."]:
         """`at(t)(points)`."""
         return self.at(t)(points)
