@@ -19,6 +19,8 @@ import jax
 import jax.numpy as jnp
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+# Long enough for an eager solve to have been called "again and again".
+_SETTLING_SECONDS = 0.5
 
 T = TypeVar("T")
 
@@ -50,8 +52,14 @@ def time_call(
     """Time a first call, then take the median of up to `repeats` more.
 
     Repeating stops once the warm calls have used `budget` seconds; there is always one.
+    Before them come the calls after which an eager solve is compiled properly.
     """
     value, cold = time_once(call)
+    del value
+    start = time.perf_counter()
+    while time.perf_counter() - start < _SETTLING_SECONDS:
+        time_once(call)
+    value, _ = time_once(call)
     warm: list[float] = []
     while not warm or (len(warm) < repeats and sum(warm) < budget):
         del value  # Two results at once would inflate the peak memory.

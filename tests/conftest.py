@@ -17,10 +17,14 @@ import hypothesis
 import jax
 import pytest
 
+from sgjax._runtime import programs
+
 jax.config.update("jax_enable_x64", True)
 jax.devices()
 # JAX has read the flags; processes that the tests start get a user's environment.
 del os.environ["XLA_FLAGS"]
+# With those flags, compiling a draft again would only give the same program.
+programs.PATIENCE_SECONDS = float("inf")
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._runtime.checks import epsilon
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .sizes import level_of
 from .truncation import Truncation
@@ -24,7 +25,7 @@ class Assessment(NamedTuple):
     sizes: Sequence[Real]
 
 
-@jax.jit
+@small_program
 def assess(solution: Any) -> Assessment:
     if solution.success.ndim:
         return jax.vmap(assess)(solution)
