@@ -123,7 +123,9 @@ class Elements(eqx.Module):
 class ElementDegree(tuple[int, ...]):
     """The degrees of a solution on elements, which stand for those as an argument.
 
-    Programs pass `solution.degree` back to `solve` to get the same space.
+    Programs pass `solution.degree` back to `solve` to get the same space. They also
+    compare it with a plain tuple, so it equals one. As an argument that tuple means one
+    polynomial, so its hash differs: no cache or dict takes the one for the other.
     """
 
     elements: Elements
@@ -136,7 +138,8 @@ class ElementDegree(tuple[int, ...]):
     def __ne__(self, other: object) -> bool:
         return not self == other
 
-    __hash__ = tuple.__hash__
+    def __hash__(self) -> int:
+        return hash(("elements", *self))
 
 
 Degree: TypeAlias = PerAxis | Elements

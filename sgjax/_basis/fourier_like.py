@@ -33,7 +33,8 @@ def _eigenpairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     compact = _compact_basis(degree, dirichlet, periodic)
     slopes = legendre.derivative(degree) @ compact
-    mass, stiffness = compact.T @ compact, slopes.T @ slopes
+    mass = compact.T @ compact
+    stiffness = slopes.T @ slopes
     # Posed this way round the pencil is well conditioned, even with two free ends.
     vectors = scipy.linalg.eigh(mass, stiffness + mass)[1][:, ::-1]
     modes = compact @ vectors
@@ -79,9 +80,9 @@ class FourierLikeBasis(eqx.Module):
         self.periodic = bool(periodic)
         lower, upper = (bool(end) and not periodic for end in dirichlet)
         self.dirichlet = lower, upper
-        self.eigenvalues, self.coefficients = _eigenpairs(
-            self.degree, self.dirichlet, self.periodic
-        )
+        # A user may change these in place, so they are copies of what is remembered.
+        pair = _eigenpairs(self.degree, self.dirichlet, self.periodic)
+        self.eigenvalues, self.coefficients = map(np.copy, pair)
 
     @property
     def size(self) -> int:
@@ -91,12 +92,12 @@ class FourierLikeBasis(eqx.Module):
     @property
     def nodes(self) -> Float[np.ndarray, " n"]:
         """The N + 1 Legendre-Gauss-Lobatto nodes."""
-        return legendre.lobatto(self.degree).nodes
+        return legendre.lobatto(self.degree).nodes.copy()
 
     @property
     def weights(self) -> Float[np.ndarray, " n"]:
         """The nodes' quadrature weights, which sum to one."""
-        return legendre.lobatto(self.degree).weights
+        return legendre.lobatto(self.degree).weights.copy()
 
     def __call__(self, points: Real) -> Float[Array, "*points modes"]:
         """Every mode at the points."""

@@ -21,8 +21,19 @@ T = TypeVar("T")
 
 
 def cached(function: Callable[..., T]) -> Callable[..., T]:
-    """Caches for each precision apart: JAX remembers the dtype it gave an array."""
-    remembered = functools.lru_cache(64)(lambda _, *args: function(*args))
+    """Remembers a function's arrays, which all callers share and so none may change.
+
+    Each precision has its own, since JAX remembers the dtype that it gave an array.
+    """
+
+    @functools.lru_cache(64)
+    def remembered(_: np.dtype, *arguments: object) -> T:
+        result = function(*arguments)
+        for leaf in jax.tree.leaves(result):
+            if isinstance(leaf, np.ndarray):
+                leaf.flags.writeable = False
+        return result
+
     return functools.wraps(function)(lambda *args: remembered(working_dtype(), *args))
 
 
@@ -75,7 +86,7 @@ def derivative(degree: int) -> Float[np.ndarray, "n n"]:
 
 
 def vandermonde_of(points: Real, degree: int) -> Float[Real, "*points n"]:
-    """`vandermonde`, but in NumPy for NumPy points."""
+    """The same as `vandermonde`, but computed in NumPy for NumPy points."""
     if not isinstance(points, np.ndarray):
         return vandermonde(points, degree)
     return np.polynomial.legendre.legvander(points, degree) * normalisation(degree)

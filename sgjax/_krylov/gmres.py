@@ -1,5 +1,6 @@
 """JAX's GMRES, one cycle at a time."""
 
+import weakref
 from collections.abc import Callable
 
 import equinox as eqx
@@ -26,14 +27,15 @@ def _for_arnoldi_alone(product: Map) -> tuple[Map, Map]:
     One cycle from zero needs no more. Given the product as A, JAX would transpose it,
     and compile it twice more: for the start, and for a residual that it discards.
     """
-    latest = None
+    # A strong reference would keep the tracer beyond its trace.
+    latest: Callable[[], Array | None] = lambda: None
 
     def operator(x: Array) -> Array:
         nonlocal latest
-        latest = x
+        latest = weakref.ref(x)
         return x
 
-    return operator, lambda x: product(x) if x is latest else x
+    return operator, lambda x: product(x) if x is latest() else x
 
 
 class GMRES(AbstractSolver):

@@ -67,6 +67,24 @@ def is_eager(leaves: list[object]) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in (probe, *leaves))
 
 
+# JAX 0.10 moved this function.
+_trace_state = (
+    getattr(jax.extend.core, "get_opaque_trace_state", None)
+    or vars(jax.core)["get_opaque_trace_state"]
+)
+_TOP_LEVEL = _trace_state()
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside `jit`, `vmap`, `grad` or another transformation."""
+    return _trace_state() != _TOP_LEVEL
+
+
+def is_in_shard_map() -> bool:
+    """Whether this runs inside a `shard_map`, where types say what varies."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def _varying_axes(x: Array) -> frozenset[str]:
     """The axes of a `shard_map` along which the type of `x` says that it varies."""
     aval = jax.typeof(x)
@@ -81,6 +99,18 @@ def _vary(x: Array, axes: frozenset[str]) -> Array:
     if hasattr(jax.lax, "pcast"):
         return jax.lax.pcast(x, missing, to="varying")
     return getattr(jax.lax, "pvary")(x, missing)  # noqa: B009
+
+
+def vary_alike(tree: T) -> T:
+    """`tree`, with each array varying along every `shard_map` axis that any does.
+
+    JAX's functions do this for their arguments, but its primitives, the carries of
+    its loops and the cotangents of `jax.vjp` need it done.
+    """
+    if not is_in_shard_map():
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
+    return jax.tree.map(lambda x: _vary(x, axes), tree)
 
 
 # Unlike `pcast`, this is its own transpose: the devices' cotangents are never summed.

@@ -7,7 +7,9 @@ and comparing programs has neither fault, and exposes what it closes over.
 
 import dataclasses
 import functools
+import io
 import pickle
+import types
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
@@ -18,31 +20,67 @@ import jax.core
 from jaxtyping import Array
 
 from .._runtime.checks import is_known
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .._runtime.warn import warn
 from .pinned import PinnedArrays
-from .program import Program
+from .program import Fixed, Program
+from .rules import CUSTOM_CALLS
 from .trace import Places, Shapes, trace
 
 # The argument whose function is being traced, if any.
 being_frozen: ContextVar[str | None] = ContextVar("being_frozen", default=None)
 
 
-@dataclasses.dataclass(frozen=True)
+class _References(pickle.Pickler):
+    """Collects the names of the functions and classes that a pickle would import."""
+
+    def __init__(self):
+        super().__init__(io.BytesIO())
+        self.names: set[tuple[str, str]] = set()
+
+    def reducer_override(self, obj: Any) -> Any:
+        if eqx.is_array(obj) or isinstance(obj, jax.ShapeDtypeStruct):
+            return tuple, ()  # Numbers are stored apart from the function.
+        if obj is not tuple and isinstance(obj, type | types.FunctionType):
+            self.names.add((obj.__module__, obj.__qualname__))
+        return NotImplemented
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Origin:
     """What a pickle traces again, since programs do not pickle.
 
-    All origins are equal, so that `jit` does not tell them apart.
+    A result of `jit` holds the origin of the first call with an equal one. So origins
+    are equal only if either can stand in a pickle for the other, or if neither pickles:
+    a new lambda still compiles nothing.
 
     Attributes:
-        function: With the shapes of its traced leaves in their place.
-        ranks: Those of the numbers, to which a batch adds.
+        function: The function, with shapes in place of its traced leaves.
+        ranks: The ranks of the numbers, to which a batch adds.
     """
 
-    function: Callable | None = dataclasses.field(compare=False)
-    name: str = dataclasses.field(compare=False)
-    shapes: Shapes = dataclasses.field(compare=False)
-    ranks: tuple[int, ...] = dataclasses.field(compare=False)
+    function: Callable | None
+    name: str
+    shapes: Shapes
+    ranks: tuple[int, ...]
+
+    @functools.cached_property
+    def _references(self) -> frozenset[tuple[str, str]] | None:
+        if self.function is None:
+            return None
+        pickler = _References()
+        try:
+            pickler.dump(self.function)
+        except Exception:  # A user's object may refuse in any way.
+            return None
+        return frozenset(pickler.names)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Origin) and self._references == other._references
+
+    def __hash__(self) -> int:
+        return 0
 
 
 def _without_tracers(function: Callable) -> Callable:
@@ -58,10 +96,9 @@ def _tracers(tree: object) -> set[int]:
     return {id(leaf) for leaf in jax.tree.leaves(tree) if not is_known(leaf)}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(
-    program: Program, places: Places, arrays: list[Real], *arguments: Real
-) -> Array:
+@small_program
+def _run(recipe: Fixed, arrays: list[Real], *arguments: Real) -> Array:
+    program, places = recipe.value
     numbers = [
         arrays[k] if index is None else jax.lax.stop_gradient(arrays[k])[index]
         for k, index in places
@@ -120,7 +157,8 @@ class FrozenFunction(eqx.Module):
     def __call__(self, *arguments: Real) -> Array:
         inner = self.inner
         inner = inner.released() if isinstance(inner, PinnedArrays) else inner
-        return _run(self.program, self.places, [*self.numbers, *inner], *arguments)
+        recipe = self.program, self.places
+        return _run(Fixed(recipe, recipe), [*self.numbers, *inner], *arguments)
 
     def _with_arrays(self, numbers: list[Real], inner: object) -> "FrozenFunction":
         copy = self.__copy__()
@@ -128,7 +166,7 @@ class FrozenFunction(eqx.Module):
         return copy
 
     def pinned(self) -> "FrozenFunction":
-        """With no leaves but `numbers`, as files of leaves expect."""
+        """A copy with no leaves but `numbers`, as files of leaves expect."""
         if isinstance(self.inner, PinnedArrays) or not is_known(self.inner):
             return self
         return self._with_arrays(self.numbers, PinnedArrays(self.inner))
@@ -147,13 +185,22 @@ class FrozenFunction(eqx.Module):
                 "`eqx.Module`, or save with `eqx.tree_serialise_leaves`."
             )
         form = self.program.digest(), self.places
-        return _unpickle, (self.origin, form, self.numbers, self.inner)
+        return _unpickle, (self.origin, form, self.numbers, self.inner, False)
 
 
 def _unpickle(
-    origin: _Origin, form: tuple[str, Places], numbers: list[Real], inner: object
+    origin: _Origin,
+    form: tuple[str, Places],
+    numbers: list[Real],
+    inner: object,
+    digest_has_rules: bool = True,
 ) -> FrozenFunction:
-    """The function's program, with the numbers that it had when it was frozen."""
+    """The function's program, with the numbers that it had when it was frozen.
+
+    Args:
+        digest_has_rules: Whether the pickle is of a release whose digest covered the
+            traces of custom rules. If there are any, only the layout can be compared.
+    """
     is_shape = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
     shapes, rest = eqx.partition(origin.function, is_shape)
 
@@ -165,7 +212,15 @@ def _unpickle(
     fresh = jax.eval_shape(freeze, shapes) if was_traced else freeze(shapes)
     is_pinned = isinstance(inner, PinnedArrays)
     old = [*numbers, *(inner.released() if is_pinned else jax.tree.leaves(inner))]
-    if form == (fresh.program.digest(), fresh.places):
+    digest, places = form
+    is_alike = digest == fresh.program.digest()
+    if digest_has_rules and fresh.program.mentions(CUSTOM_CALLS):
+        # A batch adds leading axes.
+        is_alike = all(
+            a.shape[a.ndim - b.ndim :] == b.shape
+            for a, b in zip(old, jax.tree.leaves(fresh), strict=False)
+        )
+    if is_alike and places == fresh.places:
         pairs = zip(old, jax.tree.leaves(fresh), strict=True)
         cast = [a if a.dtype == b.dtype else a.astype(b.dtype) for a, b in pairs]
         fresh = fresh._with_arrays(cast[: len(numbers)], tuple(cast[len(numbers) :]))

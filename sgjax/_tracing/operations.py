@@ -12,7 +12,10 @@ from .program import Body, Fixed, Operation, Values
 
 def bind(equation: core.JaxprEqn) -> Operation:
     """The operation of a jaxpr's equation, exactly as it was traced."""
-    primitive, parameters, context = equation.primitive, equation.params, equation.ctx
+    # The equation itself would keep its constants alive.
+    primitive = equation.primitive
+    parameters = equation.params
+    context = equation.ctx
 
     def operation(_: Sequence[Body], arguments: Values) -> Values:
         bound = primitive.get_bind_params(parameters)
@@ -38,11 +41,22 @@ def _scan(consts: int, carried: int, length: int, reverse: bool, unroll: int):
             results = bodies[0](*arguments[:consts], *carry, *slices)
             return results[:carried], results[carried:]
 
-        start, rows = arguments[consts:][:carried], arguments[consts + carried :]
+        start = arguments[consts:][:carried]
+        rows = arguments[consts + carried :]
         end, stacked = jax.lax.scan(step, start, rows, length, reverse, unroll)
         return [*end, *stacked]
 
     return operation
+
+
+def _scan_counts(parameters: Mapping[str, Any]) -> tuple[int, int] | None:
+    """How many constants and carries a scan has, as this version of JAX says it."""
+    if "num_carry" in parameters:
+        return parameters["num_consts"], parameters["num_carry"]
+    if "ft_in" in parameters:
+        consts, carry, _ = parameters["ft_in"].unpack()
+        return len(consts), len(carry)
+    return None
 
 
 def _while(in_test: int, in_step: int) -> Operation:
@@ -65,7 +79,7 @@ def _checkpoint(policy: Callable[..., bool] | None) -> Operation:
 
 
 def control_flow(name: str, p: Mapping[str, Any]) -> tuple[Fixed, Sequence[Any]] | None:
-    """An operation that can be given new bodies, and the jaxprs of its own."""
+    """A primitive as an operation that takes new bodies, and its present jaxprs."""
     if name == "jit":
         return Fixed(_call, ()), [p["jaxpr"]]
     if name == "cond" and p.get("branches_platforms") is None:
@@ -73,9 +87,8 @@ def control_flow(name: str, p: Mapping[str, Any]) -> tuple[Fixed, Sequence[Any]]
     if name == "while":
         counts = p["cond_nconsts"], p["body_nconsts"]
         return Fixed(_while(*counts), counts), [p["cond_jaxpr"], p["body_jaxpr"]]
-    if name == "scan" and "num_carry" in p:
-        names = "num_consts", "num_carry", "length", "reverse", "unroll"
-        settings = tuple(p[name] for name in names)
+    if name == "scan" and (counts := _scan_counts(p)):
+        settings = *counts, p["length"], p["reverse"], p["unroll"]
         return Fixed(_scan(*settings), settings), [p["jaxpr"]]
     if name in ("checkpoint", "remat2"):
         # The policy changes no result, so it is no part of the key.

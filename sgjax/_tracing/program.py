@@ -1,11 +1,11 @@
 """A function's operations without its numbers, which are given when it runs."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-
+from .._runtime.transforms import vary_alike
 from .._runtime.types import Real
 
 Values = Sequence[Real]
@@ -25,13 +25,27 @@ class Fixed:
     """A value that is part of the program, such as an index."""
 
     def __init__(self, value: Any, key: Hashable):
-        self.value, self.key = value, key
+        self.value = value
+        self.key = key
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fixed) and self.key == other.key
+
+
+class Same:
+    """An object that is compared by identity, and kept so that none takes its `id`."""
+
+    def __init__(self, value: object):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.value is other.value
 
 
 # An int counts through the arguments, and then the results of the steps.
@@ -48,12 +62,13 @@ class Step(NamedTuple):
 
 
 class Program:
-    """Equal to another only if both compute the same, in every derivative."""
+    """A list of steps, equal to another only if every derivative is the same too."""
 
     def __init__(
         self, signature: Hashable, steps: tuple[Step, ...], outputs: tuple[Source, ...]
     ):
-        self.steps, self.outputs = steps, outputs
+        self.steps = steps
+        self.outputs = outputs
         self.key = signature, steps, outputs
         self._hash = hash(self.key)
 
@@ -66,10 +81,16 @@ class Program:
         return isinstance(other, Program) and self.key == other.key
 
     def digest(self) -> str:
-        """Recognises the program in another process."""
+        """Recognises the program in another process, whatever its custom rules are."""
         return hashlib.sha256(repr(_plain(self)).encode()).hexdigest()
 
+    def mentions(self, names: Sequence[str]) -> bool:
+        """Whether a step, at any depth, has one of these names."""
+        text = repr(_plain(self))
+        return any(repr(name) in text for name in names)
+
     def run(self, numbers: Values, *arguments: Real) -> list[Real]:
+        """The results for these numbers and arguments."""
         values = list(arguments)
 
         def read(source: Source) -> Real:
@@ -78,33 +99,38 @@ class Program:
             return source.value if isinstance(source, Fixed) else values[source]
 
         for step in self.steps:
-            bodies = [Nested(p, numbers[start:end]) for p, start, end in step.bodies]
-            values += step.operation.value(bodies, list(map(read, step.sources)))
+            inputs = list(map(read, step.sources))
+            nested = [numbers[start:end] for _, start, end in step.bodies]
+            inputs, nested = vary_alike((inputs, nested))
+            bodies = [
+                functools.partial(_run_body, program, own)
+                for (program, _, _), own in zip(step.bodies, nested, strict=True)
+            ]
+            values += step.operation.value(bodies, inputs)
         return list(map(read, self.outputs))
 
 
+def _run_body(program: Program, numbers: Values, *arguments: Real) -> list[Real]:
+    """Inside a `shard_map`, all branches and turns of a loop must give one type."""
+    return vary_alike((program.run(numbers, *arguments), numbers, arguments))[0]
+
+
+class Split(NamedTuple):
+    """A program and its numbers, as JAX holds them.
+
+    Attributes:
+        outer: The places of the constants and floats that are in no nested program.
+    """
+
+    program: Program
+    numbers: list[Real]
+    outer: list[int]
+
+
 def _plain(key: object) -> object:
-    """What of a key does not depend on the process."""
+    """The part of a key that is the same in every process. Pickles hold its hash."""
     if isinstance(key, Fixed | Program):
         return _plain(key.key)
     if isinstance(key, tuple):
         return type(key) is Number, *map(_plain, key)
     return key if type(key) in (bool, int, str, bytes) else None
-
-
-@jax.tree_util.register_pytree_node_class
-class Nested:
-    """A `Body` whose numbers are leaves, so that it can pass through `custom_jvp`."""
-
-    def __init__(self, program: Program, numbers: Values):
-        self._program, self._numbers = program, list(numbers)
-
-    def __call__(self, *arguments: Real) -> list[Real]:
-        return self._program.run(self._numbers, *arguments)
-
-    def tree_flatten(self) -> tuple[list[Real], Program]:
-        return self._numbers, self._program
-
-    @classmethod
-    def tree_unflatten(cls, program: Program, numbers: Values) -> "Nested":
-        return cls(program, numbers)

@@ -1,156 +1,155 @@
-"""Custom derivative rules, which JAX keeps as Python until it differentiates."""
+"""Calls with a custom derivative rule, which JAX keeps as Python until it is needed.
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+A compiled program holds the rules of the first function that it was given. So two
+calls count as equal only if their rule is certainly the same; comparing what rules
+compute would mean tracing them to every order.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.linear_util import WrappedFun
 
+from .._runtime.checks import is_known
 from .._runtime.types import Real
 from .operations import bind
-from .program import Body, Operation, Values
+from .program import Operation, Same, Split, Values
 
-# Rules are followed to this order. A Hessian through a nonlinearity needs the fourth.
-HIGHEST_ORDER = 5
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+# The rules in these parts of JAX read nothing but their arguments.
+_MATHEMATICS = {"nn", "numpy", "scipy"}
 
 
-class Rule(NamedTuple):
-    """A rule as a jaxpr, or `None` if tracing it raises.
+def _closure(function: object) -> list[Any]:
+    return [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
 
-    A forward rule maps arguments and tangents to results and tangents, less those in
-    `zeros`. A reverse rule maps arguments and cotangents to cotangents.
+
+def _is_mathematics(function: object) -> bool:
+    package, *folders = str(getattr(function, "__module__", "")).split(".")
+    return package == "jax" and not _MATHEMATICS.isdisjoint(folders)
+
+
+def _rule_of_jax(equation: core.JaxprEqn) -> Callable | None:
+    """The Python rule of the call, if it is one of JAX's own, like that of `relu`."""
+    thunk = equation.params.get("jvp_jaxpr_fun")
+    if thunk is None or equation.params["num_consts"]:
+        return None
+    # JAX holds the rule two closures down. If it moves, the call compiles again.
+    cells = (cell for outer in _closure(thunk.f) for cell in _closure(outer))
+    rule = next((cell.f for cell in cells if isinstance(cell, type(thunk))), None)
+    parts = [rule]
+    if getattr(rule, "__qualname__", "").startswith("custom_jvp.defjvps"):
+        (parts,) = (cell for cell in _closure(rule) if isinstance(cell, tuple))
+    return rule if rule and all(map(_is_mathematics, filter(None, parts))) else None
+
+
+def rule_identity(equation: core.JaxprEqn) -> Hashable:
+    """What is equal for two calls of equal value only if their derivatives are too.
+
+    A user's rule may read anything, so it stands for itself in this one trace. JAX
+    keeps the trace of a jitted function, and with it the identity.
     """
-
-    jaxpr: core.ClosedJaxpr | None
-    zeros: tuple[bool, ...] = ()
-
-
-def has_rule(name: str) -> bool:
-    return name in ("custom_jvp_call", "custom_vjp_call")
-
-
-def written_rule(equation: core.JaxprEqn) -> object:
-    """The Python function behind a rule, or else an object equal to no other."""
-    nodes = [equation.params.get("bwd")]
-    if "jvp_jaxpr_fun" in equation.params:
-        nodes = [equation.params["jvp_jaxpr_fun"].f]
-        for _ in range(2):  # JAX holds it two closures down.
-            cells = (getattr(node, "__closure__", None) or () for node in nodes)
-            nodes = [cell.cell_contents for each in cells for cell in each]
-    found = [node.f for node in nodes if isinstance(node, WrappedFun)]
-    return found[0] if len(found) == 1 and isinstance(found[0], Hashable) else object()
+    return Same(_rule_of_jax(equation) or equation.params)
 
 
 def _is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-def _partial(function: Any, arguments: Values, places: Sequence[int]) -> Any:
-    """The function of the arguments in these places alone."""
-
-    def of_some(*some: Real) -> Values:
-        given = dict(zip(places, some, strict=True))
-        return function(*(given.get(k, x) for k, x in enumerate(arguments)))
-
-    return of_some
-
-
-def _reverse(equation: core.JaxprEqn) -> Rule:
-    closed_over, operation = equation.params["num_consts"], bind(equation)
-
-    def float_results(*arguments: Real) -> Values:
-        return list(filter(_is_float, operation((), arguments)))
-
-    def pull(arguments: Values, cotangents: Values) -> Values:
-        places = [k for k, x in enumerate(arguments) if _is_float(x)]
-        places = [k for k in places if k >= closed_over]
-        function = _partial(float_results, arguments, places)
-        return jax.vjp(function, *(arguments[k] for k in places))[1](cotangents)
-
-    inputs, outputs = (
-        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in atoms]  # pyright: ignore
-        for atoms in (equation.invars, equation.outvars)
-    )
-    try:
-        return Rule(jax.make_jaxpr(pull)(inputs, list(filter(_is_float, outputs))))
-    except Exception:  # The user's own; it is raised again if a derivative is taken.
-        return Rule(None)
-
-
-def trace_rules(equation: core.JaxprEqn) -> list[Rule]:
-    """The rule for all arguments; if it refuses that, also those for each alone."""
-    parameters = equation.params
-    if equation.primitive.name == "custom_vjp_call":
-        return [_reverse(equation)]
-    trace = parameters["jvp_jaxpr_fun"].call_wrapped
-    places = range(len(equation.invars) - parameters["num_consts"])
-
-    def forward(varied: Sequence[int]) -> Rule:
-        try:
-            jaxpr, consts, zeros = trace(*(k not in varied for k in places))
-        except Exception:  # As above.
-            return Rule(None)
-        return Rule(core.ClosedJaxpr(jaxpr, consts), tuple(zeros))
-
-    whole = forward(places)
-    if whole.jaxpr is None and parameters["symbolic_zeros"]:
-        return [whole, *(forward([k]) for k in places)]
-    return [whole]
-
-
 def _zero_tangent(x: Real) -> Real:
     return jnp.zeros_like(x) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0)
 
 
-def _forward_tangents(rule: Body, zeros: Sequence[bool], x: Values, dx: Values):
-    results = rule(*x, *dx)
-    y, rest = results[: len(zeros)], iter(results[len(zeros) :])
-    pairs = zip(y, zeros, strict=True)
-    return y, [_zero_tangent(each) if zero else next(rest) for each, zero in pairs]
+def _restricted(function: Callable[..., Values], x: Values, places: Sequence[int]):
+    """The float results as a function of some of the arguments, and their values."""
+
+    def of_some(*some: Real) -> Values:
+        given = dict(zip(places, some, strict=True))
+        results = function(*(given.get(k, each) for k, each in enumerate(x)))
+        return list(filter(_is_float, results))
+
+    return of_some, [x[k] for k in places]
 
 
-def _transposed_tangents(rule: Body, y: Values, x: Values, dx: Values) -> Values:
-    pull = jax.linear_transpose(lambda *dy: rule(*x, *dy), *filter(_is_float, y))
-    rest = iter(pull(list(filter(_is_float, dx))))
-    return [next(rest) if _is_float(each) else _zero_tangent(each) for each in y]
+class OpenedCall:
+    """A custom call that is run from its programs, and not from its jaxprs.
 
+    That serves where the jaxprs cannot be used as they are: their types are fixed
+    inside a `shard_map`, and JAX cannot carry a rule that closes over a traced value
+    into another `jit`. Such values become further arguments.
 
-def rebuilt(is_reverse: bool, closed_over: int, zeros: Sequence[bool]) -> Operation:
-    """A custom call whose bodies, the function and its rule, take their numbers.
-
-    JAX cannot carry a rule that closes over a traced value into another `jit`.
+    Args:
+        split: How to split the jaxprs of the function and of its rule.
     """
 
-    @jax.custom_jvp
-    def call(bodies: Sequence[Body], arguments: Values) -> Values:
-        return bodies[0](*arguments)
+    def __init__(self, equation: core.JaxprEqn, split: Callable[[Any], Split]):
+        self._equation = equation
+        self._split = split
+        self._is_reverse = equation.primitive.name == "custom_vjp_call"
+        self._closed_over: int = equation.params["num_consts"]
+        self._rule = functools.cache(self._trace_rule)
 
-    def call_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
-        (bodies, x), dx = primals, tangents[1]
-        if len(bodies) == 1:
-            raise NotImplementedError(
-                "A custom derivative rule that closes over a traced value must be "
-                f"traceable, and serves up to order {HIGHEST_ORDER}; pass that value "
-                "to the custom function as an argument."
-            )
-        varied = [k for k, t in enumerate(dx) if not isinstance(t, SymbolicZero)]
-        dx = [dx[k] if k in varied else _zero_tangent(x[k]) for k in range(len(x))]
-        if is_reverse:
-            y = call(bodies, x)
-            dy = _transposed_tangents(bodies[1], y, x, dx[closed_over:])
-        else:
-            own = x[closed_over:], dx[closed_over:]
-            y, dy = _forward_tangents(bodies[1], zeros, *own)
-        # The rule says nothing of what the function closes over.
-        if places := [k for k in varied if k < closed_over]:
-            some = [x[k] for k in places], [dx[k] for k in places]
-            _, more = jax.jvp(_partial(bodies[0], x, places), *some)
-            dy = [a + b if _is_float(a) else a for a, b in zip(dy, more, strict=True)]
-        return y, dy
+    def _trace_rule(self, places: tuple[int, ...]) -> core.ClosedJaxpr:
+        """The rule for the arguments in these places, as a map of (co)tangents."""
+        function = lambda *x: bind(self._equation)((), x)
+        inputs = [atom.aval for atom in self._equation.invars]
 
-    call.defjvp(call_jvp, symbolic_zeros=True)
-    return call
+        def rule(x: Values, seeds: Values) -> Values:
+            of_some, some = _restricted(function, x, places)
+            if self._is_reverse:
+                return jax.vjp(of_some, *some)[1](seeds)
+            return jax.jvp(of_some, some, seeds)[1]
+
+        outputs = [v.aval for v in self._equation.outvars if _is_float(v.aval)]
+        seeds = outputs if self._is_reverse else [inputs[k] for k in places]
+        return jax.make_jaxpr(rule)(inputs, seeds)
+
+    def tracers(self) -> list[Real]:
+        """The traced values that the rule closes over, which only tracing it shows."""
+        if _rule_of_jax(self._equation):
+            return []
+        own = list(enumerate(self._equation.invars))[self._closed_over :]
+        try:
+            rule = self._rule(tuple(k for k, atom in own if _is_float(atom.aval)))
+        except Exception:  # The user's own; it is raised if a derivative is taken.
+            return []
+        return [value for value in rule.consts if not is_known(value)]
+
+    def operation(self, tracers: Values) -> Operation:
+        """The call as a function of its arguments, followed by those `tracers`."""
+        count = len(self._equation.invars)
+
+        def run(jaxpr: core.ClosedJaxpr, stand_ins: Values, *x: Real) -> Values:
+            program, numbers, _ = self._split(jaxpr)
+            replaced = dict(zip(map(id, tracers), stand_ins, strict=True))
+            return program.run([replaced.get(id(n), n) for n in numbers], *x)
+
+        def plain(*x: Real) -> Values:
+            return run(self._equation.params["call_jaxpr"], x[count:], *x[:count])
+
+        def call_jvp(x: Values, dx: Any) -> tuple[Values, Values]:
+            y = call(*x)
+            varied = [k for k in range(count) if not isinstance(dx[k], SymbolicZero)]
+            terms = [[jnp.zeros_like(each) for each in filter(_is_float, y)]]
+            if own := tuple(k for k in varied if k >= self._closed_over):
+                rule = functools.partial(run, self._rule(own), x[count:], *x[:count])
+                seeds = [dx[k] for k in own]
+                if self._is_reverse:
+                    terms.append(jax.linear_transpose(rule, *terms[0])(seeds))
+                else:
+                    terms.append(rule(*seeds))
+            # The rule says nothing of what the function itself closes over.
+            if others := [k for k in varied if k < self._closed_over]:
+                seeds = [dx[k] for k in others]
+                terms.append(jax.jvp(*_restricted(plain, x, others), seeds)[1])
+            sums = map(sum, zip(*terms, strict=True))
+            return y, [next(sums) if _is_float(v) else _zero_tangent(v) for v in y]  # pyright: ignore[reportReturnType]
+
+        call = jax.custom_jvp(plain)
+        call.defjvp(call_jvp, symbolic_zeros=True)
+        return lambda _, arguments: call(*arguments)

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from numpy.polynomial import legendre as numpy_legendre
 import sgjax
 from sgjax._basis import legendre
 from sgjax._basis.contraction import Layout
+from sgjax._basis.elements import ElementDegree, as_elements
 
 from .. import dense
 
@@ -79,3 +82,28 @@ def test_contraction_is_the_kronecker_product(rows):
     matrices = [rng.normal(size=pair) for pair in zip(rows, x.shape, strict=True)]
     expected = (dense.kron(matrices) @ x.ravel()).reshape(rows)
     np.testing.assert_allclose(Layout().contract(matrices, x), expected, atol=1e-12)
+
+
+def test_editing_what_a_basis_gives_changes_no_other():
+    names = "nodes", "weights", "eigenvalues", "coefficients"
+    for name in names:
+        array = getattr(sgjax.FourierLikeBasis(7), name)
+        original = array.copy()
+        array += 1
+        assert (getattr(sgjax.FourierLikeBasis(7), name) == original).all()
+    with pytest.raises(ValueError, match="read-only"):
+        legendre.gauss(3)[0][0] = 0
+
+
+def test_a_cache_tells_a_degree_on_elements_from_a_tuple():
+    def degree_of(elements):
+        degree = ElementDegree((4,))
+        degree.elements = elements
+        return degree
+
+    cached = functools.cache(as_elements)
+    coarse, fine = sgjax.Elements(4), sgjax.Elements(4, count=2)
+    degrees = (4,), degree_of(coarse), degree_of(fine), degree_of(sgjax.Elements(4))
+    assert [id(cached(each)) for each in degrees] == [
+        *map(id, [None, coarse, fine, coarse])
+    ]

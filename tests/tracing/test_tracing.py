@@ -2,27 +2,31 @@ import copy
 import functools
 import gc
 import io
+import itertools
 import pickle
 import sys
 import types
 
 import equinox as eqx
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sgjax
 from sgjax._data.boxed import at_points
 from sgjax._data.freezing import freeze, freeze_to_store
-from sgjax._tracing.snapshot import snapshot
+from sgjax._tracing.frozen import FrozenFunction
 
 from ..helpers import CompileLog, approx
 
 LINE = sgjax.Box(0, 1)
 LEVEL = 1.0
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 settings = types.ModuleType("settings")
 
 
@@ -108,33 +112,108 @@ def test_a_function_is_never_stale(monkeypatch):
         assert [at(f) for f in functions] == [0.75 * number] * len(functions)
 
 
-def test_only_functions_that_cannot_change_are_spared_tracing():
-    k, count = 2.0, 0
-
-    def counting(x):
-        nonlocal count
-        count += 1
-        return count
-
-    plain = lambda: lambda x: k * jnp.sin(np.pi * x[0])
-    assert snapshot(plain()) == snapshot(plain()) is not None
-    assert snapshot(lambda x: np.random.random()) is snapshot(counting) is None
+def test_a_function_is_traced_at_each_call_in_the_present_precision():
+    counter = itertools.count(1.0)
+    counting = lambda x: next(counter)
     assert [at(counting), at(counting)] == [1, 2]
-    assert at(plain()).dtype == np.float64
-    with jax.enable_x64(False):
-        assert at(plain()).dtype == np.float32
+    assert at(counting).dtype == np.float64
+    with enable_x64(False):
+        assert at(counting).dtype == np.float32
+
+
+def test_an_attribute_of_a_partial_is_read_again():
+    law = functools.partial(jnp.multiply, 2.0)
+    for law.k in [1.0, 3.0]:
+        assert at(lambda x: law(law.k * x[0])) == 1.5 * law.k
 
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_an_array_changed_in_place_is_read_again(x64):
     state = types.SimpleNamespace(data={"table": np.ones(2)}, level=np.array(1.0))
     source = lambda x: (x[0] * state.data["table"]).sum() * state.level
-    with jax.enable_x64(x64):
-        jitted = jax.jit(source)
-        jitted(np.zeros(1))
+    with enable_x64(x64):
         for value in [1, 3, 5]:
             state.data["table"][:] = state.level[...] = value
             assert at(source) == 1.5 * value**2
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda x: x[2],
+        jax.jit(lambda x: x[-3]),
+        lambda x: jax.jit(lambda x: (x - 0.5)[2])(x),
+        lambda x: jax.lax.cond(x[0] > 0, lambda: x[2], lambda: x[1]),
+        lambda x: jax.lax.fori_loop(0, 2, lambda _, c: c + x[2], 0.0),
+    ],
+)
+def test_a_coordinate_that_the_box_lacks_is_refused(source):
+    with pytest.raises(ValueError, match=r"reads x\[(2|-3)\].* 2 axes"):
+        freeze(source, "source", 2)
+
+
+def test_the_rules_of_jax_and_jitted_rules_compile_once():
+    special = jax.scipy.special
+    own = jax.jit(with_derivative(jnp.cos, jax.custom_jvp))
+
+    def source(seed):
+        network = eqx.nn.MLP(1, "scalar", 3, 1, key=jax.random.key(seed))
+        parts = [jax.nn.relu6, jax.nn.softplus, special.logit, special.log_ndtr, own]
+        parts += [jnp.sinc, jnp.i0, lambda t: special.xlogy(t, t)]
+        return lambda x: network(x) + sum(part(x[0]) for part in parts)
+
+    at(source(0))
+    function = source(1)
+    with CompileLog() as log:
+        value = at(function)
+    assert log.names == []
+    assert value == approx(jax.jit(function)(np.array([0.75])), rel=1e-12)
+
+
+def test_no_rule_is_traced_for_a_value():
+    calls = []
+    function = with_derivative(calls.append, jax.custom_jvp)
+    assert at(lambda x: function(x[0])) == 0.75 and not calls
+
+
+def test_solvers_and_integrals_serve_as_data():
+    optimistix = pytest.importorskip("optimistix")
+
+    def root(x):
+        solver = optimistix.Newton(1e-10, 1e-10)
+        cubic = lambda y, a: y**3 + y - a
+        return optimistix.root_find(cubic, solver, jnp.ones(()), x[0]).value
+
+    assert at(root, 10.0) == approx(2)
+    exp1 = lambda x: jax.scipy.special.exp1(x[0])
+    assert at(exp1) == approx(scipy.special.exp1(0.75))
+
+
+def test_a_custom_function_inside_another_is_read_again():
+    inner = jax.custom_jvp(lambda t: k * t)
+    inner.defjvps(lambda dt, *_: k * dt)
+    outer = jax.custom_vjp(lambda t: inner(t))
+    outer.defvjp(lambda t: (outer(t), None), lambda _, ct: (ct,))
+    for k in [1.0, 3.0]:
+        assert at(lambda x: outer(x[0])) == 0.75 * k
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_derivative_uses_the_rule_of_its_own_function(kind):
+    slopes = [1.0, 1.0]
+    first = with_derivative(lambda _: slopes[0], kind)
+    second = with_derivative(lambda _: slopes[1], kind)
+    value = lambda p, function: at(lambda x: function(p * x[0]))
+    value(jnp.array(2.0), first)
+    slopes[0] = 5.0
+    assert jax.grad(value)(jnp.array(2.0), second) == 0.75
+
+
+def test_a_rule_given_to_a_function_of_jax_is_the_users():
+    rounded = jax.custom_jvp(jnp.floor)
+    rounded.defjvps(lambda dt, *_: k * dt)
+    for k in [1.0, 3.0]:
+        assert jax.grad(lambda p: at(lambda x: rounded(p * x[0])))(2.0) == 0.75 * k
 
 
 def with_derivative(rule, kind):
@@ -232,3 +311,51 @@ def test_a_network_frozen_under_jit_pickles():
     assert at_points(pickle.loads(pickle.dumps(frozen)), x) == approx(network(x))
     with pytest.raises(pickle.PicklingError, match="traced value"):
         pickle.dumps(closure)
+
+
+def tripled(x):
+    return 3.0 * x[0]
+
+
+def thrice(x):
+    return 3.0 * x[0]
+
+
+def test_what_jit_returns_pickles_by_its_own_function():
+    through = jax.jit(lambda frozen: frozen)
+    stored = lambda function: through(freeze_to_store(function, "control", 1))
+    stored(lambda x: 2.0 * x[0])
+    stored(thrice)
+    data = pickle.dumps(stored(tripled))
+    assert b"tripled" in data and b"thrice" not in data
+    assert at_points(pickle.loads(data), np.array([0.5])) == 1.5
+    with CompileLog() as log:
+        stored(lambda x: 4.0 * x[0])
+    assert log.names == []
+
+
+def test_functions_and_their_derivatives_inside_shard_map():
+    """The point, a number or both differ between the devices."""
+
+    def values(own, common, is_frozen):
+        def law(x):
+            mixed = jnp.logaddexp(common, own * x[0]) + jax.nn.relu(common - x[0])
+            step = lambda _, c: c * common + x[0]
+            looped = jax.lax.fori_loop(0, 2, step, own)
+            return mixed + jax.lax.cond(x[0] > 1, lambda: looped, lambda: 2 * own)
+
+        frozen = FrozenFunction(law, "source", (1,)) if is_frozen else law
+        return frozen(own[None]) + frozen(common[None])
+
+    def total(is_split, own, common):
+        mesh = jax.sharding.Mesh(jax.devices()[:2], "a")
+        member = lambda own, common: values(own[0], common, True)[None]
+        specs = {"in_specs": (jax.P("a"), jax.P()), "out_specs": jax.P("a")}
+        sweep = jax.shard_map(member, mesh=mesh, **specs)
+        plain = jax.vmap(lambda own: values(own, common, False))
+        return ((sweep(own, common) if is_split else plain(own)) ** 2).sum()
+
+    both = jax.jit(jax.value_and_grad(total, (1, 2)), static_argnums=0)
+    expected, actual = (both(k, jnp.array([0.5, 2.0]), 1.5) for k in (0, 1))
+    for a, b in zip(*map(jax.tree.leaves, [actual, expected]), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12)
