@@ -15,7 +15,7 @@ from typing import cast, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._runtime.types import Devices, Real
@@ -23,15 +23,13 @@ from .matrix import BlockMatrix, Matrix, dense, row_sums
 
 Volume = Float[Real, "*volume"]
 
-_SLABS = "slabs"
-
 
 @overload
 def matmul(a: Array, b: Real) -> Array: ...
 @overload
 def matmul(a: Real, b: Real) -> Real: ...
 def matmul(a: Real, b: Real) -> Real:
-    """A product in full precision; that of known matrices costs no run time."""
+    """A product in full precision. NumPy matrices are multiplied while tracing."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
     return jnp.matmul(a, b, precision="highest")
@@ -42,20 +40,20 @@ def _along(matrix: Matrix, x: Volume, axis: int) -> Volume:
     is_dense = not isinstance(matrix, BlockMatrix)
     if axis == 0:
         columns = x.reshape(x.shape[0], -1)
-        return (matmul(matrix, columns) if is_dense else matrix @ columns).reshape(
-            shape
-        )
+        product = matmul(matrix, columns) if is_dense else matrix @ columns
+        return product.reshape(shape)
     if axis == x.ndim - 1 and is_dense:
         return matmul(x.reshape(-1, x.shape[-1]), matrix.T).reshape(shape)
     return jnp.moveaxis(_along(matrix, jnp.moveaxis(x, axis, 0), 0), 0, axis)
 
 
-def _across_slabs(matrix: Real, slab: Volume, parts: int) -> Volume:
+def _across_slabs(matrix: Real, slab: Volume, mesh: Mesh | AbstractMesh) -> Volume:
     """Trades the slab for whole columns, multiplies them, and trades back."""
+    names = mesh.axis_names
     width = math.prod(slab.shape[1:])
-    columns = jnp.pad(slab.reshape(-1, width), [(0, 0), (0, -width % parts)])
-    columns = jax.lax.all_to_all(columns, _SLABS, 1, 0, tiled=True)
-    rows = jax.lax.all_to_all(matmul(matrix, columns), _SLABS, 0, 1, tiled=True)
+    columns = jnp.pad(slab.reshape(-1, width), [(0, 0), (0, -width % mesh.size)])
+    columns = jax.lax.all_to_all(columns, names, 1, 0, tiled=True)
+    rows = jax.lax.all_to_all(matmul(matrix, columns), names, 0, 1, tiled=True)
     return rows[:, :width].reshape(-1, *slab.shape[1:])
 
 
@@ -77,7 +75,25 @@ class Layout:
                 "`devices` must be a mesh or a list of distinct devices, such as "
                 f"`jax.devices()`, but is {devices!r}."
             )
-        return cls(Mesh(flat, (_SLABS,), axis_types=(AxisType.Auto,)))
+        context = jax.sharding.get_abstract_mesh()
+        if not context.empty and context.size != len(flat):
+            raise ValueError(
+                f"`devices` holds {len(flat)} devices, but the mesh of `jax.set_mesh` "
+                f"has {context.size}; pass that mesh, or solve outside it."
+            )
+        return cls(Mesh(flat, ("slabs",), axis_types=(AxisType.Auto,)))
+
+    def _present_mesh(self) -> Mesh | AbstractMesh | None:
+        """The mesh over which slabs are spread now; `None` if they stay together.
+
+        Inside `jax.set_mesh`, JAX allows no other mesh. If its axes are explicit, only
+        a compiled solve is split, since that makes them automatic.
+        """
+        context = jax.sharding.get_abstract_mesh()
+        if self.mesh is None or context.empty:
+            return self.mesh
+        is_usable = context.are_all_axes_auto and context.size == self.parts
+        return context if is_usable else None
 
     @property
     def parts(self) -> int:
@@ -95,16 +111,16 @@ class Layout:
 
     def split(self, x: Real, axis: int = 0) -> Volume:
         """Places each slab on its device."""
-        if self.mesh is None:
+        if (mesh := self._present_mesh()) is None:
             return x
-        spec = PartitionSpec(*[None] * axis, _SLABS)
-        return jax.lax.with_sharding_constraint(x, NamedSharding(self.mesh, spec))
+        spec = PartitionSpec(*[None] * axis, mesh.axis_names)
+        return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, spec))
 
     def zeros(self, shape: Sequence[int]) -> Volume:
         return self.split(jnp.zeros(self.padded(shape)))
 
     def spread(self, vectors: Sequence[Real], mode: str = "constant") -> list[Volume]:
-        """One vector an axis, each shaped to broadcast against a volume."""
+        """Shapes one vector for each axis so that it broadcasts against a volume."""
         stored = [self.split(self.pad(vectors[0], mode)), *vectors[1:]]
         axes = range(len(vectors))
         return [
@@ -120,16 +136,17 @@ class Layout:
 
     def along(self, matrix: Matrix, x: Volume, axis: int) -> Volume:
         """Applies a matrix to one axis."""
-        if self.mesh is None:
+        if self.mesh is not None and axis == 0:
+            matrix = self.pad(self.pad(dense(matrix)).T).T
+        if (mesh := self._present_mesh()) is None:
             return _along(matrix, x, axis)
         if axis == 0:
-            matrix = self.pad(self.pad(dense(matrix)).T).T
-            local = functools.partial(_across_slabs, parts=self.parts)
+            local = functools.partial(_across_slabs, mesh=mesh)
         else:
             local = functools.partial(_along, axis=axis)
-        slabs = PartitionSpec(_SLABS)
+        slabs = PartitionSpec(mesh.axis_names)
         return jax.shard_map(
-            local, mesh=self.mesh, in_specs=(PartitionSpec(), slabs), out_specs=slabs
+            local, mesh=mesh, in_specs=(PartitionSpec(), slabs), out_specs=slabs
         )(cast(Real, matrix), x)
 
     def contract(self, matrices: Sequence[Matrix], x: Volume) -> Volume:

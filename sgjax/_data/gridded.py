@@ -15,7 +15,7 @@ from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
 from .datum import Knots
 from .reading.coordinates import Side, cell_edges, reach, refuse_blurred, slack
-from .reading.matching import read
+from .reading.matching import read, time_is_not_space
 from .unsaved import UnsavedCoordinates
 
 # Quadrature never takes more than this many nodes for each mode.
@@ -44,7 +44,7 @@ class Gridded(AbstractBoxedDatum):
             own coordinates, which may be uneven, descending or the centres of cells,
             and must cover the box. Axes with names such as `x`, `Y`, `lat` or
             `depth` are matched by name, others by position. A PIL image is read
-            upright. Missing values are refused.
+            upright. Missing values are refused, and so is an axis of time.
         cells: Whether each value fills one pixel of the box, instead of sitting on a
             node. `Elements` are cut at the pixel edges of such a coefficient.
     """
@@ -56,13 +56,15 @@ class Gridded(AbstractBoxedDatum):
     _coordinates: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
     # Without the axes that `vmap` adds.
     _shape: tuple[int, ...] = eqx.field(static=True)
+    # A table over time may be called, as an interpolant, but is no datum in space.
+    _time_axis: str | None = eqx.field(static=True)
     cells: bool = eqx.field(static=True)
 
     def __init__(self, box: Box, values: Any, *, cells: bool = False):
         require_box(box, "box")
         self._box = pin(box)
         self.cells = bool(cells)
-        self.values, lines = read(values, _sides(box), self.cells)
+        self.values, lines, self._time_axis = read(values, _sides(box), self.cells)
         self._coordinates = tuple(x if x is None else tuple(x.tolist()) for x in lines)
         self._shape = self.values.shape
         self._unsaved = self._notice()
@@ -72,7 +74,8 @@ class Gridded(AbstractBoxedDatum):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these.
-        vars(self).update({"cells": False, "_shape": np.shape(state["values"])} | state)
+        shape = np.shape(state["values"])
+        vars(self).update({"cells": False, "_shape": shape, "_time_axis": None} | state)
         if "_unsaved" not in state:
             vars(self)["_unsaved"] = self._notice()
 
@@ -81,7 +84,7 @@ class Gridded(AbstractBoxedDatum):
         return f"Gridded({self.box!r}, shape={np.shape(self.values)}{cells})"
 
     def _notice(self) -> UnsavedCoordinates | None:
-        """`None` if the box and the shape imply the coordinates."""
+        """A node that warns on saving, unless box and shape imply the coordinates."""
         for given, side in zip(self._coordinates, _sides(self.box), strict=True):
             if given is None:
                 continue
@@ -92,7 +95,7 @@ class Gridded(AbstractBoxedDatum):
         return None
 
     def _refuse_blurred(self) -> None:
-        """Called at each use too, as the precision may have changed."""
+        """Raises if pixels are too fine for the precision, which may change later."""
         if self.is_batch():  # Its members are checked one by one.
             return
         for axis in range(self.box.dim):
@@ -101,7 +104,7 @@ class Gridded(AbstractBoxedDatum):
                 refuse_blurred(np.asarray(lines, float), axis)
 
     def _check_cover(self, box: Box) -> Faults:
-        """What reading could not check, because the box is traced."""
+        """Checks that the coordinates cover a traced box, as reading could not."""
         faults = Faults()
         for axis, given in enumerate(self._coordinates):
             if given is not None:
@@ -132,15 +135,19 @@ class Gridded(AbstractBoxedDatum):
         return super().on_grid(axes)
 
     def is_batch(self):
-        shape, rank = np.shape(self.values), len(self._shape)
+        shape = np.shape(self.values)
+        rank = len(self._shape)
         return len(shape) > rank and shape[-rank:] == self._shape
 
     def frozen(self, freeze):
+        if self._time_axis is not None:
+            raise time_is_not_space(self._time_axis)
         self._refuse_blurred()
         return super().frozen(freeze)
 
     def knots(self, axis):
-        lines, side = self._grid_lines(axis), _sides(self.box)[axis]
+        lines = self._grid_lines(axis)
+        side = _sides(self.box)[axis]
         first, last = 1, len(lines) - 1
         if self._coordinates[axis] is not None and side and not self.cells:
             # Centres of cells stop short of the faces, and there the values level off.

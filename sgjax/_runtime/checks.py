@@ -21,6 +21,7 @@ def working_dtype() -> np.dtype:
 
 
 def epsilon() -> float:
+    """The spacing of floats at 1, in the working precision."""
     return float(np.finfo(working_dtype()).eps)
 
 
@@ -47,6 +48,7 @@ def as_real(value: Any, name: str) -> Real:
 
 
 def as_scalar(value: object, name: str) -> Real:
+    """The argument `name` as one float."""
     array = as_real(value, name)
     if array.shape != ():
         raise ValueError(
@@ -57,6 +59,7 @@ def as_scalar(value: object, name: str) -> Real:
 
 
 def as_count(value: object, name: str, minimum: int) -> int:
+    """The argument `name` as a Python int of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(
             f"`{name}` must be a Python int, but is {value!r}; "
@@ -89,16 +92,20 @@ def not_positive(value: Number) -> Flag:
 
 
 def not_finite(value: Number) -> Flag:
+    """Whether any entry is NaN or infinite."""
     return ~(abs(settle(value)) < np.inf).all()
 
 
 def one_or_nan(ok: Flag) -> Float[Array, ""]:
-    """Makes no NaN unless it has to, which `jax.debug_nans` would report."""
+    """1 if `ok`, else NaN. A `where` would always make a NaN for `jax.debug_nans`."""
     return jnp.sqrt(jnp.where(ok, 1, -1).astype(working_dtype()))
 
 
-def times(one: Float[Array, ""], tree: T) -> T:
-    """Makes every array wait for `one`. If that is NaN, so are the floats."""
+def gated(one: Float[Array, ""], tree: T) -> T:
+    """`tree`, with every array computed from `one`, which is 1 unless a check failed.
+
+    So the compiler cannot drop that check, and if `one` is NaN, so are the floats.
+    """
 
     def scaled(x: Real) -> Real:
         if jnp.issubdtype(dtype := jnp.result_type(x), jnp.inexact):
@@ -116,7 +123,8 @@ class Faults:
     """
 
     def __init__(self, error: type[Exception] = ValueError, *, is_pure: bool = False):
-        self._error, self.is_pure = error, is_pure
+        self._error = error
+        self.is_pure = is_pure
         self._pending: list[tuple[Flag, str]] = []
 
     @property
@@ -125,6 +133,7 @@ class Faults:
         return self._pending
 
     def add(self, fault: Flag, message: str) -> None:
+        """Raises now if `fault` is known to be true; keeps it if it is traced."""
         try:
             found = bool(fault)
         except jax.errors.ConcretizationTypeError:
@@ -150,7 +159,7 @@ class Faults:
         messages = [message for _, message in self._pending]
         index = self.first(messages.index, otherwise=jnp.int32(-1))
         if self.is_pure:
-            return times(one_or_nan(index < 0), tree)
+            return gated(one_or_nan(index < 0), tree)
         return raising(tree, index, messages)
 
 
@@ -159,4 +168,4 @@ def raising(tree: T, index: Real, messages: list[str]) -> T:
     one = jnp.ones((), working_dtype())
     checked = eqx.branched_error_if(one, index >= 0, index, messages)
     # Where Equinox is told to give NaN, it would give it to a whole batch.
-    return times(jnp.where(index >= 0, checked, one), tree)
+    return gated(jnp.where(index >= 0, checked, one), tree)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .checks import Faults, is_known, one_or_nan, settle, times
+from .checks import Faults, gated, is_known, one_or_nan, settle
 from .transforms import not_transposable
 from .types import Real
 
@@ -146,7 +146,8 @@ _MESSAGES = {
 }
 
 # A result is one int32: a status and, above that, a `Call` or the key of a fault.
-_STATUSES, _DETAILS = 16, 2**27
+_STATUSES = 16
+_DETAILS = 2**27
 # No array can hold a message, so those of the checks traced so far are kept here.
 _FAULTS: dict[int, str] = {}
 
@@ -160,7 +161,7 @@ def _message(status: Status, detail: int) -> str:
 
 
 def _fault_code(message: str) -> int:
-    """The same in every process, so that it never changes a cached program."""
+    """A code for the message: alike in every process, as cached programs hold it."""
     key = zlib.crc32(message.encode()) % _DETAILS
     _FAULTS[key] = message
     return Status.invalid_input + _STATUSES * key
@@ -227,12 +228,13 @@ def conclude(
 
     A failure raises if `throw`. If `faults` are pure, it makes the values NaN.
     """
-    status, packed = settle(status), status
+    packed = status
+    status = settle(status)
     if not is_known(status) or status != 0:
         packed = jnp.where(status == 0, 0, status + _STATUSES * int(call))
     output = values, stats, Result(faults.first(_fault_code, otherwise=packed))
     if throw:
         output = failures(status, call).attach(output)
     elif faults.is_pure:
-        output = times(one_or_nan(status == 0), values), *output[1:]
+        output = gated(one_or_nan(status == 0), values), *output[1:]
     return not_transposable(output[0]), *output[1:]

@@ -80,11 +80,6 @@ def is_transformed() -> bool:
     return _trace_state() != _TOP_LEVEL
 
 
-def is_in_shard_map() -> bool:
-    """Whether this runs inside a `shard_map`, where types say what varies."""
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
 def _varying_axes(x: Array) -> frozenset[str]:
     """The axes of a `shard_map` along which the type of `x` says that it varies."""
     aval = jax.typeof(x)
@@ -107,7 +102,7 @@ def vary_alike(tree: T) -> T:
     JAX's functions do this for their arguments, but its primitives, the carries of
     its loops and the cotangents of `jax.vjp` need it done.
     """
-    if not is_in_shard_map():
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
     return jax.tree.map(lambda x: _vary(x, axes), tree)
@@ -129,25 +124,48 @@ def _(aval: jax.core.ShapedArray, *, old: frozenset[str], new: frozenset[str]):
 
 
 def _retyped(x: Array, axes: frozenset[str]) -> Array:
-    return _retype.bind(x, old=_varying_axes(x), new=axes)
+    old = _varying_axes(x)
+    return x if old == axes else _retype.bind(x, old=old, new=axes)
+
+
+def _with_automatic_axes(function: Callable[[T], PyTree], arrays: T) -> PyTree:
+    """Calls it with the layout of its arrays left to the compiler.
+
+    On the explicit axes of a mesh, which `jax.make_mesh` gives by default, layouts are
+    part of the types, and JAX fails to batch a loop that starts from a constant.
+    """
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    if not axes:
+        return function(arrays)
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P())(arrays)
 
 
 def on_each_device(function: Function) -> Function:
-    """Hides from `function` that a `shard_map` gives each device its own arguments.
+    """Hides from `function` how the caller has spread its arguments over devices.
 
-    A loop's carry must vary from its start if it ever does, which those inside JAX's
-    GMRES do not. `function` must not communicate along the caller's axes.
+    Inside a `shard_map`, a loop's carry must vary from its start if it ever does, which
+    those inside JAX's GMRES do not. `function` must not communicate along the caller's
+    axes.
     """
 
     @functools.wraps(function)
     def local(*arguments: PyTree) -> PyTree:
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(arrays)))
-        if not axes:
+        if not (axes or jax.sharding.get_abstract_mesh().explicit_axes):
             return function(*arguments)
+
+        others = None
+
+        def on_arrays(arrays: PyTree) -> PyTree:
+            nonlocal others
+            results = function(*eqx.combine(arrays, rest))
+            arrays, others = eqx.partition(results, eqx.is_array)
+            return arrays
+
         hide = lambda x: _retyped(_vary(jnp.asarray(x), axes), frozenset())
-        results = function(*eqx.combine(jax.tree.map(hide, arrays), rest))
-        arrays, rest = eqx.partition(results, eqx.is_array)
-        return eqx.combine(jax.tree.map(lambda x: _retyped(x, axes), arrays), rest)
+        arrays = _with_automatic_axes(on_arrays, jax.tree.map(hide, arrays))
+        arrays = jax.tree.map(lambda x: _retyped(x, axes), arrays)
+        return eqx.combine(arrays, others)
 
     return cast(Function, local)

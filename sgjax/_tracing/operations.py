@@ -10,17 +10,28 @@ import jax.numpy as jnp
 from .program import Body, Fixed, Operation, Values
 
 
+def _for_mesh(parameter: Any, mesh: jax.sharding.AbstractMesh) -> Any:
+    """Drops a layout over the mesh of the trace, if the run has another."""
+    if not isinstance(parameter, jax.sharding.NamedSharding):
+        return parameter
+    is_concrete = isinstance(parameter.mesh, jax.sharding.Mesh)
+    return parameter if is_concrete or parameter.mesh == mesh else None
+
+
 def bind(equation: core.JaxprEqn) -> Operation:
-    """The operation of a jaxpr's equation, exactly as it was traced."""
+    """The operation of a jaxpr's equation, as it was traced."""
     # The equation itself would keep its constants alive.
     primitive = equation.primitive
     parameters = equation.params
     context = equation.ctx
 
     def operation(_: Sequence[Body], arguments: Values) -> Values:
-        bound = primitive.get_bind_params(parameters)
+        # A solve makes the explicit axes of its caller's mesh automatic.
+        mesh = jax.sharding.get_abstract_mesh()
+        present = {key: _for_mesh(value, mesh) for key, value in parameters.items()}
+        bound = primitive.get_bind_params(present)
         functions, bound = bound if isinstance(bound, tuple) else ((), bound)
-        with context.manager:
+        with context.manager, jax.sharding.use_abstract_mesh(mesh):
             results = primitive.bind(*functions, *arguments, **bound)
         return results if primitive.multiple_results else [results]
 

@@ -79,9 +79,9 @@ def _restricted(function: Callable[..., Values], x: Values, places: Sequence[int
 class OpenedCall:
     """A custom call that is run from its programs, and not from its jaxprs.
 
-    That serves where the jaxprs cannot be used as they are: their types are fixed
-    inside a `shard_map`, and JAX cannot carry a rule that closes over a traced value
-    into another `jit`. Such values become further arguments.
+    That serves where the jaxprs cannot be used as they are: their types are tied to
+    a mesh, and JAX cannot carry a rule that closes over a traced value into another
+    `jit`. Such values become further arguments.
 
     Args:
         split: How to split the jaxprs of the function and of its rule.
@@ -107,7 +107,8 @@ class OpenedCall:
 
         outputs = [v.aval for v in self._equation.outvars if _is_float(v.aval)]
         seeds = outputs if self._is_reverse else [inputs[k] for k in places]
-        return jax.make_jaxpr(rule)(inputs, seeds)
+        with self._equation.ctx.manager:
+            return jax.make_jaxpr(rule)(inputs, seeds)
 
     def tracers(self) -> list[Real]:
         """The traced values that the rule closes over, which only tracing it shows."""

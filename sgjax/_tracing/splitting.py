@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.checks import is_known
-from .._runtime.transforms import is_in_shard_map
 from .._runtime.types import Real
 from .operations import bind, control_flow
 from .program import Fixed, Number, Program, Same, Source, Split, Step
@@ -76,7 +75,7 @@ def _custom_call(
     opened = OpenedCall(equation, lambda jaxpr: split(jaxpr, is_transformed))
     tracers = opened.tracers() if is_transformed else []
     key = _parameter_key(equation.params["call_jaxpr"]), rule_identity(equation)
-    if tracers or is_in_shard_map():
+    if tracers or not jax.sharding.get_abstract_mesh().empty:
         return Fixed(opened.operation(tracers), key), tracers
     return Fixed(bind(equation), key), []
 

@@ -40,12 +40,30 @@ def panel_size(section: Section) -> tuple[float, float]:
     return 2.2 * ratio**0.5 + 1.6, 2.2 / ratio**0.5 + 0.8
 
 
+def _with_fixed_norm(values: Values, style: dict[str, Any]) -> dict[str, Any]:
+    """Left to Matplotlib, a norm's open limits are those of the first image alone."""
+    from matplotlib.cm import ScalarMappable
+
+    norm = ScalarMappable(style["norm"]).norm
+    if isinstance(style["norm"], str):  # Only a named norm may come with limits.
+        style = dict(style)
+        norm.vmin = style.pop("vmin", None)
+        norm.vmax = style.pop("vmax", None)
+    norm.autoscale_None(values)
+    return style | {"norm": norm}
+
+
 def colours(values: Values, style: dict[str, Any]) -> dict[str, Any]:
-    """`style`, completed so that a field of both signs is white at zero."""
+    """`style`, with a scale that is fixed to span `values`.
+
+    Unless the style says otherwise, a field of both signs is white at zero.
+    """
     finite = values[np.isfinite(values)]
-    if "norm" in style or finite.size == 0:
-        return style
     style = {key: value for key, value in style.items() if value is not None}
+    if finite.size == 0:
+        return style
+    if "norm" in style:
+        return _with_fixed_norm(finite, style)
     low, high = style.get("vmin", finite.min()), style.get("vmax", finite.max())
     reach = max(-low, high)
     if "cmap" in style or min(-low, high) <= _RIPPLE * reach:
@@ -55,7 +73,8 @@ def colours(values: Values, style: dict[str, Any]) -> dict[str, Any]:
 
 
 def draw_curve(ax: "Axes", section: Section, values: Values, **style: Any) -> None:
-    x, positions = section.axes[section.free[0]], section.positions()
+    x = section.axes[section.free[0]]
+    positions = section.positions()
     # On a curved line no one physical coordinate need keep rising.
     if (
         positions is not None

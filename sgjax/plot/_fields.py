@@ -29,7 +29,8 @@ def _draw_on_faces(
     **style: Any,
 ) -> None:
     """A bar for each end, a curve for each edge, or the first face's image."""
-    box, names = control.box, [FACES[2 * axis + end] for axis, end in control.faces]
+    box = control.box
+    names = [FACES[2 * axis + end] for axis, end in control.faces]
     require_known(control, "control")
     planes = [{i: float((box.lower, box.upper)[end][i])} for i, end in control.faces]
     if box.dim == 1:

@@ -38,8 +38,9 @@ def _trajectory(subject: Subject) -> Trajectory:
 def _section(
     trajectory: Trajectory, at: Mapping[int, float] | None, points: int
 ) -> Section:
-    """A control on faces is shown on the first."""
-    box, form = trajectory.box, steady_form(trajectory)
+    """The part of the box to draw. A control on faces is shown on the first face."""
+    box = trajectory.box
+    form = steady_form(trajectory)
     if isinstance(form, FaceControl) and at is None and box.dim > 1:
         axis, end = form.faces[0]
         at = {axis: float((box.lower, box.upper)[end][axis])}
@@ -76,15 +77,16 @@ def _draw_row(
     title: str | None,
     style: dict[str, Any],
 ) -> None:
+    style = colours(frames, style)
     for ax, values, t in zip(row, frames, times, strict=True):
-        draw_image(ax, section, values, ax is row[-1], **colours(frames, style))
+        draw_image(ax, section, values, ax is row[-1], **style)
         ax.set_title(section.caption(", ".join(filter(None, [title, _label(t)]))))
         if ax is not row[0]:
             ax.set_ylabel("")
 
 
 def _narrow(section: Section) -> tuple[float, float]:
-    """A panel that shares its colour bar."""
+    """The size of a panel that shares its colour bar with others."""
     width, height = panel_size(section)
     return width - 0.9, height - 0.2
 
@@ -121,14 +123,10 @@ def snapshots(
         The panels' axes.
     """
     trajectory = _trajectory(trajectory)
-    section, times = (
-        _section(trajectory, at, POINTS),
-        as_times(trajectory, times, "times"),
-    )
-    frames, count = (
-        _frames(trajectory, section, times),
-        1 if section.is_line else len(times),
-    )
+    section = _section(trajectory, at, POINTS)
+    times = as_times(trajectory, times, "times")
+    frames = _frames(trajectory, section, times)
+    count = 1 if section.is_line else len(times)
     size = GRAPH if section.is_line else _narrow(section)
     row = new_axes(count, size) if axes is None else _checked_row(axes, count)
     if section.is_line:
@@ -158,11 +156,10 @@ def animation(
         interval: The milliseconds between two frames.
     """
     trajectory = _trajectory(trajectory)
-    section, times = (
-        _section(trajectory, at, POINTS // 2),
-        as_times(trajectory, frames, "frames"),
-    )
-    values, ax = _frames(trajectory, section, times), one_axes(ax, panel_size(section))
+    section = _section(trajectory, at, POINTS // 2)
+    times = as_times(trajectory, frames, "frames")
+    values = _frames(trajectory, section, times)
+    ax = one_axes(ax, panel_size(section))
     if section.is_line:
         draw_curve(ax, section, values[0], **style)
         ax.update_datalim(
@@ -185,7 +182,9 @@ def animation(
     from matplotlib.animation import FuncAnimation
 
     update(0)
-    return FuncAnimation(ax.figure, update, len(times), interval=interval)  # pyright: ignore[reportArgumentType]
+    # The axes may lie in a subfigure, whose `figure` is the whole one.
+    figure: Any = ax.figure.figure
+    return FuncAnimation(figure, update, len(times), interval=interval)
 
 
 def _in_time(
@@ -193,7 +192,8 @@ def _in_time(
 ) -> tuple[Any, list[str]] | None:
     """A function of times, and its curves' labels, if a variable is a few numbers."""
     variable = _trajectory(solution.variables()[name])  # pyright: ignore[reportArgumentType]
-    amplitudes, form = getattr(solution, "amplitudes", None), steady_form(variable)
+    amplitudes = getattr(solution, "amplitudes", None)
+    form = steady_form(variable)
     if isinstance(form, ActuatorControl | FaceControl) and isinstance(
         amplitudes, TimeSeries
     ):
@@ -218,7 +218,8 @@ def evolution(
 ) -> list["Axes"]:
     """A row of snapshots for each variable; amplitudes are curves over time."""
     state = _trajectory(solution)
-    section, times = _section(state, at, POINTS), as_times(state, times, "times")
+    section = _section(state, at, POINTS)
+    times = as_times(state, times, "times")
     data = {name: _trajectory(solution.variables()[name]) for name in names}  # pyright: ignore[reportArgumentType]
     curves = {name: _in_time(solution, name) for name in names}
     sections = {
@@ -264,7 +265,8 @@ def evolution(
                 **styles.get(name, {}),
             )
             continue
-        ax, fine = rows[name][0], as_times(state, 2 * POINTS, "times")
+        ax = rows[name][0]
+        fine = as_times(state, 2 * POINTS, "times")
         for values, label in zip(np.asarray(curve[0](fine)).T, curve[1], strict=True):
             ax.plot(fine, values, label=label)
         ax.set(xlabel="$t$", xlim=(0, fine[-1]), title=name)

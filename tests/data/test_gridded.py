@@ -254,3 +254,69 @@ def test_coordinates_are_not_lost_in_silence(tmp_path):
     assert len(jax.tree.leaves_with_path(uneven)) == 1
     loaded = pickle.loads(pickle.dumps(uneven))
     assert jax.tree.structure(loaded) == jax.tree.structure(uneven)
+
+
+PACKED = {"scale_factor": 0.02, "_FillValue": 0, "valid_range": [7500, 65535]}
+
+
+def test_floats_that_may_be_unpacked_already_are_refused():
+    raw = xr.DataArray(np.array([15000, 15000], "u2"), {"x": [0, 1]}, attrs=PACKED)
+    assert Gridded(LINE, raw)(0.5) == 300
+    kelvin = (raw * 0.02).assign_attrs(PACKED)
+    series = kelvin.to_series()
+    series.attrs = PACKED
+    moved = raw.assign_coords(x=("x", [0.0, 1.0], {"add_offset": 1}))
+    for values in [kelvin, series, moved]:
+        with pytest.raises(ValueError, match="unpacked already"):
+            Gridded(LINE, values)
+    assert Gridded(LINE, kelvin.drop_attrs())(0.5) == 300
+
+
+def test_a_packed_range_does_not_judge_unpacked_values():
+    def filled(attributes):
+        packed = np.array([15000, 0, 16000], "u2")
+        dataset = xr.Dataset({"T": ("x", packed, attributes)}, {"x": [0, 0.5, 1]})
+        return xr.decode_cf(dataset)["T"].fillna(300)
+
+    assert Gridded(LINE, filled(PACKED))(0.5) == 300
+    overlapping = filled(PACKED | {"valid_range": np.array([310, 65535], "u2")})
+    with pytest.warns(UserWarning, match="packed units"):
+        assert Gridded(LINE, overlapping)(0.5) == 300
+    with pytest.raises(ValueError, match="missing"):
+        Gridded(LINE, xr.DataArray([1.0, 7, 1], attrs={"valid_range": [0, 5]}))
+
+
+HOURS = pd.date_range("2024-01-01", periods=3, freq="h")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        HOURS,
+        HOURS.tz_localize("UTC"),
+        HOURS.to_period(),
+        HOURS - HOURS[0],
+        HOURS.astype(str),
+    ],
+)
+def test_dates_are_not_read_as_space(index):
+    series = pd.Series([1.0, 2, 4], index)
+    for values in [series, xr.DataArray(series.values, {"n": np.asarray(index)})]:
+        with pytest.raises(TypeError, match="InTime"):
+            Gridded(LINE, values)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.Series([1.0, 2, 4], pd.Index([0, 0.5, 1], name="time")),
+        xr.DataArray([1.0, 2, 4], dims="t"),
+        xr.DataArray([1.0, 2, 4], {"n": ("n", [0, 0.5, 1], {"units": "d since 2020"})}),
+        xr.DataArray([1.0, 2, 4], {"taken": ("row", HOURS)}, dims="row"),
+    ],
+)
+def test_a_table_over_time_interpolates_but_is_no_datum(values):
+    table = Gridded(LINE, values)
+    assert table(0.75) == 3
+    with pytest.raises(TypeError, match="InTime"):
+        sgjax.simulate(sgjax.CDR(LINE, source=table), 4)

@@ -118,3 +118,31 @@ def test_second_derivatives_through_a_scan_of_solves():
 
     for second in jax.hessian(twice), jax.grad(jax.grad(twice)):
         assert abs(jax.jit(second)(0.5) - 6 / 64 / 0.5**4) < 1e-12
+
+
+def heated(k):
+    """With this source, y = x(1 − x) for every k."""
+    law = lambda y: k * jax.nn.softplus(y) + jnp.where(y > 1, y, jnp.zeros_like(y))
+    source = lambda x: 2 * k + law(x[0] * (1 - x[0]))
+    pde = sgjax.CDR(LINE, alpha=k, source=source, nonlinearity=lambda y, x: law(y))
+    return k * sgjax.simulate(pde, 4, solver=sgjax.Direct()).state(0.5)
+
+
+def test_a_nonlinearity_inside_shard_map():
+    mesh = jax.sharding.Mesh(jax.devices()[:2], "a")
+    member = lambda k: heated(k[0])[None]
+    sweep = jax.shard_map(member, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
+    np.testing.assert_allclose(jax.jit(sweep)(jnp.array([1.0, 2.0])), [0.25, 0.5])
+
+
+def test_a_sweep_on_explicit_axes():
+    explicit = (jax.sharding.AxisType.Explicit,)
+    with jax.set_mesh(jax.make_mesh((2,), ("a",), axis_types=explicit)):
+        batch = jax.device_put(np.array([1.0, 2.0]), jax.P("a"))
+        np.testing.assert_allclose(jax.jit(jax.vmap(heated))(batch), [0.25, 0.5])
+
+
+def test_gmres_leaks_no_tracer():
+    pde = sgjax.CDR(LINE, alpha=lambda x: 1 + x[0], source=lambda x: 1 + 4 * x[0])
+    with jax.checking_leaks():
+        assert sgjax.simulate(pde, 3, solver=sgjax.GMRES()).state(0.5) == approx(0.25)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import sgjax
 from experiments.compiled import bytes_per_device, collectives
@@ -117,6 +117,20 @@ def test_a_solution_stays_split_when_evaluated_or_reused():
     assert sgjax.simulate(pde, 9, devices=mesh, initial=split).stats.iterations == 0
     with pytest.raises(ValueError, match="multiple of 4"):
         split.state.on_grid([np.linspace(0, 1, 1201)] * 2)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_devices_inside_set_mesh(kind):
+    """The state is x₀(1 − x₀) x₁(1 − x₁)."""
+    pde = sgjax.CDR(problems.SQUARE, source=lambda x: 2 * (x * (1 - x)).sum())
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+    with jax.set_mesh(mesh):
+        state = sgjax.simulate(pde, 4, devices=mesh).state
+        assert state([0.5, 0.5]) == approx(1 / 16)
+        if kind == AxisType.Auto:
+            assert state.coefficients.addressable_shards[0].data.shape == (2, 5)
+        with pytest.raises(ValueError, match="set_mesh"):
+            sgjax.simulate(pde, 4, devices=jax.devices()[:2])
 
 
 @pytest.mark.slow

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime.warn import warn
-from .missing import FILLS, PACKING, RANGES, decoded, refuse_missing
-from .table import Axis, Table, direction_of
+from .missing import FILLS, PACKING, RANGES, applicable, decoded, refuse_missing
+from .table import Axis, Table, direction_of, holds_dates, names_time
 
 # The attributes by which the CF conventions give a coordinate's direction.
 _DIRECTION = ("axis", "standard_name", "units")
-_EXIF_ORIENTATION, _GDAL_NODATA = 274, 42113
+# The numbers of two tags of an image file.
+_EXIF_ORIENTATION = 274
+_GDAL_NODATA = 42113
 
 
 class _Coordinate(NamedTuple):
@@ -22,6 +24,7 @@ class _Coordinate(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray
     direction: int | None
+    is_time: bool
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
@@ -35,8 +38,11 @@ def _coordinate(name: object, dims: Any, values: Any, attributes: Any) -> _Coord
     values = np.asarray(values)
     if values.dtype.kind in "iuf" and attributes.keys() & {*PACKING}:
         values = np.asarray(decoded(values, attributes))
-    direction = direction_of([name, *(attributes.get(key) for key in _DIRECTION)])
-    return _Coordinate(str(name), tuple(map(str, dims)), values, direction)
+    labels = [name, *(attributes.get(key) for key in _DIRECTION)]
+    is_time = names_time(labels) or attributes.get("axis") == "T" or holds_dates(values)
+    return _Coordinate(
+        str(name), tuple(map(str, dims)), values, direction_of(labels), is_time
+    )
 
 
 def _along_one_axis(coordinate: _Coordinate) -> _Coordinate:
@@ -80,23 +86,33 @@ def _labelled_axis(dim: str, size: int, coordinates: list[_Coordinate]) -> Axis:
 
 def _labelled(values: Any, dims: Any, coordinates: list[_Coordinate]) -> Table:
     coordinates = [_along_one_axis(c) for c in coordinates if c.values.size]
-    sizes = zip(map(str, dims), values.shape, strict=True)
-    return Table(values, tuple(_labelled_axis(*each, coordinates) for each in sizes))
+    axes = []
+    for dim, size in zip(map(str, dims), values.shape, strict=True):
+        axis = _labelled_axis(dim, size, coordinates)
+        times = [c.name for c in coordinates if c.is_time and c.dims == (dim,)]
+        is_time = axis.name in times or (bool(times) and axis.coordinates is None)
+        if axis.direction is None and (is_time or names_time([axis.name])):
+            axis = axis._replace(name=axis.name or dim, is_time=True)
+        axes.append(axis)
+    return Table(values, tuple(axes))
+
+
+def _xarray_contents(array: Any) -> tuple[np.ndarray, dict[str, Any]]:
+    """An array's numbers, and the attributes that are still to be applied."""
+    values = np.asarray(array.values)
+    return values, applicable(values, array.attrs, getattr(array, "encoding", {}))
 
 
 def _from_xarray(array: Any) -> Table:
     found = getattr(array, "coords", {}).items()
-    coordinates = [_coordinate(name, c.dims, c.values, c.attrs) for name, c in found]
-    attributes = dict(array.attrs)
-    if getattr(array, "encoding", {}).keys() & {*PACKING}:
-        # xarray has unpacked the values, but leaves their range packed.
-        attributes = {k: v for k, v in attributes.items() if k not in RANGES}
-    return _labelled(decoded(array.values, attributes), array.dims, coordinates)
+    coordinates = [_coordinate(name, c.dims, *_xarray_contents(c)) for name, c in found]
+    return _labelled(decoded(*_xarray_contents(array)), array.dims, coordinates)
 
 
 def _netcdf_contents(variable: Any) -> tuple[Any, dict[str, Any]]:
     """A variable's numbers, and the attributes that its reader has not applied."""
-    stored, attributes = variable[...], _attributes(variable)
+    stored = variable[...]
+    attributes = _attributes(variable)
     scales = getattr(variable, "scale", getattr(variable, "maskandscale", False))
     if scales is True and attributes.keys() & {*PACKING}:
         if getattr(variable, "mask", True) is False:
@@ -132,15 +148,16 @@ def _from_netcdf(variable: Any) -> Table:
 
 def _index_axis(index: Any) -> Axis:
     name = None if index.name is None else str(index.name)
-    axis = Axis(name, direction_of([name]))
+    direction = direction_of([name])
+    axis = Axis(name, direction, is_time=direction is None and names_time([name]))
     labels = np.asarray(getattr(index, "mid", index))  # Intervals give their middles.
+    if holds_dates(labels):
+        return axis._replace(coordinates=labels, is_time=True)
     if labels.dtype.kind in "OU":
         try:  # A CSV file's header arrives as text.
             labels = np.char.replace(labels.astype(str), ",", ".").astype(float)
         except ValueError:
             return axis
-    if labels.dtype.kind in "Mm" and len(np.unique(np.diff(labels))) == 1:
-        return axis
     if labels.dtype.kind == "b":
         return axis
     if name is None and np.array_equal(labels, np.arange(len(labels))):
@@ -161,7 +178,7 @@ def _from_pandas(frame: Any, dim: int) -> Table:
                 "a grid, `frame.to_numpy()`."
             )
     stored = np.ma.masked_array(frame.to_numpy(), frame.isna().to_numpy())
-    values = decoded(stored, frame.attrs)
+    values = decoded(stored, applicable(stored.data, frame.attrs, {}))
     indexes = [index]
     if index.nlevels > 1:
         index = index.remove_unused_levels()
@@ -171,7 +188,8 @@ def _from_pandas(frame: Any, dim: int) -> Table:
             )
         grid = np.full(index.levshape + values.shape[1:], np.nan)
         grid[tuple(index.codes)] = values
-        values, indexes = grid, index.levels
+        values = grid
+        indexes = index.levels
     return Table(values, tuple(map(_index_axis, [*indexes, *columns])))
 
 
@@ -195,7 +213,7 @@ def _from_image(image: Any, dim: int) -> Table:
 
 
 def as_table(values: Any, dim: int) -> Table:
-    """Whatever `Gridded` was given, for a box with `dim` axes."""
+    """Reads whatever `Gridded` was given, for a box with `dim` axes."""
     has = lambda *names: all(hasattr(type(values), name) for name in names)
     if has("data_vars") or has("variables", "dimensions"):
         names = list(values.data_vars if has("data_vars") else values.variables)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +12,7 @@ from ..._runtime.warn import warn
 from .containers import as_table
 from .coordinates import Line, Side, ascending, covers, grid_lines
 from .missing import refuse_missing
-from .table import Axis, Table
+from .table import Axis, Table, holds_dates
 
 # For each axis of the box, an axis of the table.
 Reading = tuple[int, ...]
@@ -34,7 +35,8 @@ def _squeezed(table: Table, dim: int, cells: bool) -> Table:
         if not spare:
             break
         k = min(spare, key=lambda k: k in directed)
-        values, axes = values.squeeze(k), axes[:k] + axes[k + 1 :]
+        values = values.squeeze(k)
+        axes = axes[:k] + axes[k + 1 :]
     if min(values.shape[:dim], default=0) > 1:  # One that trails is a lone component.
         axes = tuple(
             a if n > 1 else Axis() for a, n in zip(axes, values.shape, strict=True)
@@ -99,7 +101,8 @@ def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
     first, *others = [tuple(map(given.index, n)) for n in binding[:1]] or _by_name(
         axes, dim
     )
-    by_position, exact = tuple(range(dim)), list(_BINDING_NAMES[0][:dim])
+    by_position = tuple(range(dim))
+    exact = list(_BINDING_NAMES[0][:dim])
     if not binding and first != by_position and max(first) < dim:
         others.append(by_position)  # The box may well be in the array's order.
     fault = misfit(first)
@@ -138,12 +141,46 @@ def _without_doubt(axis: Axis, sides: Sequence[Side]) -> Axis:
     return axis._replace(coordinates=None)
 
 
-def read(
-    given: object, sides: Sequence[Side], cells: bool
-) -> tuple[Float[Real, "..."], list[Line | None]]:
-    """The values with the box's axes first and ascending, and those axes' lines."""
+def time_is_not_space(name: str) -> TypeError:
+    """The error for values that would be read along space, but run through time."""
+    return TypeError(
+        f"The axis {name!r} of `values` holds dates or times, but `Gridded` is a "
+        "function of space. For a series in time, pass "
+        "`InTime(lambda t, x: jnp.interp(t, seconds, series))`; otherwise select one "
+        "instant, or give that axis positions and a name such as 'x'."
+    )
+
+
+def _time_axis(table: Table) -> str | None:
+    """The name of an axis with several times. Dates are refused outright."""
+    for axis, size in zip(table.axes, table.values.shape, strict=True):
+        if axis.is_time and size > 1:
+            name = axis.name or "index"
+            if axis.coordinates is not None and holds_dates(axis.coordinates):
+                raise time_is_not_space(name)
+            return name
+    return None
+
+
+class Contents(NamedTuple):
+    """What `Gridded` keeps of its `values`.
+
+    Attributes:
+        values: With the box's axes first, and ascending.
+        lines: The coordinates of each of those axes, if it has its own.
+        time_axis: The name of an axis that seems to run through time, if one does.
+    """
+
+    values: Float[Real, "..."]
+    lines: list[Line | None]
+    time_axis: str | None
+
+
+def read(given: object, sides: Sequence[Side], cells: bool) -> Contents:
+    """Reads any container, and lays its axes along those of the box."""
     dim = len(sides)
     table = as_table(given, dim)
+    time_axis = _time_axis(table)
     values, axes = _squeezed(table, dim, cells)
     fewest = 1 if cells else 2
     too_small = ValueError(
@@ -166,4 +203,4 @@ def read(
             x, order = ascending(axes[k])
             values = values.take(order, i)
             lines[i] = grid_lines(x, sides[i], cells)
-    return values, lines
+    return Contents(values, lines, time_axis)

@@ -62,8 +62,45 @@ def decoded(stored: object, attributes: Mapping[str, Any]) -> Float[Real, "..."]
     return np.where(_marked(raw, attributes), np.nan, values * scale + offset)
 
 
+def applicable(
+    values: np.ndarray, attributes: Mapping[str, Any], encoding: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those attributes of an xarray or pandas object that still describe its values.
+
+    Both libraries carry attributes through arithmetic, and xarray leaves the valid
+    range packed when it unpacks. Integers, and floats straight from a file, are taken
+    to be as they were stored.
+    """
+    without_range = {k: v for k, v in attributes.items() if k not in RANGES}
+    if values.dtype.kind != "f":
+        return dict(attributes)
+    was_unpacked = bool(encoding.keys() & {*PACKING})
+    if "dtype" in encoding and encoding["dtype"] == values.dtype and not was_unpacked:
+        return dict(attributes)
+    if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
+        raise ValueError(
+            "`values` holds floats, but has the attribute `scale_factor` or "
+            "`add_offset`, so it may or may not be unpacked already. If it is, drop "
+            "them, as `values.drop_attrs()` does; if not, use `xarray.decode_cf`."
+        )
+    limits = {k: v for k, v in attributes.items() if k in RANGES}
+    outside = _marked(values, limits)[~np.isnan(values)]
+    if was_unpacked or outside.all():
+        return without_range
+    # By the CF conventions a range has the type of the numbers that it is meant for.
+    kinds = {getattr(limit, "dtype", values.dtype).kind for limit in limits.values()}
+    if outside.any() and "f" not in kinds:
+        warn(
+            "`values` holds floats outside its valid range, but that is of integers, "
+            "so it is taken to be in packed units and ignored. Mask any invalid "
+            "values, and drop the attribute."
+        )
+        return without_range
+    return dict(attributes)
+
+
 def refuse_missing(values: Float[Real, "..."]) -> None:
-    """Traced values pass: a solve checks what it samples."""
+    """Raises if a known value is missing. A solve checks the traced ones."""
     if not is_known(values) or values.size == 0:
         return
     values = np.asarray(values)
@@ -76,7 +113,8 @@ def refuse_missing(values: Float[Real, "..."]) -> None:
         raise ValueError(
             "`values` is missing (NaN, masked, infinite or a fill value) at "
             f"{len(places)} place(s), the first at index {tuple(places[0].tolist())}; "
-            "fill them in, and if need be give them zero weight in `observe`."
+            "fill them in, and if need be give them zero weight in `observe`. If an "
+            "attribute such as `valid_range` no longer holds, drop it."
         )
     lowest = values.min()
     if lowest in _CUSTOMARY_FILLS:
