@@ -125,7 +125,7 @@ def heated(k):
     law = lambda y: k * jax.nn.softplus(y) + jnp.where(y > 1, y, jnp.zeros_like(y))
     source = lambda x: 2 * k + law(x[0] * (1 - x[0]))
     pde = sgjax.CDR(LINE, alpha=k, source=source, nonlinearity=lambda y, x: law(y))
-    return k * sgjax.simulate(pde, 4, solver=sgjax.Direct()).state(0.5)
+    return k * sgjax.simulate(pde, 12, solver=sgjax.Direct()).state(0.5)
 
 
 def test_a_nonlinearity_inside_shard_map():
