@@ -49,6 +49,7 @@ nav:
       - tuning.md
       - devices.md
   - Measurements:
+      - trust.md
       - performance.md
       - peers.md
       - paper.md

@@ -1,0 +1,72 @@
+"""Running many seeds, and counting how they end."""
+
+import collections
+import importlib.metadata
+import itertools
+import math
+import multiprocessing
+import os
+import time
+
+from sgjax._runtime import programs
+
+from .._measure import table
+from .checks import OUTCOMES, Verdict, judge
+from .features import DRAWS, FEATURES, structure_of
+
+# A process can hold only so many compiled programs.
+_STRUCTURES_A_PROCESS = 8
+
+
+def _compile_quickly() -> None:
+    """Compiling dominates, and unoptimised code is fast enough for these sizes."""
+    flags = "--xla_backend_optimization_level=0"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    programs.PATIENCE_SECONDS = math.inf  # Compiling again would give the same code.
+
+
+def _judge_all(seeds: list[int]) -> dict[int, tuple[Verdict, float]]:
+    """Each seed's verdict, and the seconds that it took."""
+    results = {}
+    for seed in seeds:
+        start = time.process_time()
+        results[seed] = judge(structure_of(seed), seed), time.process_time() - start
+    return results
+
+
+def run(seeds: list[int], jobs: int, is_verbose: bool) -> dict[int, Verdict]:
+    """Judges the seeds, and prints the verdicts of each structure as they come."""
+    groups = [
+        list(group) for _, group in itertools.groupby(seeds, lambda s: s // DRAWS)
+    ]
+    context = multiprocessing.get_context("spawn")
+    verdicts = {}
+    with context.Pool(jobs, _compile_quickly, (), _STRUCTURES_A_PROCESS) as pool:
+        for results in pool.imap(_judge_all, groups):
+            structure = structure_of(min(results))._asdict()
+            print(*[f"{name}={value}" for name, value in structure.items()])
+            for seed, (verdict, seconds) in results.items():
+                verdicts[seed] = verdict
+                print(f"  {seed} {verdict.outcome} ({seconds:.1f} s) {verdict.reason}")
+                if is_verbose:
+                    errors = [f"{f.name}: {f.error:.0e}." for f in verdict.findings]
+                    print("   ", *errors)
+            print(end="", flush=True)
+    return verdicts
+
+
+def counts(verdicts: dict[int, Verdict]) -> str:
+    """The outcomes, by the check that only some problems get, and in all."""
+
+    def row(name, seeds):
+        tally = collections.Counter(verdicts[seed].outcome for seed in seeds)
+        return [name, len(seeds), *[tally[outcome] for outcome in OUTCOMES]]
+
+    rows = [
+        row(check, [seed for seed in verdicts if structure_of(seed).check == check])
+        for check in FEATURES["check"]
+    ]
+    header = ["Further check", "Problems", *map(str.capitalize, OUTCOMES)]
+    return table(header, [*rows, row("All", list(verdicts))])
