@@ -24,6 +24,7 @@ from ._operators.systems import ForwardSystem, SaddleSystem
 from ._pipeline.solve import simulate, solve
 from ._preconditioners.base import AbstractPreconditioner
 from ._preconditioners.cells.balancing import CellPreconditioner
+from ._preconditioners.dissection.exact import DissectionPreconditioner
 from ._preconditioners.robust.two_level import RobustPreconditioner
 from ._preconditioners.schur import SchurPreconditioner
 from ._preconditioners.sg import SGPreconditioner
@@ -62,6 +63,7 @@ __all__ = [
     "Direct",
     "Dirichlet",
     "DiscreteSystem",
+    "DissectionPreconditioner",
     "Elements",
     "Evolution",
     "FaceControl",

@@ -132,17 +132,29 @@ class ElementRule(AbstractRule):
         parts += [element.repeat(local.shape[1]) for element, local in self.pieces]
         return array_module(parts).concatenate(parts)
 
-    def patches(self, axis: "ElementAxis", slope: bool) -> list[Patch]:
-        """Each element's Legendre polynomials, as if it were all of [−1, 1]."""
-        tables, degree, patches, start = axis.tables, axis.degree, [], 0
+    def groups(
+        self, axis: "ElementAxis"
+    ) -> list[tuple[Int[Real, " b"], Int[np.ndarray, "b r"]]]:
+        """The nodes in groups that lie in one element: the elements, and the nodes."""
+        groups = []
+        start = 0
         if self.holds_lobatto:
-            values = legendre.vandermonde_of(tables.nodes, degree)
-            patches.append(Patch(np.arange(len(values)), tables.entries, values))
+            groups.append((np.arange(axis.pattern.elements), axis.tables.entries))
             start = axis.size
         for element, local in self.pieces:
-            rows = start + np.arange(local.size).reshape(local.shape)
-            patches.append(Patch(element, rows, legendre.vandermonde_of(local, degree)))
+            groups.append((element, start + np.arange(local.size).reshape(local.shape)))
             start += local.size
+        return groups
+
+    def patches(self, axis: "ElementAxis", slope: bool) -> list[Patch]:
+        """Each element's Legendre polynomials, as if it were all of [−1, 1]."""
+        degree = axis.degree
+        nodes = [axis.tables.nodes] if self.holds_lobatto else []
+        nodes += [piece.local for piece in self.pieces]
+        patches = [
+            Patch(*group, legendre.vandermonde_of(local, degree))
+            for group, local in zip(self.groups(axis), nodes, strict=True)
+        ]
         if not slope:
             return patches
         derivative = legendre.derivative(degree)

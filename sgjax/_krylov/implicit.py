@@ -53,7 +53,7 @@ def linear_solve(
 
     Args:
         method: Its `inverse` maps a system to a function, and that a right-hand side
-            to a solution and its report.
+            to a solution and its report. The function has `transpose` too.
         throw: The call that the error advises on, or `None` for NaN.
     """
     fixed, symmetric = v.stop_gradient(system), _is_symmetric(system)
@@ -71,7 +71,7 @@ def linear_solve(
         return checked(b, *inverse(b))
 
     def transpose_solve(_, b: Vector) -> Vector:
-        return checked(b, *method.inverse(fixed.transpose(), transposed=True)(b))
+        return checked(b, *inverse.transpose()(b))
 
     x = jax.lax.custom_linear_solve(
         lambda x: _entangled(system.mv(x)),

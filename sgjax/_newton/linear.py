@@ -1,7 +1,7 @@
 """A solver and a preconditioner, working together."""
 
 import functools
-from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -13,8 +13,8 @@ from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.sharing import Closure, shared
 from .._operators.equations import AbstractEquations, Unknowns
-from .._operators.systems import AbstractSystem, SaddleSystem
-from .._preconditioners.base import AbstractPreconditioner
+from .._operators.systems import AbstractSystem
+from .._preconditioners.base import AbstractPreconditioner, ExactInverse
 from .._preconditioners.reduced.inverse import inverse_of
 from .._preconditioners.sg import SGPreconditioner
 from .._runtime.status import Status
@@ -42,14 +42,18 @@ def _approximate(
     preconditioner: AbstractPreconditioner, system: AbstractSystem
 ) -> Approximation:
     """Does the set-up, and turns what the closures hold into leaves."""
-    space = system.operator.space
-    modes = jax.ShapeDtypeStruct(space.shape, system.weight.dtype)
-    like = (modes, modes) if isinstance(system, SaddleSystem) else modes
-    inverse = Closure.of(inverse_of(preconditioner, system), like)
+    modes = jax.ShapeDtypeStruct(system.operator.space.shape, system.weight.dtype)
+    like = (modes,) * system.fields if system.masses else modes
+    inverse = inverse_of(preconditioner, system)
+    if not isinstance(inverse, ExactInverse):
+        inverse = Closure.of(inverse, like)
+    # A solver that keeps its directions applies the inverse once less, and compiles
+    # it only once. That costs little memory where a few iterations suffice.
+    is_linear = preconditioner.is_linear and not preconditioner.is_exact
     reference = None
     if not (_is_midrange(preconditioner) or preconditioner.is_to_scale):
         reference = Closure.of(inverse_of(SGPreconditioner(), system), like)
-    return Approximation(system, inverse, reference, preconditioner.is_linear)
+    return Approximation(system, inverse, reference, is_linear)
 
 
 class Solve(eqx.Module):
@@ -67,6 +71,17 @@ class Solve(eqx.Module):
     ) -> tuple[Vector, Report]:
         tolerance = self.method.tolerance if tolerance is None else tolerance
         return _traced_once(self, rhs, tolerance, initial)
+
+    def transpose(self) -> "Solve":
+        """The solve with the transposed system; factors are shared, not found anew."""
+        approximation = self.approximation
+        if approximation is None or not isinstance(approximation.inverse, ExactInverse):
+            return _prepared_once(self.method, self.system.transpose())
+        transposed = approximation._replace(
+            system=cast(AbstractSystem, approximation.system).transpose(),
+            inverse=approximation.inverse.transpose(),
+        )
+        return Solve(self.method, self.system.transpose(), transposed)
 
 
 @shared
@@ -127,13 +142,22 @@ class LinearMethod(eqx.Module):
             return ContactSystem.at(equations, z)
         return bordered_jacobian(equations, z)
 
-    def inverse(
-        self, system: BorderedSystem | ContactSystem, transposed: bool = False
-    ) -> Callable[[Unknowns], tuple[Unknowns, Report]]:
-        is_ready = self.ready is not None and not transposed
-        solve = self.ready if is_ready else _prepared_once(self, system.fields)
-        assert solve is not None
-        return functools.partial(system.solve, solve=solve, tolerance=self.tolerance)
+    def inverse(self, system: BorderedSystem | ContactSystem) -> "JacobianSolve":
+        solve = self.ready or _prepared_once(self, system.fields)
+        return JacobianSolve(system, solve)
+
+
+class JacobianSolve(NamedTuple):
+    """Solves with a Jacobian, given the solve for its fields."""
+
+    system: BorderedSystem | ContactSystem
+    solve: Solve
+
+    def __call__(self, rhs: Unknowns) -> tuple[Unknowns, Report]:
+        return self.system.solve(rhs, self.solve, self.solve.method.tolerance)
+
+    def transpose(self) -> "JacobianSolve":
+        return JacobianSolve(self.system.transpose(), self.solve.transpose())
 
 
 # A second derivative asks twice. The first set-up is not jitted, since that would hide

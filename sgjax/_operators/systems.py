@@ -1,13 +1,14 @@
 """The linear systems that solvers and preconditioners see."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from .._basis.blocks import Block
 from .._basis.contraction import Volume
 from .._runtime.types import Number, Real, Vector
 from .cdr_operator import CDROperator
@@ -26,6 +27,20 @@ class AbstractSystem(eqx.Module):
     operator: eqx.AbstractVar[CDROperator]
     weight: eqx.AbstractVar[Weight]
     is_symmetric: eqx.AbstractClassVar[bool]
+
+    @property
+    @abc.abstractmethod
+    def masses(self) -> tuple[Mass, ...]:
+        """The masses on its diagonal: one for each field, or none beside B alone."""
+
+    @property
+    def fields(self) -> int:
+        """The system has this many blocks in each direction."""
+        return len(self.masses) or 1
+
+    @abc.abstractmethod
+    def blocks(self, b: Real, transposed: Real, masses: Sequence[Real]) -> Block:
+        """The system's blocks, given what stands for B, Bᵀ and each of `masses`."""
 
     @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
@@ -59,6 +74,13 @@ class ForwardSystem(AbstractSystem):
     operator: CDROperator
     weight: Weight
     is_symmetric: ClassVar[bool] = False
+
+    @property
+    def masses(self):
+        return ()
+
+    def blocks(self, b, transposed, masses):
+        return [[b]]
 
     def mv(self, x):
         return self.operator.mv(x)
@@ -110,6 +132,17 @@ class SaddleSystem(AbstractSystem):
     root_rho: Float[Real, ""]
     weight: Weight
     is_symmetric: ClassVar[bool] = True
+
+    @property
+    def masses(self):
+        return self.state_mass, self.control_mass
+
+    def blocks(self, b, transposed, masses):
+        observed, controlled = masses
+        return [
+            [observed, self.root_rho * transposed],
+            [self.root_rho * b, -controlled],
+        ]
 
     def mv(self, x):
         y, q = x

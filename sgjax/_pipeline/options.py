@@ -27,6 +27,9 @@ from .compiled import Settings
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
+# After a factorisation one or two iterations are left. JAX's GMRES would apply the
+# factors once more than this does, and compile them twice.
+_POLISHING = FGMRES(restart=6)
 
 
 def require_type(value: object, kind: type, name: str, example: str = "") -> None:
@@ -99,6 +102,8 @@ def make_settings(
             SGPreconditioner() if needs_none else default_preconditioner(sampled)
         )
     checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
+    if solver is None and preconditioner.is_exact:
+        solver = _POLISHING
     if solver is None:
         is_thin = isinstance(sampled, SampledProblem) and sampled.is_thin
         solver = default_solver(

@@ -13,6 +13,17 @@ from .._runtime.types import Vector
 Inverse = Callable[[Vector], Vector]
 
 
+class ExactInverse(eqx.Module):
+    """A system's factors, which serve the transposed system too."""
+
+    @abc.abstractmethod
+    def __call__(self, residual: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def transpose(self) -> "ExactInverse":
+        """The inverse of the transposed system, with no further set-up."""
+
+
 class AbstractPreconditioner(eqx.Module):
     """An approximate inverse of a system. Subclass it and write `prepare`.
 
@@ -27,6 +38,10 @@ class AbstractPreconditioner(eqx.Module):
 
     is_linear: ClassVar[bool] = True
     is_to_scale: ClassVar[bool] = False
+    # Whether `prepare` gives an `ExactInverse`, so that a few iterations suffice.
+    is_exact: ClassVar[bool] = False
+    # Whether it is given the unknowns that holes and walls take out of the system.
+    takes_masks: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, system: AbstractSystem) -> Inverse:

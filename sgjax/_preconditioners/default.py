@@ -1,13 +1,18 @@
 """The choice behind `preconditioner=None`, for any space."""
 
+import functools
 import math
 
+from .._basis.pattern import Pattern
 from .._grids.mesh import peek
+from .._runtime.memory import fits_in_memory
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .automatic import Either, choose_preconditioner
+from .automatic import Either, choose_preconditioner, difficulties
 from .base import AbstractPreconditioner
 from .cells.balancing import CellPreconditioner
+from .dissection.exact import DissectionPreconditioner
+from .dissection.plan import Line, Plan, make_plan
 from .profile import ProfilePreconditioner
 from .robust.coarse import MOST_MODES
 from .robust.two_level import RobustPreconditioner
@@ -18,6 +23,31 @@ from .time.two_level import TwoLevelInTime
 LONGEST_AXIS = 1000
 # Cells this much thinner than they are long are slender.
 _SLENDER = 20
+# The work of a whole iterative solve for each unknown, as a `Plan` counts it: in the
+# axes' eigenbasis where that suits, and in cells. docs/performance.md has the times.
+_EIGENBASIS_WORK = 1e5
+_CELL_WORK = 1e6
+# Factors may take this share of the memory unasked.
+_SHARE = 1 / 3
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(patterns: tuple[Pattern, ...], fields: int) -> Plan:
+    lines = tuple(Line(tuple(p.tables.degrees.tolist())) for p in patterns)
+    return make_plan(lines, fields)
+
+
+def factorising_work(pde: SampledPDE, fields: int) -> float:
+    """The work for each unknown; infinite if the factors are not to be held."""
+    plan = _plan(tuple(axis.pattern for axis in pde.axes), fields)
+    # Every device would hold all of them.
+    if pde.layout.parts > 1 or not fits_in_memory(plan.floats / _SHARE):
+        return math.inf
+    return plan.work / (fields * math.prod(plan.shape))
+
+
+def _has_even_faces(pde: SampledPDE) -> bool:
+    return all(f.coefficient is None or f.coefficient.is_constant for f in pde.faces)
 
 
 def _stacked_axes(pde: SampledPDE) -> list[int]:
@@ -42,6 +72,7 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
         preconditioner,
         RobustPreconditioner
         | CellPreconditioner
+        | DissectionPreconditioner
         | Either
         | ProfilePreconditioner
         | TwoLevelInTime,
@@ -51,7 +82,7 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
 def default_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:
-    """On elements: the global eigenbasis where it is known to suit, otherwise cells."""
+    """On elements: the quickest of the global eigenbasis, the factors, and cells."""
     choice = choose_preconditioner(sampled)
     pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     if not pde.is_cut:
@@ -64,6 +95,15 @@ def default_preconditioner(
         return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
     is_short = max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
     is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
-    if is_easy and is_short and not pde.alpha.grid.holes:
-        return choice
-    return CellPreconditioner(columns=_stacked_axes(pde))
+    is_easy &= is_short and not pde.alpha.grid.holes
+    problem = sampled if isinstance(sampled, SampledProblem) else None
+    work = factorising_work(pde, 1 if problem is None else 2)
+    if is_easy and _has_even_faces(pde):
+        # With nothing to vary, the eigenbasis is exact too.
+        is_thin = problem is not None and problem.is_thin
+        is_exact = not (is_thin or difficulties(pde, problem))
+        if is_exact or work > _EIGENBASIS_WORK:
+            return choice
+    if work <= _CELL_WORK:
+        return DissectionPreconditioner()
+    return choice if is_easy else CellPreconditioner(columns=_stacked_axes(pde))

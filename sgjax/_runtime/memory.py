@@ -52,6 +52,11 @@ def _available_bytes(devices: int) -> float:
     return _host_bytes() * math.ceil(devices / jax.local_device_count())
 
 
+def fits_in_memory(floats: float) -> bool:
+    """Whether this many numbers fit on one device."""
+    return floats * working_dtype().itemsize <= _available_bytes(1)
+
+
 def require_memory(floats: float, what: str, remedy: str, devices: int = 1) -> None:
     """Raises unless this many numbers fit in the memory of this many devices."""
     needed = floats * working_dtype().itemsize

@@ -12,14 +12,13 @@ from jaxtyping import Float, PyTree
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
 from ..._basis.space import NodalSpace
-from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._operators.systems import AbstractSystem
 from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
-from ..._runtime.memory import require_memory
 from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner, Inverse
 from ..sg import SGPreconditioner
 from .coarse import CoarseSolve
-from .coarse_space import coarse_space
+from .coarse_space import affordable_degree, coarse_space
 from .columns import ColumnSolve
 from .constants import cell_constants, unevenness
 from .local import dirichlet_solve, neumann_solve
@@ -98,15 +97,9 @@ class CellPreconditioner(AbstractPreconditioner):
         space = system.operator.space
         if not isinstance(space, NodalSpace):
             return SGPreconditioner().prepare(system)
-        fields = 2 if isinstance(system, SaddleSystem) else 1
-        coarse = coarse_space(space, fields, self.coarse_degree)
-        cells = " × ".join(str(axis.pattern.cells) for axis in space.axes)
-        require_memory(
-            3 * coarse.floats,
-            f"The preconditioner's coarse solve on {cells} cells",
-            "lower `count` or `coarse_degree`, or use fewer boxes or pixels",
-        )
-        coarse_solve = as_dtype(CoarseSolve(system, coarse), space.dtype)
+        degree = self.coarse_degree or affordable_degree(space, system.fields)
+        coarse = coarse_space(space, degree)
+        coarse_solve = CoarseSolve(system, coarse)
         stages: list[Stage] = [lambda fields: coarse_solve(fields)]  # Hashable.
         if coarse.shape != tuple(basis.size for basis in space.bases):
             stages += self._fine_stages(system)

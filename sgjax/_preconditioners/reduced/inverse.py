@@ -20,7 +20,7 @@ from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from ..._runtime.types import Real
-from ..base import AbstractPreconditioner, Inverse
+from ..base import AbstractPreconditioner, ExactInverse, Inverse
 from .symbol import face_inverse
 
 # H is formed if its columns' fields, side by side, have at most this many entries.
@@ -110,10 +110,16 @@ def _both_ways(
     preconditioner: AbstractPreconditioner, system: ForwardSystem, like: Volume
 ) -> tuple[Inverse, Inverse]:
     forward = preconditioner.prepare(system)
+    if isinstance(forward, ExactInverse):
+        return forward, forward.transpose()
     if not preconditioner.is_linear:
         return forward, preconditioner.prepare(system.transpose())
     backward = jax.vjp(forward, like)[1]
     return forward, lambda x: backward(x)[0]
+
+
+def _has_actuators(mass: Mass) -> bool:
+    return any(isinstance(term.quadrature, ShapeCoupling) for term in mass.terms)
 
 
 def _reduced_inverse(
@@ -121,7 +127,9 @@ def _reduced_inverse(
 ) -> Inverse:
     operator, root_rho = system.operator, system.root_rho
     like = operator.space.zeros().astype(system.weight.dtype)
-    pde = system.pde_system().regular()
+    pde = system.pde_system()
+    if not preconditioner.is_exact:
+        pde = pde.regular()
     forward, backward = _both_ways(preconditioner, pde, like)
     thin, other = system.control_mass, system.state_mass
     is_swapped = not thin.is_thin  # Then q and −y solve a system of the same form.
@@ -135,8 +143,7 @@ def _reduced_inverse(
 
     hessian = lambda v: -root(fields(like, root.transposed(v))[1])
     size = math.prod(like.shape)
-    is_few = isinstance(thin.terms[0].quadrature, ShapeCoupling)
-    if not is_few and len(root.zeros) * size > _LARGEST_BATCH:
+    if not _has_actuators(thin) and len(root.zeros) * size > _LARGEST_BATCH:
         solve = _by_iteration(hessian, root, other, system)
     else:
         solve = _by_factors(hessian, root, size)
@@ -155,14 +162,18 @@ def _reduced_inverse(
     return inverse
 
 
+def _is_reduced(preconditioner: AbstractPreconditioner, system: SaddleSystem) -> bool:
+    """A factorisation takes in the masses on faces, as they are local."""
+    observed, controlled = system.masses
+    if preconditioner.is_exact:
+        return _has_actuators(controlled)
+    return controlled.is_thin or (observed.is_thin and observed.constant is None)
+
+
 def inverse_of(
     preconditioner: AbstractPreconditioner, system: AbstractSystem
 ) -> Inverse:
     """`prepare`; but with a mass on faces or actuators, it is asked only for B⁻¹."""
-    if isinstance(system, SaddleSystem):
-        observed = system.state_mass
-        if system.control_mass.is_thin or (
-            observed.is_thin and observed.constant is None
-        ):
-            return _reduced_inverse(preconditioner, system)
+    if isinstance(system, SaddleSystem) and _is_reduced(preconditioner, system):
+        return _reduced_inverse(preconditioner, system)
     return preconditioner.prepare(system)

@@ -12,8 +12,8 @@ from ..._basis.contraction import Volume, matmul
 from ..._basis.space import ModalSpace
 from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Real, Vector
+from ..dissection.gauss_jordan import invert
 from .galerkin import Modes, flat_index, galerkin_matrix, take
-from .gauss_jordan import invert
 
 _FEWEST_MODES, MOST_MODES = 128, 1024
 
@@ -63,9 +63,8 @@ class CoarseSolve(eqx.Module):
         count, slots = len(self.positions), jnp.zeros(math.prod(modes.block), np.uint32)
         numbers = np.arange(1, count + 1, dtype=np.uint32)
         self.slots = slots.at[self.positions].set(numbers).reshape(modes.block)
-        matrix = galerkin_matrix(system, modes)
         # With one mode to a pivot, each leading block is a Galerkin system too.
-        self.inverse = invert(matrix, pivot=len(matrix) // count)
+        self.inverse = invert(galerkin_matrix(system, modes)[None], system.fields)[0]
 
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)

@@ -107,9 +107,9 @@ def _rotated(medium: Medium, size: int) -> Rotated:
 
 def _coarse(medium: Medium, space: NodalSpace, size: int, degree: int | None) -> Coarse:
     if degree is None:
-        fits = lambda q: math.prod(coarse_space(space, 1, q).shape) <= size
+        fits = lambda q: math.prod(coarse_space(space, q).shape) <= size
         degree = max(filter(fits, range(2, max(space.degree) + 1)), default=1)
-    coarse = coarse_space(space, 1, degree)
+    coarse = coarse_space(space, degree)
     prolongations = as_dtype([axis.prolongation() for axis in coarse.axes], space.dtype)
     prolong = lambda x: space.layout.contract(prolongations, x)
     vectors, entries = dense_modes(medium, prolong, coarse.shape)

@@ -1,0 +1,1 @@
+"""Nested dissection: the exact solve on a tensor grid of cells."""

@@ -1,0 +1,78 @@
+"""The exact inverse of a system, as a preconditioner."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._basis.contraction import Layout
+from ..._operators.forms import is_self_adjoint
+from ..._operators.systems import AbstractSystem
+from ..._runtime.memory import require_memory
+from ..._runtime.types import Vector
+from ..assembly import interleaved
+from ..base import AbstractPreconditioner, ExactInverse
+from .factors import Factors, factorise
+from .matrices import Assembler
+from .plan import Line, Plan, make_plan
+
+
+def checked_plan(lines: tuple[Line, ...], fields: int, what: str, remedy: str) -> Plan:
+    """The plan, once it is clear that its factors fit in memory."""
+    plan = make_plan(lines, fields)
+    require_memory(plan.floats, what, remedy)
+    return plan
+
+
+class Factorised(ExactInverse):
+    """Solves for vectors of one volume a field."""
+
+    factors: Factors
+    layout: Layout = eqx.field(static=True)
+
+    def __call__(self, residual: Vector) -> Vector:
+        fields, structure = jax.tree.flatten(residual)
+        shape = self.factors.plan.shape
+        load = jnp.stack([field[: shape[0]] for field in fields], axis=-1)
+        x = self.factors(load.ravel()).reshape(load.shape)
+        return structure.unflatten(
+            self.layout.split(self.layout.pad(x[..., k])) for k in range(len(fields))
+        )
+
+    def transpose(self) -> "Factorised":
+        return dataclasses.replace(self, factors=self.factors.transpose())
+
+
+class DissectionPreconditioner(AbstractPreconditioner):
+    """The exact factorisation on `Elements`, by nested dissection.
+
+    It takes no notice of contrast, flow, anisotropy, regions, active sets or ρ, and
+    the solver only polishes its rounding errors. The factors of a linear problem
+    also serve all its derivatives. For n unknowns the work grows as n in 1D, as
+    n^1.5 in 2D and as n² in 3D; factors that cannot fit in memory are refused.
+    One polynomial is one element, whose matrix is dense.
+    """
+
+    is_to_scale: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = True
+    takes_masks: ClassVar[bool] = True
+
+    def prepare(self, system: AbstractSystem) -> ExactInverse:
+        assembler = Assembler(system.operator.space)
+        fields = system.fields
+        unknowns = fields * math.prod(line.size for line in assembler.lines)
+        plan = checked_plan(
+            assembler.lines,
+            fields,
+            f"`DissectionPreconditioner` on {unknowns:,} unknowns",
+            "lower `degree` or `count`, or leave `preconditioner` as None",
+        )
+        b = assembler.operator(system.operator, is_alone=fields == 1)
+        masses = list(map(assembler.mass, system.masses))
+        blocks = assembler.masked(system.blocks(b, b.swapaxes(1, 2), masses))
+        is_symmetric = system.is_symmetric or is_self_adjoint(system.operator)
+        factors = factorise(interleaved(blocks), plan, fields, is_symmetric)
+        return Factorised(factors, assembler.space.layout)

@@ -1,0 +1,143 @@
+"""The operators of a whole space, as one dense matrix for each element."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._basis.contraction import Volume
+from ..._basis.matrix import squared
+from ..._basis.space import AbstractSpace, NodalSpace
+from ..._operators.cdr_operator import CDROperator
+from ..._operators.forms import Form, mass_forms, operator_forms, split_held
+from ..._operators.mass import Mass
+from ..._operators.quadrature import GridQuadrature
+from ..._operators.weight import least_diffusion
+from ..._runtime.types import Number
+from ..assembly import ByElement, CellAxis, FirstModes, cell_matrices
+from .factors import pick
+from .fronts import cell_unknowns
+from .plan import Line
+
+Matrices: TypeAlias = Float[Array, "cells n n"]
+
+
+def free_unknowns(space: AbstractSpace) -> Volume | None:
+    """One at each unknown that is solved for, if there are others."""
+    return getattr(space, "free", None)
+
+
+def _is_pointwise(form: Form) -> bool:
+    """Whether it is a mass whose nodes are those of the elements' unknowns."""
+    quadrature = form.quadrature
+    if form.test_slope is not None or form.trial_slope is not None:
+        return False
+    if not isinstance(quadrature, GridQuadrature):
+        return False
+    normal = quadrature.grid.face and quadrature.grid.face[0]
+    return all(r.holds_lobatto or i == normal for i, r in enumerate(quadrature.rules))
+
+
+def _pin(operator: CDROperator) -> Volume | float:
+    """A spring on one unknown, if nothing else that is local fixes the constant.
+
+    That differs from the true operator by a rank of at most two, which costs GMRES as
+    many iterations.
+    """
+    if not operator.floats:
+        return 0.0
+    space = operator.space
+    one = space.from_legendre(space.one())
+    if (free := free_unknowns(space)) is not None:
+        one *= free
+    is_chosen = jnp.arange(one.size).reshape(one.shape) == abs(one).argmax()
+    is_needed = operator.anchor is not None or operator.midrange_gamma == 0
+    return is_chosen * (is_needed * least_diffusion(operator) / (one**2).max())
+
+
+class Assembler(NamedTuple):
+    """Assembles on all the unknowns of a space. One polynomial is one element."""
+
+    space: AbstractSpace
+
+    @property
+    def axes(self) -> list[CellAxis]:
+        if isinstance(self.space, NodalSpace):
+            return [ByElement(basis) for basis in self.space.bases]
+        return [FirstModes(basis.size) for basis in self.space.bases]
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        return tuple(axis.line for axis in self.axes)
+
+    def operator(self, operator: CDROperator, is_alone: bool) -> Matrices:
+        """The matrices of B.
+
+        Args:
+            is_alone: Whether B is the whole system, and so has to be regular.
+        """
+        if operator.held is not None and operator.held.is_transposed:
+            return self.operator(operator.transpose(), is_alone).swapaxes(1, 2)
+        diagonal = _pin(operator) if is_alone else 0.0
+        if operator.constant_alpha is not None:
+            diagonal += self.space.stiffness(operator.constant_alpha)
+        if operator.constant_gamma is not None and operator.anchor is None:
+            diagonal += operator.constant_gamma
+        if operator.held is None:
+            return self._sum(operator_forms(operator), diagonal)
+        # The rows of held faces are their traces' equations, and not the PDE's.
+        rest, traces = split_held(operator)
+        matrices = self.interior(operator, self._sum(operator_forms(rest), diagonal))
+        return matrices + self._sum(mass_forms(traces), 0.0)
+
+    def mass(self, mass: Mass) -> Matrices:
+        constant = 0.0 if mass.constant is None else mass.constant
+        return self._sum(mass_forms(mass.terms), constant)
+
+    def interior(self, operator: CDROperator, matrices: Matrices) -> Matrices:
+        """The same, tested only with functions that vanish on the held faces."""
+        if operator.held is None:
+            return matrices
+        if isinstance(self.space, NodalSpace):
+            kept = operator.interior(jnp.ones(self.space.shape, matrices.dtype)) > 0.5
+            return self._in_cells(kept)[:, :, None] * matrices
+        shape = [line.size for line in self.lines]
+        columns = matrices[0].T.reshape(-1, *shape)
+        interior = lambda x: operator.interior(self.space.layout.pad(x))[: shape[0]]
+        return jax.vmap(interior)(columns).reshape(matrices.shape).swapaxes(1, 2)
+
+    def masked(self, blocks: list[list[Matrices]]) -> list[list[Matrices]]:
+        """The system with the identity for the unknowns that are not free."""
+        if (free := free_unknowns(self.space)) is None:
+            return blocks
+        is_free = self._in_cells(free)
+        kept = is_free[:, :, None] * is_free[:, None]
+        identity = self._sum([], 1 - free)
+        return [
+            [kept * x + identity if i == j else kept * x for j, x in enumerate(row)]
+            for i, row in enumerate(blocks)
+        ]
+
+    def _in_cells(self, values: Volume, once: bool = False) -> Float[Array, "cells n"]:
+        """Each unknown's value in every cell that has it, or in only one of them."""
+        table = cell_unknowns(self.lines, 1)
+        index = table.owned if once else table.shared
+        return pick(values[: self.lines[0].size], index).astype(self.space.dtype)
+
+    def _sum(self, forms: Sequence[Form], diagonal: Number) -> Matrices:
+        others = []
+        for form in forms:
+            if isinstance(self.space, NodalSpace) and _is_pointwise(form):
+                assert isinstance(form.quadrature, GridQuadrature)
+                squares = list(map(squared, form.quadrature.modes))
+                diagonal += form.quadrature.against(squares, form.weight)
+            else:
+                others.append(form)
+        own = self._in_cells(jnp.broadcast_to(diagonal, self.space.shape), once=True)
+        on_diagonal = jnp.eye(own.shape[1], dtype=bool)[None]
+        matrices = jnp.where(on_diagonal, own[:, :, None], 0)
+        if others:
+            matrices += cell_matrices(self.axes, others).astype(matrices.dtype)
+        return matrices
