@@ -101,13 +101,14 @@ def test_tuning_mends_a_poor_shift():
             Elements(2, count=2),
             "use `CellPreconditioner`",
         ),
-        (
-            CellPreconditioner(4),
-            Elements(4, count=400),
-            "400 × 400 cells needs an estimated",
-        ),
     ],
 )
 def test_bad_settings_are_refused(preconditioner, space, message):
     with pytest.raises(ValueError, match=message):
         sgjax.simulate(CDR(SQUARE), space, preconditioner=preconditioner)
+
+
+def test_a_coarse_solve_that_cannot_fit_is_refused():
+    pde, space = CDR(Box([0] * 3, [1] * 3)), Elements(4, count=30)
+    with pytest.raises(ValueError, match="30 × 30 × 30 cells needs an estimated"):
+        sgjax.simulate(pde, space, preconditioner=CellPreconditioner(4))

@@ -126,7 +126,7 @@ def test_it_is_the_default_for_a_stiff_patch_on_a_face():
     floor = sgjax.Robin(sgjax.Piecewise([(Box([-1, 0], [0, 1]), 1e8)]))
     faces = INSULATED | {"right": sgjax.Dirichlet(500), "bottom": floor}
     pde = CDR(Box([-1, 0], [1, 1]), boundary=faces)
-    result = sgjax.simulate(pde, Elements(6, grading=3))
+    result = sgjax.simulate(pde, Elements(6, grading=4))
     assert result.stats.iterations <= 5
     assert result.flux("right") == pytest.approx(340.3170865, rel=2e-4)
 
