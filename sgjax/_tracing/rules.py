@@ -6,6 +6,7 @@ compute would mean tracing them to every order.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from .program import Operation, Same, Split, Values
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # The rules in these parts of JAX read nothing but their arguments.
-_MATHEMATICS = {"nn", "numpy", "scipy"}
+_MATHEMATICS = {"nn", "numpy", "ops", "scipy"}
 
 
 def _closure(function: object) -> list[Any]:
@@ -37,7 +38,7 @@ def _is_mathematics(function: object) -> bool:
 def _rule_of_jax(equation: core.JaxprEqn) -> Callable | None:
     """The Python rule of the call, if it is one of JAX's own, like that of `relu`."""
     thunk = equation.params.get("jvp_jaxpr_fun")
-    if thunk is None or equation.params["num_consts"]:
+    if thunk is None:
         return None
     # JAX holds the rule two closures down. If it moves, the call compiles again.
     cells = (cell for outer in _closure(thunk.f) for cell in _closure(outer))
@@ -45,7 +46,12 @@ def _rule_of_jax(equation: core.JaxprEqn) -> Callable | None:
     parts = [rule]
     if getattr(rule, "__qualname__", "").startswith("custom_jvp.defjvps"):
         (parts,) = (cell for cell in _closure(rule) if isinstance(cell, tuple))
-    return rule if rule and all(map(_is_mathematics, filter(None, parts))) else None
+    if rule is None or not all(map(_is_mathematics, filter(None, parts))):
+        return None
+    # An array among `nondiff_argnums` is fixed in the rule, yet a number of the call.
+    if equation.params["num_consts"] and len(inspect.signature(rule).parameters) > 2:
+        return None
+    return rule
 
 
 def rule_identity(equation: core.JaxprEqn) -> Hashable:
@@ -136,7 +142,7 @@ class OpenedCall:
         def call_jvp(x: Values, dx: Any) -> tuple[Values, Values]:
             y = call(*x)
             varied = [k for k in range(count) if not isinstance(dx[k], SymbolicZero)]
-            terms = [[jnp.zeros_like(each) for each in filter(_is_float, y)]]
+            terms: list[Any] = [[jnp.zeros_like(each) for each in filter(_is_float, y)]]
             if own := tuple(k for k in varied if k >= self._closed_over):
                 rule = functools.partial(run, self._rule(own), x[count:], *x[:count])
                 seeds = [dx[k] for k in own]

@@ -1,7 +1,7 @@
 """Curves, images and bars, from sampled values."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -44,7 +44,7 @@ def _with_fixed_norm(values: Values, style: dict[str, Any]) -> dict[str, Any]:
     """Left to Matplotlib, a norm's open limits are those of the first image alone."""
     from matplotlib.cm import ScalarMappable
 
-    norm = ScalarMappable(style["norm"]).norm
+    norm = cast(Any, ScalarMappable(style["norm"]).norm)
     if isinstance(style["norm"], str):  # Only a named norm may come with limits.
         style = dict(style)
         norm.vmin = style.pop("vmin", None)

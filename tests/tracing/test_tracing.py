@@ -159,7 +159,7 @@ def test_the_rules_of_jax_and_jitted_rules_compile_once():
     def source(seed):
         network = eqx.nn.MLP(1, "scalar", 3, 1, key=jax.random.key(seed))
         parts = [jax.nn.relu6, jax.nn.softplus, special.logit, special.log_ndtr, own]
-        parts += [jnp.sinc, jnp.i0, lambda t: special.xlogy(t, t)]
+        parts += [jnp.sinc, jnp.i0, special.logsumexp, lambda t: special.fresnel(t)[0]]
         return lambda x: network(x) + sum(part(x[0]) for part in parts)
 
     at(source(0))
