@@ -35,11 +35,14 @@ class AbstractAxis(Record):
 
     @abc.abstractmethod
     def rule_at(self, points: Float[Real, " n"]) -> AbstractRule:
-        """Any points, each of weight one."""
+        """A rule whose nodes are these points, each of weight one."""
 
     @abc.abstractmethod
     def around(self, point: Float[Real, ""]) -> tuple[Int[Real, " n"] | None, Real]:
-        """The coefficients that matter at a point (`None` is all), and factors."""
+        """The indices of the coefficients that matter at a point, and their factors.
+
+        `None` stands for all the indices.
+        """
 
     @abc.abstractmethod
     def constant(self) -> Float[Real, " size"]:
@@ -132,25 +135,58 @@ class ElementAxis(AbstractAxis):
         return ElementRule(nodes, weights, (), holds_lobatto=True)
 
     def place(self, element: Int[Real, " b"], points: Float[Real, "b r"]) -> Pieces:
-        """Points, given the elements in which they lie."""
+        """Points in the coordinates of the elements in which they are to be read."""
         start = take(self.element_edges(), element)[:, None]
         return Pieces(
             element, (points - start) / take(self.fractions(), element)[:, None] - 1
         )
 
-    def locate(self, points: Float[Real, " n"]) -> Pieces:
+    def element_of(self, points: Float[Real, " n"]) -> Int[Real, " n"]:
+        """The element of each point; on an edge, the upper one."""
         inner = self.element_edges()[1:-1]
-        element = array_module(inner, points).searchsorted(inner, points, side="right")
-        return self.place(element, points[:, None])
+        return array_module(inner, points).searchsorted(inner, points, side="right")
+
+    def locate(self, points: Float[Real, " n"]) -> Pieces:
+        return self.place(self.element_of(points), points[:, None])
+
+    def both_sides(
+        self, points: Float[Real, " n"], slack: Real, is_periodic: bool
+    ) -> tuple[Int[Real, "2 n"], Float[Real, "2 n"]]:
+        """Two ways to read each point, as an element and a coordinate in it.
+
+        The first is its own element. The second is the one across the edge, if the
+        point lies within `slack` of an edge, and otherwise its own again.
+        """
+        edges, count = jnp.asarray(self.element_edges()), self.pattern.elements
+        own = self.element_of(points)
+        below, above = points - edges[own], edges[own + 1] - points
+        turns, other = jnp.divmod(own + jnp.where(below < above, -1, 1), count)
+        crosses = (jnp.minimum(below, above) <= slack) & ((turns == 0) | is_periodic)
+        elements = jnp.stack([own, jnp.where(crosses, other, own)])
+        # Across a periodic seam the point lies at the other end of [−1, 1].
+        return elements, jnp.stack([points, points - 2 * turns * crosses])
 
     def rule_at(self, points):
-        return ElementRule(points, np.ones(len(points)), (self.locate(points),))
+        return self.rule_in(self.element_of(points), points)
+
+    def rule_in(
+        self, element: Int[Real, " n"], points: Float[Real, " n"]
+    ) -> ElementRule:
+        """`rule_at`, with each point read in a given element."""
+        pieces = self.place(element, points[:, None])
+        return ElementRule(points, np.ones(len(points)), (pieces,))
 
     def around(self, point):
-        element, local = self.locate(point[None])
-        entries = take(self.tables.entries, element[0])
+        return self.around_in(self.element_of(point[None])[0], point)
+
+    def around_in(
+        self, element: Int[Real, ""], point: Float[Real, ""]
+    ) -> tuple[Int[Real, " n"], Real]:
+        """`around`, with the point read in a given element."""
+        local = self.place(element[None], point[None, None]).local
+        entries = take(self.tables.entries, element)
         values = legendre.vandermonde(local[0, 0], self.degree)
-        scale = jax.lax.rsqrt(take(self.fractions(), element[0]))
+        scale = jax.lax.rsqrt(take(self.fractions(), element))
         return jnp.maximum(entries, 0), jnp.where(entries >= 0, scale * values, 0)
 
     def constant(self):

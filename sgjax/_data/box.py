@@ -19,7 +19,7 @@ from .._runtime.checks import (
     working_dtype,
 )
 from .._runtime.transforms import fresh_views
-from .._runtime.types import Real, RealLike
+from .._runtime.types import Number, Real, RealLike
 from .._tracing.pinned import PinnedArrays
 
 T = TypeVar("T")
@@ -122,10 +122,16 @@ def as_boxes(region: Region, name: str, domain: Box, faults: Faults) -> tuple[Bo
     return boxes
 
 
+def slack_of(box: Box, rounding: Number) -> Float[Real, " d"]:
+    """How far coordinates with that relative error may miss a plane, on each axis."""
+    return 4 * rounding * (abs(settle(box.lower)) + abs(settle(box.upper)))
+
+
 def within(box: Box, axis: int, x: Real, rounding: float = 0.0) -> Bool[Real, "..."]:
     """Whether coordinates lie on one side's interval, give or take rounding."""
-    lower, upper, x = settle(box.lower)[axis], settle(box.upper)[axis], settle(x)
-    slack = 4 * max(epsilon(), rounding) * (abs(lower) + abs(upper))
+    lower, upper = settle(box.lower)[axis], settle(box.upper)[axis]
+    slack = slack_of(box, max(epsilon(), rounding))[axis]
+    x = settle(x)
     return (x >= lower - slack) & (x <= upper + slack)
 
 
@@ -163,7 +169,7 @@ class AbstractStored(eqx.Module):
 
     @abc.abstractmethod
     def released(self) -> Any:
-        """The plain geometry."""
+        """The same geometry as a plain box or axis."""
 
 
 def held_still(tree: T, is_movable: Float[Real, ""]) -> T:

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.contraction import Layout
-from .._runtime.checks import Faults, as_real, is_known
+from .._runtime.checks import Faults, as_real, epsilon, is_known
 from .._runtime.types import Real, RealLike
-from .box import Box, StoredBox, as_points, contains, unpin, within
-from .datum import AbstractDatum, Axes, all_of
+from .box import Box, StoredBox, as_points, contains, slack_of, unpin, within
+from .datum import AbstractDatum, AbstractWithParts, Axes, Freezer, all_of
 from .domain import Domain
 
 Method = TypeVar("Method", bound=Callable)
@@ -27,7 +27,7 @@ _LARGEST_COPIED = 2**20
 
 
 def rounding_of(x: object) -> float:
-    """A float32 coordinate of a face may miss that face's float64 coordinate."""
+    """The relative error of float32 points, by which they may miss a float64 face."""
     single = getattr(x, "dtype", None) == np.float32
     return float(np.finfo(np.float32).eps) if single else 0.0
 
@@ -111,14 +111,24 @@ class AbstractBoxedDatum(AbstractDatum):
     @over_batch
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
-        datum, rounding = unpin(self), rounding_of(points)
-        points, domain = as_points(points, datum.box.dim), datum.domain
+        datum = unpin(self)
+        box, domain = datum.box, datum.domain
+        rounding = rounding_of(points)
+        x = as_points(points, box.dim)
         if domain is None:
-            return _at_checked_points(datum, points, rounding)
-        faults = Faults()
-        points = domain.located(datum.box, points, "points", faults)
-        values = _at_checked_points(datum, faults.attach(points), rounding)
-        return domain.blanked(datum.box, list(jnp.moveaxis(points, -1, 0)), values)
+            return _at_checked_points(datum, datum._admitted(x, rounding), rounding)
+        faults = Faults(is_pure=domain.is_pure)
+        x = domain.located(box, x, "points", faults, rounding)
+        x = datum._admitted(faults.attach(x), rounding)
+        if domain.moves_points:  # Locating the points has checked them.
+            values = at_points(datum, x)
+        else:
+            values = _at_checked_points(datum, x, rounding)
+        return domain.blanked(box, list(jnp.moveaxis(x, -1, 0)), values)
+
+    def _admitted(self, x: Float[Real, "... d"], rounding: float) -> Real:
+        """Coordinates that a user asks for, behind any further check of a subclass."""
+        return x
 
     @over_batch
     def on_grid(self, axes: Sequence[Any]) -> Float[Real, "..."]:
@@ -147,6 +157,10 @@ class AbstractBoxedDatum(AbstractDatum):
         arrays = _check_inside(all_of(inside), "axes").attach(arrays)
         if math.prod(map(len, arrays)) == 0:
             return jnp.zeros((*map(len, arrays), *self.value_shape()))
+        for axis, rounding in enumerate(map(rounding_of, axes)):
+            if datum.domain is not None and rounding > epsilon():
+                slack = slack_of(box, rounding)[axis]
+                arrays[axis] = datum.domain.snapped(box, axis, arrays[axis], slack)
         return _on_axes(datum, arrays, self.own_layout())
 
     def is_batch(self) -> bool:
@@ -164,14 +178,59 @@ class AbstractBoxedDatum(AbstractDatum):
         return all_of([within(self.box, i, x).all() for i, x in enumerate(axes)])
 
     def frozen(self, freeze):
-        datum, name, dim = unpin(self), freeze.name, freeze.dim
+        self.require_fit(freeze)
+        datum = unpin(self)
+        if datum.domain is None or not datum.domain.holes:
+            return datum
+        return _Masked(datum)  # pyright: ignore[reportCallIssue]
+
+    def require_fit(self, freeze: Freezer) -> None:
+        """Refuses a batch, or a function with other axes than the problem's."""
         if self.is_batch():
             raise ValueError(
-                f"`{name}` is a batch of fields; map over it with `jax.vmap`."
+                f"`{freeze.name}` is a batch of fields; map over it with `jax.vmap`."
             )
-        if datum.box.dim != dim:
+        if self.box.dim != freeze.dim:
             raise ValueError(
-                f"`{name}` is defined on a box with {datum.box.dim} axes, but the "
-                f"domain has {dim}; build it on the domain's box."
+                f"`{freeze.name}` is defined on a box with {self.box.dim} axes, but "
+                f"the domain has {freeze.dim}; build it on the domain's box."
             )
-        return datum
+
+
+class _Masked(AbstractWithParts, AbstractBoxedDatum):
+    """A result with holes, as a datum: it is NaN in them, with a zero gradient."""
+
+    datum: AbstractBoxedDatum
+
+    @property
+    def _box(self):  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.datum._box
+
+    @property
+    def domain(self) -> Domain:
+        assert self.datum.domain is not None
+        return self.datum.domain
+
+    def parts(self):
+        return [self.datum]
+
+    def value_at(self, point):
+        return self.domain.blanked(self.box, list(point), self.datum.value_at(point))
+
+    def values_on(self, axes, layout):
+        values = self.datum.values_on(axes, layout)
+        return self.domain.blanked(self.box, layout.spread(axes, "edge"), values)
+
+    def value_shape(self):
+        return self.datum.value_shape()
+
+    def covers(self, axes):
+        return self.datum.covers(axes)
+
+    def frozen(self, freeze):
+        return self.datum.frozen(freeze)
+
+
+def unmasked(frozen: AbstractDatum) -> AbstractDatum:
+    """A frozen datum with meaningless numbers in its holes, in place of NaN."""
+    return frozen.datum if isinstance(frozen, _Masked) else frozen

@@ -133,8 +133,8 @@ class Constant(AbstractDatum):
         return self.value.shape
 
 
-class AbstractCompoundDatum(AbstractDatum):
-    """A datum made of other data."""
+class AbstractWithParts(AbstractDatum):
+    """A datum that jumps where its parts do, and needs the nodes that they need."""
 
     @abc.abstractmethod
     def parts(self) -> Sequence[Part]:
@@ -151,6 +151,10 @@ class AbstractCompoundDatum(AbstractDatum):
 
     def element_node_counts(self, degree):
         return node_counts(self.parts(), degree, on_elements=True)
+
+
+class AbstractCompoundDatum(AbstractWithParts):
+    """A datum that a user has put together, each of whose parts is examined alone."""
 
 
 class Components(AbstractCompoundDatum):
@@ -192,7 +196,7 @@ def _holds_function(value: object) -> bool:
 
 
 def as_function(function: Callable) -> Callable:
-    """`Partial` has no leaves, so `jax.jit` and `jax.grad` accept what holds it."""
+    """A function as a pytree with no leaves, which `jax.jit` and `jax.grad` accept."""
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
@@ -217,7 +221,7 @@ def jumps(datum: Datum | None) -> list[Box]:
 
 
 def knots(data: Sequence[Datum | None], axis: int) -> list[Knots]:
-    """Those of the data that fit the axis; the others are refused when frozen."""
+    """The knots of the data that have this axis. Others are refused when frozen."""
     fitting = [d for d in data if isinstance(d, AbstractDatum) and d.has_axis(axis)]
     return [found for datum in fitting for found in datum.knots(axis)]
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from .._basis.axis import AbstractAxis, polynomials
 from .._basis.contraction import Layout, Volume, safe_norm
@@ -20,13 +19,13 @@ from .._data.box import (
     to_reference,
     unpin,
 )
-from .._data.boxed import over_batch
 from .._data.datum import Axes, Datum, Knots
 from .._data.domain import Domain
-from .._runtime.checks import Faults, as_real, as_scalar, epsilon, settle
-from .._runtime.types import Number, Real, RealLike
+from .._runtime.checks import as_real, settle
+from .._runtime.types import RealLike
 from .readable import AbstractField
 from .stored_axes import StoredAxis, hold_axes, pin_axes
+from .walls import around_solid, solid_values
 
 
 class Field(AbstractField):
@@ -37,7 +36,7 @@ class Field(AbstractField):
     that suits one degree suits all. An optimiser does not move the box.
 
     Fields on one space can be added and subtracted, and numbers can be added to them,
-    or multiply and divide them.
+    or multiply and divide them. The result has the geometry and the holes of either.
 
     A field on elements comes from a solve or from `from_function`. Its coefficients
     run element by element along each axis, and nothing ties those of two elements.
@@ -70,9 +69,8 @@ class Field(AbstractField):
         self._domain = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(
-            {"_axes": (), "_domain": None} | state
-        )  # Older pickles lack these.
+        # Older pickles lack these.
+        vars(self).update({"_axes": (), "_domain": None} | state)
 
     def _with(self, **fields: object) -> "Field":
         field = object.__new__(Field)
@@ -81,7 +79,7 @@ class Field(AbstractField):
 
     @classmethod
     def on_axes(cls, box: Box, axes: Sequence[AbstractAxis], coefficients: Volume):
-        """A field to learn, whose geometry has no leaves if it is known."""
+        """A field to be learnt, whose geometry has no leaves if it is known."""
         return cls(box, coefficients)._with(_axes=pin_axes(axes))
 
     @classmethod
@@ -127,6 +125,10 @@ class Field(AbstractField):
         """The same polynomial, with no geometry and no holes."""
         return self._with(_domain=None)
 
+    def replaced(self, coefficients: Volume, domain: Domain | None) -> "Field":
+        """Another field on the same space."""
+        return self._with(coefficients=coefficients, _domain=domain)
+
     @property
     def is_cut(self) -> bool:
         """Whether it lives on elements."""
@@ -147,18 +149,18 @@ class Field(AbstractField):
         """The degree along each axis."""
         return tuple(axis.degree for axis in self.axes)
 
-    def _gauss_counts(self):
+    def gauss_counts(self):
         return [n // 2 + 1 for n in self.degree]
 
-    def _whole_integral(self):
+    def _known_integral(self, face):
+        if self.domain is not None or face is not None:
+            return None
         ones = [axis.constant() for axis in self.axes]
         return self.box.volume * self._layout.at_point(ones, self.coefficients)
 
-    @over_batch
-    def norm(self) -> Float[Real, ""]:
-        """The L² norm over the domain."""
-        if self.domain is not None:
-            return self._integrated_norm()
+    def norm_over(self, face):
+        if self.domain is not None or face is not None:
+            return super().norm_over(face)
         return jnp.sqrt(self.box.volume) * safe_norm(self.coefficients)
 
     def as_carry(self) -> "Field":
@@ -167,34 +169,8 @@ class Field(AbstractField):
             self.box, self.axes, self.coefficients, self._layout, self._domain
         )
 
-    __array_ufunc__ = None  # NumPy's scalars then leave the arithmetic to the field.
-
-    def __add__(self, other: "Field | Number") -> "Field":
-        if isinstance(other, Field):
-            addend = _on_space_of(self, other)
-        else:
-            addend = _as_number(other) * self._one()
-        return self._with(coefficients=self.coefficients + addend)
-
-    def __mul__(self, factor: Number) -> "Field":
-        return self._with(coefficients=_as_number(factor) * self.coefficients)
-
-    def __truediv__(self, divisor: Number) -> "Field":
-        return self._with(coefficients=self.coefficients / _as_number(divisor))
-
-    def __neg__(self) -> "Field":
-        return self * -1
-
-    def __sub__(self, other: "Field | Number") -> "Field":
-        return self + -other
-
-    def __rsub__(self, other: Number) -> "Field":
-        return -self + other
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    @over_batch
-    def _one(self) -> Volume:
+    def constant(self) -> Volume:
+        """The coefficients of the function 1."""
         return self._layout.outer([axis.constant() for axis in self.axes])
 
     def __repr__(self) -> str:
@@ -206,9 +182,11 @@ class Field(AbstractField):
 
     def value_at(self, point):
         box, x = self.box, jnp.asarray(self.coefficients)
-        around = [
-            a.around(to_reference(box, i, point[i])) for i, a in enumerate(self.axes)
-        ]
+        reference = [to_reference(box, i, point[i]) for i in range(box.dim)]
+        if self.domain is not None and self.domain.holes:
+            around = around_solid(box, self.axes, self.domain, reference)
+        else:
+            around = [a.around(t) for a, t in zip(self.axes, reference, strict=True)]
         indices, vectors = zip(*around, strict=True)
         if self.is_cut:
             return Layout().at_point(vectors, x[jnp.ix_(*indices)])
@@ -216,12 +194,17 @@ class Field(AbstractField):
 
     def values_on(self, axes, layout):
         box = self.box
-        return self.at_reference(
-            [to_reference(box, *x) for x in enumerate(axes)], layout
-        )
+        reference = [to_reference(box, i, x) for i, x in enumerate(axes)]
+        if self.domain is not None and self.domain.holes:
+            x = self.stored_in(layout)
+            return solid_values(box, self.axes, self.domain, reference, x, layout)
+        return self.at_reference(reference, layout)
 
     def at_reference(self, coordinates: Axes, layout: Layout) -> Volume:
-        """The values on a tensor grid, with each side of the box mapped to [−1, 1]."""
+        """The values on a tensor grid, with each side of the box mapped to [−1, 1].
+
+        It takes no account of holes.
+        """
         pairs = zip(self.axes, coordinates, strict=True)
         matrices = [axis.rule_at(t).vandermonde(axis) for axis, t in pairs]
         return layout.to_nodes(matrices, self.stored_in(layout))
@@ -238,9 +221,6 @@ class Field(AbstractField):
     def own_layout(self):
         return self._layout
 
-    def value_shape(self):
-        return ()
-
     def knots(self, axis):
         if not self.is_cut:
             return []
@@ -254,27 +234,3 @@ class Field(AbstractField):
     def node_counts(self, degree):
         finest = tuple(map(max, self.degree, degree))
         return None if finest == degree else tuple(n + 1 for n in finest)
-
-
-def _as_number(value: object) -> Real:
-    if callable(value):
-        raise TypeError(
-            "The result would not be a `Field`, which can only be added to another or "
-            "combined with a number; write a function of x, or use `from_function`."
-        )
-    return as_scalar(value, "the number beside a Field")
-
-
-def _on_space_of(field: Field, other: Field) -> Volume:
-    """The other's coefficients, which cannot be computed unless the spaces agree."""
-    faults = Faults()
-    message = (
-        "Two fields can be added only on one box, with one degree and the same "
-        "elements; move one to the other's space with `Field.from_function`."
-    )
-    ours, theirs = ((f.box, f.axes) for f in (field, other))
-    faults.add(jax.tree.structure(ours) != jax.tree.structure(theirs), message)
-    for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
-        a, b = settle(a), settle(b)
-        faults.add(abs(a - b).max() > 16 * epsilon() * abs(a).max(), message)
-    return faults.attach(other.stored_in(field.own_layout()))

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._data.box import StoredBox, unpin
-from .._data.boxed import over_batch
-from .._data.datum import AbstractDatum, knots, node_counts
-from .._runtime.types import Face, Real
+from .._data.box import StoredBox
+from .._data.datum import AbstractDatum, node_counts
+from .._runtime.types import Real
+from .composite import AbstractPointwise
 from .field import Field
-from .readable import AbstractField
 
 
 def project(
@@ -31,12 +29,12 @@ def project(
     return drive
 
 
-class ProjectedControl(AbstractField):
+class ProjectedControl(AbstractPointwise):
     """A control with bounds, sparsity, a region or an integral constraint.
 
     It evaluates as a `Field` does, but is no polynomial: it is the pointwise
     projection of one, so it obeys its bounds and vanishes where it should, exactly.
-    Its integral over the box is by the quadrature that the solver used.
+    Its integral and norm over the box are by the quadrature that the solver used.
     """
 
     _box: StoredBox
@@ -54,29 +52,14 @@ class ProjectedControl(AbstractField):
     def domain(self):
         return self._drive.domain
 
-    def _whole_integral(self):
-        return self.integral_over(None)
-
-    def integral_over(self, face: Face | None) -> Float[Real, ""]:
-        """That over its place: the box, or the face that it was solved for."""
-        if self._integral is None:
-            return self._integrated(self._gauss_counts(), face=face)
+    def _known_integral(self, face):
         return self._integral
 
-    @over_batch
-    def norm_over(self, face: Face | None) -> Float[Real, ""]:
-        return self._integrated_norm(face) if self._norm is None else self._norm
+    def norm_over(self, face):
+        return super().norm_over(face) if self._norm is None else self._norm
 
-    def _over(self, region):
-        integral, volume = AbstractField._over(self, region)
-        return self._whole_integral() if region is None else integral, volume
-
-    def _gauss_counts(self):
+    def gauss_counts(self):
         return [n + 1 for n in self._drive.degree]
-
-    def norm(self) -> Float[Real, ""]:
-        """The L² norm over the box, by the quadrature that the solver used."""
-        return self.norm_over(None)
 
     @property
     def drive(self) -> Field:
@@ -91,35 +74,24 @@ class ProjectedControl(AbstractField):
     def __repr__(self) -> str:
         return f"ProjectedControl({self.box!r})"
 
-    def _combine(self, sample) -> Real:
-        drive = sample(self._drive)
-
-        def scalar(datum: AbstractDatum) -> Array:
-            return sample(datum).reshape(drive.shape)
-
+    def _combine(self, read):
+        drive = read(self._drive)
         for factor, weight in self._shifts:
-            drive = drive - factor * scalar(weight)
-        bounds = (None if b is None else scalar(b) for b in (self._lower, self._upper))
+            drive = drive - factor * read(weight)
+        bounds = (None if b is None else read(b) for b in (self._lower, self._upper))
         control = project(drive, self._threshold, *bounds)
         if self._support is None:
             return control
-        return jnp.where(scalar(self._support) > 0, control, 0)
-
-    def value_at(self, point):
-        return self._combine(lambda datum: datum.value_at(point))
-
-    def values_on(self, axes, layout):
-        return self._combine(lambda datum: datum.values_on(axes, layout))
+        return jnp.where(read(self._support) > 0, control, 0)
 
     def parts(self) -> list[AbstractDatum]:
-        optional = [self._lower, self._upper, self._support]
-        return [w for _, w in self._shifts] + [d for d in optional if d is not None]
+        weights = [weight for _, weight in self._shifts]
+        limits = [self._lower, self._upper, self._support]
+        return [self._drive, *weights, *(x for x in limits if x is not None)]
 
-    def jumps(self):
-        return [box for part in self.parts() for box in part.jumps()]
-
-    def knots(self, axis):
-        return knots([self._drive, *self.parts()], axis)
+    def covers(self, axes):
+        # The other parts were needed only in its region, or on its face.
+        return self._drive.covers(axes)
 
     def node_counts(self, degree):
         # The solver's own Gauss rule, so that `simulate` reproduces its state.
@@ -127,21 +99,3 @@ class ProjectedControl(AbstractField):
 
     def element_node_counts(self, degree):
         return self._drive.element_node_counts(degree)
-
-    def frozen(self, freeze):
-        def is_part(node):
-            return node is not self and isinstance(node, AbstractDatum)
-
-        def freeze_part(node):
-            return node.frozen(freeze) if is_part(node) else node
-
-        return unpin(jax.tree.map(freeze_part, self, is_leaf=is_part))
-
-    def is_batch(self):
-        return self._drive.is_batch()
-
-    def own_layout(self):
-        return self._drive.own_layout()
-
-    def value_shape(self):
-        return ()

@@ -14,6 +14,7 @@ from .._data.datum import AbstractDatum
 from .._data.timed import AbstractTimed, at_time
 from .._runtime.checks import Faults, as_real, epsilon, settle
 from .._runtime.types import Flag, Number, Real, RealLike
+from .arithmetic import AbstractOperand
 from .projected import project
 
 
@@ -24,8 +25,8 @@ def _at_times(history: "AbstractHistory", t: Real) -> Any:
     return jax.vmap(_at_times, (None, 0))(history, t)
 
 
-class AbstractHistory(AbstractTimed):
-    """A part of an evolution's result."""
+class AbstractHistory(AbstractTimed, AbstractOperand):
+    """A part of an evolution's result, which can be read at any time."""
 
     @property
     @abc.abstractmethod
@@ -39,16 +40,21 @@ class AbstractHistory(AbstractTimed):
     @over_batch
     def at(self, t: RealLike) -> Any:
         """Its value at a time. An array of times gives a batch."""
-        faults, rounding, t = Faults(), rounding_of(t), as_real(t, "t")
+        faults = Faults()
+        rounding = rounding_of(t)
+        t = as_real(t, "t")
         faults.add(
             ~settle(self._spans(t, rounding)),
             "`t` lies outside the evolution (or is NaN); give times between 0 and its "
             "`duration`.",
         )
-        return _at_times(self, faults.attach(t))
+        t = faults.attach(t)
+        # Passing through `jit` would make a known box and geometry traced.
+        return self.at_instant(t) if t.ndim == 0 else _at_times(self, t)
 
     def _spans(self, t: Number, rounding: float = 0.0) -> Flag:
-        t, end = settle(t), settle(self.times)[-1]
+        t = settle(t)
+        end = settle(self.times)[-1]
         slack = 4 * max(epsilon(), rounding) * end
         return ((t >= -slack) & (t <= end + slack)).all()
 
@@ -66,7 +72,12 @@ class AbstractHistory(AbstractTimed):
 
 
 class TimeSeries(AbstractHistory):
-    """A number or an array that varies in time: `amplitudes`, or a `flux`."""
+    """A number or an array that varies in time: `amplitudes`, or a `flux`.
+
+    It takes `+`, `-`, `*` and `/` with numbers, arrays and other series; with a field
+    or a `Trajectory` that gives a `Trajectory`. A series of single numbers serves as a
+    datum of another evolution.
+    """
 
     def __call__(self, t: RealLike) -> Float[Real, "..."]:
         """The same as `at`. The axes of `t` come first."""
@@ -75,10 +86,25 @@ class TimeSeries(AbstractHistory):
     @over_batch
     def integral(self) -> Float[Real, "..."]:
         """The integral over time, by the quadrature that the solver used."""
-        return self.time_axis.duration * self.averaged(lambda value: value)
+        return self.time_axis.duration * self.mean()
+
+    @over_batch
+    def mean(self) -> Float[Real, "..."]:
+        """`integral`, divided by the duration."""
+        return self.averaged(lambda value: value)
 
     def __repr__(self) -> str:
         return f"TimeSeries(elements={self.time_axis.elements})"
+
+
+@jax.jit
+def _interpolate(time: TimeAxis, values: Real, start: Real | None, t: Real) -> Real:
+    value = time.interpolate(values, t, is_after=start is None)
+    if start is None:
+        return value
+    # At t = 0 it has the value `start`, and the slope of the first element.
+    first = time.interpolate(values, jnp.zeros_like(t), is_after=False)
+    return jnp.where(t > 0, value, start + (value - first))
 
 
 class Interpolant(TimeSeries):
@@ -102,11 +128,7 @@ class Interpolant(TimeSeries):
         return self.values.shape
 
     def at_instant(self, t):
-        value = self.time.interpolate(self.values, t, is_after=self.start is None)
-        if self.start is None:
-            return value
-        first = self.time.interpolate(self.values, jnp.zeros_like(t), is_after=False)
-        return jnp.where(t > 0, value, self.start + (value - first))
+        return _interpolate(self.time, self.values, self.start, t)
 
     def rates(self) -> Float[Real, "nodes ..."]:
         """∂/∂t at the nodes, jumps included."""
@@ -121,9 +143,10 @@ class Interpolant(TimeSeries):
 
 
 class Amplitudes(TimeSeries):
-    """Those of actuators: the projection of a polynomial, so within their bounds.
+    """The actuators' amplitudes: the projection of a polynomial onto their bounds.
 
     Attributes:
+        pull: What they would be with no nominal values, bounds or sparsity.
         limits: The nominal values, and the lower and the upper bounds.
         point: Where those are read.
     """
@@ -147,6 +170,8 @@ class Amplitudes(TimeSeries):
 
 
 class Combination(TimeSeries):
+    """A matrix times a series of vectors."""
+
     matrix: Float[Real, "... n"]
     series: TimeSeries
 
@@ -156,6 +181,14 @@ class Combination(TimeSeries):
 
     def at_instant(self, t):
         return combined(self.matrix, self.series.at_instant(t))
+
+
+class Augmented(Combination):
+    """The product, followed by the vector itself."""
+
+    def at_instant(self, t):
+        vector = self.series.at_instant(t)
+        return jnp.concatenate([combined(self.matrix, vector), vector])
 
 
 def combined(matrix: Real, values: Real | TimeSeries) -> Any:

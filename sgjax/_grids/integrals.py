@@ -10,8 +10,8 @@ import numpy as np
 from .._basis.axis import polynomials
 from .._basis.contraction import Layout, Volume
 from .._basis.matrix import array_module
-from .._data.box import Region, as_boxes, to_reference
-from .._data.boxed import AbstractBoxedDatum
+from .._data.box import Box, Region, as_boxes, to_reference
+from .._data.boxed import AbstractBoxedDatum, unmasked
 from .._data.datum import AbstractDatum, Axes
 from .._data.domain import Domain
 from .._data.freezing import freeze
@@ -27,25 +27,26 @@ def _values(datum: AbstractDatum, axes: Axes, layout: Layout) -> Volume:
     return datum.values_on(axes, layout)
 
 
-@jax.jit
-def _integrate(grid: Grid, values: Volume) -> list[Real]:
-    weights, shape = (
-        [rule.weights for rule in grid.rules],
-        grid.layout.padded(grid.shape),
-    )
-    inside = jnp.broadcast_to(grid.measure(), shape)
-    return [grid.layout.at_point(weights, inside * x) for x in (values, 1)]
+@functools.partial(jax.jit, static_argnums=2)
+def _means(grid: Grid, values: Volume, power: int) -> list[Real]:
+    """The means, with the grid's measure, of a power of the values and of one."""
+    weights = [rule.weights for rule in grid.rules]
+    measure = jnp.broadcast_to(grid.measure(), grid.layout.padded(grid.shape))
+    # Values in a hole mean nothing, and zero times NaN is not zero.
+    values = jnp.where(measure == 0, 0, values) ** power
+    return [grid.layout.at_point(weights, measure * x) for x in (values, 1)]
 
 
 def grid_mean(grid: Grid) -> Real:
-    """That of its density."""
-    return _integrate(grid, np.ones(()))[1]
+    """The mean of a grid's measure: the share of the box, or face, that it weighs."""
+    return _means(grid, np.ones(()), 1)[1]
 
 
 def region_integral(
     datum: AbstractBoxedDatum,
     region: Region,
     counts: Sequence[int],
+    breaks: Sequence[Sequence[Real]],
     power: int = 1,
     face: Face | None = None,
 ) -> tuple[Real, Real]:
@@ -53,29 +54,36 @@ def region_integral(
 
     Args:
         counts: For each axis, the Gauss nodes of each smooth piece.
+        breaks: For each axis, arrays of the coordinates at which those pieces meet.
         face: Confines both to that face.
     """
-    box, faults = jax.tree.map(lambda x: as_real(x, "box"), datum.box), Faults()
-    boxes, plain = as_boxes(region, "region", box, faults), jax.tree.map(settle, box)
-    details = []
-    for axis, count in enumerate(counts):
-        positions = [settle(found.positions) for found in datum.knots(axis)]
-        joined = array_module(positions).concatenate([np.zeros(0), *positions])
-        details.append(Detail(count, to_reference(plain, axis, joined)))
-    mesh, layout = Mesh(polynomials((1,) * box.dim)), datum.own_layout()
+    faults = Faults()
+    box = jax.tree.map(lambda x: as_real(x, "box"), datum.box)
+    boxes = as_boxes(region, "region", box, faults)
     domain = datum.domain or Domain(None, ())
     if domain.chart is not None:  # The density is no polynomial.
-        details = [
-            Detail(2 * n + 2, t) for n, (_, t) in zip(counts, details, strict=True)
-        ]
+        counts = [2 * n + 2 for n in counts]
+    details = [
+        Detail(count, _in_reference(box, axis, breaks[axis]))
+        for axis, count in enumerate(counts)
+    ]
+    mesh = Mesh(polynomials((1,) * box.dim))
+    layout = datum.own_layout()
     cuts = [*datum.jumps(), *domain.holes]
     grid, masks = fit_grid(
         box, mesh, layout, details, region=boxes, cuts=cuts, face=face
     )
     grid = with_density(grid, masks, domain, box, 1.0)
-    values = _values(freeze(datum, "field", box.dim, masks), grid.axes(box), layout)
-    integral, share = faults.attach(
-        _integrate(grid, values if power == 1 else values**power)
-    )
+    # The grid knows the holes, also in pieces of no width between equal corners.
+    frozen = unmasked(freeze(datum, "field", box.dim, masks))
+    values = _values(frozen, grid.axes(box), layout)
+    integral, share = faults.attach(_means(grid, values, power))
     size = box.volume if face is None else box.volume / box.lengths[face[0]]
     return size * integral, size * share
+
+
+def _in_reference(box: Box, axis: int, coordinates: Sequence[Real]) -> Real:
+    """Several arrays of coordinates as one, with the box's side mapped to [−1, 1]."""
+    parts = [settle(x) for x in coordinates]
+    joined = array_module(parts).concatenate([np.zeros(0), *parts])
+    return to_reference(jax.tree.map(settle, box), axis, joined)

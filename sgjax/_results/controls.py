@@ -1,5 +1,6 @@
 """The control of a solution, as the user gets it."""
 
+import dataclasses
 from typing import cast
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 
 from .._basis.contraction import Volume
 from .._data.box import as_boxes, hold, is_region
+from .._data.boxed import unmasked
 from .._data.datum import AbstractDatum, Datum
+from .._data.domain import Domain
 from .._data.freezing import freeze_to_store
 from .._data.piecewise import Piecewise
 from .._fields.actuator_control import ActuatorControl
@@ -20,31 +23,40 @@ from .._grids.sampler import Sampler
 from .._pipeline.compiled import Optimum, PatchResult
 from .._problem.control import ControlProblem
 from .._problem.places import Actuators, Faces, Shape
-from .._runtime.checks import Faults
+from .._runtime.checks import Faults, is_known
 from .._runtime.types import Face, Real
 from .._sampling.problem import SampledProblem
 from .solution import Control
 
 
+def _domain(sampler: Sampler) -> Domain | None:
+    """The domain of a result, which after a pure solve is read with no callback."""
+    domain = sampler.domain
+    if domain is None or not (domain.moves_points and sampler.faults.is_pure):
+        return domain
+    return dataclasses.replace(domain, is_pure=not is_known(domain, sampler.box))
+
+
 def solved_field(coefficients: Volume | TimeSeries, sampler: Sampler) -> Field:
+    """A field on the space of a solve; with a series, the template of a trajectory."""
     return Field.solved(
         sampler.box,
         sampler.mesh.axes,
         cast(Volume, coefficients),
         sampler.layout,
-        sampler.domain,
+        _domain(sampler),
     )
 
 
 def stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
+    """A datum or a region of the problem, in the form in which a control keeps it."""
     if is_region(value):
         boxes = as_boxes(value, "actuate", sampler.box, Faults())
         value = Piecewise([(box, 1) for box in boxes])
     if value is None:
         return None
-    return freeze_to_store(
-        cast(Datum, value), "control", sampler.box.dim, sampler.domain
-    )
+    datum = cast(Datum, value)
+    return unmasked(freeze_to_store(datum, "control", sampler.box.dim, sampler.domain))
 
 
 def _projected(
@@ -55,10 +67,8 @@ def _projected(
     sampler: Sampler,
 ) -> ProjectedControl:
     assert sampled.actuation is not None
-    sparsity, (lower, upper) = (
-        sampled.actuation.sparsity,
-        problem.bounds or (None, None),
-    )
+    sparsity = sampled.actuation.sparsity
+    lower, upper = problem.bounds or (None, None)
     shifts: list = [
         (optimum.multipliers[k] / sampled.rho, stored(constraint.weight, sampler))
         for k, constraint in enumerate(problem.constraints)
@@ -96,12 +106,13 @@ def _area(face: Face, sampler: Sampler) -> Real:
 def _constant_on_face(
     members: np.ndarray, amplitudes: Real | TimeSeries, face: Face, sampler: Sampler
 ) -> ProjectedControl:
-    """The sum of the amplitudes that are its members."""
+    """The control on one face: the sum of the amplitudes that `members` marks."""
     one = sampler.layout.outer([axis.constant() for axis in sampler.mesh.axes])
     drive = solved_field(combined(jnp.tensordot(one, members, 0), amplitudes), sampler)
     moments = None, None
     if not isinstance(amplitudes, TimeSeries):
-        area, value = _area(face, sampler), combined(members, amplitudes)
+        area = _area(face, sampler)
+        value = combined(members, amplitudes)
         moments = area * value, jnp.sqrt(area) * abs(value)
     box = hold(sampler.box)
     return ProjectedControl(box, drive, [], None, None, None, None, *moments)
@@ -117,24 +128,27 @@ def _on_faces(
 def _of_actuators(
     actuators: Actuators, amplitudes: Real | TimeSeries, sampler: Sampler
 ) -> Control:
-    box, shapes = sampler.box, actuators.shapes
-    inside = [k for k, shape in enumerate(shapes) if not isinstance(shape, Faces)]
-    if inside:
-        data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
-        return ActuatorControl(
-            hold(box),
-            combined(np.eye(len(shapes))[inside], amplitudes),
-            data,
-            sampler.mesh.degree,
-            sampler.domain,
-        )
-    members = {}
-    for shape, unit in zip(shapes, np.eye(len(shapes)), strict=True):
-        assert isinstance(shape, Faces)
-        for face in shape.located(box.dim, "actuate"):
-            members[face] = members.get(face, 0) + unit
-    parts = [_constant_on_face(m, amplitudes, f, sampler) for f, m in members.items()]
-    return _on_faces(tuple(members), parts, sampler)
+    shapes = actuators.shapes
+    units = np.eye(len(shapes))
+    members: dict[Face, np.ndarray] = {}
+    inside = []
+    for k, shape in enumerate(shapes):
+        if not isinstance(shape, Faces):
+            inside.append(k)
+            continue
+        for face in shape.located(sampler.box.dim, "actuate"):
+            members[face] = members.get(face, 0) + units[k]
+    if not inside:
+        parts = [
+            _constant_on_face(row, amplitudes, face, sampler)
+            for face, row in members.items()
+        ]
+        return _on_faces(tuple(members), parts, sampler)
+    own = combined(units[inside], amplitudes)
+    data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
+    return ActuatorControl(
+        hold(sampler.box), own, data, sampler.mesh.degree, _domain(sampler)
+    )
 
 
 def _is_free(problem: ControlProblem) -> bool:
@@ -146,6 +160,7 @@ def _is_free(problem: ControlProblem) -> bool:
 def package_control(
     problem: ControlProblem, sampled: SampledProblem, optimum: Optimum, sampler: Sampler
 ) -> Control:
+    """The optimal control, in the class that suits where and how it acts."""
     place = problem.actuate
     if isinstance(place, Actuators):
         return _of_actuators(place, optimum.patches[0].values, sampler)

@@ -30,17 +30,23 @@ def to_dataset(
     points: PerAxis | None,
     times: int | RealLike | None,
 ) -> Any:
+    """What `to_xarray` returns, with `numbers` among its attributes."""
     try:
         import xarray
     except ImportError as error:
         raise ImportError("`to_xarray` needs xarray: pip install xarray") from error
-    state, coordinates, at = steady_form(solution.state), {}, lambda x: x
+    state = steady_form(solution.state)
+    coordinates = {}
+
+    def at(part: Any) -> Any:
+        return part.at(coordinates["t"]) if is_timed(part) else part
+
     if isinstance(solution.state, Trajectory):
         coordinates["t"] = _times(solution.state, times)
-        at = lambda x: x.at(coordinates["t"]) if is_timed(x) else x
     elif times is not None:
         raise ValueError("`times` is given, but the solution is steady; leave it out.")
-    box, leading = state.box, tuple(coordinates)
+    box = state.box
+    leading = tuple(coordinates)
     counts = [2 * axis.pattern.nodes - 1 for axis in state.axes]
     counts = counts if points is None else as_degree(points, box.dim, name="points")
     axes = list(map(np.linspace, np.asarray(box.lower), np.asarray(box.upper), counts))
