@@ -6,6 +6,9 @@ It fails if an estimate is ten times too small with no warning, or if `refine` r
 an error above three times its `tol`.
 """
 
+import contextlib
+import io
+import itertools
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,11 +20,21 @@ import numpy as np
 import sgjax
 
 from ._measure import DOCS, publish, significant, table
-from .closed_forms import FAMILIES, KINDS, make_case
+from .known_answers import FAMILIES, KINDS
 
-SPACES = [8, 16, 40, sgjax.Elements(6, count=2), sgjax.Elements(8, grading=2)]
+# Each is a `degree`, and a `time` for an evolution.
+SPACES = [
+    (8, 8),
+    (16, sgjax.Elements(3, count=16)),
+    (40, 24),
+    (sgjax.Elements(6, count=2), sgjax.Elements(2, count=40)),
+    (sgjax.Elements(8, grading=2), sgjax.Elements(6, count=4, grading=2)),
+]
 DRAWS = 8
-TOLERANCES = [1e-3, 1e-6]
+REFINEMENTS = 200
+TOLERANCES = [1e-2, 1e-4, 1e-3, 1e-5]
+# Below this an error is rounding, which the estimate only bounds.
+ROUNDING = 1e-9
 
 
 class Trial(NamedTuple):
@@ -31,37 +44,49 @@ class Trial(NamedTuple):
     has_warned: bool
 
 
+def solved(problem, degree, time):
+    """The solution on that space, and whether it came with a warning or failed."""
+    is_control = isinstance(problem, sgjax.ControlProblem)
+    pde = problem.pde if is_control else problem
+    if not isinstance(pde, sgjax.Evolution):
+        time = None
+        if pde.holes and isinstance(degree, int):
+            degree = sgjax.Elements(degree // 2)
+    run = sgjax.solve if is_control else sgjax.simulate
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sgjax.ResolutionWarning)
+        result = run(problem, degree, time=time, throw=False)
+    has_warned = any(w.category is sgjax.ResolutionWarning for w in caught)
+    return result, has_warned or not result.success
+
+
 def trials(spaces: Sequence, draws: int, families=FAMILIES) -> Iterator[Trial]:
-    rng = np.random.default_rng(0)
     for kind, family in families:
-        for space in spaces:
-            for _ in range(draws):
-                case = make_case(family, rng)
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", sgjax.ResolutionWarning)
-                    solver = sgjax.Direct() if case.profile.dim == 1 else sgjax.FGMRES()
-                    result = sgjax.simulate(case.pde, space, solver=solver, throw=False)
-                has_warned = any(w.category is sgjax.ResolutionWarning for w in caught)
-                error = case.error(result.state)
-                yield Trial(
-                    kind,
-                    float(result.error_estimate),
-                    error,
-                    has_warned or not result.success,
-                )
+        rng = np.random.default_rng(0)
+        cases = [family(rng) for _ in range(draws)]
+        for space, case in itertools.product(spaces, cases):
+            result, has_warned = solved(case.problem, *space)
+            error = case.error(result) if result.success else np.nan
+            yield Trial(kind, float(result.error_estimate), error, has_warned)
 
 
-def refined() -> Iterator[tuple[str, float]]:
-    """The true error over `tol`, or NaN where `refine` raised."""
-    rng = np.random.default_rng(1)
-    for kind, family in FAMILIES:
-        for tol in TOLERANCES:
-            jax.clear_caches()  # A process may map only so many compiled programs.
-            case = make_case(family, rng)
-            try:
-                yield kind, case.error(sgjax.refine(case.pde, tol).state) / tol
-            except sgjax.ConvergenceError:
-                yield kind, np.nan
+class Refinement(NamedTuple):
+    kind: str
+    error: float  # Over `tol`; NaN if `refine` gave up.
+    solves: int
+
+
+def refined(draws: int, families=FAMILIES) -> Iterator[Refinement]:
+    for kind, family in families:
+        rng = np.random.default_rng(1)
+        for tol in sorted(itertools.islice(itertools.cycle(TOLERANCES), draws)):
+            case = family(rng)
+            with contextlib.redirect_stderr(io.StringIO()) as lines:
+                try:
+                    error = case.error(sgjax.refine(case.problem, tol, progress=True))
+                except sgjax.ConvergenceError:
+                    error = np.nan
+            yield Refinement(kind, error / tol, lines.getvalue().count("solving on"))
 
 
 def draw(found: list[Trial]) -> None:
@@ -99,27 +124,35 @@ def draw(found: list[Trial]) -> None:
 
 def estimates() -> tuple[str, bool]:
     found, rows = list(trials(SPACES, DRAWS)), []
-    for kind in KINDS:
-        own = [t for t in found if t.kind == kind]
-        ratios = [t.estimate / t.error for t in own if not t.has_warned]
-        summary = [significant(f(ratios)) if ratios else "–" for f in (min, np.median)]
-        rows.append([kind, len(own), len(own) - len(ratios), *summary])
+    for kind in [*KINDS, "all"]:
+        own = [t for t in found if kind in (t.kind, "all")]
+        silent = [t for t in own if not t.has_warned]
+        ratios = np.array([t.estimate / t.error for t in silent if t.error > ROUNDING])
+        summary = ["–"] * 3
+        if len(ratios):
+            summary = [*map(significant, (min(ratios), np.median(ratios)))]
+            summary.append(f"{(ratios > 30).sum()} of {len(ratios)}")
+        rows.append([kind, len(own), len(own) - len(silent), *summary])
     if "--publish" in sys.argv:
         draw(found)
-    header = ["Kind", "Solves", "Warned", "Least estimate ÷ error", "Median"]
+    header = ["Kind", "Solves", "Warned", "Least estimate ÷ error", "Median", "Over 30"]
     return table(header, rows), all(
         t.estimate >= t.error / 10 or t.has_warned for t in found
     )
 
 
 def refinements() -> tuple[str, bool]:
-    found, rows = list(refined()), []
-    for kind in KINDS:
-        errors = np.array([x for name, x in found if name == kind])
+    found, rows = list(refined(REFINEMENTS // len(FAMILIES))), []
+    for kind in [*KINDS, "all"]:
+        own = [r for r in found if kind in (r.kind, "all")]
+        errors = np.array([r.error for r in own])
+        solves = np.array([r.solves for r in own])
         worst = significant(np.nanmax(errors, initial=0))
-        rows.append([kind, worst, f"{np.isnan(errors).sum()} of {len(errors)}"])
-    header = ["Kind", "Most `refine` error ÷ `tol`", "`refine` raised"]
-    return table(header, rows), not any(ratio > 3 for _, ratio in found)
+        counts = [np.isnan(errors).sum(), (solves <= 3).sum(), solves.max()]
+        rows.append([kind, len(own), worst, *counts])
+    header = ["Kind", "Searches", "Most error ÷ `tol`", "Gave up"]
+    header += ["At most 3 solves", "Most solves"]
+    return table(header, rows), not any(r.error > 3 for r in found)
 
 
 def main() -> None:

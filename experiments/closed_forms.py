@@ -1,4 +1,4 @@
-"""Seeded random problems with closed forms, of the kinds that mislead an estimate.
+"""Seeded steady PDEs with closed forms, of the kinds that mislead an estimate.
 
 Each is a profile on the unit box, in units in which α and y are about one. A case
 then gets a random length, conductivity, amplitude and offset.
@@ -24,6 +24,7 @@ class Profile(NamedTuple):
     alpha: Callable | list | float = 1.0  # A list holds (lower, upper, value).
     velocity: float = 0.0
     gamma: float = 0.0
+    hole: tuple | None = None  # Its lower and upper corner.
 
 
 def smooth(rng):
@@ -92,6 +93,24 @@ def corner(rng):
     )
 
 
+def mismatch(rng):
+    """The values on two faces disagree where those meet."""
+    slope = rng.uniform(-2, 2)
+    return Profile(2, lambda x: jnp.arctan2(x[1], x[0]) + slope * x[0] * x[1])
+
+
+def notch(rng):
+    """The singular solution of an L-shaped room, and a smooth one."""
+    slope = rng.uniform(-2, 2)
+
+    def exact(x):
+        u, v = x - 0.5
+        angle = jnp.arctan2(u - v, -u - v)
+        return jnp.hypot(u, v) ** (2 / 3) * jnp.cos(2 * angle / 3) + slope * u * v
+
+    return Profile(2, exact, hole=([0.5, 0.5], [1, 1]))
+
+
 def material_corner(rng):
     """The singular solution where one quadrant has another α."""
     inner = 10 ** (rng.choice([-1, 1]) * rng.uniform(0.3, 3))
@@ -114,42 +133,42 @@ def material_corner(rng):
     return Profile(2, exact, alpha=[([0.5, 0.5], [1, 1], inner)])
 
 
-KINDS = {
-    "smooth": [smooth, smooth_2d],
-    "layers": [convective_layer, reactive_layer],
-    "jumps": [jump, hidden_jump],
-    "corners": [corner, material_corner],
-    "narrow sources": [narrow_source],
-    "kinks": [kink],
-}
-FAMILIES = [(kind, family) for kind, families in KINDS.items() for family in families]
+def panels(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], finest at the ends and in the middle."""
+    steps = np.geomspace(1e-7, 0.02, 12)
+    even = np.linspace(0, 1, count + 1)
+    edges = np.unique([*even, *steps, *(1 - steps), *(0.5 + steps), *(0.5 - steps)])
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    widths = np.diff(edges)[:, None]
+    return (
+        (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(),
+        (widths * weights / 2).ravel(),
+    )
+
+
+def relative_error(values, exact, weights: np.ndarray) -> float:
+    """The L² error over the variation of what is exact, outside any holes."""
+    values, exact, weights = map(np.ravel, (values, exact, weights))
+    values, exact, weights = (x[~np.isnan(values)] for x in (values, exact, weights))
+    variation = exact - np.average(exact, weights=weights)
+    return float(np.sqrt(weights @ (values - exact) ** 2 / (weights @ variation**2)))
 
 
 class Case(NamedTuple):
-    pde: sgjax.CDR
+    problem: sgjax.CDR
     profile: Profile
     length: float
     amplitude: float
     offset: float
 
-    def error(self, state: sgjax.Field) -> float:
-        """The L² error, over the variation of the exact solution."""
-        # Panels shrink towards the ends and the middle, where the singularities are.
-        steps = np.geomspace(1e-7, 0.02, 12)
-        even = np.linspace(0, 1, 401 if self.profile.dim == 1 else 41)
-        edges = np.unique([*even, *steps, *(1 - steps), *(0.5 + steps), *(0.5 - steps)])
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        t = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
-        weights = (np.diff(edges)[:, None] * weights / 2).ravel()
+    def error(self, solution: sgjax.Simulation) -> float:
         dim = self.profile.dim
+        t, weights = panels(400 if dim == 1 else 40)
         points = np.stack(np.meshgrid(*[t] * dim, indexing="ij"), -1).reshape(-1, dim)
-        weights = weights if dim == 1 else np.outer(weights, weights).ravel()
+        weights = weights if dim == 1 else np.outer(weights, weights)
+        values = np.asarray(solution.state.on_grid([self.length * t] * dim))
         exact = np.asarray(jax.vmap(self.profile.exact)(points))
-        values = np.asarray(state.on_grid([self.length * t] * dim)).ravel()
-        misfit = (values - self.offset) / self.amplitude - exact
-        return float(
-            np.sqrt(weights @ misfit**2 / (weights @ (exact - weights @ exact) ** 2))
-        )
+        return relative_error((values - self.offset) / self.amplitude, exact, weights)
 
 
 def make_case(family: Callable, rng: np.random.Generator) -> Case:
@@ -169,12 +188,14 @@ def make_case(family: Callable, rng: np.random.Generator) -> Case:
         alpha = sgjax.Piecewise(pieces, conductivity)
     else:
         alpha = scaled(alpha, conductivity)
+    faces = sgjax.Dirichlet(scaled(profile.exact, amplitude, offset))
     pde = sgjax.CDR(
         box([0] * profile.dim, [1] * profile.dim),
         alpha=alpha,
         velocity=rate * length * profile.velocity,
         gamma=rate * profile.gamma,
         source=scaled(profile.source, rate * amplitude, rate * profile.gamma * offset),
-        boundary=sgjax.Dirichlet(scaled(profile.exact, amplitude, offset)),
+        boundary=faces,
+        holes=[(box(*profile.hole), faces)] if profile.hole else (),
     )
     return Case(pde, profile, length, amplitude, offset)

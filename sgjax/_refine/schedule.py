@@ -1,4 +1,7 @@
-"""The elements in time: where the data ask for them, and where the error does."""
+"""How the time is divided, and how to make that richer or leaner.
+
+Time has one axis and fixed cuts, so each of its elements is chosen by itself.
+"""
 
 import itertools
 import math
@@ -7,27 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._basis.axis import ElementAxis
 from .._basis.elements import Elements
-from .._basis.pattern import GRADING_RATIO
-from .._problem.evolution import Evolution
-from .._resolution.breaks import find_breaks
-from .._resolution.survey import Survey
-from .._runtime.checks import Faults
-from .._sampling.evolution import Time, make_time_axis
+from .._basis.pattern import GRADING_RATIO, Pattern
+from .._grids.mesh import deepest_grading
+from .._resolution.expansion import Line
+from .._resolution.truncation import Truncation
+from .comparison import Forecast
+from .division import LONGEST_STEP, layers_for, lowered, raised
 
-_FIRST_DEGREE, _HIGHEST_DEGREE = 8, 16
-# What a thinner layer at a corner takes off an error, and what two more degrees do.
-_LAYER_GAIN, _DEGREE_GAIN = 3, 7
-# A failed element is cut into this many.
-_PIECES = 16
-
-
-def _steps(excess: float, gain: float) -> int:
-    return min(max(math.ceil(math.log(excess, gain)), 1), 4)
+# A step costs more than in proportion to its degree, so beyond this more are taken.
+_HIGHEST_DEGREE = 12
 
 
 class Schedule(NamedTuple):
-    """Time has one axis, so it is cut only where it has to be.
+    """Elements in time.
 
     Attributes:
         corners: The edges at which the solution may have a layer.
@@ -39,66 +36,88 @@ class Schedule(NamedTuple):
     corners: tuple[float, ...]
     has_adjoint: bool
 
-    @classmethod
-    def first(
-        cls,
-        evolution: Evolution,
-        time: Time | None,
-        surveys: list[Survey],
-        has_adjoint: bool,
-    ) -> "Schedule":
-        axis, _ = make_time_axis(
-            evolution, _FIRST_DEGREE if time is None else time, Faults()
-        )
-        edges = tuple(map(float, axis.edges))
-        corners = () if evolution.is_periodic else (0.0, edges[-1])[: 1 + has_adjoint]
-        schedule, pieces = cls(axis.degree, edges, corners, has_adjoint), 1
-        for survey in surveys:
-            breaks, degree = find_breaks(survey, 0)
-            corners += tuple(breaks.tolist())
-            pieces = max(pieces, degree // _HIGHEST_DEGREE)
-        even = np.linspace(0, edges[-1], pieces + 1)[1:-1]
-        return schedule.cut([*corners, *even])._replace(corners=corners)
-
     @property
     def size(self) -> int:
         return (len(self.edges) - 1) * (self.degree + 1)
 
-    def time(self) -> Time:
+    def time(self) -> Elements | int:
         breaks = self.edges[1:-1]
         return Elements(self.degree, breaks=[breaks]) if breaks else self.degree
 
+    def axis(self) -> ElementAxis:
+        cuts = 2 * np.array(self.edges) / self.edges[-1] - 1
+        return ElementAxis(cuts, Pattern(len(cuts) - 1, self.degree))
+
+    def line(self) -> Line:
+        return Line(self.axis().cuts, np.full(len(self.edges) - 1, self.degree))
+
     def cut(self, times: Iterable[float]) -> "Schedule":
-        return self._replace(edges=tuple(sorted({*self.edges, *map(float, times)})))
+        """With further edges, but none so near another that it leaves a sliver."""
+        near = GRADING_RATIO ** (deepest_grading() + 2) * self.edges[-1]
+        edges, new = np.array(self.edges), np.unique(list(times))
+        new = new[np.diff(new, prepend=-np.inf) > near]
+        after = np.searchsorted(edges, new).clip(1, len(edges) - 1)
+        is_apart = np.minimum(new - edges[after - 1], edges[after] - new) > near
+        return self._replace(edges=tuple(np.union1d(edges, new[is_apart]).tolist()))
+
+    def split(self, pieces: Iterable[int]) -> "Schedule":
+        """With each element cut evenly into that many."""
+        spans = zip(itertools.pairwise(self.edges), pieces, strict=True)
+        return self.cut(t for span, n in spans for t in np.linspace(*span, n + 1)[1:-1])
+
+    def graded(self, layers: Iterable[int]) -> "Schedule":
+        """With that many layers in each element, towards any corner that it has."""
+        corners, times = set(self.corners), []
+        for (a, b), count in zip(itertools.pairwise(self.edges), layers, strict=False):
+            depths = (b - a) * GRADING_RATIO ** np.arange(1, count + 1)
+            times += list(a + depths) if a in corners else []
+            times += list(b - depths) if b in corners and self.has_adjoint else []
+        return self.cut(times)
 
     def richer(self) -> "Schedule":
-        return self._replace(degree=self.degree + 2 * math.ceil(self.degree / 8))
+        """One that is better everywhere, and so can check this one."""
+        return self._replace(degree=raised(self.degree))
 
-    def around(self, when: np.ndarray) -> "Schedule":
-        """With the element in which a march failed cut up."""
-        return self.cut(np.linspace(when[0], when[1], _PIECES + 1)[1:-1])
+    def grown(self, found: Truncation, aim: float) -> "Schedule":
+        """One on which the errors that these elements have may come down to `aim`."""
+        excess = np.maximum(found.errors * math.sqrt(len(found.errors)) / aim, 1)
+        # Slow decay is that of a kink, whose error falls as the square of the step.
+        order = np.where(found.is_slow, 2, self.degree + 1)
+        pieces = np.minimum(np.ceil(excess ** (1 / order)), 2 * LONGEST_STEP)
+        layers = [layers_for(x) for x in np.where(found.is_slow, excess, 1)]
+        degree = max(min(raised(self.degree), _HIGHEST_DEGREE), self.degree)
+        grown = self.split(pieces.astype(int)).cut(self.graded(layers).edges)
+        return grown._replace(degree=degree)
 
-    def grown(
-        self, edges: np.ndarray, errors: np.ndarray, is_slow: np.ndarray, aim: float
-    ) -> "Schedule":
-        """From the errors of the elements between the edges that a solve had."""
-        excess = errors * math.sqrt(len(errors)) / aim
-        may_raise, pairs, cuts = self.degree < _HIGHEST_DEGREE, 0, []
-        is_corner = [np.isclose(t, self.corners, 1e-6, 0).any() for t in edges]
-        for k, (a, b) in enumerate(itertools.pairwise(edges)):
-            if excess[k] <= 1:
-                continue
-            if may_raise:
-                pairs = max(pairs, 1 if is_slow[k] else _steps(excess[k], _DEGREE_GAIN))
-            if not is_slow[k]:
-                cuts += [] if may_raise else [(a + b) / 2]
-                continue
-            depths = GRADING_RATIO ** np.arange(1, 1 + _steps(excess[k], _LAYER_GAIN))
-            cuts += [(a + b) / 2]
-            cuts += list(a + (b - a) * depths) if is_corner[k] else []
-            if is_corner[k + 1] and self.has_adjoint:
-                cuts += list(b - (b - a) * depths)
-        if excess.max() <= 1:
-            return self.richer()
-        degree = max(min(self.degree + 2 * pairs, _HIGHEST_DEGREE), self.degree)
-        return self.cut(cuts)._replace(degree=degree)
+    def _merged(self, forecast: Forecast, aim: float, kept: Iterable[float]):
+        """Without the edges that it can spare. Every other one is tried at once."""
+        schedule, failures = self, 0
+        for parity in itertools.cycle([1, 2]):
+            edges = np.array(schedule.edges)
+            is_tried = np.zeros(len(edges), bool)
+            is_tried[parity:-1:2] = True
+            is_tried &= ~np.isin(edges, list(kept))
+            wider = schedule._replace(edges=tuple(edges[~is_tried].tolist()))
+            errors = forecast(wider.line())
+            is_spare = is_tried.copy()
+            merged = np.searchsorted(wider.edges, edges[is_tried]) - 1
+            is_spare[is_tried] = errors[merged] <= aim / math.sqrt(len(edges) - 1)
+            failures = 0 if is_spare.any() else failures + 1
+            if failures == 2:
+                break
+            schedule = schedule._replace(edges=tuple(edges[~is_spare].tolist()))
+        return schedule
+
+    def leanest(self, forecast: Forecast, aim: float, least: "Schedule") -> "Schedule":
+        """The one with fewest nodes that this one can check, and that would meet `aim`.
+
+        If none would, it is the best that this one can check.
+        """
+        highest = max(lowered(self.degree), least.degree)
+        best = self._replace(degree=highest)
+        for degree in range(highest, least.degree - 1, -1):
+            lean = self._replace(degree=degree)._merged(forecast, aim, least.edges)
+            if lean.size > best.size or np.linalg.norm(forecast(lean.line())) > aim:
+                break
+            best = lean
+        return best

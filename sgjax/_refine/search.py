@@ -1,204 +1,241 @@
-"""What `refine` knows of a problem: its first space, its limits, and its solve."""
+"""What `refine` knows of a problem: how to solve it, and which spaces to try."""
 
 import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._basis.contraction import Layout
-from .._basis.elements import Elements
-from .._basis.pattern import Pattern
-from .._data.datum import Datum, as_datum
-from .._data.timed import at_time
-from .._grids.mesh import make_mesh
-from .._grids.sampler import make_sampler
+from .._basis.elements import Degree
+from .._data.box import Box
+from .._data.datum import as_datum
 from .._krylov.gmres import GMRES
 from .._pipeline.options import default_solver
 from .._pipeline.solve import simulate, solve
 from .._preconditioners.robust.two_level import RobustPreconditioner
 from .._problem.cdr import CDR
-from .._problem.control import ControlProblem, Sensors
-from .._problem.evolution import Evolution, checked_duration
+from .._problem.control import ControlProblem
+from .._problem.evolution import Evolution
 from .._problem.places import Actuators, Faces
-from .._resolution.breaks import find_breaks
-from .._resolution.survey import Survey, surveys
-from .._resolution.time_resolution import probes
+from .._resolution.estimate import Assessment
+from .._resolution.survey import examine
+from .._resolution.truncation import Truncation
+from .._results.failure import TimedResult
 from .._results.solution import AbstractSolution
-from .._runtime.checks import Faults, epsilon, is_known
-from .._sampling.evolution import evolution_features, evolution_of
-from .._sampling.instants import instant_of
-from .._sampling.pde import pde_features, sample_pde
-from .._sampling.problem import problem_features, sample_problem
+from .._runtime.checks import epsilon, is_known
+from .._sampling.evolution import evolution_of
 from .._transient.options import LongCycles, marches
-from .growth import Plan
-from .schedule import Schedule
+from .division import LONGEST_STEP, raised
+from .outset import Outset
+from .plan import Plan, worst_along
 
-# By dimension, how many sensors are worth a cut each.
-_MOST_SENSORS = {1: 400, 2: 6, 3: 2}
+# The unknowns on elements that take about as long to solve for as to compile.
+CHEAP_UNKNOWNS = 50_000
+# One polynomial has had a fair trial at this degree.
+_FAIR_DEGREE = 48
+
+
+class Limits(NamedTuple):
+    degree: int
+    unknowns: int
 
 
 class Search:
-    """The state of one call of `refine`."""
+    """The problem and the options of one call of `refine`.
+
+    Attributes:
+        least: The least space that may be returned.
+    """
 
     def __init__(
         self,
         problem: ControlProblem | CDR | Evolution,
         tol: float,
-        max_degree: int,
-        max_unknowns: int,
+        degree: Degree,
+        limits: Limits,
         options: dict[str, Any],
     ):
-        self.problem, self.options = problem, options
-        self.max_degree, self.max_unknowns = max_degree, max_unknowns
-        self.control = as_datum(options.get("control", 0), "control")
-        self.may_cut = not isinstance(
-            options.get("preconditioner"), RobustPreconditioner
+        self.problem, self.tol, self.limits = problem, tol, limits
+        self._options = options
+        self._is_control = isinstance(problem, ControlProblem)
+        box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
+        self._box = jax.tree.map(lambda x: np.asarray(x, float), box)
+        self._data = examine(problem, as_datum(options.get("control", 0), "control"))
+        require_known([x.datum for x in (*self._data.in_space, *self._data.in_time)])
+        self._outset = Outset(
+            self._box,
+            evolution_of(problem),
+            self._is_control,
+            self._data,
+            degree,
+            options.get("time"),
         )
-        self.tol, self.has_default_solver = tol, options.get("solver") is None
-        places = (getattr(problem, name, None) for name in ("observe", "actuate"))
-        self.is_thin = any(isinstance(place, Faces | Actuators) for place in places)
-        self.throw = options.pop("throw", True)
-        self.time, self.evolution = options.pop("time", None), evolution_of(problem)
-        self.box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
-        if isinstance(problem, CDR):
-            self.features = pde_features(problem, Faults(), self.control)
-        elif self.evolution is not None:
-            self.features = evolution_features(problem, self.control, Faults())
-        else:
-            self.features = problem_features(cast(ControlProblem, problem), Faults())
-
-    def run(self, plan: Plan, throw: bool = False) -> AbstractSolution:
-        run: Callable = solve if isinstance(self.problem, ControlProblem) else simulate
-        options = self.options | {
-            "time": plan.schedule.time() if plan.schedule else self.time
-        }
-        if self.has_default_solver and self.tol < 30 * GMRES().stopping_tolerance().aim:
-            is_linear = getattr(options.get("preconditioner"), "is_linear", True)
-            rtol = max(self.tol / 30, 4 * epsilon())
-            is_costly = plan.has_elements or self.is_thin
-            options["solver"] = (
-                default_solver(not is_linear, is_costly, rtol)
-                if self.evolution is None
-                else LongCycles(rtol)
-            )
-        solution = run(self.problem, plan.space(), throw=throw, **options)
-        require_known(solution)
-        if solution.success and not marches(self.problem):
-            self.options["initial"] = solution
-        return solution
-
-    def _at(self, t: float) -> tuple[ControlProblem | CDR, Datum]:
-        """The steady problem and the control of one instant."""
-        problem = (
-            self.problem.pde if isinstance(self.problem, Evolution) else self.problem
+        self._has_kinks = any(
+            getattr(problem, name, None) is not None
+            for name in ("bounds", "sparsity", "state_bounds")
         )
-        if self.evolution is None:
-            return problem, self.control
-        return instant_of((problem, self.control), np.asarray(t), self.box.dim)
-
-    def survey(self, plan: Plan) -> tuple[Plan, list[Survey]]:
-        """The plan with any schedule, and the functions of space."""
-        domain, evolution = self.features.domain, self.evolution
-        if evolution is None:
-            self._check_data(plan, *self._at(0))
-            return plan, surveys(*self._at(0), domain)
-        duration = float(checked_duration(evolution.duration, Faults()))
-        self._check_data(plan, *self._at(duration / 2))
-        given = {"pde": self.problem, "control": self.control}
-        in_time = [
-            Survey(name, probe, np.zeros(1), np.array([duration]))
-            for name, probe in probes(given, self.box, domain)
-        ]
-        require_known([survey.datum for survey in in_time])
-        is_control = isinstance(self.problem, ControlProblem)
-        schedule = Schedule.first(evolution, self.time, in_time, is_control)
-        # In space, each function is looked at when it varies most, and at an odd time.
-        times = {float(s.axes[0][np.ptp(s.values, axis=1).argmax()]) for s in in_time}
-        terminal = at_time(getattr(self.problem, "terminal", None) or (), duration)
-        others = [("capacity", evolution.capacity), ("initial", evolution.initial)]
-        others += [("terminal", datum) for datum in terminal]
-        functions = surveys(*self._at(0.618 * duration), domain, others)
-        names = {survey.name for survey in in_time}
-        for t in sorted(times):
-            found = surveys(*self._at(t), domain)
-            functions += [s for s in found if s.name.partition("[")[0] in names]
-        return plan._replace(schedule=schedule), functions
-
-    def _check_data(
-        self, plan: Plan, problem: ControlProblem | CDR, control: Datum
-    ) -> None:
-        """Samples the problem, so that bad data are refused as a solve would."""
-        has_holes = self.features.domain is not None and self.features.domain.holes
-        space = Elements(min(*plan.degree, 4)) if has_holes else plan.degree
-        sampler = make_sampler(
-            self.box, space, self.features, Layout(), Faults(), least_degree=1
+        self._has_default_method = all(
+            options.get(name) is None for name in ("solver", "preconditioner")
         )
-        if isinstance(problem, CDR):
-            sample_pde(problem, sampler)
-            sampler.load("control", control)
-        else:
-            sample_problem(problem, sampler)
-
-    def patterns(self, plan: Plan) -> list[Pattern]:
-        mesh = make_mesh(
-            self.box, plan.space(), self.features, Faults(), lambda _: None
+        whole, cut = self._outset.whole, self._outset.cut
+        self._may_cut = whole is None or (
+            not isinstance(options.get("preconditioner"), RobustPreconditioner)
+            and self.unknowns(cut) <= limits.unknowns
+            and (cut.is_cut or limits.degree >= _FAIR_DEGREE)
         )
-        return [axis.pattern for axis in mesh.axes]
+        self.least = (cut if self._may_cut or not whole else whole).capped(
+            limits.degree
+        )
 
     def unknowns(self, plan: Plan) -> int:
-        fields = 2 if isinstance(self.problem, ControlProblem) else 1
-        fields *= plan.schedule.size if plan.schedule else 1
-        return fields * math.prod(pattern.nodes - 2 for pattern in self.patterns(plan))
+        return (1 + self._is_control) * plan.size
 
-    def capped(self, plan: Plan) -> Plan:
-        return plan._replace(degree=tuple(min(n, self.max_degree) for n in plan.degree))
+    def run(self, plan: Plan) -> AbstractSolution:
+        """Solves on a space. A failure shows in the solution."""
+        run: Callable = solve if self._is_control else simulate
+        options = dict(self._options)
+        if plan.schedule:
+            options["time"] = plan.schedule.time()
+        if options.get("solver") is None:
+            options["solver"] = self._tight_solver(plan)
+        solution = run(self.problem, plan.space(), throw=False, **options)
+        require_known(solution)
+        # A start costs compiling, which only Newton's method repays.
+        is_nonlinear = np.asarray(solution.stats.newton_steps) > 0
+        if solution.success and is_nonlinear and not marches(self.problem):
+            self._options["initial"] = solution
+        return solution
 
-    def first_plan(self, plan: Plan, functions: list[Survey]) -> tuple[Plan, list[int]]:
-        """Cuts around what the data show, and the degrees that smooth data need."""
-        dim, given = self.box.dim, plan
-        degrees, cut = [0] * dim, plan._replace(has_elements=True)
-        if any(pattern.intervals > 1 for pattern in self.patterns(cut)):
-            plan = cut
-        for survey in functions:
-            for axis in survey.free:
-                breaks, degree = find_breaks(survey, axis)
-                plan = plan.cut(axis, breaks) if len(breaks) else plan
-                degrees[axis] = max(degrees[axis], degree)
-        observe = getattr(self.problem, "observe", None)
-        if isinstance(observe, Sensors):
-            points = np.reshape(observe.points, (-1, dim))
-            if (domain := self.features.domain) is not None:
-                points = np.asarray(
-                    domain.located(self.box, points, "observe", Faults())
-                )
-            for axis in range(dim if len(points) <= _MOST_SENSORS[dim] else 0):
-                plan = plan.cut(axis, points[:, axis])
-        if not given.has_elements and plan.has_elements:
-            # Many cuts call for a low degree, which leaves room to grow.
-            while max(plan.degree) > 2 and self.unknowns(plan) > self.max_unknowns / 30:
-                plan = plan._replace(
-                    degree=tuple(max(3 * n // 4, 2) for n in plan.degree)
-                )
-            if not self.may_cut or self.unknowns(plan) > self.max_unknowns:
-                return given, degrees
-        return plan, degrees
+    def _tight_solver(self, plan: Plan) -> Any:
+        """`None`, unless the default solver's residual would be too large."""
+        if self.tol >= 30 * GMRES().stopping_tolerance().aim:
+            return None
+        rtol = max(self.tol / 30, 4 * epsilon())
+        if plan.schedule:
+            return LongCycles(rtol)
+        places = (getattr(self.problem, x, None) for x in ("observe", "actuate"))
+        is_thin = any(isinstance(place, Faces | Actuators) for place in places)
+        is_linear = getattr(self._options.get("preconditioner"), "is_linear", True)
+        return default_solver(not is_linear, plan.is_cut or is_thin, rtol)
 
-    def within_limits(self, plan: Plan, grown: Plan) -> Plan | None:
-        """`grown`, or as much of it as the limits allow; `None` if that is nothing."""
-        grown = self.capped(grown)
-        modest = grown._replace(
-            degree=tuple(
-                min(a, b + 2) for a, b in zip(grown.degree, plan.degree, strict=True)
-            ),
-            grading=tuple(
-                min(a, b + 1) for a, b in zip(grown.grading, plan.grading, strict=True)
-            ),
-        )
-        options = [grown, modest] if plan.has_elements else [grown]
-        return next(
-            (p for p in options if p != plan and self.unknowns(p) <= self.max_unknowns),
-            None,
+    def _richest_cheap(self, is_cut: bool) -> Plan:
+        """The highest level that `tol` can need and that is cheap to solve on."""
+        budget = CHEAP_UNKNOWNS * (1 if is_cut else 4)
+        budget *= 2 if marches(self.problem) else 1
+        budget /= 3 if self._has_kinks else 1
+        budget /= 1 if self._has_default_method else 40  # It may be `Direct`.
+        budget = min(budget, self.limits.unknowns)
+        highest = math.ceil(-math.log10(self.tol)) + 2
+        highest = max(highest, 8) if self._box.dim == 1 else highest
+        for level in range(highest, 0, -1):
+            plan = self._outset.at_level(self.least, level, is_cut)
+            plan = plan.capped(self.limits.degree)
+            if self.unknowns(plan) <= (budget if level > 1 else self.limits.unknowns):
+                return plan
+        return self.least
+
+    def first(self) -> Plan:
+        """The space to try first. In 1D, elements cost nothing and cope with more."""
+        prefers_cuts = self._box.dim == 1 and self._may_cut and self._has_default_method
+        return self._richest_cheap(self.least.is_cut or prefers_cuts)
+
+    def after_failure(self, plan: Plan, failed: AbstractSolution) -> Plan | None:
+        """Another space that may let the solver converge."""
+        if plan.schedule and isinstance(failed.result, TimedResult):
+            when = np.asarray(failed.result.when, float)
+            is_later = np.array(plan.schedule.edges[:-1]) >= when.mean()
+            schedule = plan.schedule.split(1 + is_later)
+            schedule = schedule.cut(np.linspace(when[0], when[1], LONGEST_STEP**2 + 1))
+            return plan._replace(schedule=schedule)
+        if not self._has_default_method:
+            return self.least if plan.size > self.least.size else None
+        # A coarse space may defeat a solver where a finer does not, as under a flow.
+        if self._may_cut and not plan.is_cut:
+            return self._richest_cheap(is_cut=True)
+        return plan.richer()
+
+    def missed(self, plan: Plan) -> tuple[float, str]:
+        """The most that the nodes of a space miss of any function, and its name."""
+        axes = [division.axis() for division in plan.divisions]
+        found = [(x.missed_by(self._box, axes), x.name) for x in self._data.in_space]
+        if plan.schedule:
+            span, axes = Box(0, plan.schedule.edges[-1]), [plan.schedule.axis()]
+            found += [(x.missed_by(span, axes), x.name) for x in self._data.in_time]
+        return max(found, default=(0.0, ""))
+
+    def allows(self, plan: Plan) -> bool:
+        """Whether a space is within the limits."""
+        is_small = self.unknowns(plan) <= self.limits.unknowns
+        return is_small and max(plan.degree) <= self.limits.degree
+
+    def leaner(self, plan: Plan, found: Assessment, aim: float) -> Iterator[Plan]:
+        """Two spaces that `plan` can check: a lean one for `aim`, and the best."""
+        pairs = zip(self.least.axes, plan.axes, strict=True)
+        if any(raised(least.degree) > own.degree for least, own in pairs):
+            return
+        lean_for = lambda aim: plan.leanest(found, aim, self.least, self.limits.degree)
+        lean = None
+        # A digit to spare costs little, and serves values at points and fluxes too.
+        for margin in (10, 100, 10_000):
+            candidate, error = lean_for(aim / margin)
+            if error > aim or not self.allows(candidate):
+                break
+            if self.missed(candidate)[0] <= self.tol / 3:
+                lean = candidate
+                yield lean
+                break
+        # Even if this one fails, it can show that `plan` itself is good enough.
+        best, error = lean_for(0)
+        if best != lean and error <= 3 * aim and self.allows(best):
+            yield best
+
+    def retreat(self, plan: Plan, found: Assessment) -> Plan:
+        """A space that is just rich enough to check a lean one."""
+        lean, _ = plan.leanest(found, self.tol / 10, self.least, self.limits.degree)
+        return lean.richer()
+
+    def grown(
+        self, plan: Plan, found: Assessment, aim: float, may_pass: bool
+    ) -> Plan | None:
+        """The next space; `None` if the limits leave none.
+
+        Args:
+            aim: What the estimate should come down to.
+            may_pass: Whether `plan` may be the answer, so that the next must check it.
+        """
+        richer = plan.richer()
+        if not self.allows(plan):
+            return None
+        aim /= math.sqrt(len(plan.axes))
+        errors = [worst_along(found, i) for i in range(len(plan.axes))]
+        totals = np.array([np.linalg.norm(axis.errors) for axis in errors])
+        if may_pass:
+            # While it is cheap, a longer step makes the check the sharper.
+            grown = plan.grown(errors, aim).at_least(richer)
+            if self.allows(grown) and self.unknowns(grown) <= CHEAP_UNKNOWNS:
+                return grown
+            return richer if self.unknowns(richer) <= 4 * self.limits.unknowns else None
+        if self._should_cut(plan, errors, aim):
+            return self._richest_cheap(is_cut=True)._replace(schedule=plan.schedule)
+        most = max(2 * LONGEST_STEP * self.unknowns(plan), 4 * CHEAP_UNKNOWNS)
+        # If the whole way is too far for one step, it goes a part of the way.
+        for goal in np.geomspace(aim, max(*totals, aim), 5)[:-1]:
+            grown = plan.grown(errors, goal).capped(self.limits.degree)
+            if grown != plan and self.allows(grown) and self.unknowns(grown) <= most:
+                return grown
+        richer = richer.capped(self.limits.degree)
+        worst = int(totals.argmax())
+        helps = richer.axes[worst] != plan.axes[worst]
+        return richer if helps and self.allows(richer) else None
+
+    def _should_cut(self, plan: Plan, errors: list[Truncation], aim: float) -> bool:
+        """Whether one polynomial has had its chance. No cut follows an active set."""
+        if plan.is_cut or not self._may_cut or (self._has_kinks and self._box.dim > 1):
+            return False
+        return any(
+            degree >= _FAIR_DEGREE and axis.is_slow[0] and axis.errors[0] > 10 * aim
+            for degree, axis in zip(plan.degree, errors, strict=False)
         )
 
 

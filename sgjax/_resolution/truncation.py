@@ -1,161 +1,138 @@
-"""Estimating what a field misses, from the last coefficients of its elements."""
+"""Estimating what an expansion misses, from the last coefficients of its elements."""
 
-import functools
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float, Int
 
-from .._basis import legendre
-from .._basis.axis import AbstractAxis
-from .._basis.contraction import Volume, inner, safe_norm
-from .._basis.matrix import Blocks, Matrix, from_blocks, scale_rows, selection
-from .._data.box import to_physical
-from .._fields.field import Field
+from .._basis.matrix import array_module
+from .._basis.pattern import Pattern
 from .._runtime.types import Real
+from .expansion import Expansion, Line, spread
 
-# The last coefficients of a Galerkin solution are too noisy to promise more decay.
-_FASTEST_DECAY = 0.1
-# Coefficients that fall by less from one quarter to the next decay algebraically.
-_ALGEBRAIC_DECAY, _SMOOTH_DECAY, _SLOW_DECAY = 0.01, 0.1, 0.2
-
-# What a problem's structure says of its solution. Kinks lie where no cut is.
-Regularity: TypeAlias = Literal["smooth", "rough", "kinked"]
+# A series decays slowly if its last quarter keeps this much of the quarter before.
+SLOW_DECAY = 0.1
+# A solution is about this far from the truth, in units of the series that it omits.
+GALERKIN_EXCESS = 2
+# Measured ratios are kept in this range: the last coefficients are too noisy to promise
+# more decay, and a series that does not decay still has a finite sum.
+_RATIOS = 0.05, 0.8
 
 
 class Truncation(NamedTuple):
     """For each element of one axis: its share of the error, and how its series ends."""
 
     errors: Float[Real, " e"]
-    decay: Float[Real, " e"]  # Of the coefficients, over their last quarter.
+    is_slow: Bool[Real, " e"]
 
 
-def _windows(
-    degrees: np.ndarray, width: int, *ranges: tuple[Real | int, Real | int]
-) -> list[Real]:
-    """Masks of each element's orders in ranges counted down from its degree."""
-    below = degrees[:, None] - np.arange(width)
-    return [
-        ((a <= below.T) & (b > below.T)).T & (below < degrees[:, None])
-        for a, b in ranges
-    ]
-
-
-def missing(
-    energies: Float[Array, "e n"], degrees: np.ndarray, regularity: Regularity
-) -> Truncation:
-    """Extrapolates by pairs of orders, since symmetry may zero every other one."""
-    pair = np.where(degrees < 4, 1, 2)
-    quarter = np.maximum((degrees + 1) // 4, pair)
-    ranges = (0, pair), (pair, 2 * pair), (0, quarter), (0, 2 * quarter)
-    last, before, top, half = (
-        jnp.sqrt((energies * window).sum(axis=1))
-        for window in _windows(degrees, energies.shape[1], *ranges)
+def _continued(
+    energies: Float[Real, "e n"], degrees: np.ndarray, width: Int[np.ndarray, " e"]
+) -> tuple[Real, Real]:
+    """The norm of the further windows of orders, and the ratio of the last two."""
+    xp = array_module(energies)
+    orders = np.arange(energies.shape[1])[None]
+    window = (degrees[:, None] - orders) // width[:, None]
+    last, before = (
+        xp.sqrt((energies * ((window == k) & (orders > 0))).sum(axis=1)) for k in (0, 1)
     )
-    rate = jnp.where(before > last, last / jnp.where(before > 0, before, 1), 1)
-    exponential = last * jnp.maximum(rate, _FASTEST_DECAY)
-    decay = top / jnp.where(half > 0, half, 1)
-    # Under algebraic decay, what is missing is about as large as the upper half, less
-    # what a high rate takes off.
-    algebraic = jnp.where((decay > _SLOW_DECAY) | (regularity == "kinked"), half, top)
-    is_slow = decay > (_SMOOTH_DECAY if regularity == "smooth" else _ALGEBRAIC_DECAY)
-    return Truncation(
-        jnp.where(is_slow, jnp.maximum(algebraic, exponential), exponential), decay
-    )
+    ratio = xp.where(before > last, last / xp.where(before > 0, before, 1), 1)
+    kept = xp.clip(ratio, *_RATIOS)
+    return last * kept / xp.sqrt(1 - kept**2), ratio
 
 
-def _by_element(squares: Volume, i: int, axis: AbstractAxis) -> Float[Array, "e n"]:
-    entries = axis.pattern.tables.entries
-    sums = squares.sum([j for j in range(squares.ndim) if j != i])
-    return jnp.where(entries >= 0, sums[np.maximum(entries, 0)], 0)
+def tail(energies: Float[Real, "e n"], degrees: np.ndarray) -> Truncation:
+    """The norm of the orders beyond each element's degree.
 
-
-def _slopes(axis: AbstractAxis) -> Matrix:
-    """From coefficients to those of the derivative."""
-    tables, edges = axis.pattern.tables, axis.element_edges()
-    derivative = legendre.derivative(axis.degree)
-    blocks = np.broadcast_to(derivative, (len(tables.degrees), *derivative.shape))
-    matrix = from_blocks(
-        [Blocks(blocks, tables.entries, tables.entries)], (axis.size, axis.size)
-    )
-    return scale_rows(1 / (edges[1:] - edges[:-1])[tables.owner], matrix)
-
-
-def _pollution(
-    field: Field, unit: Volume, alpha: Sequence[Volume], regularity: Regularity
-) -> list[Array]:
-    """Each element's share of the energy that is missing, as a fraction of all of it.
-
-    A corner between materials spoils the whole field by about that much.
+    Fast decay goes on as over the last pairs of orders; pairs, since symmetry may zero
+    every other one. Slow decay is algebraic, and goes on as over the last quarters.
     """
-    layout, axes = field.own_layout(), field.axes
-    owners = [selection(a.pattern.tables.owner, a.pattern.elements) for a in axes]
-    lost, total = [], 0.0
-    for i, axis in enumerate(axes):
-        slopes = layout.along(_slopes(axis), unit, i) * (
-            field.box.lengths.min() / field.box.lengths[i]
-        )
-        weight = alpha[i] / alpha[0].max()
-        squares = slopes**2 * (
-            layout.contract(owners, weight) if weight.ndim else weight
-        )
-        energies = _by_element(squares, i, axis)
-        lost.append(
-            missing(energies, axis.pattern.tables.degrees - 1, regularity).errors ** 2
-        )
-        total += energies.sum()
-    return [x / jnp.where(total > 0, total, 1) for x in lost]
+    xp = array_module(energies)
+    pair = np.where(degrees < 4, 1, 2)
+    fast, _ = _continued(energies, degrees, pair)
+    slow, ratio = _continued(energies, degrees, np.maximum(degrees // 4, pair))
+    is_slow = ratio > SLOW_DECAY
+    return Truncation(xp.where(is_slow, xp.maximum(slow, fast), fast), is_slow)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def truncation(
-    field: Field, size: Real, regularity: Regularity, alpha: Sequence[Volume] | None
-) -> list[Truncation]:
-    """For each axis, what the field misses, over the root mean square `size`.
+def _energies(squares: Real, axis: int, line: Line) -> Float[Real, "e n"]:
+    others = tuple(k for k in range(squares.ndim) if k != axis)
+    return line.by_element(squares.sum(axis=others))
+
+
+def _is_outermost(pattern: Pattern) -> Bool[np.ndarray, " e"]:
+    """Which elements lie nearer to an end of the axis than to any other cut."""
+    tables = pattern.tables
+    middle = tables.interval + tables.start + tables.width / 2
+    distance = np.minimum(middle, pattern.intervals - middle)
+    return (distance < 0.499) | (pattern.intervals == 1)
+
+
+def pollution_weights(
+    state: Expansion,
+    alpha: Sequence[Real],
+    patterns: Sequence[Pattern],
+    lengths: Float[Real, " d"],
+    is_uneven: bool | Real,
+) -> list[Real]:
+    """For each axis and element, the share of the energy that a squared slope has.
+
+    Where the operator itself is singular, energy that is missing spoils the whole field
+    by its share. That can be so among materials and holes, and where a face's condition
+    changes. At the corners of the box, or round a point source in one material, only
+    the data are singular, and the error stays local: the weight is zero there.
 
     Args:
-        alpha: On elements, each axis's diffusivity in each of them.
+        alpha: Each axis's mean diffusivity in each element.
+        is_uneven: Whether materials may jump although `alpha` does not show it.
     """
-    field, size, alpha = jax.lax.stop_gradient((field, size, alpha))
-    unit = in_domain(field, field.coefficients) / jnp.where(size == 0, 1, size)
-    found = [
-        missing(_by_element(unit**2, i, axis), axis.pattern.tables.degrees, regularity)
-        for i, axis in enumerate(field.axes)
-    ]
-    if alpha is None:
-        return found
-    pollution = _pollution(field, unit, alpha, regularity)
-    total = sum(x.sum() for x in pollution)
-    # Errors add in squares, and energies as they are.
-    scale = (
-        total * jnp.minimum(variation(field) / jnp.where(size == 0, 1, size), 1) ** 2
+    xp = array_module(state, alpha)
+    dim, ndim = len(patterns), len(state.lines)
+    weights = []
+    for i, means in enumerate(alpha):
+        means = means.reshape(means.shape + (1,) * (ndim - means.ndim))
+        means = xp.where(state.solid > 0, means, 0)
+        is_uneven = is_uneven | (means.min() < 0.999 * means.max())
+        weights.append(means * (lengths.min() / lengths[i]) ** 2)
+    peak = xp.stack([weight.max() for weight in weights]).max()
+    weights = [weight / peak for weight in weights]
+    total = sum(
+        (state.at_coefficients(weight) * state.slopes(i) ** 2).sum()
+        for i, weight in enumerate(weights)
     )
-    return [
-        t._replace(errors=jnp.sqrt(t.errors**2 + scale * x))
-        for t, x in zip(found, pollution, strict=True)
-    ]
+    faces = sum(spread(1 * _is_outermost(p), i, ndim) for i, p in enumerate(patterns))
+    is_exposed = (faces < 2) & (is_uneven | ((faces == 1) & (dim > 1)))
+    scale = xp.minimum(xp.sqrt((state.coefficients**2).sum()), 1)
+    scale = scale / xp.where(total > 0, total, 1)
+    return [scale * is_exposed * weight for weight in weights]
 
 
-@jax.jit
-def variation(field: Field) -> Float[Array, ""]:
-    """The root mean square of the field less its mean."""
-    plain = field.on_box()
-    if field.domain is None or not field.domain.holes:
-        return safe_norm((plain - plain.mean()).coefficients)
-    one = in_domain(field, (0 * plain + 1).coefficients)
-    mean = inner(one, field.coefficients) / inner(one, one)
-    return safe_norm(in_domain(field, (plain - mean).coefficients))
+def _lost_energy(energies: Float[Real, "e n"], degrees: np.ndarray) -> Real:
+    """At a corner, a solution lacks about as much energy as its upper half holds."""
+    found = tail(energies, degrees)
+    is_upper = 2 * np.arange(energies.shape[1])[None] > degrees[:, None]
+    upper = (energies * is_upper).sum(axis=1)
+    return array_module(energies).where(found.is_slow, upper, found.errors**2)
 
 
-def in_domain(field: Field, coefficients: Volume) -> Volume:
-    """Zero in the elements that lie in holes."""
-    if field.domain is None or not field.domain.holes:
-        return coefficients
-    centres = []
-    for i, axis in enumerate(field.axes):
-        edges = to_physical(field.box, i, axis.element_edges())
-        centres.append((edges[1:] / 2 + edges[:-1] / 2)[axis.pattern.tables.owner])
-    return coefficients * field.domain.solid(field.box, centres, field.own_layout())
+def truncations(expansion: Expansion, pollution: Sequence[Real]) -> list[Truncation]:
+    """For each axis of space and time, what the expansion misses.
+
+    Args:
+        pollution: The result of `pollution_weights`, or nothing.
+    """
+    xp, found, lost = array_module(expansion), [], []
+    for i, line in expansion.axes:
+        own = tail(_energies(expansion.coefficients**2, i, line), line.degrees)
+        found.append(own._replace(errors=GALERKIN_EXCESS * own.errors))
+    for (i, line), weight in zip(expansion.axes, pollution, strict=False):
+        squares = expansion.at_coefficients(weight) * expansion.slopes(i) ** 2
+        energies = _energies(squares, i, line)
+        lost.append(GALERKIN_EXCESS * _lost_energy(energies, line.degrees - 1))
+    # Errors add in squares, and energies as they are.
+    total = sum(energy.sum() for energy in lost)
+    for i, energy in enumerate(lost):
+        errors = xp.sqrt(found[i].errors ** 2 + total * energy)
+        found[i] = found[i]._replace(errors=errors)
+    return found

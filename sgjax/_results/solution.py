@@ -1,7 +1,7 @@
 """What `solve` and `simulate` return."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, cast
 
 import equinox as eqx
@@ -17,9 +17,7 @@ from .._fields.projected import ProjectedControl
 from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index
-from .._resolution.estimate import assess
-from .._resolution.sizes import NEGLIGIBLE, size_of, truncations_of
-from .._resolution.truncation import Regularity, Truncation
+from .._resolution.estimate import estimate_error
 from .._runtime.checks import is_known
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, Real, RealLike
@@ -71,7 +69,8 @@ class Appraisal(eqx.Module):
 class AbstractSolution(eqx.Module):
     """What `Solution` and `Simulation` share."""
 
-    __slots__ = ("_fluxes",)  # In `__dict__` it would change the tree's structure.
+    # In `__dict__` these would change the tree's structure.
+    __slots__ = ("_fluxes", "_measured_error")
 
     state: eqx.AbstractVar[Field | Trajectory]
     success: eqx.AbstractVar[Bool[Array, ""]]
@@ -81,41 +80,34 @@ class AbstractSolution(eqx.Module):
     _appraisal: eqx.AbstractVar[Appraisal | None]
 
     @abc.abstractmethod
-    def polynomials(self) -> Sequence[Field | Trajectory]:
-        """The state and, for a control problem, those that decide the control."""
-
-    def compared(self) -> Sequence[Control | Trajectory]:
-        """For each of those, what has to agree with a richer solution's."""
-        return self.polynomials()
-
-    @abc.abstractmethod
-    def sizes(self) -> Sequence[Real]:
-        """For each of those, the root mean square against which its error counts."""
-
-    @abc.abstractmethod
     def variables(self) -> Mapping[str, Control | Trajectory]:
         """The fields, by name."""
 
     def _scalars(self) -> dict[str, Real]:
         return {}
 
-    def _regularity(self) -> Regularity:
-        return "smooth" if self._is_smooth else "rough"
-
     def remember_fluxes(self, compute: Callable[[], Real | TimeSeries]) -> None:
         """Attaches the fluxes outside the pytree, whose stored form has no room."""
         object.__setattr__(self, "_fluxes", compute)
+
+    def remember_error(self, error: Float[Real, ""] | None) -> None:
+        """Attaches, outside the pytree too, the error that `refine` measured."""
+        object.__setattr__(self, "_measured_error", error)
 
     def _remembered_fluxes(self) -> Real | None:
         fluxes = getattr(self, "_fluxes", None)
         return cast(Real, fluxes()) if callable(fluxes) else fluxes
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fluxes": self._remembered_fluxes()}
+        return vars(self) | {
+            "_fluxes": self._remembered_fluxes(),
+            "_measured_error": getattr(self, "_measured_error", None),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"_appraisal": None} | state  # Older pickles lack it.
         object.__setattr__(self, "_fluxes", state.pop("_fluxes", None))
+        self.remember_error(state.pop("_measured_error", None))
         vars(self).update(state)
 
     @property
@@ -164,13 +156,6 @@ class AbstractSolution(eqx.Module):
             )
         return fluxes[..., index]
 
-    def truncations(self) -> list[list[Truncation]]:
-        """For each polynomial and each axis, the relative error of its elements."""
-        alpha = None if self._appraisal is None else self._appraisal.alpha
-        pairs = zip(self.polynomials(), self.sizes(), strict=True)
-        kind = self._regularity()
-        return [truncations_of(field, size, kind, alpha) for field, size in pairs]
-
     @property
     def error_estimate(self) -> Float[Real, ""]:
         """About the L² error of y and u, over how much each varies about its mean.
@@ -178,8 +163,11 @@ class AbstractSolution(eqx.Module):
         It comes from the decay of the last Legendre coefficients, in space and time,
         and is never below the solver's residual. It cannot see data between the nodes,
         and is void after a `ResolutionWarning`. Its derivative is zero.
+
+        The solution that `refine` returns gives the error that it measured instead.
         """
-        return assess(self).estimate
+        measured = getattr(self, "_measured_error", None)
+        return estimate_error(self) if measured is None else measured
 
     def to_xarray(
         self, points: PerAxis | None = None, times: int | RealLike | None = None
@@ -222,12 +210,6 @@ class Simulation(AbstractSolution):
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
     _appraisal: Appraisal | None = None
-
-    def polynomials(self):
-        return [self.state]
-
-    def sizes(self):
-        return [size_of(self.state)]
 
     def variables(self):
         return {"state": self.state}
@@ -277,38 +259,8 @@ class Solution(AbstractSolution):
             return jnp.zeros((*self.objective.shape, 0))
         return self._amplitudes
 
-    @property
-    def _is_in_volume(self) -> bool:
-        return isinstance(steady_form(self.control), Field | ProjectedControl)
-
-    def polynomials(self):
-        control, state = steady_form(self.control), self.state
-        drives = control.drives if isinstance(control, FaceControl) else []
-        if isinstance(control, Field | ProjectedControl):
-            drives = [control if isinstance(control, Field) else control.drive]
-        if isinstance(state, Trajectory):
-            drives = list(map(state.of, drives))
-        return [state, *([] if self._is_in_volume else [self.adjoint]), *drives]
-
-    def compared(self):
-        return [self.state, self.control] if self._is_in_volume else self.polynomials()
-
-    def sizes(self):
-        y, own, *faces = map(size_of, self.compared())
-        u = own / self._typical_control
-        second = jnp.maximum(u, NEGLIGIBLE * y) * self._typical_control
-        if faces:  # They share one size, which is negligible if the adjoint is.
-            size = jnp.stack(faces).max() * second / jnp.where(own == 0, 1, own)
-            faces = [size] * len(faces)
-        first = jnp.maximum(y, NEGLIGIBLE * u) if self._is_in_volume else y
-        return [first, second, *faces]
-
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}
-
-    def _regularity(self):
-        has_kinks = getattr(steady_form(self.control), "has_kinks", False)
-        return "kinked" if has_kinks else super()._regularity()
 
     def _scalars(self):
         return {"objective": self.objective}

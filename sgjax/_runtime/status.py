@@ -2,7 +2,7 @@
 
 import enum
 import zlib
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -168,7 +168,13 @@ def _fault_code(message: str) -> int:
 
 
 class ConvergenceError(RuntimeError):
-    """A solve failed. Under `jit`, JAX's own `RuntimeError` carries the message."""
+    """A solve failed. Under `jit`, JAX's own `RuntimeError` carries the message.
+
+    Attributes:
+        solution: If `refine` gave up, the best solution that it had found; else `None`.
+    """
+
+    solution: Any = None
 
 
 class Result(eqx.Module):

@@ -9,7 +9,7 @@ import pytest
 
 import sgjax
 from experiments import accuracy
-from experiments.closed_forms import FAMILIES
+from experiments.known_answers import FAMILIES
 from sgjax import CDR, Box, Dirichlet, Elements, Neumann, ResolutionWarning
 
 from .. import problems
@@ -21,11 +21,44 @@ DIRECT = {"solver": sgjax.Direct()}
 HEATED = {"right": Neumann(1)}
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family[1].__name__)
-def test_the_estimate_is_never_far_too_small_without_a_warning(family):
-    for trial in accuracy.trials([16, Elements(6, count=2)], 4, [family]):
+_, POLYNOMIAL, _, CELLS, GRADED = accuracy.SPACES
+BY_NAME = {family.__name__: (kind, family) for kind, family in FAMILIES}
+STEADY = [
+    name
+    for name, (kind, _) in BY_NAME.items()
+    if kind not in ("bounds", "face controls", "time") and name != "notch"
+]
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_the_estimate_is_never_far_too_small_without_a_warning(name):
+    for trial in accuracy.trials([POLYNOMIAL, CELLS], 4, [BY_NAME[name]]):
         assert trial.has_warned or trial.estimate > trial.error / 10
         assert not (trial.has_warned and trial.kind == "smooth")
+
+
+@pytest.mark.parametrize(
+    ("name", "space"),
+    [
+        ("mismatch", CELLS),
+        ("capped", POLYNOMIAL),
+        ("waves", POLYNOMIAL),
+        pytest.param("notch", GRADED, marks=pytest.mark.slow),
+        pytest.param("heated_face", POLYNOMIAL, marks=pytest.mark.slow),
+    ],
+)
+def test_the_estimate_is_sharp(name, space):
+    trials = list(accuracy.trials([space], 3, [BY_NAME[name]]))
+    ratios = [trial.estimate / trial.error for trial in trials]
+    assert min(ratios) > 0.3 and np.median(ratios) < 5
+
+
+def test_the_estimate_is_the_same_under_jit():
+    alpha = sgjax.Piecewise([(Box([0, 0], [0.5, 0.5]), 100)], 1)
+    problem = sgjax.ControlProblem(CDR(SQUARE, alpha=alpha), 1, 1e-3, bounds=(0, 20))
+    solution = sgjax.solve(problem, Elements(4), **DIRECT)
+    compiled = jax.jit(lambda s: s.error_estimate)(solution)
+    assert compiled == approx(solution.error_estimate, rel=1e-9)
 
 
 def test_an_offset_changes_neither_the_estimate_nor_the_solution():

@@ -1,0 +1,142 @@
+"""How one axis of space is divided, and how to make that richer or leaner."""
+
+import bisect
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._basis.axis import ElementAxis
+from .._basis.pattern import GRADING_RATIO, Pattern
+from .._grids.mesh import deepest_grading
+from .._resolution.expansion import Line
+from .._resolution.truncation import Truncation
+from .comparison import Forecast
+
+# Past this degree, more elements are cheaper than higher ones.
+_HIGHEST_ELEMENT_DEGREE = 16
+# No forecast reaches further than this many layers, or this factor in cells.
+LONGEST_STEP = 4
+
+
+def raised(degree: int) -> int:
+    """A degree that is higher by enough for a check: a quarter, and two if it can."""
+    return degree + (1 if degree < 4 else 2 * math.ceil(degree / 8))
+
+
+def lowered(degree: int) -> int:
+    """The highest degree that this one can check."""
+    return max((n for n in range(degree) if raised(n) <= degree), default=0)
+
+
+def layers_for(excess: float) -> int:
+    """The layers that take this factor off an error that goes as the thinnest does."""
+    return min(math.ceil(-math.log(max(excess, 1), GRADING_RATIO)), LONGEST_STEP)
+
+
+class Division(NamedTuple):
+    """One axis of `Elements`, or of one polynomial.
+
+    Attributes:
+        cuts: All of them, with the ends, in the box's coordinates.
+        breaks: Those cuts that the problem does not make by itself.
+    """
+
+    cuts: tuple[float, ...]
+    breaks: tuple[float, ...]
+    degree: int
+    cells: int = 1  # For each interval.
+    grading: int = 0
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern(len(self.cuts) - 1, self.degree, self.cells, self.grading)
+
+    @property
+    def size(self) -> int:
+        return max(self.pattern.nodes - 2, 1)
+
+    def axis(self) -> ElementAxis:
+        cuts = np.array(self.cuts)
+        return ElementAxis(np.interp(cuts, cuts[[0, -1]], [-1, 1]), self.pattern)
+
+    def cut(self, points: Iterable[float]) -> "Division":
+        """With further breaks, but none so near a cut that it leaves a sliver."""
+        cuts, breaks = list(self.cuts), list(self.breaks)
+        near = GRADING_RATIO ** (deepest_grading() + 2) * (cuts[-1] - cuts[0])
+        for point in map(float, points):
+            if abs(np.array(cuts) - point).min() > near:
+                bisect.insort(cuts, point)
+                bisect.insort(breaks, point)
+        return self._replace(cuts=tuple(cuts), breaks=tuple(breaks))
+
+    def richer(self, may_grade: bool = True) -> "Division":
+        """One that is better everywhere, and so can check this one."""
+        deepens = may_grade and 0 < self.grading < deepest_grading()
+        return self._replace(degree=raised(self.degree), grading=self.grading + deepens)
+
+    def grown(self, found: Truncation, aim: float) -> "Division":
+        """One on which the errors that these elements have may come down to `aim`."""
+        tables = self.pattern.tables
+        total = lambda members: float(np.linalg.norm(found.errors[members]))
+        at_cut = (tables.start == 0) | (np.roll(tables.start, -1) == 0)
+        at_cut &= found.is_slow & (self.grading < deepest_grading())
+        layers = layers_for(total(at_cut) / aim)
+        grown = self._replace(grading=min(self.grading + layers, deepest_grading()))
+
+        # Cells that decay slowly hold a kink or a front, which no degree resolves.
+        in_cell = tables.degrees == self.degree
+        is_rough = found.is_slow & in_cell & ~at_cut
+        excess = total(~is_rough & ~at_cut) / aim
+        # Where the decay is fast, two orders gain a digit. Layers get only half.
+        digits = math.ceil(math.log10(max(excess, 1)))
+        degree = self.degree + min(2 * max(digits, layers > 0), self.degree)
+        factor = math.ceil(math.sqrt(total(is_rough) / aim))
+        if degree > _HIGHEST_ELEMENT_DEGREE and total(in_cell & ~at_cut) > aim:
+            factor = max(factor, 2)
+            if total(~in_cell & ~at_cut) <= aim:
+                degree = max(self.degree, _HIGHEST_ELEMENT_DEGREE)
+        grown = grown._replace(degree=degree)
+
+        # One spot is cut out, so that it gets cells and layers of its own.
+        worst = int(found.errors.argmax())
+        around = abs(np.arange(len(at_cut)) - worst) <= 1
+        is_spot = total(~around & ~at_cut) < total(around) / LONGEST_STEP**2
+        is_spot &= found.is_slow[worst] and not at_cut[worst]
+        if is_spot and total(around) > aim and self.cells >= LONGEST_STEP:
+            edges = np.interp(
+                self.axis().element_edges(), [-1, 1], [self.cuts[0], self.cuts[-1]]
+            )
+            return grown.cut(edges[worst : worst + 2])
+        return grown._replace(cells=self.cells * min(max(factor, 1), LONGEST_STEP))
+
+    def leanest(
+        self, forecast: Forecast, aim: float, least: "Division", max_degree: int
+    ) -> "Division":
+        """The one with fewest nodes that this one can check, and that would meet `aim`.
+
+        If none would, it is the best that this one can check.
+        """
+        degree = max(min(lowered(self.degree), max_degree), least.degree)
+        grading = max(self.grading - 1, least.grading)
+        best = self._replace(degree=degree, grading=grading)
+        counts = {max(self.cells >> k, least.cells) for k in range(32)}
+        for cells in sorted(counts):
+            # Fewer cells may have a higher degree, as far as factors stay small.
+            highest = min(degree * min(self.cells // cells, 2), max_degree)
+            for layers in range(least.grading, grading + 1):
+                of = lambda n: self._replace(degree=n, cells=cells, grading=layers)  # noqa: B023
+                passes = lambda n: _meets(forecast, of(n), aim)  # noqa: B023
+                degrees = range(least.degree, highest + 1)
+                degrees = [n for n in degrees if of(n).size < best.size]
+                if degrees and passes(degrees[-1]):
+                    best = of(degrees[bisect.bisect(degrees[:-1], False, key=passes)])
+        return best
+
+    def line(self) -> Line:
+        return Line.of(self.axis())
+
+
+def _meets(forecast: Forecast, division: Division, aim: float) -> bool:
+    return bool(np.linalg.norm(forecast(division.line())) <= aim)

@@ -1,0 +1,120 @@
+"""What `refine` returns, how much it solves for that, and how it stops."""
+
+import pickle
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgjax
+from experiments import waits
+from sgjax import CDR, Box, ConvergenceError, Dirichlet
+from sgjax._refine import progress
+
+from ..helpers import approx
+
+# Its faces disagree at a corner, so the L² error falls only as 1/degree.
+COLUMN = waits.column()
+CURVED = CDR(Box(0, 1), source=lambda x: jnp.exp(x[0]))
+
+
+def solves(capsys):
+    return capsys.readouterr().err.count("solving on")
+
+
+@pytest.mark.parametrize(
+    ("name", "most_coefficients"),
+    [("wall", 9), pytest.param("well", 200, marks=pytest.mark.slow)],
+)
+def test_two_solves_find_a_lean_space(name, most_coefficients, capsys):
+    wait = waits.WAITS[name]()
+    solution = sgjax.refine(wait.problem, wait.tol, progress=True)
+    assert solves(capsys) == 2
+    assert wait.read(solution) == approx(wait.known, rel=wait.tol)
+    again = sgjax.simulate(wait.problem, solution.elements, time=solution.time)
+    assert wait.read(again) == approx(wait.read(solution), rel=1e-9)
+    state = getattr(again.state, "template", again.state)
+    assert state.axes[0].size <= most_coefficients
+
+
+def test_the_estimate_that_it_returns_is_the_measured_error():
+    solution, x = sgjax.refine(CURVED, 1e-6, degree=2), np.linspace(0, 1, 2001)
+    exact = 1 + (np.e - 1) * x - np.exp(x)
+    error = np.sqrt(np.mean((solution.state(x) - exact) ** 2)) / exact.std()
+    assert error < solution.error_estimate < min(2 * error, 1e-6)
+    copy = pickle.loads(pickle.dumps(solution))
+    assert copy.error_estimate == solution.error_estimate
+
+
+def test_a_quantity_reaches_what_the_whole_field_cannot():
+    options = {"max_degree": 160, "progress": False}
+    with pytest.raises(ConvergenceError, match="series decays slowly") as caught:
+        sgjax.refine(COLUMN.problem, 1e-5, max_unknowns=4000, **options)
+    assert COLUMN.read(caught.value.solution) == approx(COLUMN.known, rel=1e-4)
+    solution = sgjax.refine(COLUMN.problem, 1e-5, quantity=COLUMN.read, **options)
+    assert COLUMN.read(solution) == approx(COLUMN.known, rel=1e-5)
+    assert solution.error_estimate > 1e-4
+
+
+def test_a_quantity_is_met_where_the_field_alone_would_stop_short():
+    slope = lambda s: s.state.gradient(1.0)[0] + 1.0001  # All but 1e-4 cancels.
+    solution = sgjax.refine(CURVED, 1e-4, degree=2, quantity=slope)
+    assert slope(solution) == approx(1e-4, rel=1e-4)
+
+
+def test_it_hands_over_its_best_when_time_is_up(capsys):
+    with pytest.raises(ConvergenceError, match="`max_seconds` = 1e-06") as caught:
+        sgjax.refine(COLUMN.problem, 1e-3, max_seconds=1e-6, progress=True)
+    assert solves(capsys) == 1
+    assert COLUMN.read(caught.value.solution) == approx(COLUMN.known, rel=1e-3)
+
+
+def test_an_interrupt_carries_the_best_solution():
+    values = []
+
+    def interrupted(solution):
+        if values:
+            raise KeyboardInterrupt
+        values.append(COLUMN.read(solution))
+        return values[0]
+
+    with pytest.raises(KeyboardInterrupt, match="stopped at degree") as caught:
+        sgjax.refine(COLUMN.problem, 1e-3, quantity=interrupted)
+    assert COLUMN.read(vars(caught.value)["solution"]) == values[0]
+
+
+@pytest.mark.slow
+def test_it_gives_up_early_at_a_hopeless_rate(capsys):
+    pde = CDR(Box([0, 0], [1, 1]), boundary={"top": Dirichlet(1)})
+    options = {"preconditioner": sgjax.RobustPreconditioner(), "max_degree": 5000}
+    with pytest.raises(ConvergenceError, match="at its present rate"):
+        sgjax.refine(pde, 1e-8, progress=True, **options)
+    sizes = re.findall(r"([\d,]+) unknowns", capsys.readouterr().err)
+    assert int(sizes[-1].replace(",", "")) < 500_000
+
+
+@pytest.mark.parametrize(
+    ("is_wanted", "seconds", "shows"),
+    [(None, 0, True), (None, 1e3, False), (False, 0, False)],
+)
+def test_progress_shows_once_a_search_has_lasted(
+    is_wanted, seconds, shows, monkeypatch, capsys
+):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", seconds)
+    sgjax.refine(CURVED, 1e-6, degree=2, progress=is_wanted)
+    lines = capsys.readouterr().err
+    assert bool(re.search(r"solving on .* unknowns\n.* estimate \d", lines)) == shows
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "message"),
+    [
+        ({"quantity": 3.0}, TypeError, "`quantity` must be a function"),
+        ({"quantity": lambda s: s.state}, ValueError, "`quantity` must return"),
+        ({"max_seconds": 0}, ValueError, "`max_seconds` is 0"),
+    ],
+)
+def test_bad_options_are_refused_by_name(options, kind, message):
+    with pytest.raises(kind, match=message):
+        sgjax.refine(CURVED, 1e-6, **options)
