@@ -1,6 +1,6 @@
 """Elements on materials that jump: errors, iterations, and growth with the size.
 
-python -m experiments.elements [refined] [cells] [elements] [--publish]
+python -m experiments.elements [cells] [elements] [--publish]
 """
 
 import itertools
@@ -21,7 +21,6 @@ from ._measure import (
     significant,
     table,
     time_call,
-    time_once,
 )
 from .preconditioners import contrast, convection, require
 
@@ -29,52 +28,6 @@ jax.config.update("jax_enable_x64", True)
 
 COUNTING = {"solver": sgjax.FGMRES(), "preconditioner": sgjax.CellPreconditioner()}
 SPACES = {2: sgjax.Elements(8, grading=2), 3: sgjax.Elements(6)}
-JUMPS = problems.JUMPS
-
-# The problem, `tol`, and the relative error of the number that is known.
-KNOWN = {
-    "inclusion": (problems.inclusion, 1e-4, lambda s: s.objective / JUMPS["inclusion"]),
-    "insulator": (
-        partial(problems.with_block, 1e-4, source=1),
-        1e-5,
-        lambda s: s.state.integral() / JUMPS["insulator"],
-    ),
-    "wall": (
-        problems.wall,
-        1e-4,
-        lambda s: s.state(problems.BEHIND_THE_WALL) / JUMPS["wall"],
-    ),
-    "regions": (
-        problems.regions,
-        1e-3,
-        lambda s: s.objective / problems.OBJECTIVES["regions"],
-    ),
-    "chip": (
-        problems.chip,
-        1e-2,
-        lambda s: (s.state(problems.HOT_SPOT) - 300) / (JUMPS["chip"] - 300),
-    ),
-    "inclusion, 3D": (
-        partial(problems.inclusion, 3),
-        1e-2,
-        lambda s: s.objective / JUMPS["inclusion-3d"],
-    ),
-}
-
-
-def refined(name: str) -> list[str]:
-    build, tol, ratio = KNOWN[name]
-    solution, seconds = time_once(lambda: sgjax.refine(build(), tol))
-    nodes = " × ".join(str(axis.pattern.nodes) for axis in solution.state.axes)
-    error = f"{abs(ratio(solution) - 1):.0e}"
-    return [
-        name,
-        f"{tol:.0e}",
-        f"`{solution.elements}`",
-        nodes,
-        error,
-        significant(seconds),
-    ]
 
 
 def checkerboard(alpha: float, dim: int, source: float) -> sgjax.CDR:
@@ -123,7 +76,7 @@ def iterations() -> str:
 def growth(degree: int, count: int) -> list:
     space = sgjax.Elements(degree, count=count)
     timing = time_call(lambda: sgjax.solve(problems.inclusion(3), space), repeats=1)
-    error = abs(timing.value.objective / JUMPS["inclusion-3d"] - 1)
+    error = abs(timing.value.objective / problems.JUMPS["inclusion-3d"] - 1)
     require(error < 5e-5, f"an objective is off by {error:.1e}")
     unknowns = 2 * (3 * count * degree - 1) ** 3
     times = [significant(timing.warm), significant(1e6 * timing.warm / unknowns)]
@@ -138,7 +91,6 @@ def growth(degree: int, count: int) -> list:
 
 
 def main() -> None:
-    header = ["Problem", "`tol`", "Space found", "Nodes", "Error", "Seconds"]
     sizes = [
         "Space",
         "Unknowns",
@@ -148,9 +100,6 @@ def main() -> None:
         "Process (GB)",
     ]
     sections = {
-        ("accuracy.md", "refined"): lambda: table(
-            header, [in_fresh_process(refined, name) for name in KNOWN]
-        ),
         ("preconditioners.md", "cells"): iterations,
         ("performance.md", "elements"): lambda: table(
             sizes, [in_fresh_process(growth, 7, n) for n in (2, 4, 6)]
