@@ -101,9 +101,12 @@ class Search:
             options["solver"] = self._tight_solver(plan)
         solution = run(self.problem, plan.space(), throw=False, **options)
         require_known(solution)
-        # A start costs compiling, which only Newton's method repays.
+        # A start costs compiling, which only Newton's method repays. With bounds on the
+        # state it does harm, as their multipliers do not carry over to another space.
         is_nonlinear = np.asarray(solution.stats.newton_steps) > 0
-        if solution.success and is_nonlinear and not marches(self.problem):
+        has_state_bounds = getattr(self.problem, "state_bounds", None) is not None
+        takes_start = not (has_state_bounds or marches(self.problem))
+        if solution.success and is_nonlinear and takes_start:
             self._options["initial"] = solution
         return solution
 
