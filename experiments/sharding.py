@@ -7,11 +7,10 @@ import jax
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._grids.mesh import Features
-from sgjax._grids.sampler import make_sampler
 from sgjax._operators.assembly import assemble_operator
 from sgjax._runtime.checks import Faults
 from sgjax._sampling.pde import sample_pde
+from sgjax._sampling.statement import Statement
 
 from ._measure import report, significant, table
 from .compiled import bytes_per_device, collectives
@@ -34,9 +33,9 @@ def numbers_sent(pde: sgjax.CDR, devices: list) -> int:
     layout = Layout.over(devices)
 
     def product(factor):
-        operator = assemble_operator(
-            sample_pde(pde, make_sampler(pde.box, DEGREE, Features(), layout, Faults()))
-        )
+        statement = Statement.of(pde, None, Faults())
+        sampler = statement.sampler(DEGREE, layout, Faults())
+        operator = assemble_operator(sample_pde(statement, sampler))
         x = operator.space.zeros() + factor
         return operator.mv(x), operator.transpose().mv(x**2)
 

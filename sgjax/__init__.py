@@ -5,6 +5,7 @@ from ._basis.elements import Elements
 from ._basis.fourier_like import FourierLikeBasis
 from ._data.box import Box
 from ._data.gridded import Gridded
+from ._data.of_state import OfState
 from ._data.piecewise import Piecewise
 from ._data.timed import InTime
 from ._fields.actuator_control import ActuatorControl
@@ -28,13 +29,14 @@ from ._preconditioners.dissection.exact import DissectionPreconditioner
 from ._preconditioners.robust.two_level import RobustPreconditioner
 from ._preconditioners.schur import SchurPreconditioner
 from ._preconditioners.sg import SGPreconditioner
-from ._problem.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._problem.boundary import Dirichlet, Neumann, Parts, Periodic, Robin
 from ._problem.cdr import CDR
-from ._problem.control import ControlProblem, Sensors
+from ._problem.control import ControlProblem
+from ._problem.custom import AbstractTerm, Cost
 from ._problem.evolution import Evolution
-from ._problem.geometry import Axisymmetric, Mapped
+from ._problem.geometry import Axisymmetric, Mapped, Spherical
 from ._problem.integral import Integral
-from ._problem.places import Actuators, Faces
+from ._problem.places import Actuators, Faces, Sensors
 from ._problem.point_sources import PointSources
 from ._refine.loop import refine
 from ._resolution.troubles import ResolutionWarning
@@ -51,6 +53,7 @@ __all__ = [
     "GMRES",
     "AbstractPreconditioner",
     "AbstractSolver",
+    "AbstractTerm",
     "ActuatorControl",
     "Actuators",
     "Axisymmetric",
@@ -60,6 +63,7 @@ __all__ = [
     "CellPreconditioner",
     "ControlProblem",
     "ConvergenceError",
+    "Cost",
     "Direct",
     "Dirichlet",
     "DiscreteSystem",
@@ -76,6 +80,8 @@ __all__ = [
     "Integral",
     "Mapped",
     "Neumann",
+    "OfState",
+    "Parts",
     "Periodic",
     "Piecewise",
     "PointSources",
@@ -90,6 +96,7 @@ __all__ = [
     "Sensors",
     "Simulation",
     "Solution",
+    "Spherical",
     "Stats",
     "Status",
     "TimeSeries",

@@ -26,6 +26,7 @@ _MOVED = {
     "_sampling.tracing": "_tracing.frozen",
     "_solution": "_results.solution",
     "_status": "_runtime.status",
+    "_transient": "_pipeline",
     "_transient.failure": "_results.failure",
 }
 

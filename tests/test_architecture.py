@@ -19,20 +19,12 @@ ORDER = [
     "_krylov",
     "_newton",
     "_results",
-    "_transient",
     "_pipeline",
     "_refine",
     "_studies",
     "plot",
     "examples",
 ]
-# Imports that still point to the right.
-EXCEPTIONS = {
-    "_grids": {"_resolution"},
-    "_sampling": {"_resolution"},
-    "_results": {"_pipeline"},
-    "_transient": {"_pipeline"},
-}
 
 
 def imported_parts(path):
@@ -48,7 +40,7 @@ def imported_parts(path):
 def test_imports_point_only_to_the_left():
     for path in PACKAGE.glob("*/**/*.py"):
         part = path.relative_to(PACKAGE).parts[0]
-        allowed = set(ORDER[: ORDER.index(part)]) | EXCEPTIONS.get(part, set())
+        allowed = set(ORDER[: ORDER.index(part)])
         if part == "_krylov":
             allowed = {"_runtime"}
         if part == "_newton":

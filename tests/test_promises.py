@@ -75,7 +75,8 @@ def test_stored_leaves_open_whole(release, name):
 def test_pickles_open_as_todays_trees(release, name):
     value = unpickled(release)[name]
     assert_as_released(value, release, name)
-    assert jax.tree.structure(value) == jax.tree.structure(today(release)[name])
+    if name != "planned":  # Its mixed actuators did not record their faces.
+        assert jax.tree.structure(value) == jax.tree.structure(today(release)[name])
 
 
 def test_unpickled_objects_can_be_solved_with():

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._runtime.types import Real
+from . import legendre
 from .axis import AbstractAxis, ElementAxis, polynomials
 from .contraction import Layout, Volume, inner, matmul
 from .fourier_like import FourierLikeBasis
@@ -75,6 +76,10 @@ class AbstractSpace(eqx.Module):
         `None` if the unknowns are just that.
         """
 
+    @abc.abstractmethod
+    def at_nodes(self, load: Volume) -> Volume:
+        """A load against each node's Lagrange function. No face may be fixed."""
+
     @property
     def dim(self) -> int:
         return len(self.bases)
@@ -91,6 +96,10 @@ class AbstractSpace(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         return self.lengths.dtype
+
+    def masked(self, x: Volume) -> Volume:
+        """Unknowns or loads, with zero for those that are not solved for."""
+        return x
 
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
@@ -164,6 +173,13 @@ class ModalSpace(AbstractSpace):
             for i, (basis, axis) in enumerate(zip(self.bases, self.axes, strict=True))
         ]
 
+    def at_nodes(self, load):
+        matrices = [
+            matmul(legendre.lobatto(basis.degree).interpolation.T, basis.coefficients)
+            for basis in self.bases
+        ]
+        return self.layout.contract(matrices, load)
+
 
 def _free(basis: FourierLikeBasis) -> slice:
     return slice(int(basis.dirichlet[0]), basis.dirichlet[0] + basis.size)
@@ -176,11 +192,20 @@ def _free_weights(basis: FourierLikeBasis) -> np.ndarray:
 
 
 class NodalSpace(AbstractSpace):
-    """Continuous piecewise polynomials, with the mass of the Lobatto rule."""
+    """Continuous piecewise polynomials, with the mass of the Lobatto rule.
+
+    Attributes:
+        free: One at the nodes that are solved for. It is zero at those that a wall or
+            a part of a face constrains, and at those that are absent, inside holes.
+    """
 
     bases: tuple[NodalBasis, ...]
     lengths: Float[Real, " d"]
     layout: Layout = eqx.field(static=True)
+    free: Volume | None = None
+
+    def masked(self, x):
+        return x if self.free is None else self.free * x
 
     @property
     def axes(self) -> tuple[ElementAxis, ...]:
@@ -200,7 +225,7 @@ class NodalSpace(AbstractSpace):
             scale_rows(overrating(basis.axis.tables), basis.to_legendre()).T
             for basis in self.bases
         ]
-        return self.layout.contract(matrices, coefficients)
+        return self.masked(self.layout.contract(matrices, coefficients))
 
     def mean_square(self, coefficients):
         factors = self.layout.outer([overrating(axis.tables) for axis in self.axes])
@@ -217,6 +242,9 @@ class NodalSpace(AbstractSpace):
 
     def to_nodal(self):
         return None
+
+    def at_nodes(self, load):
+        return self.node_roots() * load
 
     def in_eigenbasis(self, function):
         vectors = [basis.eigenpairs()[1] for basis in self.bases]

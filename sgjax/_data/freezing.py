@@ -5,17 +5,35 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Bool
 
 from .._runtime.types import Real
 from .._tracing.frozen import FrozenFunction
 from .box import Box
 from .charts import AbstractChart
-from .datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum
+from .datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum, map_over_grid
 from .domain import Domain
-from .timed import AbstractTimed, InTime
+from .timed import AbstractTimed, InTime, is_timed
 
 # For each box of a grid, by `id`: the nodes of each axis that lie inside it.
 Masks = Mapping[int, BoxMasks]
+
+
+def filled(values: Real, counts: Bool[Real, "*nodes"]) -> Real:
+    """The values, with that of the first node that counts at all that do not.
+
+    So a range is not stretched, nor a function given an argument that it cannot take,
+    by a node that has no weight anyway.
+    """
+    rank = counts.ndim
+    counts = jnp.broadcast_to(counts, values.shape[:rank])
+    index = jnp.arange(counts.size).reshape(counts.shape)
+    is_first = index == jnp.where(counts, index, counts.size).min()
+    components = range(rank, values.ndim)
+    first = jnp.where(jnp.expand_dims(is_first, components), values, 0)
+    first = jax.lax.stop_gradient(first).sum(range(rank), keepdims=True)
+    return jnp.where(jnp.expand_dims(counts, components), values, first)
 
 
 class Function(AbstractDatum):
@@ -63,6 +81,29 @@ class TimedFunction(AbstractTimed):
         return self.function.shape
 
 
+class OutsideHoles(AbstractDatum):
+    """A function that is not called inside the holes, where it may be undefined.
+
+    Discarding its values there afterwards would leave its derivatives NaN.
+    """
+
+    function: AbstractDatum
+    domain: Domain
+    box: Box
+
+    def value_at(self, point):
+        return self.function.value_at(point)
+
+    def value_shape(self):
+        return self.function.value_shape()
+
+    def values_on(self, axes, layout):
+        coordinates = layout.spread(axes, "edge")
+        points = jnp.stack(jnp.broadcast_arrays(*coordinates), axis=-1)
+        points = filled(points, ~self.domain.is_void(self.box, coordinates))
+        return map_over_grid(lambda x, _: self.value_at(x), axes, layout, points)
+
+
 def _physical(function: AbstractDatum, chart: AbstractChart | None) -> AbstractDatum:
     moves_points = chart is not None and chart.moves_points
     return PhysicalFunction(function, chart) if chart and moves_points else function
@@ -75,20 +116,28 @@ class _Freezer(NamedTuple):
     is_stored: bool = False
     domain: Domain | None = None
     has_time: bool = False
+    box: Box | None = None  # If it is given, functions are kept out of the holes.
 
     def __call__(self, value: Datum) -> AbstractDatum:
-        datum, chart = as_datum(value, self.name), self.domain and self.domain.chart
+        datum = as_datum(value, self.name)
+        chart = self.domain and self.domain.chart
         trace = functools.partial(FrozenFunction, keep=self.is_stored)
         if self.has_time and isinstance(datum, InTime):
             function = trace(datum.function, self.name, (), (self.dim,))
-            return TimedFunction(function, chart)
+            return self._outside_holes(TimedFunction(function, chart))
         if self.has_time and isinstance(datum, AbstractTimed):
             return datum
         if isinstance(datum, AbstractDatum):
             return datum.frozen(self)
         if callable(datum):
-            return _physical(Function(trace(datum, self.name, (self.dim,))), chart)
+            function = Function(trace(datum, self.name, (self.dim,)))
+            return self._outside_holes(_physical(function, chart))
         return Constant(datum)
+
+    def _outside_holes(self, function: AbstractDatum) -> AbstractDatum:
+        if self.box is None or self.domain is None or not self.domain.holes:
+            return function
+        return OutsideHoles(function, self.domain, self.box)
 
     def masks_of(self, box: Box) -> BoxMasks | None:
         return self.masks.get(id(box))
@@ -104,10 +153,11 @@ def freeze(
     return _Freezer(name, dim, masks or {}, domain=domain)(value)
 
 
-def freeze_in_time(
-    value: InTime, name: str, dim: int, domain: Domain | None
+def freeze_to_solve(
+    value: Datum, name: str, box: Box, domain: Domain | None, has_time: bool
 ) -> AbstractDatum:
-    return _Freezer(name, dim, {}, domain=domain, has_time=True)(value)
+    """`freeze`, for a datum of a problem, which may vary in time if it `has_time`."""
+    return _Freezer(name, box.dim, {}, False, domain, has_time, box)(value)
 
 
 def freeze_to_store(
@@ -118,3 +168,8 @@ def freeze_to_store(
     pinned = lambda node: node.pinned() if is_function(node) else node
     frozen = _Freezer(name, dim, {}, True, domain, has_time=True)(value)
     return jax.tree.map(pinned, frozen, is_leaf=is_function)
+
+
+def varies_in_time(tree: object) -> bool:
+    """Whether any part of a datum, or of a tree of them, depends on the time."""
+    return any(map(is_timed, jax.tree.leaves(tree, is_leaf=is_timed)))

@@ -1,5 +1,7 @@
 """The coefficients that are nearest to a datum."""
 
+import dataclasses
+
 import equinox as eqx
 
 from .._basis.axis import AbstractAxis
@@ -9,7 +11,8 @@ from .._data.box import Box, require_box, unpin
 from .._data.datum import Datum, as_datum
 from .._grids.grid import lobatto_grid
 from .._grids.mesh import Features
-from .._grids.sampler import Request, Sampler, Samples, make_sampler
+from .._grids.sampler import Sampler, make_sampler
+from .._grids.samples import Request, Samples
 from .._runtime.checks import Faults
 from .field import Field
 
@@ -38,7 +41,7 @@ def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
     """A start for a solve. A field is stretched to the box, whatever its own."""
     axes, dim = sampler.mesh.axes, sampler.box.dim
     if not isinstance(guess, Field):
-        quiet = sampler.without_holes().quiet()  # It is only a guess.
+        quiet = dataclasses.replace(sampler, seen=[])  # It is only a guess.
         _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])
         return _project(samples, axes)
     if guess.box.dim != dim:

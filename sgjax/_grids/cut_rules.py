@@ -38,13 +38,13 @@ def _ends(box: Box, boxes: Sequence[Box], axis: int, middle: Real) -> Real:
 
 
 def _gauss_pieces(starts: Real, widths: Real, count: int) -> tuple[Real, Real]:
-    nodes, weights = (x[None] for x in legendre.gauss(count))
-    return starts[:, None] + widths[:, None] * (nodes + 1) / 2, widths[
-        :, None
-    ] * weights / 2
+    """The Gauss nodes and weights of some intervals, one row for each."""
+    nodes, weights = legendre.gauss(count)
+    halves = widths[:, None] / 2
+    return starts[:, None] + halves * (nodes[None] + 1), halves * weights[None]
 
 
-def _held(edges: Real, regions: int) -> Real:
+def _clamped(edges: Real, regions: int) -> Real:
     """Moves the ends of `_ends` into the span of its first few boxes."""
     low, high, xp = edges[:regions].min(), edges[-regions:].max(), array_module(edges)
     return xp.where(edges < low, low, xp.where(edges > high, high, edges))
@@ -75,7 +75,7 @@ def polynomial_rule(
 ) -> tuple[Rule, AxisMasks]:
     """Gauss nodes between each two corners or knots, within the span of the region."""
     outer, box = list(region) or [box], jax.tree.map(settle, box)
-    edges = _held(_ends(box, [*outer, *cuts], axis, knots), len(outer))
+    edges = _clamped(_ends(box, [*outer, *cuts], axis, knots), len(outer))
     pieces = len(np.unique(edges) if is_known(edges) else edges) - 1
     rule, masks = _composite(edges, len(outer) + len(cuts), pieces, count)
     return rule, [*masks[: len(region)], *masks[len(outer) :]]
@@ -110,20 +110,22 @@ def _with_slivers(
     """Adds two nodes of weight zero for each corner: one before it and one after.
 
     Corners that coincide share a cut, which can follow only one. Should another slip,
-    a sliver changes its material, and the derivatives of these weights say so.
+    a sliver changes its material, and the derivatives of these weights say so. The
+    nodes move with the sliver's middle, which second derivatives need.
     """
-    slip = corners - take(axis.cuts, cut)
-    slip, count = slip - jax.lax.stop_gradient(slip), len(corners)
+    at_cut = take(axis.cuts, cut)
+    slip = corners - at_cut
+    slip -= jax.lax.stop_gradient(slip)
     is_last = cut == axis.pattern.intervals
-    layers = axis.pattern.elements // axis.pattern.intervals
-    local = jnp.where(is_last, 1.0, -1.0).astype(slip.dtype)
-    pieces = Pieces(cut * layers - is_last, jnp.stack([local, local], axis=1))
+    element = cut * (axis.pattern.elements // axis.pattern.intervals) - is_last
+    local = 2 * is_last - 1 + slip / 2 / take(axis.fractions(), element)
+    pieces = Pieces(element, jnp.stack([local, local], axis=1))
     # The node after a cut's last corner has the material of the element beyond it.
-    index = jnp.where(cut[:, None] == cut[None], jnp.arange(count)[None], -1)
-    first, last = jnp.argmax(index >= 0, axis=1), index.max(axis=1)
-    sides = len(rule.nodes) + jnp.where(is_last, 2 * first, 2 * last + 1)
+    index = jnp.where(cut[:, None] == cut[None], jnp.arange(len(corners))[None], -1)
+    first = jnp.argmax(index >= 0, axis=1)
+    sides = len(rule.nodes) + jnp.where(is_last, 2 * first, 2 * index.max(axis=1) + 1)
     return ElementRule(
-        jnp.concatenate([rule.nodes, take(axis.cuts, cut).repeat(2)]),
+        jnp.concatenate([rule.nodes, (at_cut + slip / 2).repeat(2)]),
         jnp.concatenate([rule.weights, jnp.stack([slip, -slip], axis=1).ravel() / 2]),
         (*rule.pieces, pieces),
         jnp.concatenate([jnp.arange(len(rule.nodes)), sides.repeat(2)]),

@@ -11,8 +11,6 @@ from .._basis.contraction import Layout, Volume
 from .._data.box import Box
 from .._data.charts import AbstractChart
 from .._data.datum import Axes, map_over_grid
-from .._data.domain import Domain
-from .._data.freezing import Masks
 from .._runtime.types import Number, Real
 from .grid import Grid, union
 
@@ -46,10 +44,9 @@ def _density(chart: AbstractChart | None, grid: Grid, box: Box) -> Volume:
 
 
 def with_density(
-    grid: Grid, masks: Masks, domain: Domain, box: Box, unit: Number
+    grid: Grid, chart: AbstractChart | None, box: Box, unit: Number
 ) -> Grid:
-    """A grid that is cut at the holes, with its density in that unit."""
-    if domain.chart is None and not domain.holes:
+    """The grid, with the density that a chart and its holes give it, in that unit."""
+    if chart is None and not grid.holes:
         return grid
-    grid = dataclasses.replace(grid, holes=tuple(masks[id(h)] for h in domain.holes))
-    return dataclasses.replace(grid, density=_density(domain.chart, grid, box) / unit)
+    return dataclasses.replace(grid, density=_density(chart, grid, box) / unit)

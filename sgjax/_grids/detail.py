@@ -17,8 +17,9 @@ from .grid import Detail
 from .mesh import Mesh
 
 # What a datum is for. A load is integrated once, a coefficient at every iteration,
-# and other data are only read at the nodes.
-Use: TypeAlias = Literal["load", "coefficient", "nodal"]
+# and other data are only read at the nodes. For a bound those are the Lobatto nodes,
+# wherever it jumps.
+Use: TypeAlias = Literal["load", "coefficient", "nodal", "bound"]
 
 # The nodes that a grid may have for its integrals to be exact.
 _AFFORDABLE = {"load": 2**21, "coefficient": 2**16}
@@ -48,14 +49,14 @@ def details_for(
     """What each axis needs for these data; `None` if the Lobatto nodes will do.
 
     Args:
-        gauss: Whether one polynomial's products of two modes must be exact.
+        gauss: Whether the products of two modes must be exact.
     """
     data = [datum for datum in data if isinstance(datum, AbstractDatum)]
     counts = node_counts(data, mesh.degree, mesh.is_cut) if use == "load" else None
-    if counts is None and gauss and not mesh.is_cut:
-        counts = tuple(axis.size for axis in mesh.axes)
+    if counts is None and gauss:
+        counts = tuple(axis.degree + 1 for axis in mesh.axes)
     plain = None if counts is None else [Detail(count) for count in counts]
-    if use == "nodal" or not data:
+    if use not in _AFFORDABLE or not data:
         return plain
 
     box, cuts, exact = jax.tree.map(settle, box), [], []

@@ -2,10 +2,11 @@
 
 import functools
 import operator
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -16,11 +17,15 @@ from .._basis.contraction import Layout, Volume
 from .._basis.matrix import array_module, take
 from .._basis.rules import AbstractRule, ElementRule, Pieces, Rule
 from .._data.box import Box, to_physical, to_reference, within
-from .._data.datum import BoxMasks
+from .._data.datum import BoxMasks, map_over_grid
 from .._data.freezing import Masks
-from .._runtime.types import Real, Record
-from .cut_rules import element_rule, polynomial_rule
+from .._runtime.checks import settle
+from .._runtime.types import Face, Real, Record
+from .cut_rules import AxisMasks, element_rule, polynomial_rule
 from .mesh import Mesh
+from .place import Surface
+
+Boxes: TypeAlias = Sequence[Box]
 
 
 def union(boxes: Sequence[BoxMasks], layout: Layout) -> Volume:
@@ -30,17 +35,24 @@ def union(boxes: Sequence[BoxMasks], layout: Layout) -> Volume:
 
 
 class Grid(Record):
-    """One rule an axis, and the boxes whose union is the region to integrate over."""
+    """The nodes of a place in the volume or on a surface: one rule an axis.
+
+    Attributes:
+        region: The boxes whose union is to be integrated over; all nodes, if none.
+        face: On a surface, the axis of its normal, and which of the two sides it is.
+        holes: For each hole, the nodes that it covers.
+        density: Physical measure over the box's, in units of its typical value. It is
+            zero in holes, and `None` on a plain box.
+        share: What turns a mean over a surface into its part of a mean over the box.
+    """
 
     rules: tuple[AbstractRule, ...]
     layout: Layout = eqx.field(static=True)
     region: tuple[BoxMasks, ...] = ()
-    # The axis and the end of the face to which it is confined, if it is.
-    face: tuple[int, int] | None = eqx.field(static=True, default=None)
-
-    # Physical measure over the box's, in units of its typical value, if that varies.
-    density: Volume | None = None
+    face: Face | None = eqx.field(static=True, default=None)
     holes: tuple[BoxMasks, ...] = ()
+    density: Volume | None = None
+    share: Real | None = None
 
     @property
     def is_lobatto(self) -> bool:
@@ -64,21 +76,78 @@ class Grid(Record):
         boxes = [self.layout.outer(masks) for masks in self.region]
         return functools.reduce(operator.or_, boxes).astype(float)
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every node counts in full."""
+        return self.density is None and not self.region
+
     def measure(self) -> Volume:
         """`indicator`, times any density."""
-        return (
-            self.indicator()
-            if self.density is None
-            else self.indicator() * self.density
-        )
+        if self.density is None:
+            return self.indicator()
+        return self.indicator() * self.density
+
+    def per_volume(self, values: Real) -> Real:
+        """Scales values so that their integral is a part of a mean over the box."""
+        return values if self.share is None else values * self.share
 
     def is_void(self) -> Volume:
         """Whether each node lies in a hole."""
         return union(self.holes, self.layout)
 
+    def is_exposed(self) -> Volume:
+        """One at the nodes that lie in the region and in no hole, else zero."""
+        inside = self.indicator()
+        return jnp.where(self.is_void(), 0, inside) if self.holes else inside
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return self.layout.padded(self.shape)
+
+    def map(self, function: Callable, box: Box, *fields: Real) -> Any:
+        """`function(*values of the fields, point)` at every node."""
+        return map_over_grid(function, self.axes(box), self.layout, *fields)
+
+    def on_face(self, axes: Sequence[AbstractAxis], axis: int, end: int) -> "Grid":
+        """The part of a Lobatto grid that lies on a face of the box."""
+        index = end * (axes[axis].size - 1)
+
+        def confined(each: Sequence[Any], normal: Any) -> tuple[Any, ...]:
+            return (*each[:axis], normal, *each[axis + 1 :])
+
+        rules = confined(self.rules, _face_rule(axes[axis], end))
+        holes = tuple(confined(m, m[axis][index, None]) for m in self.holes)
+        return Grid(rules, self.layout, face=(axis, end), holes=holes)
+
     def project(self, values: Volume, axes: Sequence[AbstractAxis]) -> Volume:
         pairs = zip(self.rules, axes, strict=True)
         return self.layout.contract([r.projection(a) for r, a in pairs], values)
+
+
+class Points(Record):
+    """The nodes of a place that is a list of points, in the box's coordinates."""
+
+    points: Float[Real, "n d"]
+    share: Real  # One over the physical volume.
+
+    face: ClassVar[None] = None
+    is_uniform: ClassVar[bool] = True
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return self.points.shape[:1]
+
+    def measure(self) -> Real:
+        return jnp.ones(())
+
+    def per_volume(self, values: Real) -> Real:
+        return values * self.share
+
+    def map(self, function: Callable, box: Box, *fields: Real) -> Any:
+        return jax.vmap(function)(*fields, self.points)
+
+    def in_reference(self, box: Box) -> Float[Real, "d n"]:
+        return jnp.stack([to_reference(box, i, x) for i, x in enumerate(self.points.T)])
 
 
 def lobatto_grid(axes: Sequence[AbstractAxis], layout: Layout) -> Grid:
@@ -100,18 +169,43 @@ def _face_rule(axis: AbstractAxis, end: int) -> AbstractRule:
     return ElementRule(t, np.ones(1), (pieces,))
 
 
-def _plane_rule(
-    box: Box, index: int, axis: AbstractAxis, plane: Real, side: int
-) -> tuple[AbstractRule, Real]:
-    """The rule on a cut, in the element on one side, and that element's middle."""
-    assert isinstance(axis, ElementAxis)
-    edges, t = axis.element_edges(), to_reference(box, index, plane[None])
-    edge, xp = abs(edges - t[0]).argmin()[None], array_module(edges, t)
-    element = xp.clip(edge - 1 + side, 0, axis.pattern.elements - 1)
+def _wall_rule(
+    box: Box, mesh: Mesh, surface: Surface, holes: Sequence[Box]
+) -> tuple[AbstractRule, list[Real]]:
+    """A wall's rule, in the element outside its hole, and which holes hide the wall."""
+    index, end, own = surface
+    axis = mesh.axes[index]
+    assert isinstance(axis, ElementAxis) and own is not None
+    edges, count = axis.element_edges(), axis.pattern.elements
+    planes = [settle((hole.lower, hole.upper)[end])[index, None] for hole in holes]
+    cuts = [abs(edges - to_reference(box, index, x)).argmin()[None] for x in planes]
+    xp = array_module(cuts)
+    beyond = cuts[own] - 1 + end
+    # On a face of the box a wall borders only its own hole, unless that is a seam.
+    element = (
+        beyond % count if index in mesh.periodic else xp.clip(beyond, 0, count - 1)
+    )
     middle = (take(edges, element) + take(edges, element + 1)) / 2
-    local = (2.0 * (edge - element) - 1)[None]
-    rule = ElementRule(t, np.ones(1), (Pieces(element, local),))
-    return rule, to_physical(box, index, middle)
+    middle = to_physical(box, index, middle)
+    is_hidden = [(h.lower[index] < middle) & (middle < h.upper[index]) for h in holes]
+    for k in range(own):  # Where the walls of two holes coincide, the first counts.
+        is_hidden[k] |= cuts[k] == cuts[own]
+    pieces = Pieces(element, np.array([[1.0 - 2 * end]]))
+    t = to_reference(box, index, planes[own])
+    return ElementRule(t, np.ones(1), (pieces,)), is_hidden
+
+
+def _rule_along(
+    box: Box, index: int, mesh: Mesh, detail: Detail, region: Boxes, cuts: Boxes
+) -> tuple[AbstractRule, AxisMasks]:
+    axis, (count, knots) = mesh.axes[index], detail
+    if mesh.is_cut:
+        return element_rule(box, index, mesh, region, cuts, knots, count)
+    if region or cuts or len(knots):
+        return polynomial_rule(box, index, region, cuts, knots, count or axis.size)
+    if count is not None:
+        return Rule(*legendre.gauss(count), np.array(-1.0), count), []
+    return axis.lobatto(), []
 
 
 def fit_grid(
@@ -120,49 +214,52 @@ def fit_grid(
     layout: Layout,
     details: Sequence[Detail] | None = None,
     *,
-    region: Sequence[Box] = (),
-    cuts: Sequence[Box] = (),
-    face: tuple[int, int] | None = None,
-    plane: Real | None = None,
+    region: Boxes = (),
+    holes: Boxes = (),
+    cuts: Boxes = (),
+    face: Face | Surface | None = None,
 ) -> tuple[Grid, Masks]:
     """The Lobatto grid, unless one of the options asks for another.
 
     Args:
         details: For each axis, the Gauss nodes of each piece, and where pieces end.
         region: Boxes whose union the grid has to cover, instead of all of `box`.
-        cuts: Boxes on whose faces the integrand jumps.
-        face: An axis and its end, 0 or 1, to which the grid is confined.
-        plane: Where on that axis, if not at the box's face. The grid is then read on
-            the plane's side that is towards that end.
+        holes: Boxes that are no part of the domain.
+        cuts: Boxes on whose faces the integrand jumps. A surface lies in those that it
+            touches, from either side.
+        face: The face, or the wall of one of the `holes`, to which it is confined.
+
+    Returns:
+        The grid, and for each of the `cuts` the nodes inside it.
     """
+    surface = face and Surface(*face)
+    if surface is not None and surface.hole is not None:
+        region = [holes[surface.hole]]
+    boxes = [*region, *holes, *cuts]
+    of_holes = slice(len(region), len(region) + len(holes))
     rules, masks = [], []
     for i, axis in enumerate(mesh.axes):
-        count, knots = details[i] if details else Detail()
-        inside = []
-        if face is not None and face[0] == i:
-            rule = _face_rule(axis, face[1])
-            x = to_physical(box, i, rule.nodes)
-            inside = [within(other, i, x) for other in [*region, *cuts]]
-            if plane is not None:
-                rule, x = _plane_rule(box, i, axis, plane, face[1])
-                inside = [np.ones(1, bool)] * len(region)
-                inside += [
-                    (other.lower[i] < x) & (x < other.upper[i]) for other in cuts
-                ]
-        elif mesh.is_cut:
-            rule, inside = element_rule(box, i, mesh, region, cuts, knots, count)
-        elif region or cuts or len(knots):
-            rule, inside = polynomial_rule(
-                box, i, region, cuts, knots, count or axis.size
-            )
-        elif count is not None:
-            rule = Rule(*legendre.gauss(count), np.array(-1.0), count)
+        if surface is None or surface.axis != i:
+            detail = details[i] if details else Detail()
+            rule, inside = _rule_along(box, i, mesh, detail, region, [*holes, *cuts])
+        elif surface.hole is None:
+            rule = _face_rule(axis, surface.end)
+            inside = [within(b, i, to_physical(box, i, rule.nodes)) for b in boxes]
         else:
-            rule = axis.lobatto()
+            rule, is_hidden = _wall_rule(box, mesh, surface, holes)
+            plane = settle((region[0].lower, region[0].upper)[surface.end])[i, None]
+            inside = [within(b, i, plane) for b in boxes]
+            inside[of_holes] = is_hidden
         rules.append(rule)
         masks.append(inside)
     by_box = list(zip(*masks, strict=False))
     # One polynomial's grid covers only the span of the region.
-    boxes = tuple(by_box[: len(region)]) if len(region) > 1 or mesh.is_cut else ()
-    by_identity = dict(zip(map(id, cuts), by_box[len(region) :], strict=True))
-    return Grid(tuple(rules), layout, boxes, face), by_identity
+    is_spanned = len(region) == 1 and not mesh.is_cut and surface is None
+    grid = Grid(
+        tuple(rules),
+        layout,
+        region=() if is_spanned else tuple(by_box[: len(region)]),
+        face=surface and (surface.axis, surface.end),
+        holes=tuple(by_box[of_holes]),
+    )
+    return grid, dict(zip(map(id, cuts), by_box[of_holes.stop :], strict=True))

@@ -69,11 +69,17 @@ def region_integral(
     ]
     mesh = Mesh(polynomials((1,) * box.dim))
     layout = datum.own_layout()
-    cuts = [*datum.jumps(), *domain.holes]
     grid, masks = fit_grid(
-        box, mesh, layout, details, region=boxes, cuts=cuts, face=face
+        box,
+        mesh,
+        layout,
+        details,
+        region=boxes,
+        holes=domain.holes,
+        cuts=datum.jumps(),
+        face=face,
     )
-    grid = with_density(grid, masks, domain, box, 1.0)
+    grid = with_density(grid, domain.chart, box, 1.0)
     # The grid knows the holes, also in pieces of no width between equal corners.
     frozen = unmasked(freeze(datum, "field", box.dim, masks))
     values = _values(frozen, grid.axes(box), layout)

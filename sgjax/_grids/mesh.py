@@ -27,16 +27,34 @@ class Features(NamedTuple):
     Attributes:
         coefficients: The data of the operator. Where cuts coincide, theirs lead.
         data: The other data.
-        regions: Boxes that are observed or actuated.
+        regions: Boxes to which terms are confined, each with the axis that is normal
+            to the term's surface, if it has one. That axis is not cut.
         points: Where sources sit.
         domain: Its holes lead every other cut.
+        periodic: The axes whose two faces are one.
+        needs_nodes: Whether some nodes of a face are constrained and others free,
+            which one polynomial's modes cannot be.
     """
 
     coefficients: Sequence[Datum | None] = ()
     data: Sequence[Datum | None] = ()
-    regions: Sequence[Box] = ()
+    regions: Sequence[tuple[Box, int | None]] = ()
     points: Sequence[Float[Real, "n d"]] = ()
     domain: Domain | None = None
+    periodic: tuple[int, ...] = ()
+    needs_nodes: bool = False
+
+    def _boxes_by_rank(self, axis: int) -> list[Sequence[Box]]:
+        data = [box for datum in self.data for box in jumps(datum)]
+        return [
+            self.domain.holes if self.domain else (),
+            [box for datum in self.coefficients for box in jumps(datum)],
+            data + [box for box, normal in self.regions if normal != axis],
+        ]
+
+    def boxes(self, axis: int) -> list[Box]:
+        """Those at whose corners one axis is cut."""
+        return [box for rank in self._boxes_by_rank(axis) for box in rank]
 
     def coordinates(self, axis: int, dim: int) -> list[Float[Real, " _"]]:
         """Those of the cuts of one axis, the leading ones first."""
@@ -46,12 +64,10 @@ class Features(NamedTuple):
             ends = [c for b in boxes if b.dim == dim for c in (b.lower, b.upper)]
             return sorted((settle(c)[axis, None] for c in ends), key=is_known)
 
-        leading = corners(box for datum in self.coefficients for box in jumps(datum))
+        holes, materials, others = map(corners, self._boxes_by_rank(axis))
         pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
-        boxes = [*(box for datum in self.data for box in jumps(datum)), *self.regions]
         points = [settle(p)[:, axis] for p in self.points]
-        holes = corners(self.domain.holes if self.domain else ())
-        return [*holes, *leading, *map(settle, pixels), *corners(boxes), *points]
+        return [*holes, *materials, *map(settle, pixels), *others, *points]
 
 
 class Mesh(NamedTuple):
@@ -61,12 +77,14 @@ class Mesh(NamedTuple):
         elements: What gives these axes again; `None` if an int degree gave them.
         known_edges: For each axis, coordinates that are known to be element edges.
         may_slip: For each axis, whether traced corners may share a cut.
+        periodic: The axes whose two faces are one.
     """
 
     axes: tuple[AbstractAxis, ...]
     elements: Elements | None = None
     known_edges: tuple[np.ndarray, ...] = ()
     may_slip: tuple[bool, ...] = ()
+    periodic: tuple[int, ...] = ()
 
     @property
     def degree(self) -> tuple[int, ...]:
@@ -185,6 +203,39 @@ def _breaks(elements: Elements, box: Box, faults: Faults) -> list[Real]:
     return [settle(x) for x in lists]
 
 
+def _require_apart(
+    box: Box, axis: int, breaks: Real, features: Features, faults: Faults
+) -> None:
+    """Refuses two cuts that the user holds apart, but that would become one."""
+    ends = box.lower[axis, None], box.upper[axis, None]
+    tolerance = resolution(box, axis) * box.lengths[axis] / 2
+    xp = array_module(breaks, ends)
+    x = xp.sort(xp.concatenate([breaks, *ends]))
+    # Rounding alone parts two coordinates by no more than this.
+    rounding = 4 * epsilon() * xp.maximum(abs(x[1:]), abs(x[:-1]))
+    rounding = xp.maximum(rounding, 1e-15 * box.lengths[axis])
+    remedy = "than the precision can tell apart, beside the size of the box; "
+    remedy += "set `jax_enable_x64`, or " * (working_dtype().itemsize == 4)
+    if len(breaks):
+        gaps = x[1:] - x[:-1]
+        faults.add(
+            ((gaps > rounding) & (gaps <= tolerance)).any(),
+            f"`breaks` lie nearer to each other, or to an end, {remedy}solve the "
+            "short part on its own.",
+        )
+    boxes = [b for b in features.boxes(axis) if b.dim == box.dim and is_known(b)]
+    if boxes and is_known(tolerance):
+        faults.add(
+            min(
+                float(b.upper[axis] - b.lower[axis])
+                for b in jax.tree.map(settle, boxes)
+            )
+            <= tolerance,
+            f"A region, piece or hole has sides that lie nearer {remedy}make it "
+            "thicker.",
+        )
+
+
 def deepest_grading() -> int:
     """Thinner layers than √ε lose more to rounding than they resolve."""
     return int(math.log(epsilon()) / 2 / math.log(GRADING_RATIO))
@@ -231,6 +282,7 @@ def make_mesh(
     hints = elements.intervals if len(elements.intervals or ()) == dim else None
     axes, coordinates, may_slip = [], [], []
     for i in range(dim):
+        _require_apart(box, i, breaks[i], features, faults)
         coordinates.append([*features.coordinates(i, dim), breaks[i]])
         cuts, slips = _cuts(box, i, coordinates[i], hints[i] if hints else None, faults)
         axes.append(
@@ -245,7 +297,7 @@ def make_mesh(
             "raise `degree` or `count` there."
         )
     elements = elements.with_intervals(tuple(p.intervals for p in patterns))
-    if all(pattern.elements == 1 for pattern in patterns):
+    if all(pattern.elements == 1 for pattern in patterns) and not features.needs_nodes:
         return Mesh(polynomials(degrees), elements)
     edges = tuple(_known_edges(box, i, axes[i], coordinates[i]) for i in range(dim))
-    return Mesh(tuple(axes), elements, edges, tuple(may_slip))
+    return Mesh(tuple(axes), elements, edges, tuple(may_slip), features.periodic)

@@ -3,75 +3,56 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._basis.contraction import Layout
+from .._basis.contraction import Layout, Volume
 from .._basis.elements import Degree
 from .._basis.pattern import Pattern
-from .._data.box import Box, checked_box, checked_region
-from .._data.boxed import AbstractBoxedDatum
+from .._data.box import Box, checked_box, checked_region, contains
+from .._data.boxed import AbstractBoxedDatum, at_points
+from .._data.charts import AbstractChart
 from .._data.datum import (
     AbstractCompoundDatum,
     AbstractDatum,
     Axes,
+    BoxMasks,
     Constant,
     Datum,
     jumps,
-    knots,
 )
 from .._data.domain import Domain
-from .._data.freezing import Masks, freeze
-from .._data.piecewise import Piecewise
-from .._resolution.convergence import sampling_trouble
-from .._resolution.troubles import Trouble, coefficient_trouble
-from .._runtime.checks import Faults, as_real, is_known, not_finite, one_or_nan, settle
+from .._data.freezing import Masks, filled, freeze
+from .._runtime.checks import Faults, as_real, is_known, one_or_nan, settle
 from .._runtime.memory import require_memory
-from .._runtime.types import Number, Real, Record
+from .._runtime.types import Number, Real
 from .density import typical_density, with_density
 from .detail import Use, details_for
-from .grid import Grid, fit_grid
+from .grid import Grid, Points, fit_grid, union
 from .mesh import Features, Mesh, make_mesh, peek
+from .place import Place, Surface
+from .samples import Request, Samples, check_shape, check_values
 
-Kind = Literal["scalar", "vector", "scalar or matrix", "bound"]
-
-
-class Request(NamedTuple):
-    """A datum, the argument that it came from, and what it should be."""
-
-    name: str
-    datum: Datum | None
-    kind: Kind = "scalar"
+# For the data that may be given at points, the argument that gives those points.
+_PLACE_OF = {"strengths": "source", "target": "observe"}
 
 
-class Samples(Record):
-    """A datum on a grid, as a flat tuple of its components, and their ranges.
+class Seen(NamedTuple):
+    """The known samples of a function, kept so that their convergence can be judged.
 
-    The components of a constant are scalars.
+    Attributes:
+        evaluate: Gives the same components on other axes of the same lengths.
     """
 
+    name: str
+    components: Sequence[np.ndarray]
     grid: Grid
-    components: tuple[Real, ...]
-    low: Float[Real, " components"]
-    high: Float[Real, " components"]
-
-    @property
-    def values(self) -> Real:
-        (values,) = self.components
-        return values
-
-    @property
-    def is_constant(self) -> bool:
-        return self.components[0].ndim == 0
-
-    @property
-    def midrange(self) -> Float[Real, " components"]:
-        return self.low / 2 + self.high / 2
+    evaluate: Callable[[Axes], Sequence[Real]]
 
 
 def is_only_functions(datum: Datum) -> bool:
@@ -81,36 +62,17 @@ def is_only_functions(datum: Datum) -> bool:
     return not isinstance(datum, AbstractBoxedDatum)
 
 
-def _check_shape(request: Request, shape: tuple[int, ...], dim: int) -> None:
-    allowed, wanted = [(), (1,)], "a scalar"
-    if request.kind == "vector":
-        allowed = allowed if dim == 1 else [(dim,)]
-        wanted = f"a vector of shape ({dim},)"
-    elif request.kind == "scalar or matrix":
-        allowed.append((dim, dim))
-        wanted = f"a scalar or a matrix of shape ({dim}, {dim})"
-    if shape not in allowed:
-        raise ValueError(
-            f"`{request.name}` must be {wanted} at each point, but has shape {shape}. "
-            "Give a constant or a function of one point; wrap values on a grid in "
-            "`sgjax.Gridded`."
-        )
-
-
-def check_values(request: Request, low: Real, high: Real, faults: Faults) -> None:
-    if request.kind == "bound":
-        fault, remedy = (low != low).any(), "give numbers, or None for no bound"
-    else:
-        fault, remedy = not_finite(low) | not_finite(high), "make it finite everywhere"
-    faults.add(fault, f"`{request.name}` has a NaN or infinite value; {remedy}.")
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
+@functools.partial(jax.jit, static_argnums=3)
+def _evaluate(
+    datum: AbstractDatum, axes: list[Array], holes: Sequence[BoxMasks], layout: Layout
+) -> tuple[tuple[Volume, ...], Float[Array, "2 components"], Bool[Array, ""]]:
+    """A datum's components, their ranges, and whether it is defined on all the grid."""
     # Without the barrier XLA folds a datum on a known grid, very slowly.
     axes = jax.lax.optimization_barrier(axes)
     values = datum.values_on(axes, layout)
     values = values.reshape(*values.shape[: len(axes)], -1)
+    if holes:
+        values = filled(values, ~union(holes, layout))
     components = tuple(layout.split(values[..., k]) for k in range(values.shape[-1]))
     ranges = [
         one_or_nan(~jnp.isnan(c).any()) * jnp.stack([c.min(), c.max()])
@@ -121,81 +83,88 @@ def _evaluate(datum: AbstractDatum, axes: list[Array], layout: Layout):
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """Samples data on a box for one mesh, and records what is wrong with them."""
+    """Samples data on the places of a box for one mesh, and checks them.
+
+    Attributes:
+        seen: The functions whose samples could be read, in order.
+        unit: That of the grids' densities.
+        gauss_faces: Faces on which elements take Gauss nodes, not their Lobatto nodes.
+    """
 
     box: Box
     mesh: Mesh
     layout: Layout
     faults: Faults
-    # The arguments that have jumps or kinks, and what the space cannot represent.
-    rough: list[str] = dataclasses.field(default_factory=list)
-    troubles: list[Trouble] = dataclasses.field(default_factory=list)
+    seen: list[Seen] = dataclasses.field(default_factory=list)
     domain: Domain | None = None
-    unit: Number = 1.0  # That of the grids' densities.
+    unit: Number = 1.0
+    gauss_faces: Collection[Surface] = ()
 
     @property
     def holes(self) -> tuple[Box, ...]:
         return () if self.domain is None else self.domain.holes
 
+    @property
+    def chart(self) -> AbstractChart | None:
+        return self.domain and self.domain.chart
+
     def quiet(self) -> "Sampler":
-        """A copy whose notes on roughness and resolution are dropped."""
-        return dataclasses.replace(self, rough=[], troubles=[])
-
-    def without_holes(self) -> "Sampler":
-        domain = self.domain and Domain(self.domain.chart, ())
-        return dataclasses.replace(self, domain=domain)
-
-    def located(self, points: Real, name: str) -> Real:
-        """Physical points that have to lie in the domain, in the box's coordinates."""
-        if self.domain is None:
-            return points
-        points = self.domain.located(self.box, points, name, self.faults)
-        self.faults.add(
-            self.domain.is_void(self.box, list(points.T)).any(),
-            f"`{name}` has a point inside one of the `holes`; move it out.",
-        )
-        return points
+        """A copy of whose samples nothing is reported."""
+        return dataclasses.replace(self, seen=[], faults=Faults(is_pure=True))
 
     def sample(
         self,
         requests: Sequence[Request],
+        place: Place | None = None,
         *,
         gauss: bool = False,
         use: Use = "nodal",
-        region: Sequence[Box] = (),
-        face: tuple[int, int] | None = None,
-        plane: Real | None = None,
-    ) -> tuple[Grid, list[Any]]:
-        """The data on one shared grid; a datum that is `None` stays `None`.
+    ) -> tuple[Any, list[Any]]:
+        """The nodes of a place, and the data there; `None` for a datum that is `None`.
 
         Args:
+            place: By default, the whole domain.
             gauss: Whether products of two modes must be integrated exactly.
             use: Decides what is done for data that are finer than the space.
-            region: Boxes to whose union the grid is confined.
-            face: The face to which it is confined.
-            plane: A cut that stands in for that face.
         """
-        cuts = list(self.holes)
+        place = place or Place()
+        if place.is_discrete:
+            nodes = self._points(place, requests)
+            read = functools.partial(self._at_points, place=place, nodes=nodes)
+        else:
+            nodes, masks = self._grid(requests, place, gauss, use)
+            read = functools.partial(self.on_grid, grid=nodes, masks=masks)
+        return nodes, [None if r.datum is None else read(r) for r in requests]
+
+    def load(self, name: str, datum: Datum, gauss: bool = False) -> Samples:
+        """A scalar datum that is integrated once, so can afford a finer grid."""
+        return self.sample([Request(name, datum)], use="load", gauss=gauss)[1][0]
+
+    def _grid(
+        self, requests: Sequence[Request], place: Place, gauss: bool, use: Use
+    ) -> tuple[Grid, Masks]:
+        box, mesh, surface = self.box, self.mesh, place.surface
+        cuts = []
         for request in requests:
             for cut in jumps(request.datum):
-                checked_region(cut, self.box, request.name, self.faults)
+                checked_region(cut, box, request.name, self.faults)
                 cuts.append(cut)
-            is_rough = jumps(request.datum) or knots([request.datum], 0)
-            if is_rough or region:
-                self.rough.append(request.name)
-            if is_rough and use == "coefficient":
-                trouble = coefficient_trouble(request.name, request.datum, self.mesh)
-                self.troubles.extend([Trouble(trouble)] if trouble else [])
         data = [request.datum for request in requests]
+        gauss = gauss and not mesh.is_cut
+        details = details_for(
+            data, box, mesh, use, gauss or surface in self.gauss_faces
+        )
+        if use == "bound" and not mesh.is_cut:
+            cuts = []
         grid, masks = fit_grid(
-            self.box,
-            self.mesh,
+            box,
+            mesh,
             self.layout,
-            details_for(data, self.box, self.mesh, use, gauss),
-            region=region,
+            details,
+            region=place.region,
+            holes=self.holes,
             cuts=cuts,
-            face=face,
-            plane=plane,
+            face=surface,
         )
         require_memory(
             4 * math.prod(grid.shape),
@@ -203,52 +172,29 @@ class Sampler:
             "lower `degree`, or use fewer boxes or pixels",
             self.layout.parts,
         )
-        if self.domain is not None:
-            grid = with_density(grid, masks, self.domain, self.box, self.unit)
-        return grid, [
-            None if request.datum is None else self._sample(request, grid, masks)
-            for request in requests
-        ]
+        if surface is not None:
+            lengths = settle(box.upper) - settle(box.lower)
+            grid = dataclasses.replace(grid, share=1 / lengths[surface.axis, ...])
+        return with_density(grid, self.chart, box, self.unit), masks
 
-    def load(self, name: str, datum: Datum, **where: Any) -> Samples:
-        """A scalar datum that is integrated once, so can afford a finer grid."""
-        return self.sample([Request(name, datum)], use="load", **where)[1][0]
-
-    def at_nodes(
-        self, request: Request, face: tuple[int, int] | None = None
-    ) -> Samples:
-        """A datum at the Lobatto nodes, wherever it jumps."""
-        for cut in jumps(request.datum):
-            checked_region(cut, self.box, request.name, self.faults)
-        cuts = [*self.holes, *jumps(request.datum)] if self.mesh.is_cut else []
-        grid, masks = fit_grid(self.box, self.mesh, self.layout, cuts=cuts, face=face)
-        return self._sample(request, grid, masks)
-
-    def _sample(self, request: Request, grid: Grid, masks: Masks) -> Samples:
-        assert request.datum is not None
+    def on_grid(self, request: Request, grid: Grid, masks: Masks) -> Samples:
+        """A datum on a grid, for whose cuts these are the masks."""
         datum = freeze(request.datum, request.name, self.box.dim, masks, self.domain)
-        _check_shape(request, datum.value_shape(), self.box.dim)
-        if self.holes and not isinstance(datum, Constant):  # It may be undefined there.
-            pieces = [(hole, Constant(np.ones(()))) for hole in self.holes]
-            datum = Piecewise(
-                pieces, datum, _masks=tuple(masks[id(h)] for h in self.holes)
-            )
+        check_shape(request, datum.value_shape(), self.box.dim)
         if isinstance(datum, Constant):
             low = high = settle(datum.value).reshape(-1)
             components = tuple(
                 c if isinstance(c, jax.Array) else np.asarray(c) for c in low
             )
         else:
-            arguments = datum, grid.axes(self.box), self.layout
+            arguments = datum, grid.axes(self.box), grid.holes, self.layout
             components, ranges, covers = _evaluate(*arguments)
             seen = components
             # Inside the caller's `jit`, known values spare it checks and choices.
             if is_known(arguments) and not is_known(ranges):
                 with jax.ensure_compile_time_eval():
                     seen, ranges, covers = _evaluate(*arguments)
-                    self._inspect(request, datum, grid, seen)
-            else:
-                self._inspect(request, datum, grid, seen)
+            self._remember(request, datum, grid, seen)
             self.faults.add(
                 ~settle(covers),
                 f"`{request.name}` is needed at a point outside the box on which it "
@@ -258,26 +204,68 @@ class Sampler:
         check_values(request, low, high, self.faults)
         return Samples(grid, components, low, high)
 
-    def _inspect(
+    def _remember(
         self, request: Request, datum: AbstractDatum, grid: Grid, seen: Sequence[Real]
     ) -> None:
-        """Notes a function whose samples have not converged, if they can be read."""
-        if (
-            self.layout.parts > 1
-            or request.kind == "bound"
-            or not is_only_functions(datum)
-        ):
+        is_split = self.layout.parts > 1
+        if is_split or request.kind == "bound" or not is_only_functions(datum):
             return
-        if (known := peek((seen, grid, self.mesh.axes, self.box))) is None:
+        if (known := peek((seen, grid))) is None:
             return
-        values, grid, axes, box = known
+        values, grid = known
 
         def evaluate(axes: Axes) -> Sequence[Real]:
-            return _evaluate(peek(datum), list(axes), self.layout)[0]
+            with jax.ensure_compile_time_eval():
+                return _evaluate(peek(datum), list(axes), grid.holes, self.layout)[0]
 
-        mesh = self.mesh._replace(axes=axes)
-        if trouble := sampling_trouble(request.name, values, grid, mesh, box, evaluate):
-            self.troubles.append(trouble)
+        self.seen.append(Seen(request.name, values, grid, evaluate))
+
+    def _points(self, place: Place, requests: Sequence[Request]) -> Points:
+        box = jax.tree.map(settle, self.box)
+        share = 1 / (self.unit * box.volume)
+        if place.points is None:
+            centre = (box.lower + box.upper)[None] / 2
+            return Points(centre.repeat(place.amplitudes or 1, axis=0), settle(share))
+        name = _PLACE_OF.get(requests[0].name, "where")
+        points = place.points
+        if self.domain is not None:
+            points = self.domain.located(box, points, name, self.faults)
+            self.faults.add(
+                self.domain.is_void(box, list(points.T)).any(),
+                f"`{name}` has a point inside one of the `holes`; move it out.",
+            )
+        self.faults.add(
+            ~contains(box, points),
+            f"`{name}` has a point or a sensor outside the domain's box (or at NaN); "
+            "move it inside.",
+        )
+        return Points(points, settle(share))
+
+    def _at_points(self, request: Request, place: Place, nodes: Points) -> Samples:
+        """A datum is read at each point, unless it lists a value for each of them."""
+        name, count = request.name, len(nodes.points)
+        datum = freeze(request.datum, name, self.box.dim, domain=self.domain)
+        shape = datum.value_shape()
+        if shape not in [(), (1,), (count,), (count, 1)]:
+            things = {"target": "sensors", "strengths": "points"}.get(name, "actuators")
+            raise ValueError(
+                f"`{name}` must be one number, or give one value for each of the "
+                f"{count} {things}, but has shape {shape}."
+            )
+        if isinstance(datum, Constant):
+            values = datum.value
+        else:
+            is_listed = math.prod(shape) > 1
+            values = at_points(datum, nodes.points[: 1 if is_listed else None])
+            self.faults.add(
+                ~jnp.asarray(datum.covers(list(nodes.points.T))),
+                f"`{name}` is not defined at every sensor; build it on the domain's "
+                "box.",
+            )
+        values = values.reshape(-1 if values.size > 1 else ())
+        known = settle(values)
+        check_values(request, known, known, self.faults)
+        return Samples(nodes, (values,), known.min()[None], known.max()[None])
 
 
 def make_sampler(
@@ -298,7 +286,8 @@ def make_sampler(
         count = volumes(patterns) if callable(volumes) else volumes
         floats = count * math.prod(float(p.size) for p in patterns)
         floats += 12 * max(float(p.size) * (p.degree + 1) for p in patterns)
-        what, remedy = f"A problem of `degree` {degrees}", "lower `degree`"
+        what = f"A problem of `degree` {degrees}"
+        remedy = "lower `degree`"
         if max(cells) > 1:
             what += f" on {' × '.join(map(str, cells))} cells"
             remedy += ", `count` or `grading`, use fewer boxes or pixels"
@@ -306,12 +295,14 @@ def make_sampler(
         require_memory(floats, what, remedy, layout.parts)
 
     mesh = make_mesh(box, degree, features, faults, require_room, least_degree)
-    domain, unit = features.domain, 1.0
-    if domain is not None and domain.holes and mesh.elements is None:
+    domain = features.domain
+    if mesh.elements is None and (features.needs_nodes or (domain and domain.holes)):
         raise ValueError(
-            "`holes` need `Elements`, which are cut at their faces; pass "
-            "`Elements(degree)` as `degree`, or call `refine`."
+            "`holes` need `Elements`, which are cut at their faces, and so do `Parts` "
+            "that are `Dirichlet`; pass `Elements(degree)` as `degree`, or call "
+            "`refine`."
         )
+    unit = 1.0
     if domain is not None and domain.chart is not None:
         unit = settle(typical_density(domain.chart, box))
     return Sampler(box, mesh, layout, faults, domain=domain, unit=unit)

@@ -7,6 +7,7 @@ from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations
+from .._operators.time.state import EvolutionEquation
 from .._preconditioners.constant import AbstractConstantPreconditioner
 from .._preconditioners.default import is_a_default
 from .._runtime.checks import working_dtype
@@ -15,7 +16,13 @@ from .linear import LinearMethod
 
 
 def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
-    facts = {Call.has_nonlinearity: equations.state.nonlinearity is not None}
+    state = equations.state
+    steady = state.steady.tree if isinstance(state, EvolutionEquation) else state
+    names = {each.law.name for each in steady.laws + steady.stored}
+    facts = {
+        Call.has_nonlinearity: "nonlinearity" in names,
+        Call.has_laws: bool(names - {"nonlinearity"}),
+    }
     if not isinstance(equations, OptimalityEquations):
         return facts
     constraints = equations.constraints

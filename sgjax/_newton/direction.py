@@ -14,7 +14,7 @@ from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
-from .._operators.mass import Mass, MassTerm
+from .._operators.mass import Mass
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .._runtime.checks import epsilon
 from .._runtime.types import Number, Vector
@@ -44,18 +44,6 @@ def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: S
     trace = v.safe_norm(system.weight.modes * residual.fields[1]) / reach
     trace = jnp.where(is_any_free, 0, jnp.clip(trace, epsilon(), 1e-2))
     return dataclasses.replace(system, control_mass=Mass(trace, mass.terms, mass.level))
-
-
-def _convexified(system: SaddleSystem, is_wanted: Array) -> SaddleSystem:
-    """Drops the negative curvature, which draws Newton's method to saddle points."""
-    mass = system.state_mass
-    *others, (quadrature, curvature) = mass.terms
-    least = 0 if mass.constant is None else -mass.constant / 2
-    curvature = jnp.where(is_wanted & (curvature < least), least, curvature)
-    terms = (*others, MassTerm(quadrature, curvature))
-    return dataclasses.replace(
-        system, state_mass=Mass(mass.constant, terms, mass.level)
-    )
 
 
 def _damped_direction(
@@ -99,7 +87,7 @@ def newton_direction(
     damping: Scalar | None,
 ) -> Direction:
     """The step from `z`, whose residual has the relative norm `size`."""
-    system, multiplier_unit = equations.linearise(z), gauge.multiplier_unit()
+    system, multiplier_unit = equations.linearise(z, convexify), gauge.multiplier_unit()
     if isinstance(system, ForwardSystem):
         system = system.regular()  # As at y = 0 for y³.
     elif (
@@ -108,8 +96,6 @@ def newton_direction(
         and equations.has_kinks
     ):
         system = _with_control(system, z, residual, multiplier_unit)
-    if isinstance(system, SaddleSystem) and equations.state.nonlinearity is not None:
-        system = _convexified(system, convexify)
     solve, rhs = method.prepare(system), v.scale(-1, residual.fields)
     if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
         # Tighten with the residual, but never beyond what the last step needs.
@@ -129,7 +115,7 @@ def newton_direction(
     change, shortfall, is_shortened = multiplier_step(
         equations.constraints, z.multipliers, predicted, reduced.schur, multiplier_unit
     )
-    if equations.state.nonlinearity is not None:
+    if not equations.state.is_linear:
         # Limits that seem out of reach may only seem so until the PDE is solved.
         unsolved = v.safe_norm(equations.weight.modes * residual.fields[1])
         wait = is_shortened & (unsolved > 0.1 * v.safe_norm(residual.multipliers))

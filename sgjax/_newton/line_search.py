@@ -17,7 +17,7 @@ from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
-from .._runtime.types import Real, Vector
+from .._runtime.types import Number, Real, Vector
 from .direction import Direction
 from .progress import residual_norm
 
@@ -127,18 +127,21 @@ def search(
 
     kinks = kinks_along(equations, z, step)
     length = dual_minimum(kinks, direction) if kinks else jnp.ones(())
-    if state.nonlinearity is None:
+    if not equations.is_curved:
         return length, residual_at(length), jnp.array(True)
     total, fields = residual_norm(equations, residual), measure(residual.fields)
 
-    def is_acceptable(length: Scalar, trial: Unknowns):
+    def makes_progress(length: Scalar, trial: Unknowns):
         # Armijo's rule, where there are neither kinks nor constraints.
         allowed = (1 - length) * fields + (1 - _SUFFICIENT_DECREASE) * length * total
         if kinks:
             missed = jnp.asarray(sum(k.missed_load(length) for k in kinks))
             allowed += measure((jnp.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
-        if not isinstance(equations, OptimalityEquations):
+        if not (
+            isinstance(equations, OptimalityEquations)
+            and equations.tracking.is_quadratic
+        ):
             return falls
         # The adjoint's equation is linear in it, so the next step mends its residual.
         y, dy = z.fields[0], length * step.fields[0]
@@ -147,4 +150,15 @@ def search(
         holds = v.safe_norm(actual - linear) < v.safe_norm(linear)
         return falls | (is_lenient & holds)
 
-    return backtrack(length, residual_at, is_acceptable)
+    def margin(length: Number) -> Real | None:
+        weakest = state.weakest(equations.state_of(v.add_scaled(z, length, step)))
+        return None if weakest is None else weakest[1]
+
+    if (before := margin(0.0)) is None:
+        return backtrack(length, residual_at, makes_progress)
+
+    def stays_elliptic(length: Scalar, trial: Unknowns):
+        """A diffusivity, or a capacity, that is positive must not be made negative."""
+        return makes_progress(length, trial) & ((margin(length) >= 0) | (before < 0))
+
+    return backtrack(length, residual_at, stays_elliptic)

@@ -100,7 +100,7 @@ def newton(
         size = gauge.size(z, residual)
         slow = size > state.size / 2
         settled = jnp.array(False)
-        if equations.state.nonlinearity is not None and z.multipliers is None:
+        if equations.is_curved and z.multipliers is None:
             change = fields_norm(equations, direction.step) / fields_norm(equations, z)
             settled = (
                 slow
@@ -131,13 +131,21 @@ def newton(
             else next_damping(state.damping, length, direction.updates),
         )
 
-    zero, settled = jnp.zeros((), jnp.int32), jnp.array(False)
-    damping = (
-        jnp.full_like(size, FIRST_DAMPING) if has_state_bounds(equations) else None
-    )
-    never = jnp.full_like(size, jnp.inf)
+    zero = jnp.zeros((), jnp.int32)
     start = _State(
-        z, residual, size, never, zero, zero, zero, zero, zero, settled, damping
+        z=z,
+        residual=residual,
+        size=size,
+        exact_below=jnp.full_like(size, jnp.inf),
+        steps=zero,
+        updates=zero,
+        iterations=zero,
+        setbacks=zero,
+        failure=zero,
+        settled=jnp.array(False),
+        damping=jnp.full_like(size, FIRST_DAMPING)
+        if has_state_bounds(equations)
+        else None,
     )
     end = jax.lax.while_loop(keep_going, take_step, start)
     failure = jnp.where(

@@ -1,7 +1,6 @@
 """B, from the samples of a PDE."""
 
-import dataclasses
-from collections.abc import Iterable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +11,37 @@ from .._basis.contraction import inner
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
+from .._data.box import Box
+from .._grids.grid import union
+from .._grids.samples import Samples
 from .._runtime.checks import epsilon
-from .._runtime.types import Real
-from .._sampling.faces import SampledFace
-from .._sampling.holes import SampledWall
+from .._runtime.types import Face, Real
 from .._sampling.pde import SampledPDE
-from .._sampling.pullback import plus_isotropic
-from .cdr_operator import CDROperator
+from .cdr_operator import CDROperator, Filling
 from .held import held_faces
 from .lamination import Coefficients, laminated
 from .mass import MassTerm
-from .quadrature import GridQuadrature
+from .nodes import with_masks
+from .quadrature import GridQuadrature, quadrature_on
 
 
 def _make_space(pde: SampledPDE, alpha: Float[Real, " d"]) -> AbstractSpace:
-    lengths, modal, nodal = jnp.asarray(pde.box.lengths), [], []
+    lengths = jnp.asarray(pde.box.lengths)
+    robin = {term.face: term.samples.midrange[0] for term in pde.robin_terms()}
+    bases = []
     for i, axis in enumerate(pde.axes):
-        ends = pde.faces[2 * i : 2 * i + 2]
-        dirichlet, ratios = (ends[0].is_dirichlet, ends[1].is_dirichlet), None
-        if any(end.coefficient is not None for end in ends):
-            robin = [e.coefficient.midrange[0] if e.coefficient else 0 for e in ends]
-            ratios = jnp.maximum(jnp.array(robin), 0) * lengths[i] / 2 / alpha[i]
+        dirichlet = 0 in pde.dirichlet_ends(i), 1 in pde.dirichlet_ends(i)
+        ratios = None
+        if (i, 0) in robin or (i, 1) in robin:
+            ends = jnp.array([robin.get((i, end), 0) for end in (0, 1)])
+            ratios = jnp.maximum(ends, 0) * lengths[i] / 2 / alpha[i]
         if isinstance(axis, ElementAxis):
-            nodal.append(NodalBasis(axis, dirichlet, ratios, ends[0].is_periodic))
+            bases.append(NodalBasis(axis, dirichlet, ratios, pde.is_periodic(i)))
             continue
-        basis = FourierLikeBasis(axis.degree, dirichlet, ends[0].is_periodic)
-        modal.append(basis if ratios is None else with_robin_ends(basis, ratios))
-    if nodal:
-        return NodalSpace(tuple(nodal), lengths, pde.layout)
-    return ModalSpace(tuple(modal), lengths, pde.layout)
+        basis = FourierLikeBasis(axis.degree, dirichlet, pde.is_periodic(i))
+        bases.append(basis if ratios is None else with_robin_ends(basis, ratios))
+    kind = NodalSpace if pde.is_cut else ModalSpace
+    return with_masks(kind(tuple(bases), lengths, pde.layout), pde)
 
 
 def anchoring_rate(pde: SampledPDE) -> Float[Real, ""]:
@@ -49,31 +50,59 @@ def anchoring_rate(pde: SampledPDE) -> Float[Real, ""]:
     return jax.lax.stop_gradient(jnp.min(alpha / pde.box.lengths**2))
 
 
-def _robin_terms(
-    surfaces: Iterable[SampledFace | SampledWall], space: AbstractSpace
-) -> tuple[MassTerm, ...]:
-    return tuple(
+def mass_term(samples: Samples, space: AbstractSpace, box: Box) -> MassTerm:
+    """Weighted samples on any place, as a part of a mean over the box."""
+    quadrature = quadrature_on(space, samples.grid, box)
+    return MassTerm(quadrature, samples.grid.per_volume(samples.values))
+
+
+def _filling(pde: SampledPDE, space: AbstractSpace) -> Filling | None:
+    if getattr(space, "free", None) is None:
+        return None
+    grid = pde.alpha.grid
+    least = pde.diagonal_of_alpha(pde.alpha.low).min()
+    stiff = pde.alpha.high.max() / epsilon()
+    widest = [jnp.diff(axis.element_edges()).max() for axis in pde.axes]
+    side = (jnp.stack(widest) * pde.box.lengths).min()
+    alpha = epsilon() / 100 * least * grid.is_void() if grid.holes else None
+    gamma = None
+    if pinned := {part.surface.hole for part in pde.masked} - {None}:
+        inside = stiff * union([grid.holes[k] for k in pinned], grid.layout)
+        alpha += inside
+        gamma = inside * 100 / side**2  # It outweighs the cell's own diffusion.
+    spring = epsilon() ** 0.5 * stiff / side
+    springs = tuple(
         MassTerm(
-            GridQuadrature(space, s.coefficient.grid),
-            s.coefficient.values / space.lengths[s.axis],
+            GridQuadrature(space, part.values.grid),
+            part.values.grid.per_volume(spring * part.holds),
         )
-        for s in surfaces
-        if s.coefficient is not None
+        for part in pde.masked
+        if part.surface.hole is None
     )
+    return jax.lax.stop_gradient(Filling(alpha, gamma, springs))
 
 
 def assemble_operator(pde: SampledPDE) -> CDROperator:
+    """B, with typical numbers standing in for an α that depends on the state."""
     midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
     space = _make_space(pde, midrange_alpha)
-    faces = _robin_terms(pde.faces, space)
+    on_faces = [term for term in pde.robin_terms() if term.face is not None]
+    on_walls = [term for term in pde.robin_terms() if term.face is None]
+    has_flux_law = any(law.is_bulk and law.kind.is_flux for law in pde.laws)
     # Robin modes diagonalise stiffness and face term together, not either alone.
-    is_diagonal = pde.alpha.is_constant and not (faces or pde.is_cut)
+    is_diagonal = pde.alpha.is_constant and not (on_faces or pde.is_cut or has_flux_law)
     is_diagonal &= len(pde.alpha.components) <= space.dim
-    flows = (None if f is None else f.components for f in (pde.beta, pde.velocity))
     grid = pde.alpha.grid
-    alpha, beta, velocity = laminated(grid, Coefficients(pde.alpha.components, *flows))
-    constant_gamma, anchor = pde.gamma.values if pde.gamma.is_constant else None, None
+    coefficients = Coefficients(
+        pde.alpha.components,
+        *(flow and flow.components for flow in (pde.beta, pde.velocity)),
+    )
+    alpha, beta, velocity = (
+        coefficients if has_flux_law else laminated(grid, coefficients)
+    )
+    constant_gamma = pde.gamma.values if pde.gamma.is_constant else None
     midrange_gamma = pde.gamma.midrange[0]
+    anchor = None
     if pde.mean is not None:
         constant_gamma = midrange_gamma = anchoring_rate(pde)
         anchor = space.from_legendre(space.one())
@@ -81,8 +110,6 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
             load = GridQuadrature(space, grid).test(grid.density)
             anchor = load / inner(load, anchor)
     return CDROperator(
-        anchor=anchor,
-        held=held_faces(pde, space),
         quadrature=GridQuadrature(space, grid, keep_slopes=True),
         constant_alpha=pde.diagonal_of_alpha(jnp.stack(alpha)) if is_diagonal else None,
         constant_gamma=constant_gamma,
@@ -90,34 +117,18 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         beta=beta,
         velocity=velocity,
         gamma=None if pde.gamma.is_constant else pde.gamma.values,
-        reactions=_robin_terms(pde.walls, space),
-        solid=(~grid.is_void()).astype(space.dtype) if grid.holes else None,
-        faces=faces,
+        reactions=tuple(mass_term(term.samples, space, pde.box) for term in on_walls),
+        faces=tuple(mass_term(term.samples, space, pde.box) for term in on_faces),
         midrange_alpha=midrange_alpha,
         midrange_gamma=midrange_gamma,
-        robin_faces=tuple(
-            (f.axis, f.end) for f in pde.faces if f.coefficient is not None
-        ),
         is_isotropic=len(pde.alpha.components) == 1,
+        robin_faces=tuple(cast(Face, term.face) for term in on_faces),
+        anchor=anchor,
+        is_pinned=bool(pde.masked),
+        held=held_faces(pde, space),
+        solid=(~grid.is_void()).astype(space.dtype) if grid.holes else None,
+        filling=_filling(pde, space),
     )
 
 
-def with_pins(operator: CDROperator, pde: SampledPDE) -> CDROperator:
-    """Fills the Dirichlet holes with a material so stiff that no unknown moves."""
-    if pde.pins is None or operator.alpha is None:
-        return operator
-    stiff = jax.lax.stop_gradient(pde.alpha.high.max() / epsilon()) * pde.pins.inside
-    alpha = plus_isotropic(operator.alpha, stiff, pde.box.dim)
-    # Strong enough to hold the smallest cell, beside that cell's own diffusion.
-    sides = [
-        jnp.diff(a.element_edges()).max() * x
-        for a, x in zip(pde.axes, pde.box.lengths, strict=True)
-    ]
-    gamma = stiff * jax.lax.stop_gradient(100 / jnp.stack(sides).min() ** 2)
-    gamma = gamma if operator.gamma is None else operator.gamma + gamma
-    return dataclasses.replace(operator, alpha=alpha, gamma=gamma, is_pinned=True)
-
-
-@jax.jit
-def pinned_operator(pde: SampledPDE) -> CDROperator:
-    return with_pins(assemble_operator(pde), pde)
+operator_of = jax.jit(assemble_operator)

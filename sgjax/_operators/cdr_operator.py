@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis import legendre
@@ -12,16 +14,38 @@ from .._basis.contraction import Layout, Volume, inner, matmul
 from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
-from .._basis.space import AbstractSpace, ModalSpace
-from .._grids.sampler import make_sampler
+from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._problem.cdr import CDR
 from .._runtime.checks import Faults
 from .._runtime.types import Number, Real
-from .._sampling.pde import pde_features, sample_pde
+from .._sampling.laws import SampledLaw
+from .._sampling.pde import sample_pde
+from .._sampling.pullback import as_matrix, plus_isotropic
+from .._sampling.statement import Statement
 from .held import HeldFaces
 from .lamination import Components
-from .mass import MassTerm
+from .mass import JetTerm, MassTerm
 from .quadrature import GridQuadrature
+
+T = TypeVar("T")
+
+
+class Filling(NamedTuple):
+    """What stands in for the masks, for preconditioners that know nothing of them.
+
+    Attributes:
+        alpha: Added to α: a trace in the holes, and a great deal in Dirichlet ones.
+        gamma: Added to γ, in the Dirichlet holes.
+        springs: Stiff Robin terms on the Dirichlet parts of faces.
+    """
+
+    alpha: Volume | None
+    gamma: Volume | None
+    springs: tuple[MassTerm, ...]
+
+
+def _plus(a: Real | None, b: Real) -> Real:
+    return b if a is None else a + b
 
 
 def _diffusive_flux(alpha: Components, gradient: list[Real]) -> list[Real]:
@@ -37,6 +61,17 @@ def _dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
 
 def _total(terms: list[Real]) -> Real:
     return sum(terms[1:], terms[0])
+
+
+def without_masks(tree: T) -> T:
+    """`tree`, with every node of each space in it free. Its structure stays."""
+
+    def freed(node: Any) -> Any:
+        if getattr(node, "free", None) is None:
+            return node
+        return dataclasses.replace(node, free=jnp.ones((), node.free.dtype))
+
+    return jax.tree.map(freed, tree, is_leaf=lambda node: isinstance(node, NodalSpace))
 
 
 class CDROperator(eqx.Module):
@@ -71,24 +106,31 @@ class CDROperator(eqx.Module):
     # What gives a function's mean, if `constant_gamma` acts on that alone, to fix it.
     # A preconditioner takes it for a small reaction everywhere.
     anchor: Volume | None = None
-    is_pinned: bool = eqx.field(static=True, default=False)  # By a Dirichlet hole.
+    is_pinned: bool = eqx.field(static=True, default=False)  # By a mask.
     held: HeldFaces | None = None  # Their terms are among `faces`.
     solid: Volume | None = None  # One at the nodes that lie in no hole.
+    filling: Filling | None = None  # `None` if the space has no mask.
+    # Terms of laws with slopes off the volume's grid. Only a factorisation heeds them.
+    sloped: tuple[JetTerm, ...] = ()
+    has_symmetric_alpha: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
         """The linear part of a PDE, with its boundary values taken as zero."""
-        from .assembly import pinned_operator
+        from .assembly import operator_of
 
         if not isinstance(pde, CDR):
             raise TypeError(f"`pde` must be a steady `CDR`, but is {pde!r}.")
         faults = Faults()
-        sampler = make_sampler(
-            pde.box, degree, pde_features(pde, faults), Layout(), faults
-        )
-        sampled = sample_pde(pde, sampler)
+        statement = Statement.of(pde, None, faults)
+        sampled = sample_pde(statement, statement.sampler(degree, Layout(), faults))
+        if any(law.name != "nonlinearity" for law in sampled.laws):
+            raise ValueError(
+                "`pde` depends on the state, so it has no one operator; give it plain "
+                "data in place of `OfState` and `terms`."
+            )
         box = faults.attach(sampled.box)
-        return pinned_operator(dataclasses.replace(sampled, box=box))
+        return operator_of(dataclasses.replace(sampled, box=box))
 
     @property
     def space(self) -> AbstractSpace:
@@ -107,18 +149,41 @@ class CDROperator(eqx.Module):
     @property
     def is_diagonal(self) -> bool:
         nodal = self.alpha, self.beta, self.velocity, self.gamma, self.anchor
-        return all(c is None for c in nodal) and not (self.reactions or self.faces)
+        return all(c is None for c in nodal) and not (
+            self.reactions or self.faces or self.sloped
+        )
 
     @property
     def floats(self) -> bool:
         """Whether no face fixes the constant, so that B may be singular."""
-        is_held = self.faces or any(any(basis.dirichlet) for basis in self.bases)
-        return not (is_held or self.is_pinned)
+        return not (self.faces or self.has_dirichlet)
+
+    @property
+    def has_dirichlet(self) -> bool:
+        """Whether a Dirichlet face, part or wall gives the state its level."""
+        return self.is_pinned or any(any(basis.dirichlet) for basis in self.bases)
+
+    @property
+    def has_masks(self) -> bool:
+        return self.filling is not None
+
+    @property
+    def masked_rate(self) -> Float[Real, ""]:
+        """The diagonal entry of an unknown that is not solved for."""
+        return jax.lax.stop_gradient(
+            jnp.min(self.midrange_alpha / self.space.lengths**2)
+        )
 
     def mv(self, x: Volume) -> Volume:
         """B x."""
+        if self.filling is None:
+            return self._on_free(x)
+        free = self.space.masked(x)
+        return self._on_free(free) + self.masked_rate * (x - free)
+
+    def _on_free(self, x: Volume) -> Volume:
         if self.held is not None:
-            return self._with_held_faces(CDROperator.mv, x, in_legendre=False)
+            return self._with_held_faces(CDROperator._on_free, x, in_legendre=False)
         terms = self._nodal_terms(x, in_legendre=False)
         if self.constant_alpha is not None:
             terms.append(self.space.stiffness(self.constant_alpha) * x)
@@ -131,9 +196,36 @@ class CDROperator(eqx.Module):
         held = self.held and dataclasses.replace(
             self.held, is_transposed=not self.held.is_transposed
         )
+        alpha, dim = self.alpha, self.space.dim
+        if alpha is not None and not self.has_symmetric_alpha:
+            alpha = tuple(alpha[k % dim * dim + k // dim] for k in range(dim**2))
         return dataclasses.replace(
-            self, beta=self.velocity, velocity=self.beta, held=held
+            self,
+            alpha=alpha,
+            beta=self.velocity,
+            velocity=self.beta,
+            held=held,
+            sloped=tuple(term.transpose() for term in self.sloped),
         )
+
+    def filled(self) -> "CDROperator":
+        """Nearly the same operator, with materials and springs in place of masks."""
+        if self.filling is None:
+            return self
+        more_alpha, more_gamma, springs = self.filling
+        alpha, gamma = self.alpha, self.gamma
+        if alpha is not None and more_alpha is not None:
+            alpha = plus_isotropic(alpha, more_alpha, self.space.dim)
+        faces = tuple(term.points.grid.face for term in springs)  # pyright: ignore[reportAttributeAccessIssue]
+        filled = dataclasses.replace(
+            self,
+            alpha=alpha,
+            gamma=gamma if more_gamma is None else _plus(gamma, more_gamma),
+            faces=springs + self.faces,
+            robin_faces=faces + self.robin_faces,
+            filling=None,
+        )
+        return without_masks(filled)
 
     def interior(self, x: Volume) -> Volume:
         """The part of a load, or of a test function, that belongs to the PDE itself."""
@@ -185,12 +277,62 @@ class CDROperator(eqx.Module):
         rest = dataclasses.replace(self, alpha=None, constant_alpha=None, velocity=None)
         return rest.on_polynomial(self.space.one())
 
-    def with_reaction(self, term: MassTerm) -> "CDROperator":
-        """Adds a reaction rate that is given on the Lobatto grid."""
+    def plus(self, term: JetTerm, law: SampledLaw) -> "CDROperator":
+        """Adds the Jacobian of a law. In the volume that is four coefficients."""
+        if term.has_slopes and not law.is_bulk:
+            return dataclasses.replace(self, sloped=(*self.sloped, term))
+        operator, axes = self, range(self.space.dim)
+        has_value, has_slopes = None in term.trials, 0 in term.trials
+
+        def added(old: Components | None, new: Sequence[Real]) -> Components:
+            return tuple(map(_plus, old or [None] * len(new), new))
+
+        if law.kind.is_flux:
+            if has_value:
+                beta = added(self.beta, [term.entry(i, None) for i in axes])
+                operator = dataclasses.replace(operator, beta=beta)
+            return (
+                operator._plus_diffusion(term, law.is_isotropic)
+                if has_slopes
+                else operator
+            )
+        if has_slopes:
+            velocity = added(self.velocity, [term.entry(None, i) for i in axes])
+            operator = dataclasses.replace(operator, velocity=velocity)
+        if not has_value:
+            return operator
+        is_on_nodes = law.grid.face is None and getattr(law.grid, "is_lobatto", False)
+        shares_grid = law.is_bulk or (is_on_nodes and self.quadrature.grid.is_lobatto)
+        reaction = MassTerm(term.quadrature, term.entry(None, None))
+        return operator.with_reaction(reaction, shares_grid)
+
+    def _plus_diffusion(self, term: JetTerm, is_isotropic: bool) -> "CDROperator":
+        assert self.alpha is not None
+        dim = self.space.dim
+        if is_isotropic or dim == 1:
+            return self.with_alpha(plus_isotropic(self.alpha, term.entry(0, 0), dim))
+        entries = (term.entry(*divmod(k, dim)) for k in range(dim**2))
+        alpha = tuple(map(jnp.add, as_matrix(self.alpha, dim), entries))
+        return dataclasses.replace(self.with_alpha(alpha), has_symmetric_alpha=False)
+
+    def with_alpha(self, alpha: Components) -> "CDROperator":
+        """The operator with other values of α at the nodes."""
+        return dataclasses.replace(self, alpha=alpha, is_isotropic=len(alpha) == 1)
+
+    def with_reaction(
+        self, term: MassTerm, shares_grid: bool | None = None
+    ) -> "CDROperator":
+        """Adds a reaction rate, which is by default given on the Lobatto grid.
+
+        Args:
+            shares_grid: Whether the term's nodes are those of the coefficients.
+        """
+        if shares_grid is None:
+            shares_grid = self.quadrature.grid.is_lobatto
         rate = jax.lax.stop_gradient(term.weight)
         midrange = self.midrange_gamma + rate.min() / 2 + rate.max() / 2
-        if self.quadrature.grid.is_lobatto:
-            gamma = term.weight if self.gamma is None else self.gamma + term.weight
+        if shares_grid:
+            gamma = _plus(self.gamma, term.weight)
             return dataclasses.replace(self, gamma=gamma, midrange_gamma=midrange)
         reactions = (*self.reactions, term)
         return dataclasses.replace(self, reactions=reactions, midrange_gamma=midrange)
@@ -206,14 +348,17 @@ class CDROperator(eqx.Module):
 
     def without_flow(self) -> "CDROperator":
         """A symmetric operator, in which held faces are Robin faces."""
-        return dataclasses.replace(self, beta=None, velocity=None, held=None)
+        return dataclasses.replace(self, beta=None, velocity=None, held=None, sloped=())
 
     def _constant_reaction(self, x: Volume) -> Volume:
         assert self.constant_gamma is not None
         part = x if self.anchor is None else self.anchor * inner(self.anchor, x)
         return self.constant_gamma * part
 
-    def _nodal_terms(self, x: Volume, in_legendre: bool) -> list[Volume]:
+    def flux_and_rate(
+        self, x: Volume, in_legendre: bool
+    ) -> tuple[list[Real], Real | None]:
+        """What the four nodal coefficients make of a function, at their nodes."""
         # What is not used below is never compiled.
         values = self.quadrature.evaluate(x, in_legendre)
         needs_gradient = self.alpha is not None or self.velocity is not None
@@ -229,10 +374,13 @@ class CDROperator(eqx.Module):
             rates.append(_dot(self.velocity, gradient))
         if self.gamma is not None:
             rates.append(self.gamma * values)
+        flux = [_total(list(parts)) for parts in zip(*fluxes, strict=True)]
+        return flux, _total(rates) if rates else None
 
-        terms = [term.mv(x, in_legendre) for term in self.reactions + self.faces]
-        if fluxes or rates:
-            flux = [_total(list(parts)) for parts in zip(*fluxes, strict=True)]
-            rate = _total(rates) if rates else None
+    def _nodal_terms(self, x: Volume, in_legendre: bool) -> list[Volume]:
+        others = (*self.reactions, *self.faces, *self.sloped)
+        terms = [term.mv(x, in_legendre) for term in others]
+        flux, rate = self.flux_and_rate(x, in_legendre)
+        if flux or rate is not None:
             terms.append(self.quadrature.test_with_flux(rate, flux))
         return terms

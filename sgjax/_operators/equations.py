@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner
-from .._grids.sampler import Samples
-from .._runtime.types import Number, Real, Vector
+from .._runtime.types import Flag, Number, Real, Vector
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
+from .cdr_operator import CDROperator
 from .constraints.base import AbstractConstraints
 from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
@@ -31,6 +31,14 @@ class Unknowns(NamedTuple):
     multipliers: Multipliers = None
 
 
+class Guess(NamedTuple):
+    """Where a solve starts. Fields are in Legendre coefficients."""
+
+    state: Volume
+    adjoint: Volume | None = None
+    multipliers: Multipliers = None
+
+
 class AbstractEquations(eqx.Module):
     state: eqx.AbstractVar[StateEquation]
     weight: eqx.AbstractVar[Weight]
@@ -40,8 +48,20 @@ class AbstractEquations(eqx.Module):
         return False
 
     @property
+    def is_curved(self) -> bool:
+        """Whether anything in them is smooth, but not linear."""
+        return not self.state.is_linear
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.is_curved
+
     @abc.abstractmethod
-    def is_linear(self) -> bool: ...
+    def from_guess(self, guess: Guess) -> Unknowns: ...
+
+    @abc.abstractmethod
+    def state_of(self, z: Unknowns) -> Volume:
+        """The unknowns of y."""
 
     def residual_floor(self, z: Unknowns, unit: Real) -> Number:
         """The weighted residual that merely storing `z` leaves, over `unit`."""
@@ -58,21 +78,28 @@ class AbstractEquations(eqx.Module):
     def residual(self, z: Unknowns) -> Unknowns: ...
 
     @abc.abstractmethod
-    def linearise(self, z: Unknowns) -> AbstractSystem:
-        """The derivative of the fields' residual in the fields."""
+    def linearise(self, z: Unknowns, convexify: Flag | None = None) -> AbstractSystem:
+        """The derivative of the fields' residual in the fields.
+
+        Args:
+            convexify: For a step of Newton's method, whether to drop negative
+                curvature. If it is given at all, a vanishing α is replaced too.
+        """
 
 
 class ForwardEquations(AbstractEquations):
     state: StateEquation
     weight: Weight
 
-    def __init__(self, pde: SampledPDE, control: Samples | None):
-        self.state = centred(assemble_state_equation(pde, control))
+    def __init__(self, pde: SampledPDE):
+        self.state = centred(assemble_state_equation(pde))
         self.weight = forward_weight(self.state.operator)
 
-    @property
-    def is_linear(self):
-        return self.state.nonlinearity is None
+    def from_guess(self, guess):
+        return Unknowns(self.state.from_legendre(guess.state))
+
+    def state_of(self, z):
+        return z.fields
 
     def zeros(self):
         return Unknowns(self.state.space.zeros())
@@ -83,8 +110,9 @@ class ForwardEquations(AbstractEquations):
     def residual(self, z):
         return Unknowns(self.state.residual(z.fields))
 
-    def linearise(self, z):
-        return ForwardSystem(self.state.jacobian(z.fields), self.weight)
+    def linearise(self, z, convexify=None):
+        jacobian = self.state.jacobian(z.fields, convexify is not None)
+        return ForwardSystem(jacobian, self.weight)
 
 
 class OptimalityEquations(AbstractEquations):
@@ -101,7 +129,9 @@ class OptimalityEquations(AbstractEquations):
     def __init__(self, problem: SampledProblem):
         aim = problem.typical_target, jnp.sqrt(problem.rho)
         self.state = centred(assemble_state_equation(problem.pde), aim)
-        self.tracking = assemble_tracking(problem.tracking, self.state, problem.pde)
+        self.tracking = assemble_tracking(
+            problem.tracking, problem.costs, self.state, problem.pde.box
+        )
         self.law = assemble_control_law(problem, self.state.operator)
         constraints = assemble_integrals(problem, self.state, self.law)
         if (bounds := problem.state_bounds) is not None:
@@ -117,9 +147,36 @@ class OptimalityEquations(AbstractEquations):
         return self.law.has_kinks
 
     @property
+    def is_curved(self):
+        return not (self.state.is_linear and self.tracking.is_quadratic)
+
+    @property
     def is_linear(self):
-        is_linear_pde = self.state.nonlinearity is None
-        return is_linear_pde and self.constraints is None and not self.has_kinks
+        return not (self.is_curved or self.has_kinks) and self.constraints is None
+
+    @property
+    def initial(self) -> Volume | None:
+        """The state at t = 0 in Legendre coefficients, if one is given."""
+        return None
+
+    @property
+    def scale(self) -> CDROperator:
+        """A steady operator of the size that the PDE has."""
+        return self.state.operator
+
+    def from_guess(self, guess):
+        q = self.state.space.zeros()
+        if guess.adjoint is not None:
+            q = self.state.adjoint_from_legendre(guess.adjoint) / self.root_rho
+        start = self.zeros()._replace(fields=(self.state.from_legendre(guess.state), q))
+        if self.constraints is None or guess.multipliers is None:
+            return start
+        return start._replace(
+            multipliers=self.constraints.from_integrals(guess.multipliers)
+        )
+
+    def state_of(self, z):
+        return z.fields[0]
 
     def zeros(self):
         modes = self.state.space.zeros()
@@ -147,7 +204,7 @@ class OptimalityEquations(AbstractEquations):
         """The adjoint and state equations' residuals, and the constraints' values."""
         y, q = z.fields
         adjoint = self.root_rho * self.state.jacobian(y).transpose().mv(q)
-        adjoint += self.tracking.mass.mv(y) - self.tracking.load
+        adjoint += self.tracking.gradient(y)
         state = self.root_rho * self._state_residual(z)
         if self.constraints is None:
             return Unknowns((adjoint, state))
@@ -161,13 +218,18 @@ class OptimalityEquations(AbstractEquations):
             return Unknowns(fields)
         return Unknowns(fields, self.constraints.residual(values, z.multipliers))
 
-    def linearise(self, z):
+    def linearise(self, z, convexify=None):
         y, q = z.fields
-        curvature = self.state.curvature(y, self.root_rho * q)
         mass = self.tracking.mass
+        if self.is_curved:
+            curvature = self.state.curvature(y, self.root_rho * q)
+            curvature = self.tracking.curvature(y).plus(curvature)
+            if convexify is not None:
+                curvature = curvature.convexified(mass, convexify)
+            mass = mass.plus(curvature)
         return SaddleSystem(
-            operator=self.state.jacobian(y),
-            state_mass=mass if curvature is None else mass.plus(curvature),
+            operator=self.state.jacobian(y, convexify is not None),
+            state_mass=mass,
             control_mass=self.law.mass(q, self.true_multipliers(z)),
             root_rho=self.root_rho,
             weight=self.weight,

@@ -1,178 +1,290 @@
-"""The flux through each face, from the weak residual.
+"""The flux through each face and each hole, from the weak residual.
 
-Against a function that is not zero on a Dirichlet face, the solution leaves a residual:
-the flux through that face. Such functions sum to one, so the fluxes balance the
-sources to rounding, and they converge twice as fast as the gradient.
+Against a function that is not zero on a Dirichlet surface, the solution leaves a
+residual: the flux through that surface. Such functions sum to one, so the fluxes
+balance the sources to rounding, and they converge twice as fast as the gradient.
 """
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._basis import legendre
-from .._basis.axis import AbstractAxis
-from .._basis.contraction import Layout, Volume
-from .._basis.matrix import Blocks, Matrix, from_blocks
+from .._basis.contraction import Volume, inner
 from .._basis.space import AbstractSpace
-from .._grids.sampler import Samples
+from .._grids.grid import Grid, lobatto_grid
+from .._grids.place import Surface
+from .._grids.samples import Samples
+from .._runtime.programs import small_program
+from .._runtime.transforms import vary_alike
 from .._runtime.types import Number, Real
-from .._sampling.faces import SampledFace
+from .._sampling.evolution import Horizon, Sampled
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .controls.law import PointwiseControl, assemble_control_law
-from .lift import extend, pinned_unknowns
+from .._sampling.terms import OnPlace
+from .controls.faces import is_controlled
+from .lift import blended
+from .nodes import copies, fixed_counts, node_sums
 from .quadrature import GridQuadrature
 from .state_equation import StateEquation, assemble_state_equation
-from .time.capacity import Storage
+from .time.capacity import capacity_mass, content, initial_content
+from .time.state import stored_load
+
+
+class Fluxes(NamedTuple):
+    """What flows in. In an evolution, each array has the nodes in time first.
+
+    Attributes:
+        densities: For each face, Legendre coefficients of the flux through a unit of
+            the box's area, with length one along the normal.
+    """
+
+    faces: Float[Real, " faces"]
+    holes: Float[Real, " holes"]
+    densities: tuple[Volume, ...]
+
+
+class _Inflow(NamedTuple):
+    """A part of the flux through a surface, as values on a grid there."""
+
+    surface: Surface
+    grid: Grid
+    values: Real
 
 
 def _opened(pde: SampledPDE) -> SampledPDE:
-    """The PDE with test functions that are free on every face."""
-    faces = (
-        SampledFace(f.axis, f.end, False, None, None, f.is_held)
-        if f.is_dirichlet or f.is_held or f.is_periodic
-        else f
-        for f in pde.faces
+    """The PDE with test functions that are free at every node."""
+    kinds = ("open",) * len(pde.kinds)
+    return dataclasses.replace(
+        pde, kinds=kinds, fixed=(), traces=(), nodes=None, mean=None
     )
-    return dataclasses.replace(pde, faces=tuple(faces), mean=None)
 
 
-def _on_face(x: Real, pde: SampledPDE, face: SampledFace) -> Real:
-    """The part on a face of an array on the Lobatto grid, or of a broadcast one."""
-    index = face.end * (pde.axes[face.axis].size - 1)
-    if x.shape[face.axis] > 1:
-        x = jax.lax.index_in_dim(x, index, face.axis)
-    return x[: pde.axes[0].size]
+def _constrained(pde: SampledPDE) -> list[_Inflow]:
+    """The surfaces whose flux the residual gives, with one where their values hold."""
+    nodes = pde.nodes or lobatto_grid(pde.axes, pde.layout)
+    found = []
+    for k, kind in enumerate(pde.kinds):
+        if kind == "open":
+            continue
+        axis, end = divmod(k, 2)
+        grid = nodes.on_face(pde.axes, axis, end)
+        holds = grid.is_exposed()
+        if kind == "periodic":  # Behind a hole on the other side it is a wall.
+            holds *= nodes.on_face(pde.axes, axis, 1 - end).is_exposed()
+        found.append(_Inflow(Surface(axis, end), grid, holds))
+    return found + [_Inflow(x.surface, x.values.grid, x.holds) for x in pde.masked]
 
 
-def _extrapolation(axis: AbstractAxis, ends: list[int]) -> Matrix:
-    """Replaces the weighted values at these ends by what the others imply."""
-    tables, everything = axis.pattern.tables, np.arange(axis.size)[:, None]
-    fixed = np.array(ends) * (axis.size - 1)
-    parts = [
-        Blocks(~np.isin(everything, fixed)[..., None] * 1.0, everything, everything)
-    ]
-    for end, row in zip(ends, fixed, strict=True):
-        entries, nodes, weights = (
-            tables.entries[-end],
-            tables.nodes[-end],
-            tables.weights[-end],
-        )
-        used, own = (entries >= 0) & ~np.isin(entries, fixed), entries == row
-        values = legendre.vandermonde_of(nodes, used.sum() - 1)
-        factors = (
-            values[own] @ np.linalg.inv(values[used]) * weights[own] / weights[used]
-        )
-        parts.append(Blocks(factors[None], np.array([[row]]), entries[used][None]))
-    return from_blocks(parts, (axis.size, axis.size))
+def _nodal_residual(pde: SampledPDE, space: AbstractSpace, residual: Volume) -> Volume:
+    """The residual at the constrained nodes.
 
-
-def _dirichlet_fluxes(
-    pde: SampledPDE, space: AbstractSpace, residual: Volume
-) -> list[Real]:
-    """The mean fluxes through the Dirichlet faces.
-
-    A node on two faces holds the flux of both. Each takes what its other nodes imply,
-    and they share the rest evenly.
+    Those of whole faces are tested with smooth functions, which gathers what the solver
+    has left at the free nodes.
     """
-    faces, sizes = [f for f in pde.faces if f.is_dirichlet], [a.size for a in pde.axes]
-    test = lambda boundary: space.from_legendre(extend(pde, boundary))
-    (nodal,) = jax.vjp(test, pde.layout.zeros(sizes))[1](residual)
-    members = [
-        Layout().spread([np.arange(n) == f.end * (n - 1) for n in sizes])[f.axis] * 1.0
-        for f in faces
-    ]
-    fluxes: list = [0.0] * len(faces)
-    for k, face in enumerate(faces):
-        implied = own = _on_face(nodal, pde, face)
-        for i, axis in enumerate(pde.axes):
-            if i != face.axis and (ends := pde.dirichlet_ends(i)):
-                implied = Layout().along(_extrapolation(axis, ends), implied, i)
-        sharing = [_on_face(member, pde, face) for member in members]
-        count = sum(sharing)
-        fluxes[k] += (implied + own / count).sum()
-        for other, member in enumerate(sharing):
-            fluxes[other] -= (implied * member / count).sum()
-    return fluxes
+    nodal = space.at_nodes(residual)
+    kinds = tuple("open" if kind == "open" else "dirichlet" for kind in pde.kinds)
+    whole = dataclasses.replace(pde, kinds=kinds)
+    positions = []
+    for axis in pde.axes:
+        tables = axis.pattern.tables
+        _, first = np.unique(tables.joined[tables.is_entry], return_index=True)
+        positions.append(axis.lobatto().nodes[first])
+    own = jnp.where(fixed_counts(pde, space) > 0.5, nodal, 0)
+    zeros, rest = vary_alike((jnp.zeros_like(nodal), nodal - own))
+    return own + jax.vjp(lambda x: blended(whole, x, positions), zeros)[1](rest)[0]
 
 
-def _natural_flux(face: SampledFace, space: AbstractSpace, state: Volume) -> Number:
-    flux = 0.0
-    if face.value is not None:
-        flux += GridQuadrature(space, face.value.grid).integrate(face.value.values)
-    if face.coefficient is not None:
-        quadrature = GridQuadrature(space, face.coefficient.grid)
-        flux -= quadrature.integrate(
-            face.coefficient.values * quadrature.evaluate(state, True)
+def _implied_inflows(
+    pde: SampledPDE, equation: StateEquation, y: Volume, surfaces: list[_Inflow]
+) -> list[Real]:
+    """F·n on each surface, from the gradient."""
+    space, volume = equation.space, equation.operator.quadrature.grid
+    flux = [volume.project(f, space.axes) for f in equation.flux(y)]
+    along = {
+        surface: GridQuadrature(space, grid).evaluate(flux[surface.axis], True)
+        for surface, grid, _ in surfaces
+    }
+
+    def inflow(axis: int, end: int, hole: int | None) -> Real:
+        own = along[Surface(axis, end, hole)]
+        if hole is not None:
+            return (1 - 2 * end) * own
+        if pde.is_periodic(axis):
+            own = (own + along[Surface(axis, 1 - end)]) / 2
+        return (2 * end - 1) * own
+
+    return [inflow(*surface) for surface in along]
+
+
+def _dirichlet_inflows(
+    pde: SampledPDE, equation: StateEquation, y: Volume, storage: Number
+) -> list[_Inflow]:
+    """The residual of each constrained node, spread over the surfaces that hold it.
+
+    A node on two surfaces has the flux of both. Each takes what the gradient implies,
+    and they share the rest.
+    """
+    if not (surfaces := _constrained(pde)):
+        return []
+    space = equation.space
+    nodal = _nodal_residual(pde, space, equation.residual(y) + storage)
+
+    def lumped(grid: Grid, values: Real) -> Volume:
+        weights = grid.layout.outer([rule.weights for rule in grid.rules])
+        return node_sums(space, grid, weights * values) / space.lengths[grid.face[0]]  # pyright: ignore[reportOptionalSubscript]
+
+    implied = [jnp.zeros(())] * len(surfaces)
+    if len({surface.axis for surface, *_ in surfaces}) > 1:
+        implied = _implied_inflows(pde, equation, y, surfaces)
+        pairs = zip(surfaces, implied, strict=True)
+        nodal -= sum(lumped(grid, holds * f) for (_, grid, holds), f in pairs)
+
+    # The two faces of a periodic axis have to cancel, so they yield to any other.
+    is_seam = [s.hole is None and pde.is_periodic(s.axis) for s, *_ in surfaces]
+    areas = [jnp.zeros(()), jnp.zeros(())]
+    for (_, grid, holds), k in zip(surfaces, is_seam, strict=True):
+        areas[k] += lumped(grid, holds)
+    rests = [nodal / jnp.where(area > 0, area, 1) for area in areas]
+    rests[True] = jnp.where(areas[False] > 0, 0, rests[True])
+    return [
+        _Inflow(
+            surface,
+            grid,
+            holds * (f + space.layout.to_nodes(copies(space, grid), rests[k])),
         )
-    return flux / space.lengths[face.axis]
-
-
-def _fluxes(
-    pde: SampledPDE,
-    equation: StateEquation,
-    state: Volume,
-    control: Volume | float,
-    storage: Storage | None,
-) -> Real:
-    faces = (
-        dataclasses.replace(f, is_dirichlet=True, is_periodic=False)
-        if f.is_held or f.is_periodic
-        else f
-        for f in pde.faces
-    )
-    pde = dataclasses.replace(pde, faces=tuple(faces))
-    space, held = equation.space, iter(())
-    if any(face.is_dirichlet for face in pde.faces):
-        lift = 0 if equation.lift is None else equation.lift  # That of Dirichlet holes.
-        residual = equation.residual(space.from_legendre(state - lift)) - control
-        if storage is not None:
-            residual += storage.load(space)
-        if pde.pins is not None:
-            residual = jnp.where(pinned_unknowns(pde, space), 0, residual)
-        held = iter(_dirichlet_fluxes(pde, space, residual))
-    fluxes = [
-        next(held) if f.is_dirichlet else _natural_flux(f, space, state)
-        for f in pde.faces
+        for (surface, grid, holds), f, k in zip(surfaces, implied, is_seam, strict=True)
     ]
-    return pde.volume * jnp.array(fluxes)
 
 
-@jax.jit
-def simulation_fluxes(
-    pde: SampledPDE,
-    control: Samples | None,
-    state: Volume,
-    storage: Storage | None = None,
-) -> Float[Real, " faces"]:
-    equation = assemble_state_equation(_opened(pde), control)
-    return _fluxes(pde, equation, state, 0.0, storage)
+def _natural_inflows(
+    pde: SampledPDE, equation: StateEquation, y: Volume
+) -> list[_Inflow]:
+    """What the conditions of Neumann and Robin surfaces let in."""
+    found = [
+        _Inflow(t.surface, t.samples.grid, t.samples.values)
+        for t in pde.loads
+        if t.surface
+    ]
+    for term in pde.reactions:
+        grid = term.samples.grid
+        state = GridQuadrature(equation.space, grid).evaluate(y)
+        found.append(
+            _Inflow(cast(Surface, term.surface), grid, -term.samples.values * state)
+        )
+    for each in equation.laws:
+        if (law := each.law).surface is not None and not law.kind.is_flux:
+            values = -each.results(y)[..., 0] / law.grid.share
+            found.append(_Inflow(law.surface, law.grid, values))
+    return found
 
 
-@jax.jit
-def optimal_fluxes(
-    problem: SampledProblem,
-    state: Volume,
-    drive: Volume,
-    values: list[Real],
-    storage: Storage | None = None,
-) -> Float[Real, " faces"]:
-    """The control is given by its `values` on each patch, or else by its `drive`."""
-    pde, opened = problem.pde, _opened(problem.pde)
-    equation = assemble_state_equation(opened)
-    law = assemble_control_law(
-        dataclasses.replace(problem, pde=opened), equation.operator
+def _fluxes(pde: SampledPDE, state: Volume, storage: Number = 0.0) -> Fluxes:
+    """Those of one instant; `storage` is the load of the rate of what is stored."""
+    equation = assemble_state_equation(_opened(pde))
+    space = equation.space
+    y = space.from_legendre(state)
+    inflows = _natural_inflows(pde, equation, y)
+    inflows += _dirichlet_inflows(pde, equation, y, storage)
+    faces = [jnp.zeros(())] * len(pde.kinds)
+    holes = [jnp.zeros(())] * len(pde.alpha.grid.holes)
+    densities = []
+    for k in range(len(faces)):
+        sizes = [1 if i == k // 2 else axis.size for i, axis in enumerate(pde.axes)]
+        densities.append(pde.layout.zeros(sizes))
+    for (normal, end, hole), grid, values in inflows:
+        mean = GridQuadrature(space, grid).integrate(values)
+        total = pde.volume / space.lengths[normal] * mean
+        if hole is not None:
+            holes[hole] += total
+            continue
+        matrices = [
+            np.ones((1, 1)) if i == normal else rule.projection(axis)
+            for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True))
+        ]
+        faces[2 * normal + end] += total
+        densities[2 * normal + end] += pde.layout.contract(matrices, values)
+    unit = 1 if pde.unit is None else pde.unit
+    return Fluxes(
+        jnp.stack(faces), jnp.array(holes), tuple(unit * x for x in densities)
     )
-    if not isinstance(law, PointwiseControl):
+
+
+def _with_control(
+    problem: SampledProblem, drive: Volume, values: Sequence[Real]
+) -> SampledPDE:
+    """The PDE with the optimal control among its loads.
+
+    The control is given by its `values` on each patch, or else by its `drive`.
+    """
+    pde, parts = problem.pde, []
+    if problem.actuation is None:
+        grid = lobatto_grid(pde.axes, pde.layout)
+        matrices = [r.vandermonde(a) for r, a in zip(grid.rules, pde.axes, strict=True)]
+        parts.append((grid, pde.layout.contract(matrices, drive)))
+    for patch, u in zip(
+        problem.actuation.patches if problem.actuation else (), values, strict=True
+    ):
+        if isinstance(patch.place, Grid):
+            parts.append((patch.place, u))
+            continue
+        for amplitude, shapes in zip(u, patch.place, strict=True):
+            parts += [(x.shape.grid, amplitude * x.shape.values) for x in shapes]
+    loads = tuple(
+        OnPlace(
+            Samples(grid, (u * grid.measure(),), np.zeros(1), np.zeros(1)),
+            grid.face and Surface(*grid.face),
+        )
+        for grid, u in parts
+        if not is_controlled(grid, pde)
+    )
+    return dataclasses.replace(pde, loads=pde.loads + loads)
+
+
+def _storage_rates(sampled: Sampled, state: Volume) -> Volume:
+    """The load of ∂/∂t of what is stored, against the open test functions."""
+    horizon, pde = cast(Horizon, sampled.horizon), sampled.pde
+    opened = sampled.instants.derive(lambda x: assemble_state_equation(_opened(x.pde)))
+    space = opened.tree.space
+    level = jax.lax.stop_gradient(
+        inner(space.one(), state[0])
+    )  # Such as that of kelvin.
+
+    def stored(equation: StateEquation, y: Volume) -> Volume:
+        if equation.stored:
+            return stored_load(equation, space.from_legendre(y))
+        capacity = capacity_mass(cast(Samples, pde.capacity), space)
+        return content(capacity, space, y - level * space.one())
+
+    start = horizon.start
+    before = 0.0 if start is None else initial_content(start, space, pde.box, level)
+    return horizon.time.derivative(opened.map(stored, state), before)
+
+
+@small_program
+def fluxes_of(
+    sampled: Sampled, state: Volume, control: tuple[Any, ...], wanted: tuple[str, ...]
+) -> dict[str, Any]:
+    """The `wanted` attributes of a solution's `Fluxes`; the others are not compiled.
+
+    Args:
+        control: For a control problem, its drive and its values on each patch.
+    """
+
+    def at_instant(
+        steady: Any, state: Volume, control: Any, *storage: Volume
+    ) -> Fluxes:
         return _fluxes(
-            pde, equation, state, equation.space.from_legendre(drive), storage
+            _with_control(steady, *control) if control else steady, state, *storage
         )
-    fluxes = jnp.asarray(_fluxes(pde, equation, state, law.load_of(values), storage))
-    for patch, u in zip(law.patches, values, strict=True):
-        for (axis, end), weight in patch.place.inflows.items():
-            inflow = pde.volume * patch.place.integrate(weight * u)
-            fluxes = fluxes.at[2 * axis + end].add(inflow)
-    return fluxes
+
+    if sampled.horizon is None:
+        found = at_instant(sampled.steady, state, control)
+    else:
+        rates = _storage_rates(sampled, state)
+        found = sampled.instants.map(at_instant, state, control, rates)
+    return {name: getattr(found, name) for name in wanted}

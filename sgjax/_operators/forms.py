@@ -1,6 +1,7 @@
 """An operator as a sum of integrals, for those who need its entries."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from .._basis.contraction import Volume
 from .._basis.matrix import squared
 from .._runtime.types import Real
 from .cdr_operator import CDROperator
-from .mass import MassTerm
+from .mass import JetTerm, MassTerm
 from .quadrature import AbstractQuadrature, GridQuadrature
 
 
@@ -23,6 +24,14 @@ class Form(NamedTuple):
 
 def mass_forms(terms: Iterable[MassTerm]) -> list[Form]:
     return [Form(term.points, term.weight) for term in terms]
+
+
+def jet_forms(terms: Iterable[JetTerm]) -> list[Form]:
+    return [
+        Form(term.quadrature, term.entry(test, trial), test, trial)
+        for term in terms
+        for test, trial in itertools.product(term.tests, term.trials)
+    ]
 
 
 def diffusion_forms(operator: CDROperator) -> list[Form]:
@@ -50,6 +59,7 @@ def operator_forms(operator: CDROperator) -> list[Form]:
         ),
         *reaction_forms(operator),
         *mass_forms(operator.faces),
+        *jet_forms(operator.sloped),
     ]
 
 

@@ -45,11 +45,12 @@ class HeldFaces(eqx.Module):
 
 def held_faces(pde: SampledPDE, space: AbstractSpace) -> HeldFaces | None:
     faces, traces = [], {}
-    for face in pde.faces:
-        if face.is_held and face.coefficient is not None:
-            row = dense(space.at(face.axis, face.coefficient.grid.rules[face.axis]))
-            earlier = traces.get(face.axis, row[:0])
-            row = row - matmul(matmul(row, earlier.T), earlier)
-            traces[face.axis] = jnp.concatenate([earlier, row / jnp.linalg.norm(row)])
-            faces.append((face.axis, face.end))
+    for trace in pde.traces:
+        grid = trace.coefficient.samples.grid
+        axis = grid.face[0]
+        row = dense(space.at(axis, grid.rules[axis]))
+        earlier = traces.get(axis, row[:0])
+        row = row - matmul(matmul(row, earlier.T), earlier)
+        traces[axis] = jnp.concatenate([earlier, row / jnp.linalg.norm(row)])
+        faces.append(grid.face)
     return HeldFaces(tuple(faces), traces, space.layout) if faces else None

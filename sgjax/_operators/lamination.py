@@ -4,15 +4,17 @@ A thin layer conducts along itself with its own α, but across itself in series 
 surroundings. Integrating its α against the surrounding gradient would miss that.
 """
 
+import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
 from .._basis.matrix import selection
-from .._basis.rules import ElementRule
 from .._grids.grid import Grid
 from .._runtime.types import Number, Real
+from .._sampling.pullback import as_matrix
 
 Components: TypeAlias = tuple[Real, ...]
 
@@ -25,34 +27,45 @@ class Coefficients(NamedTuple):
     velocity: Components | None
 
 
+def _jump(grid: Grid, axis: int, sides: Real, values: Real) -> Number:
+    """How far a sliver's value is from that of the material in which it opens."""
+    if values.ndim == 0:
+        return 0.0
+    rows = grid.layout.pad(sides, "edge") if axis == 0 else sides
+    change = values - grid.layout.along(selection(rows, len(sides)), values, axis)
+    # A sliver of a hole widens it, and no flux crosses its face to be relieved.
+    return jnp.where(grid.is_void(), 0, change) if grid.holes else change
+
+
+def _over(values: Number, normal: Real) -> Real:
+    """α is zero in holes and on the axis of a cylinder, and so is every jump there."""
+    return values / jnp.where(normal == 0, 1, normal)
+
+
+def _slivered_axes(grid: Grid) -> list[tuple[int, Real]]:
+    sides = (getattr(rule, "sides", None) for rule in grid.rules)
+    return [(axis, found) for axis, found in enumerate(sides) if found is not None]
+
+
 def _across(grid: Grid, axis: int, sides: Real, given: Coefficients) -> Coefficients:
     """Takes from each coefficient what the layer's own normal gradient relieves."""
-    dim, alpha = len(grid.rules), list(given.alpha)
-    to_side = selection(
-        grid.layout.pad(sides, "edge") if axis == 0 else sides, len(sides)
-    )
-
-    def jump(values: Real) -> Number:
-        if values.ndim == 0:
-            return 0.0
-        change = values - grid.layout.along(to_side, values, axis)
-        # A sliver of a hole widens it, and no flux crosses its face to be relieved.
-        return jnp.where(grid.is_void(), 0, change) if grid.holes else change
-
+    dim = len(grid.rules)
+    alpha = list(given.alpha)
+    jump = functools.partial(_jump, grid, axis, sides)
     if len(alpha) > dim:
         normal = alpha[axis * (dim + 1)]
         column = {i: jump(alpha[i * dim + axis]) for i in range(dim)}
         for (i, a), (j, b) in itertools.product(column.items(), repeat=2):
-            alpha[i * dim + j] = alpha[i * dim + j] - a * b / normal
+            alpha[i * dim + j] = alpha[i * dim + j] - _over(a * b, normal)
     else:
         alpha *= dim // len(alpha)
         normal, column = alpha[axis], {axis: jump(alpha[axis])}
-        alpha[axis] = normal - column[axis] ** 2 / normal
+        alpha[axis] = normal - _over(column[axis] ** 2, normal)
 
     def relieved(flow: Components | None) -> Components | None:
         if flow is None or flow[axis].ndim == 0:
             return flow
-        share = jump(flow[axis]) / normal
+        share = _over(jump(flow[axis]), normal)
         return tuple(c - column.get(i, 0) * share for i, c in enumerate(flow))
 
     return Coefficients(tuple(alpha), relieved(given.beta), relieved(given.velocity))
@@ -60,8 +73,32 @@ def _across(grid: Grid, axis: int, sides: Real, given: Coefficients) -> Coeffici
 
 def laminated(grid: Grid, coefficients: Coefficients) -> Coefficients:
     """Changes nothing outside the slivers, whose weights are zero."""
-    for axis, rule in enumerate(grid.rules):
-        sides = rule.sides if isinstance(rule, ElementRule) else None
-        if sides is not None and coefficients.alpha[0].ndim:
+    if coefficients.alpha[0].ndim:
+        for axis, sides in _slivered_axes(grid):
             coefficients = _across(grid, axis, sides, coefficients)
     return coefficients
+
+
+def has_slivers(grid: Grid) -> bool:
+    return bool(_slivered_axes(grid))
+
+
+def relief(
+    grid: Grid, tangent: Coefficients, flux: Sequence[Real]
+) -> tuple[Real | None, list[Real]]:
+    """The same for any law: what the slivers take from its rate and from its flux.
+
+    Args:
+        tangent: The coefficients of the Jacobian.
+        flux: The whole flux, at the same state.
+    """
+    dim = len(grid.rules)
+    alpha = as_matrix(tangent.alpha, dim)
+    rate, fluxes = 0.0, [jnp.zeros_like(flux[0])] * dim
+    for axis, sides in _slivered_axes(grid):
+        jump = functools.partial(_jump, grid, axis, sides)
+        slope = _over(jump(flux[axis]), alpha[axis * (dim + 1)])
+        fluxes = [x + jump(alpha[i * dim + axis]) * slope for i, x in enumerate(fluxes)]
+        if tangent.velocity is not None:
+            rate += jump(tangent.velocity[axis]) * slope
+    return None if tangent.velocity is None else jnp.asarray(rate), fluxes

@@ -1,4 +1,6 @@
-"""A smooth function that takes the Dirichlet values."""
+"""A function that takes the Dirichlet values."""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -6,13 +8,13 @@ import numpy as np
 
 from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
-from .._basis.matrix import Blocks, Matrix, array_module, from_blocks, selection
-from .._basis.space import AbstractSpace, NodalSpace
+from .._basis.matrix import Blocks, Matrix, array_module, from_blocks
+from .._basis.space import AbstractSpace
 from .._grids.grid import lobatto_grid
 from .._runtime.types import Number, Real
-from .._sampling.faces import SampledFace
+from .._sampling.boundary import SampledFixed
 from .._sampling.pde import SampledPDE
-from .quadrature import GridQuadrature
+from .nodes import fixed_counts, node_sums, unmasked_space
 
 
 def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
@@ -31,21 +33,34 @@ def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
     return from_blocks(parts, (axis.size, axis.size))
 
 
-def _nodal_values(face: SampledFace, pde: SampledPDE, offset: Number) -> Volume:
+def _nodal_values(part: SampledFixed, pde: SampledPDE, offset: Number) -> Volume:
     """A face's values at its Lobatto nodes, with length one along its normal."""
-    assert face.value is not None
-    values, rules = face.value.values - offset, face.value.grid.rules
-    for i, (axis, rule) in enumerate(zip(pde.axes, rules, strict=True)):
-        if values.ndim == 0 or i == face.axis:
-            continue
-        is_periodic = pde.faces[2 * i].is_periodic
-        has_pairs = is_periodic or axis.pattern.elements > 1
-        matrices = [_joined(axis, is_periodic)] if has_pairs else []
-        if not rule.is_lobatto:
-            matrices[:0] = rule.projection(axis), axis.lobatto().vandermonde(axis)
-        for matrix in matrices:
-            values = Layout().along(matrix, values, i)
-    return values
+    values, grid = part.values.values - offset, part.values.grid
+    if values.ndim == 0:
+        return values
+
+    def joined(x: Real) -> Real:
+        for i, (axis, rule) in enumerate(zip(pde.axes, grid.rules, strict=True)):
+            if i == part.surface.axis:
+                continue
+            has_pairs = pde.is_periodic(i) or axis.pattern.elements > 1
+            matrices = [_joined(axis, pde.is_periodic(i))] if has_pairs else []
+            if not rule.is_lobatto:
+                matrices[:0] = rule.projection(axis), axis.lobatto().vandermonde(axis)
+            for matrix in matrices:
+                x = Layout().along(matrix, x, i)
+        return x
+
+    if not grid.holes:
+        return joined(values)
+    # Where a hole begins, only the side that it does not cover has a say.
+    share = joined(part.holds)
+    counts = share > 0.1
+    return jnp.where(
+        counts,
+        joined(part.holds * values) / jnp.where(counts, share, 1),
+        joined(values),
+    )
 
 
 def _less_blend(
@@ -58,79 +73,72 @@ def _less_blend(
     return x - layout.along(array_module(nodes).stack(lines, axis=1), at_ends, i)
 
 
+def blended(pde: SampledPDE, boundary: Volume, nodes: Sequence[Real]) -> Volume:
+    """The transfinite interpolant of what an array holds on the Dirichlet faces."""
+    remainder = boundary
+    for i, coordinates in enumerate(nodes):
+        if ends := pde.dirichlet_ends(i):
+            remainder = _less_blend(pde.layout, remainder, i, coordinates, ends)
+    return boundary - remainder
+
+
 def dirichlet_offset(pde: SampledPDE) -> Real | None:
-    """A typical Dirichlet value, if none is known to be zero.
+    """A typical Dirichlet value, if no face's is known to be zero.
 
     Taken out before the lift is differentiated, it costs the gradient no digits.
     """
-    values = [face.value for face in pde.faces if face.is_dirichlet]
-    values += [] if pde.pins is None else [pde.pins.values]
-    if not values or values[0] is None or any(value is None for value in values):
+    given = sum(part.is_whole for part in pde.fixed)
+    if not pde.fixed or given < pde.kinds.count("dirichlet"):
         return None
-    return jax.lax.stop_gradient(values[0].midrange[0])
+    # A surface that holes cover has the range zero.
+    middles = jnp.stack([part.values.midrange[0] for part in pde.fixed])
+    return jax.lax.stop_gradient(middles[jnp.argmax(middles != 0)])
 
 
-def dirichlet_lift(pde: SampledPDE, offset: Number) -> Volume | None:
-    """Legendre coefficients of the transfinite interpolant of the data less `offset`.
+def _face_lift(pde: SampledPDE, offset: Number) -> Volume | None:
+    """The smooth lift of the values on whole faces.
 
     Setting the interior nodes to zero would serve too, but its steep sides would
     swamp the right-hand side against which the residual is measured.
     """
-    faces = [face for face in pde.faces if face.is_dirichlet]
-    if all(face.value is None for face in faces):
+    given = {part.surface[:2]: part for part in pde.fixed if part.is_whole}
+    if not given:
         return None
     layout, sizes = pde.layout, [axis.size for axis in pde.axes]
     total = count = layout.zeros(sizes)
-    for face in faces:
-        vectors = [np.ones(n) for n in sizes]
-        vectors[face.axis] = np.eye(
-            1, sizes[face.axis], face.end * (sizes[face.axis] - 1)
-        )[0]
-        on_face = layout.outer(vectors)
-        count += on_face
-        if face.value is not None:
-            values = _nodal_values(face, pde, offset)
-            along_slabs = values.ndim > 0 and face.axis != 0
-            total += on_face * (layout.pad(values) if along_slabs else values)
-    return extend(pde, total / jnp.maximum(count, 1))
+    for axis in range(pde.box.dim):
+        for end in pde.dirichlet_ends(axis):
+            vectors = [np.ones(n) for n in sizes]
+            vectors[axis] = np.eye(1, sizes[axis], end * (sizes[axis] - 1))[0]
+            on_face = layout.outer(vectors)
+            count += on_face
+            if (axis, end) in given:
+                values = _nodal_values(given[axis, end], pde, offset)
+                along_slabs = values.ndim > 0 and axis != 0
+                total += on_face * (layout.pad(values) if along_slabs else values)
+    grid = lobatto_grid(pde.axes, layout)
+    nodes = [rule.nodes for rule in grid.rules]
+    return grid.project(blended(pde, total / jnp.maximum(count, 1), nodes), pde.axes)
 
 
-def _over_copies(pde: SampledPDE, space: AbstractSpace, values: Real) -> Volume:
-    """For each unknown, the sum over its node's copies in the Dirichlet holes."""
-    assert pde.pins is not None and isinstance(space, NodalSpace)
-    sums = []
-    for basis, rule in zip(space.bases, pde.pins.values.grid.rules, strict=True):
-        tables = basis.axis.tables
-        unknowns = basis.unknowns(tables.joined[tables.is_entry])
-        slivers = np.full(len(rule.nodes) - len(unknowns), -1)
-        sums.append(selection(np.concatenate([unknowns, slivers]), basis.size).T)
-    return space.layout.contract(sums, pde.pins.at_nodes * values)
+def dirichlet_lift(
+    pde: SampledPDE, space: AbstractSpace, offset: Number
+) -> Volume | None:
+    """Legendre coefficients of a function that takes the values, less `offset`.
 
-
-def pinned_unknowns(pde: SampledPDE, space: AbstractSpace) -> Volume:
-    return _over_copies(pde, space, jnp.ones(())) > 0.5
-
-
-def pinned_lift(
-    pde: SampledPDE, space: AbstractSpace, lift: Volume | None, offset: Number
-) -> Volume:
-    """The lift, with the holes' values, less `offset`, at the nodes that they hold."""
-    assert pde.pins is not None
-    pins, quadrature = pde.pins, GridQuadrature(space, pde.pins.values.grid)
-    change = pins.values.values - offset
-    if lift is not None:
-        change -= quadrature.evaluate(lift, in_legendre=True)
-    # A node's copies in the holes' elements are averaged, and set the others too.
-    count, total = (_over_copies(pde, space, x) for x in (jnp.ones(()), change))
-    mean = jnp.where(count > 0.5, total / jnp.maximum(count, 0.5), 0)
-    change = space.to_legendre(space.node_roots() * mean)
-    return change if lift is None else lift + change
-
-
-def extend(pde: SampledPDE, boundary: Volume) -> Volume:
-    """The interpolant of those values at the Lobatto nodes on Dirichlet faces."""
-    grid, remainder = lobatto_grid(pde.axes, pde.layout), boundary
-    for i, rule in enumerate(grid.rules):
-        if ends := pde.dirichlet_ends(i):
-            remainder = _less_blend(pde.layout, remainder, i, rule.nodes, ends)
-    return grid.project(boundary - remainder, pde.axes)
+    A node that a mask constrains takes the mean over its copies.
+    """
+    lift = _face_lift(pde, offset)
+    if not pde.masked:
+        return lift
+    space = unmasked_space(space)
+    count = fixed_counts(pde, space)
+    total = sum(
+        node_sums(space, part.values.grid, part.holds * (part.values.values - offset))
+        for part in pde.masked
+    )
+    wanted = space.node_roots() * total / jnp.maximum(count, 1)
+    if lift is None:
+        return space.to_legendre(wanted)
+    change = jnp.where(count > 0.5, wanted - space.from_legendre(lift), 0)
+    return lift + space.to_legendre(change)

@@ -15,7 +15,8 @@ from .._basis.contraction import Volume
 from .._basis.matrix import Matrix, as_dtype, dense, scale_rows
 from .._basis.rules import AbstractRule, Rule
 from .._basis.space import AbstractSpace
-from .._grids.grid import Grid
+from .._data.box import Box
+from .._grids.grid import Grid, Points
 from .._runtime.types import Real
 
 T = TypeVar("T")
@@ -70,6 +71,27 @@ class AbstractQuadrature(AbstractCoupling):
             functions: For each axis, the functions' values, one row for each node.
         """
 
+    def slopes(self, axis: int, in_legendre: bool) -> Matrix:
+        """Unknowns, or Legendre coefficients, to the derivative along one axis."""
+        rule, space = self.rules[axis], self.space
+        if in_legendre:
+            return _stretched(
+                space, axis, rule.vandermonde(space.axes[axis], slope=True)
+            )
+        return _stretched(space, axis, space.at(axis, rule, slope=True))
+
+    @abc.abstractmethod
+    def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
+        """The gradient at the nodes, given also the values there."""
+
+    @abc.abstractmethod
+    def test_with_flux(self, values: Real | None, flux: Sequence[Real]) -> Volume:
+        """The integral of values·ψ + flux·∇ψ for each mode ψ."""
+
+    def load(self, values: Real) -> Volume:
+        """Like `test`, but as exact as the space can make it for data."""
+        return self.test(values)
+
     @abc.abstractmethod
     def lump(self, values: Real) -> Volume:
         """Averages over the cell of each Lobatto node of one polynomial."""
@@ -113,27 +135,27 @@ class GridQuadrature(AbstractQuadrature):
         return self.space.layout.contract(as_dtype(matrices, self.space.dtype), values)
 
     def evaluate(self, x, in_legendre=False):
+        x = x if in_legendre else self.space.masked(x)
         return self.space.layout.to_nodes(self._matrices(in_legendre), x)
 
     def test(self, values):
-        return self.space.layout.contract(self.tests, values)
+        return self.space.masked(self.space.layout.contract(self.tests, values))
 
     def integrate(self, values):
         layout = self.space.layout
         values = jnp.broadcast_to(values, layout.padded(self.grid.shape))
         return layout.at_point([rule.weights for rule in self.rules], values)
 
-    def load(self, values: Real) -> Volume:
-        """Like `test`, but as exact as the space can make it for data."""
+    def load(self, values):
         matrices = [self.space.loads(*rule) for rule in enumerate(self.rules)]
-        return self.space.layout.contract(matrices, values)
+        return self.space.masked(self.space.layout.contract(matrices, values))
 
-    def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
-        """The gradient at the nodes, given also the values there."""
+    def gradient(self, x, values, in_legendre):
         layout, pairs = self.space.layout, self._derivative_pairs()
         if self.grid.holds_lobatto:
             return [layout.along(d, values, i) for i, (d, _) in enumerate(pairs)]
         matrices = self._matrices(in_legendre)
+        x = x if in_legendre else self.space.masked(x)
         slopes = [
             self.slopes(i, True) if in_legendre else d for i, (d, _) in enumerate(pairs)
         ]
@@ -142,8 +164,7 @@ class GridQuadrature(AbstractQuadrature):
             for slope in enumerate(slopes)
         ]
 
-    def test_with_flux(self, values: Real | None, flux: Sequence[Real]) -> Volume:
-        """The integral of values·ψ + flux·∇ψ for each mode ψ."""
+    def test_with_flux(self, values, flux):
         layout, pairs = self.space.layout, self._derivative_pairs()
         terms = [] if values is None else [values]
         if self.grid.holds_lobatto:
@@ -152,7 +173,7 @@ class GridQuadrature(AbstractQuadrature):
         terms = [self.test(term) for term in terms]
         for i, f in enumerate(flux):
             terms.append(layout.contract(_swapped(self.tests, i, pairs[i][1]), f))
-        return sum(terms[1:], terms[0])
+        return self.space.masked(sum(terms[1:], terms[0]))
 
     def lump(self, values):
         if self.grid.is_lobatto:
@@ -173,15 +194,6 @@ class GridQuadrature(AbstractQuadrature):
             left = jnp.maximum(edges[:-1, None], (ends - 2 * rule.weights)[None])
             matrices.append(jnp.maximum(right - left, 0) / widths[:, None])
         return self.space.layout.to_nodes(matrices, values)
-
-    def slopes(self, axis: int, in_legendre: bool) -> Matrix:
-        """Unknowns, or Legendre coefficients, to the derivative along one axis."""
-        rule, space = self.rules[axis], self.space
-        if in_legendre:
-            return _stretched(
-                space, axis, rule.vandermonde(space.axes[axis], slope=True)
-            )
-        return _stretched(space, axis, space.at(axis, rule, slope=True))
 
     def _matrices(self, in_legendre: bool) -> Matrices:
         return _polynomials(self) if in_legendre else self.modes
@@ -247,15 +259,30 @@ class PointQuadrature(AbstractQuadrature):
         matrices = as_dtype(list(map(dense, functions)), self.space.dtype)
         return self.space.layout.from_points(matrices, values)
 
-    def evaluate(self, x, in_legendre=False):
-        rows = list(map(dense, _polynomials(self))) if in_legendre else self.modes
-        return jax.vmap(self.space.layout.at_point, in_axes=(0, None))(rows, x)
+    def _rows(self, in_legendre: bool, slope: int | None = None) -> list[Real]:
+        matrices = _polynomials(self) if in_legendre else self.modes
+        if slope is not None:
+            matrices = _swapped(matrices, slope, self.slopes(slope, in_legendre))
+        return list(map(dense, matrices))
 
-    def test(self, values):
-        return self.space.layout.from_points(self.modes, values)
+    def evaluate(self, x, in_legendre=False, slope: int | None = None):
+        x = x if in_legendre else self.space.masked(x)
+        at_points = jax.vmap(self.space.layout.at_point, in_axes=(0, None))
+        return at_points(self._rows(in_legendre, slope), x)
+
+    def gradient(self, x, values, in_legendre):
+        return [self.evaluate(x, in_legendre, i) for i in range(self.space.dim)]
+
+    def test(self, values, slope: int | None = None):
+        return self.space.masked(self.against(self._rows(False, slope), values))
+
+    def test_with_flux(self, values, flux):
+        terms = [] if values is None else [self.test(values)]
+        terms += [self.test(f, i) for i, f in enumerate(flux)]
+        return sum(terms[1:], terms[0])
 
     def integrate(self, values):
-        return jnp.sum(values)
+        return jnp.broadcast_to(values, self.points.shape[1:]).sum()
 
     def lump(self, values):
         matrices = []
@@ -264,3 +291,12 @@ class PointQuadrature(AbstractQuadrature):
             cell = jnp.searchsorted(edges[1:-1], t)
             matrices.append(jax.nn.one_hot(cell, degree + 1) * (2 / widths[None]))
         return self.against(matrices, values)
+
+
+def quadrature_on(
+    space: AbstractSpace, grid: Grid | Points, box: Box, keep_slopes: bool = False
+) -> AbstractQuadrature:
+    """The quadrature on the nodes of any place."""
+    if isinstance(grid, Points):
+        return PointQuadrature(space, grid.in_reference(box))
+    return GridQuadrature(space, grid, keep_slopes)

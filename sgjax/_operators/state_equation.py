@@ -1,88 +1,147 @@
-"""The discrete PDE: B y + N(y) = f."""
+"""The discrete PDE: B y + N(y) = f, where N is the sum of the laws."""
 
-import equinox as eqx
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
 import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
-from .._data.charts import AbstractChart
-from .._data.datum import map_over_grid
-from .._grids.sampler import Samples
-from .._runtime.types import Real
+from .._grids.samples import Samples
+from .._runtime.checks import epsilon
+from .._runtime.types import Real, Record
 from .._sampling.pde import SampledPDE
-from .._tracing.frozen import FrozenFunction
-from .assembly import anchoring_rate, assemble_operator, with_pins
+from .._sampling.pullback import as_matrix, diagonal_step
+from .assembly import anchoring_rate, assemble_operator, mass_term
 from .cdr_operator import CDROperator
-from .lift import dirichlet_lift, dirichlet_offset, pinned_lift
-from .mass import MassTerm
-from .quadrature import GridQuadrature, PointQuadrature
+from .lamination import Coefficients, Components, has_slivers, relief
+from .laws import DiscreteLaw, Weakest, weakest_of
+from .lift import dirichlet_lift, dirichlet_offset
+from .mass import Mass
+from .quadrature import AbstractQuadrature
 
 
-class Nonlinearity(eqx.Module):
-    """The user's N(y, x), on the Lobatto grid."""
+class StateEquation(Record):
+    """The state is `lift` plus modes, and `load` has the lift's share taken out.
 
-    function: FrozenFunction
-    quadrature: GridQuadrature
-    axes: list[Real]
-    lift: Real
-    chart: AbstractChart | None = None
-
-    def derivative(self, y: Volume, order: int) -> Real:
-        """∂ᵏN/∂yᵏ at the nodes."""
-        return self.at_values(self.quadrature.evaluate(y) + self.lift, order)
-
-    def at_values(self, values: Volume, order: int) -> Real:
-
-        def pointwise(value: Real, x: Real, k: int = order) -> Real:
-            if k == 0:
-                point = x if self.chart is None else self.chart.position(x)
-                return self.function(value, point).reshape(())
-            lower = lambda v: pointwise(v, x, k - 1)
-            return jax.jvp(lower, (value,), (jnp.ones_like(value),))[1]
-
-        layout, density = self.quadrature.space.layout, self.quadrature.grid.density
-        found = map_over_grid(pointwise, self.axes, layout, values)
-        return found if density is None else jnp.where(density > 0, density * found, 0)
-
-
-class StateEquation(eqx.Module):
-    """The state is `lift` plus modes, and `load` has the lift's share taken out."""
+    Attributes:
+        operator: B, with typical numbers for an α that depends on the state. It sets
+            the scales of norms and controls.
+        linear_alpha: The α of B itself, if that differs.
+        stored: In an evolution, the laws of what is stored.
+    """
 
     operator: CDROperator
+    linear_alpha: Components | None
     load: Volume
     lift: Volume | None
-    nonlinearity: Nonlinearity | None
+    laws: tuple[DiscreteLaw, ...]
+    stored: tuple[DiscreteLaw, ...]
 
     @property
     def space(self) -> AbstractSpace:
         return self.operator.space
 
-    def residual(self, y: Volume) -> Volume:
-        residual = self.operator.mv(y) - self.load
-        if self.nonlinearity is None:
-            return residual
-        term = self.nonlinearity
-        load = term.quadrature.test(term.derivative(y, 0))
-        return residual + self.operator.interior(load)
+    @property
+    def is_linear(self) -> bool:
+        return not (self.laws or self.stored)
 
-    def jacobian(self, y: Volume) -> CDROperator:
-        if self.nonlinearity is None:
+    @property
+    def linear(self) -> CDROperator:
+        """The part that does not depend on the state."""
+        if self.linear_alpha is None:
             return self.operator
-        term = self.nonlinearity
-        rate = MassTerm(term.quadrature, term.derivative(y, 1))
-        return self.operator.with_reaction(rate)
+        return self.operator.with_alpha(self.linear_alpha)
 
-    def curvature(self, y: Volume, adjoint: Volume) -> MassTerm | None:
+    def residual(self, y: Volume) -> Volume:
+        residual = self.linear.mv(y) - self.load
+        loads = [law.load(y) for law in self.laws]
+        if self._flux_laws and has_slivers(self.operator.quadrature.grid):
+            loads.append(-self._relief(y))
+        return residual + self.operator.interior(sum(loads)) if loads else residual
+
+    @property
+    def _flux_laws(self) -> list[DiscreteLaw]:
+        return [x for x in self.laws if x.law.is_bulk and x.law.kind.is_flux]
+
+    def flux(self, y: Volume) -> list[Real]:
+        """F at the nodes of the coefficients, for the PDE on the box."""
+        operator = self.linear
+        if operator.constant_alpha is not None:
+            operator = operator.with_alpha(tuple(operator.constant_alpha))
+        flux, _ = operator.flux_and_rate(self.to_legendre(y), in_legendre=True)
+        for law in self._flux_laws:
+            flux = list(map(jnp.add, flux, jnp.moveaxis(law.results(y), -1, 0)))
+        return flux
+
+    def _relief(self, y: Volume) -> Volume:
+        tangent = self.jacobian(y)
+        assert tangent.alpha is not None
+        coefficients = Coefficients(tangent.alpha, tangent.beta, tangent.velocity)
+        quadrature = tangent.quadrature
+        return quadrature.test_with_flux(
+            *relief(quadrature.grid, coefficients, self.flux(y))
+        )
+
+    def jacobian(self, y: Volume, is_guarded: bool = False) -> CDROperator:
+        """The derivative of `residual`.
+
+        Args:
+            is_guarded: Whether the typical α takes over where the true one vanishes,
+                as that of a power law does at a cold start.
+        """
+        operator = self.linear
+        for law in self.laws:
+            operator = operator.plus(law.derivative(y), law.law)
+        if not self._flux_laws or operator.alpha is None:
+            return operator
+        alpha, typical = operator.alpha, cast(Components, self.operator.alpha)
+        dim = self.space.dim
+        if len(alpha) > len(typical):
+            typical = as_matrix(typical, dim)
+        if is_guarded:
+            is_lost = alpha[0] <= 100 * epsilon() * typical[0]
+            alpha = tuple(map(functools.partial(jnp.where, is_lost), typical, alpha))
+        diagonal = jax.lax.stop_gradient(alpha[:: diagonal_step(alpha, dim)])
+        # Only preconditioners use the midrange, for which holes do not count.
+        middles = (
+            jnp.stack([a.max() + jnp.where(a > 0, a, a.max()).min() for a in diagonal])
+            / 2
+        )
+        midrange = jnp.where(middles > 0, middles, operator.midrange_alpha)
+        return dataclasses.replace(operator.with_alpha(alpha), midrange_alpha=midrange)
+
+    def curvature(self, y: Volume, adjoint: Volume) -> Mass:
         """The second derivative of ⟨adjoint, residual(y)⟩."""
-        if self.nonlinearity is None:
-            return None
-        term = self.nonlinearity
-        adjoint = term.quadrature.evaluate(self.operator.interior(adjoint))
-        second = term.derivative(y, 2)
-        # y^1.5 has no second derivative at y = 0, where a cold start puts it.
-        return MassTerm(
-            term.quadrature, adjoint * jnp.where(jnp.isfinite(second), second, 0)
+        adjoint = self.operator.interior(adjoint)
+        return Mass.of_curvature([law.curvature(y, adjoint) for law in self.laws])
+
+    def weakest(self, y: Volume) -> tuple[Weakest, Real] | None:
+        """Where a law that has to stay positive is least, and its margin there."""
+        return weakest_of(self.laws + self.stored, y)
+
+    def _with_laws(self, change: Callable[[DiscreteLaw], DiscreteLaw], **others: Any):
+        laws, stored = (tuple(map(change, x)) for x in (self.laws, self.stored))
+        return dataclasses.replace(self, laws=laws, stored=stored, **others)
+
+    def raised(self, level: Real) -> "StateEquation":
+        """The same equation, with a constant added to its lift."""
+        lift = level * self.space.one()
+        return self._with_laws(
+            lambda law: law.raised(level),
+            load=self.load - level * self.linear.on_one(),
+            lift=lift if self.lift is None else self.lift + lift,
+        )
+
+    def moved(self, modes: Volume) -> "StateEquation":
+        """The same equation, with these unknowns moved into its lift."""
+        return self._with_laws(
+            lambda law: law.moved(modes),
+            load=self.load - self.linear.mv(modes),
+            lift=self.to_legendre(modes),
         )
 
     def to_legendre(self, y: Volume) -> Volume:
@@ -94,57 +153,45 @@ class StateEquation(eqx.Module):
         y = self.space.from_legendre(coefficients)
         return y if self.lift is None else y - self.space.from_legendre(self.lift)
 
+    def adjoint_to_legendre(self, q: Volume) -> Volume:
+        return self.space.to_legendre(self.operator.interior(q))
 
-def assemble_state_equation(pde: SampledPDE, control: Samples | None = None):
+    def adjoint_from_legendre(self, coefficients: Volume) -> Volume:
+        return self.space.from_legendre(coefficients)
+
+
+def _load(samples: Samples, pde: SampledPDE, space: AbstractSpace) -> Volume:
+    quadrature, values = mass_term(samples, space, pde.box)
+    assert isinstance(quadrature, AbstractQuadrature)
+    grid = samples.grid
+    if pde.has_dirichlet or grid.share is not None or not grid.is_uniform:
+        return quadrature.load(values)
+    # The source may hold the level, whose rounding must stay out of the rest.
+    typical = jax.lax.stop_gradient(samples.midrange[0])
+    return quadrature.load(values - typical) + typical * space.from_legendre(
+        space.one()
+    )
+
+
+def assemble_state_equation(pde: SampledPDE) -> StateEquation:
+    """The equation on its space, with the Dirichlet values in its lift."""
     operator = assemble_operator(pde)
-    space, offset = operator.space, dirichlet_offset(pde)
-    lift = dirichlet_lift(pde, 0.0 if offset is None else offset)
-    if pde.pins is not None:
-        lift = pinned_lift(pde, space, lift, 0.0 if offset is None else offset)
-
-    def load_of(samples: Samples) -> Volume:
-        return GridQuadrature(space, samples.grid).load(samples.values)
-
-    if pde.has_dirichlet or pde.source.grid.density is not None:
-        load = load_of(pde.source)
-    else:  # The source may hold the level, whose rounding must stay out of the rest.
-        typical = jax.lax.stop_gradient(pde.source.midrange[0])
-        load = GridQuadrature(space, pde.source.grid).load(pde.source.values - typical)
-        load += typical * space.from_legendre(space.one())
-    if control is not None:
-        load += load_of(control)
-    for face in pde.faces:
-        if face.value is not None and not (face.is_dirichlet or face.is_held):
-            load += load_of(face.value) / space.lengths[face.axis]
-    for wall in pde.walls:
-        if wall.value is not None:
-            load += load_of(wall.value) / space.lengths[wall.axis]
-    if (sources := pde.point_sources) is not None:
-        points = PointQuadrature(space, sources.in_reference(pde.box))
-        load += points.against(points.modes, sources.values / pde.volume)
-    load = operator.interior(load)
-    for face in pde.faces:
-        if face.is_held and face.value is not None and face.gain is not None:
-            scale = face.gain / space.lengths[face.axis]
-            load += scale * load_of(face.value)
+    space = operator.space
+    loads = [_load(term.samples, pde, space) for term in pde.loads]
+    load = operator.interior(sum(loads[1:], loads[0])) if loads else space.zeros()
+    for trace in pde.traces:
+        if trace.value is not None:
+            load += trace.gain * _load(trace.value, pde, space)
     if pde.mean is not None and operator.anchor is not None:
         load += anchoring_rate(pde) * pde.mean * operator.anchor
+    offset = dirichlet_offset(pde)
+    lift = dirichlet_lift(pde, space, 0.0 if offset is None else offset)
+    laws, stored = (
+        tuple(DiscreteLaw.on(law, operator, pde.box, lift) for law in given)
+        for given in (pde.laws, pde.stored)
+    )
+    equation = StateEquation(operator, pde.linear_alpha, load, lift, laws, stored)
     if lift is not None:
-        load -= operator.on_polynomial(lift)
-        if offset is not None:
-            load -= offset * operator.on_one()
-            lift += offset * space.one()
-
-    nonlinearity = None
-    if pde.nonlinearity is not None:
-        grid = pde.nonlinearity.grid
-        quadrature = GridQuadrature(space, grid)
-        nodal_lift = jnp.zeros(()) if lift is None else quadrature.evaluate(lift, True)
-        nonlinearity = Nonlinearity(
-            pde.nonlinearity.function,
-            quadrature,
-            grid.axes(pde.box),
-            nodal_lift,
-            pde.nonlinearity.chart,
-        )
-    return StateEquation(with_pins(operator, pde), load, lift, nonlinearity)
+        load -= equation.linear.on_polynomial(lift)
+        equation = dataclasses.replace(equation, load=load)
+    return equation if offset is None else equation.raised(offset)

@@ -1,7 +1,11 @@
-"""The objective's first term, ½‖y − target‖², as ½ yᵀO y − loadᵀy + constant."""
+"""The terms of the objective that depend on the state.
+
+Tracking, ½‖y − target‖², is ½ yᵀO y − loadᵀy + constant. Costs are laws.
+"""
 
 import abc
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -10,79 +14,103 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._basis.space import AbstractSpace
-from .._runtime.types import Real
-from .._sampling.pde import SampledPDE, SampledPoints
-from .._sampling.problem import SampledFaceTracking, SampledTracking
+from .._data.box import Box
+from .._runtime.types import Real, Record
+from .._sampling.laws import SampledLaw
+from .._sampling.problem import SampledTracking
+from .laws import DiscreteLaw
 from .mass import Mass, MassTerm
-from .quadrature import AbstractCoupling, GridQuadrature, PointQuadrature
+from .quadrature import GridQuadrature, quadrature_on
 from .state_equation import StateEquation
 
 
-class AbstractTracking(eqx.Module):
-    mass: eqx.AbstractVar[Mass]
-    load: eqx.AbstractVar[Volume]
-
-    @abc.abstractmethod
-    def cost(self, y: Volume) -> Float[Real, ""]:
-        """The term itself, summed from squares so that nothing cancels."""
-
-
-class UniformTracking(AbstractTracking):
+class _Uniform(Record):
     """Tracking everywhere alike, with a target in Legendre coefficients."""
 
-    mass: Mass
-    load: Volume
     space: AbstractSpace
     weight: Float[Real, ""]
     target: Volume
     unresolved: Float[Real, ""]  # The mean square of what the polynomial misses.
 
-    def cost(self, y):
+    def cost(self, y: Volume) -> Float[Real, ""]:
         misfit = self.space.to_legendre(y) - self.target
         return self.weight / 2 * (self.space.mean_square(misfit) + self.unresolved)
 
 
-class WeightedTracking(AbstractTracking):
+class _AtNodes(Record):
     """Tracking at the nodes of a quadrature."""
 
-    mass: Mass
-    load: Volume
-    quadrature: AbstractCoupling
-    weight: Real
+    term: MassTerm
     target: Real
 
-    def cost(self, y):
-        misfit = self.quadrature.evaluate(y) - self.target
-        return self.quadrature.integrate(self.weight * misfit**2) / 2
+    def cost(self, y: Volume) -> Float[Real, ""]:
+        quadrature, weight = self.term
+        return (
+            quadrature.integrate(weight * (quadrature.evaluate(y) - self.target) ** 2)
+            / 2
+        )
 
 
-class SummedTracking(AbstractTracking):
-    """Tracking on several faces."""
+class AbstractTracking(Record):
+    """The mass O and the load of the tracking, and any further costs."""
+
+    mass: eqx.AbstractVar[Mass]
+    load: eqx.AbstractVar[Volume]
+
+    @property
+    @abc.abstractmethod
+    def is_quadratic(self) -> bool:
+        """Whether there are no further costs."""
+
+    @abc.abstractmethod
+    def cost(self, y: Volume) -> Float[Real, ""]:
+        """The value, summed from squares so that nothing cancels."""
+
+    @abc.abstractmethod
+    def cost_gradient(self, y: Volume) -> Volume:
+        """The gradient of the further costs."""
+
+    @abc.abstractmethod
+    def curvature(self, y: Volume) -> Mass:
+        """The Hessian of the further costs."""
+
+    def gradient(self, y: Volume) -> Volume:
+        gradient = self.mass.mv(y) - self.load
+        return gradient if self.is_quadratic else gradient + self.cost_gradient(y)
+
+
+class Tracking(AbstractTracking):
+    """That of a steady problem, or of one instant."""
 
     mass: Mass
     load: Volume
-    parts: tuple[WeightedTracking, ...]
+    parts: tuple[_Uniform | _AtNodes, ...]
+    costs: tuple[DiscreteLaw, ...]
+
+    @property
+    def is_quadratic(self):
+        return not self.costs
 
     def cost(self, y):
-        return functools.reduce(jnp.add, [part.cost(y) for part in self.parts])
+        values = [part.cost(y) for part in self.parts]
+        return functools.reduce(
+            jnp.add, values + [law.integral(y) for law in self.costs]
+        )
+
+    def cost_gradient(self, y):
+        return functools.reduce(jnp.add, [law.gradient(y) for law in self.costs])
+
+    def curvature(self, y):
+        return Mass.of_curvature([law.curvature(y) for law in self.costs])
 
 
-def _on_faces(sampled: SampledFaceTracking, state: StateEquation) -> SummedTracking:
-    space, terms, parts = state.space, [], []
-    for target in sampled.targets:
-        assert target.grid.face is not None
-        weight = target.grid.measure() / space.lengths[target.grid.face[0]]
-        terms.append(MassTerm(GridQuadrature(space, target.grid), weight))
-        mass = Mass(None, (terms[-1],), jnp.ones(()))
-        parts.append(_weighted(state, terms[-1], target.values, mass))
-    load = functools.reduce(jnp.add, [part.load for part in parts])
-    return SummedTracking(Mass(None, tuple(terms), jnp.ones(())), load, tuple(parts))
-
-
-def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
+def _uniform(
+    sampled: SampledTracking, state: StateEquation
+) -> tuple[Mass, Volume, _Uniform]:
     space, grid, values = state.space, sampled.target.grid, sampled.target.values
     weight = jnp.ones(()) if sampled.weight is None else sampled.weight.values
-    target, unresolved = grid.project(values, space.axes), jnp.zeros(())
+    target = grid.project(values, space.axes)
+    unresolved = jnp.zeros(())
     if not grid.is_lobatto:
         quadrature = GridQuadrature(space, grid)
         missed = values - quadrature.evaluate(target, in_legendre=True)
@@ -90,47 +118,45 @@ def _uniform(sampled: SampledTracking, state: StateEquation) -> UniformTracking:
     if state.lift is not None:
         target -= state.lift
     load = weight * space.from_legendre(target)
-    return UniformTracking(
-        Mass.uniform(weight), load, space, weight, target, unresolved
-    )
+    return Mass.uniform(weight), load, _Uniform(space, weight, target, unresolved)
 
 
-def _weighted(
-    state: StateEquation, term: MassTerm, target: Real, mass: Mass
-) -> WeightedTracking:
-    quadrature, weight = term
+def _at_nodes(
+    sampled: SampledTracking, state: StateEquation, box: Box
+) -> tuple[Mass, Volume, _AtNodes]:
+    space, grid = state.space, sampled.target.grid
+    weight, level = grid.measure(), jnp.ones(())
+    if sampled.weight is not None:
+        weight = sampled.weight.values
+        peak = jax.lax.stop_gradient(sampled.weight.high[0])
+        level = jnp.where(peak > 0, peak, 1)
+    quadrature = quadrature_on(space, grid, box)
+    term = in_mass = MassTerm(quadrature, grid.per_volume(weight))
+    if sampled.region is not None:
+        in_mass = MassTerm(
+            GridQuadrature(space, sampled.region), sampled.region.measure()
+        )
+    target = sampled.target.values
     if state.lift is not None:
         target = target - quadrature.evaluate(state.lift, in_legendre=True)
-    load = quadrature.test(weight * target)
-    return WeightedTracking(mass, load, quadrature, weight, target)
+    load = quadrature.test(term.weight * target)
+    return Mass(None, (in_mass,), level), load, _AtNodes(term, target)
 
 
 def assemble_tracking(
-    sampled: SampledTracking | SampledPoints | SampledFaceTracking,
+    sampled: Sequence[SampledTracking],
+    costs: Sequence[SampledLaw],
     state: StateEquation,
-    pde: SampledPDE,
-) -> AbstractTracking:
-    space, one = state.space, jnp.ones(())
-    if isinstance(sampled, SampledFaceTracking):
-        return _on_faces(sampled, state)
-    if isinstance(sampled, SampledPoints):
-        term = MassTerm(
-            PointQuadrature(space, sampled.in_reference(pde.box)), 1 / pde.volume
-        )
-        target = jnp.broadcast_to(sampled.values, sampled.points.shape[:1])
-        return _weighted(state, term, target, Mass(None, (term,), one))
-
-    grid, target = sampled.target.grid, sampled.target.values
-    if sampled.region is not None:
-        term = MassTerm(GridQuadrature(space, grid), grid.measure())
-        coarse = MassTerm(
-            GridQuadrature(space, sampled.region), sampled.region.measure()
-        )
-        return _weighted(state, term, target, Mass(None, (coarse,), one))
-    if sampled.weight is None or sampled.weight.is_constant:
-        return _uniform(sampled, state)
-    term = MassTerm(GridQuadrature(space, grid), sampled.weight.values)
-    peak = jax.lax.stop_gradient(sampled.weight.high[0])
-    return _weighted(
-        state, term, target, Mass(None, (term,), jnp.where(peak > 0, peak, 1))
+    box: Box,
+) -> Tracking:
+    found = [
+        _uniform(part, state) if part.is_uniform else _at_nodes(part, state, box)
+        for part in sampled
+    ]
+    masses, loads, parts = zip(*found, strict=True)
+    return Tracking(
+        functools.reduce(Mass.plus, masses),
+        functools.reduce(jnp.add, loads),
+        parts,
+        tuple(DiscreteLaw.on(law, state.operator, box, state.lift) for law in costs),
     )

@@ -1,17 +1,15 @@
-"""From samples to coefficients: the two programs that are compiled."""
+"""From samples to coefficients: the program that solves for all unknowns at once."""
 
-from typing import NamedTuple
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from .._basis.contraction import Volume, safe_root
-from .._grids.sampler import Samples
 from .._krylov import vectors as v
 from .._krylov.implicit import implicit_root, nan_unless
-from .._krylov.iterate import Report
 from .._newton.advice import describe_call
 from .._newton.linear import LinearMethod
 from .._newton.loop import newton
@@ -20,16 +18,22 @@ from .._operators.controls.patch import Patch
 from .._operators.equations import (
     AbstractEquations,
     ForwardEquations,
+    Guess,
     OptimalityEquations,
     Unknowns,
 )
 from .._operators.quadrature import AbstractCoupling, GridQuadrature
-from .._operators.weight import typical_control
+from .._operators.state_equation import assemble_state_equation
+from .._operators.time.couplings import AtEachNode
+from .._operators.time.equations import EvolutionEquations, HorizonEquations, scale_of
+from .._operators.time.state import Course, EvolutionEquation, assemble_course
+from .._operators.weight import forward_weight, typical_control
+from .._results.outcome import Ending, Optimum, Outcome, PatchResult
+from .._runtime.checks import epsilon
 from .._runtime.programs import program
-from .._runtime.status import Call
+from .._runtime.status import Status
 from .._runtime.types import Real
-from .._sampling.pde import SampledPDE
-from .._sampling.problem import SampledProblem
+from .._sampling.evolution import Horizon, Sampled
 
 
 class Settings(eqx.Module):
@@ -38,54 +42,38 @@ class Settings(eqx.Module):
     max_newton_steps: int = eqx.field(static=True)
 
 
-class Outcome(NamedTuple):
-    """What every solve gives. Fields are in Legendre coefficients."""
-
-    report: Report
-    newton_steps: Int[Array, ""]
-    call: Call
-    success: Bool[Array, ""]
-    state: Volume
-
-
-class PatchResult(NamedTuple):
-    """The control on one patch."""
-
-    values: Real
-    drive: Volume | None  # On a face: the adjoint's share, as a polynomial.
-    integral: Float[Real, ""] | None = None
-    norm: Float[Real, ""] | None = None
-
-
-class Optimum(NamedTuple):
-    """What a control problem adds."""
-
-    adjoint: Volume
-    drive: Volume  # The adjoint over ρ.
-    objective: Float[Real, ""]
-    multipliers: Float[Real, " constraints"]
-    patches: list[PatchResult]
-    # That of a state of size one; with faces or actuators, the adjoint's.
-    typical_control: Float[Real, ""]
-
-
 def find_root(
     equations: AbstractEquations, initial: Unknowns | None, settings: Settings
-) -> tuple[Unknowns, Report, Int[Array, ""], Call]:
+) -> tuple[Unknowns, Ending]:
+    """The root, found outside of autodiff, with its derivatives attached afterwards."""
     fixed, method, initial = v.stop_gradient((equations, settings.method, initial))
     if equations.is_linear:
         solve = method.prepare(fixed.linearise(fixed.zeros()))
         start = initial and initial.fields
         tolerance = initial and without_offset(method.tolerance, fixed, start)
         fields, report = solve(fixed.rhs(), tolerance, start)
-        root, steps = Unknowns(fields), jnp.zeros((), jnp.int32)
+        root = Unknowns(fields)
+        steps = jnp.zeros((), jnp.int32)
         method = LinearMethod(method.solver, method.preconditioner, solve)
     else:
         root, report, steps = newton(fixed, method, initial, settings.max_newton_steps)
+    weakest = None
+    if not fixed.state.is_linear and (
+        found := fixed.state.weakest(fixed.state_of(root))
+    ):
+        weakest, margin = found
+        # Rounding may take a law that touches zero a little below it.
+        is_lost = jnp.where(
+            report.status == 0, margin < -(epsilon() ** 0.5), margin <= 0
+        )
+        status = jnp.where(is_lost, int(Status.not_positive), report.status)
+        report = report._replace(status=status)
     ok = report.status == 0
     call = describe_call(fixed, method)
-    throw = call if settings.throw else None
-    return implicit_root(equations, root, ok, method, throw=throw), report, steps, call
+    root = implicit_root(
+        equations, root, ok, method, throw=call if settings.throw else None
+    )
+    return root, Ending(report, steps, call, ok, weakest)
 
 
 @eqx.filter_custom_jvp
@@ -105,7 +93,7 @@ def _optimal_value_jvp(primals, tangents):
     return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
 
 
-def face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
+def _face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
     """The drive on a face, continued unchanged along the normal."""
     if not isinstance(quadrature, GridQuadrature) or quadrature.grid.face is None:
         return None
@@ -118,55 +106,77 @@ def face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
 
 
 def _patch_result(patch: Patch, u: Real, q: Volume, volume: Real) -> PatchResult:
-    integrate, peak = patch.place.integrate, jax.lax.stop_gradient(v.peak(u))
-    square = volume * integrate((u / peak) ** 2)
-    drive = face_drive(patch.place.coupling, patch.pull(q))
-    return PatchResult(u, drive, volume * integrate(u), peak * safe_root(square))
+    coupling, pull = patch.place.coupling, patch.pull(q)
+    if isinstance(coupling, AtEachNode):
+        return PatchResult(u, coupling.steady.map(_face_drive, pull), pull=pull)
+    integrate = patch.place.integrate
+    peak = jax.lax.stop_gradient(v.peak(u))
+    norm = peak * safe_root(volume * integrate((u / peak) ** 2))
+    return PatchResult(u, _face_drive(coupling, pull), volume * integrate(u), norm)
 
 
-@program(lambda pde: pde.alpha.grid.shape)
-def simulate_core(
-    pde: SampledPDE, control: Samples | None, initial: Volume | None, settings: Settings
-) -> Outcome:
-    equations = ForwardEquations(pde, control)
-    state = equations.state
-    start = None if initial is None else Unknowns(state.from_legendre(initial))
-    root, report, steps, call = find_root(equations, start, settings)
-    return Outcome(
-        report, steps, call, report.status == 0, state.to_legendre(root.fields)
-    )
-
-
-@program(lambda problem: problem.pde.alpha.grid.shape)
-def solve_core(
-    problem: SampledProblem,
-    initial: tuple[Volume, Volume | None, Float[Real, " m"] | None] | None,
-    settings: Settings,
-) -> tuple[Outcome, Optimum]:
-    equations = OptimalityEquations(problem)
-    state, root_rho, start = equations.state, equations.root_rho, None
-    if initial is not None:
-        y, adjoint, multipliers = initial
-        q = (
-            state.space.zeros()
-            if adjoint is None
-            else state.space.from_legendre(adjoint)
-        )
-        fields = state.from_legendre(y), q / root_rho
-        start = equations.zeros()._replace(fields=fields)
-        if equations.constraints is not None and multipliers is not None:
-            start = Unknowns(fields, equations.constraints.from_integrals(multipliers))
-    root, report, steps, call = find_root(equations, start, settings)
-    ok, (y, q), law = report.status == 0, root.fields, equations.law
+def _optimum(
+    equations: OptimalityEquations, root: Unknowns, ok: Array, sampled: Sampled
+) -> Optimum:
+    problem, law, q = sampled.steady, equations.law, root.fields[1]
     multipliers = equations.true_multipliers(root)
-    adjoint = state.space.to_legendre(state.operator.interior(q)) * root_rho
+    adjoint = equations.state.adjoint_to_legendre(q) * equations.root_rho
     pairs = zip(law.patches, law.values(q, multipliers), strict=True)
-    typical = typical_control(state.operator) * (root_rho**2 if law.is_thin else 1)
-    return Outcome(report, steps, call, ok, state.to_legendre(y)), Optimum(
+    objective = optimal_value(equations, root, ok)
+    if sampled.horizon is not None:
+        # The Lagrangian is stationary, so its error is the square of the residual.
+        fixed, at_root = v.stop_gradient((equations, root))
+        objective += jnp.where(
+            ok, fixed.lagrangian(at_root) - fixed.objective(at_root), 0
+        )
+    typical = typical_control(equations.scale)
+    if problem.has_thin_control:
+        typical *= equations.root_rho**2
+    return Optimum(
         adjoint=adjoint,
         drive=adjoint / problem.rho,
-        objective=optimal_value(equations, root, ok),
+        objective=objective,
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
         patches=[_patch_result(*pair, q, equations.volume) for pair in pairs],
         typical_control=jax.lax.stop_gradient(typical),
     )
+
+
+def course_of(sampled: Sampled) -> Course:
+    """The steady equations of a simulation's nodes in time, and its start."""
+    equations = sampled.instants.derive(assemble_state_equation)
+    return assemble_course(equations, sampled.pde, cast(Horizon, sampled.horizon))
+
+
+def equations_of(sampled: Sampled) -> AbstractEquations:
+    """The equations of any problem, over all its times."""
+    problem, horizon = sampled.problem, sampled.horizon
+    if horizon is None:
+        return (
+            ForwardEquations(sampled.pde)
+            if problem is None
+            else OptimalityEquations(problem)
+        )
+    if problem is not None:
+        return HorizonEquations(sampled.instants, horizon)
+    time, course = horizon.time, course_of(sampled)
+    state = EvolutionEquation(course.instants, course.capacity, course.start, time)
+    return EvolutionEquations(
+        state, forward_weight(scale_of(course, time, time.duration))
+    )
+
+
+def nodes_of(sampled: Sampled) -> tuple[int, ...]:
+    """The shape of the nodes in time and space, by which a program's cost is judged."""
+    return sampled.instants.size, *sampled.pde.alpha.grid.shape
+
+
+@program(nodes_of)
+def solve_at_once(sampled: Sampled, guess: Guess | None, settings: Settings) -> Outcome:
+    equations = equations_of(sampled)
+    root, ending = find_root(equations, guess and equations.from_guess(guess), settings)
+    outcome = Outcome(ending, equations.state.to_legendre(equations.state_of(root)))
+    if not isinstance(equations, OptimalityEquations):
+        return outcome
+    optimum = _optimum(equations, root, ending.success, sampled)
+    return outcome._replace(initial=equations.initial, optimum=optimum)

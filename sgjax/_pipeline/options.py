@@ -1,16 +1,15 @@
 """Checking the options that `solve`, `simulate` and the studies share."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._basis.contraction import Layout
-from .._basis.elements import Degree, as_elements
+from .._basis.elements import Degree, Elements, as_elements
 from .._basis.pattern import Pattern
-from .._data.box import Box
-from .._grids.mesh import Features
-from .._grids.sampler import Sampler, make_sampler
+from .._basis.time_axis import TimeAxis
+from .._grids.sampler import Sampler
 from .._krylov.base import AbstractSolver
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
@@ -19,17 +18,48 @@ from .._newton.linear import LinearMethod
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.default import default_preconditioner
 from .._preconditioners.sg import SGPreconditioner
+from .._preconditioners.time.choice import preconditioner_in_time
+from .._problem.control import Problem, evolution_of
 from .._runtime.checks import Faults, as_count
-from .._runtime.types import Devices
-from .._sampling.pde import SampledPDE
-from .._sampling.problem import SampledProblem
+from .._runtime.memory import require_memory
+from .._runtime.types import Devices, RealLike
+from .._sampling.evolution import Sampled, Time, make_time_axis
+from .._sampling.statement import Statement
 from .compiled import Settings
+from .march import marches
 
 # Volume arrays for each field beside the solver's: samples, loads and transforms.
 _OTHER_VOLUMES = 8
+# The same over space and time: loads and factors.
+_OTHER_VOLUMES_IN_TIME = 20
+_FEW_ELEMENTS = 20
 # After a factorisation one or two iterations are left. JAX's GMRES would apply the
 # factors once more than this does, and compile them twice.
 _POLISHING = FGMRES(restart=6)
+
+
+class LongCycles(FGMRES):
+    """No coarse solve spans the time, so a restart loses much."""
+
+    def __init__(self, rtol: float | None = None):
+        super().__init__(rtol)
+
+    def _length(self, unknowns: int) -> int:
+        return min(max(2**25 // unknowns, 20), 200, self.max_steps, unknowns)
+
+
+class Options(NamedTuple):
+    """Those that `solve` and `simulate` share, as the user gave them."""
+
+    degree: Degree
+    time: Time | None = None
+    solver: AbstractSolver | None = None
+    preconditioner: AbstractPreconditioner | None = None
+    throw: bool = True
+    devices: Devices = None
+    max_newton_steps: int = 100
+    pure: bool = False
+    mean: RealLike | None = None
 
 
 def require_type(value: object, kind: type, name: str, example: str = "") -> None:
@@ -48,33 +78,64 @@ def checked_preconditioner(
     preconditioner.check_settings(dim, faults)
 
 
+def time_axis_for(
+    problem: Problem, options: Options, faults: Faults
+) -> tuple[TimeAxis | None, Elements | None]:
+    """The time axis of an evolution, once it is clear that the options fit."""
+    if (evolution := evolution_of(problem)) is None:
+        if options.time is not None:
+            raise ValueError(
+                "`time` is given, but the PDE is steady; wrap it in "
+                "`Evolution(pde, duration)`, or leave `time` out."
+            )
+        return None, None
+    for name in ("devices", "mean"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"`{name}` cannot be combined with an `Evolution`; leave it as None."
+            )
+    return make_time_axis(evolution, options.time, faults)
+
+
+def solver_in_time(problem: Problem, time: TimeAxis) -> AbstractSolver:
+    """Each element of a march clears the basis anew, and a short one needs little."""
+    is_long_march = marches(problem) and time.elements > _FEW_ELEMENTS
+    return FGMRES(restart=40) if is_long_march else LongCycles()
+
+
 def sampler_for(
-    box: Box,
-    degree: Degree,
-    features: Features,
-    fields: int,
-    solver: AbstractSolver | None,
-    devices: Devices,
-    faults: Faults,
+    statement: Statement, options: Options, time: TimeAxis | None, faults: Faults
 ) -> Sampler:
     """A sampler, once it is clear that the solve can run."""
+    solver = options.solver
     if solver is None:
-        solver = default_solver(False, as_elements(degree) is not None)
+        solver = default_solver(False, as_elements(options.degree) is not None)
     require_type(solver, AbstractSolver, "solver", "GMRES()")
     solver.check_settings(faults)
-    layout = Layout.over(devices)
-    if layout.parts > 1 and box.dim == 1:
+    layout = Layout.over(options.devices)
+    if layout.parts > 1 and statement.box.dim == 1:
         raise ValueError("`devices` cannot split a 1D problem; leave it as None.")
     if layout.parts > 1 and isinstance(solver, Direct):
         raise ValueError(
             "`devices` cannot split the dense matrix of `Direct`; use `GMRES`."
         )
+    fields = 2 if statement.is_control else 1
 
     def volumes(patterns: Sequence[Pattern]) -> float:
         unknowns = fields * math.prod(max(p.nodes - 2, 1) for p in patterns)
         return fields * (solver.stored_vectors(unknowns) + _OTHER_VOLUMES)
 
-    return make_sampler(box, degree, features, layout, faults, volumes)
+    sampler = statement.sampler(options.degree, layout, faults, volumes)
+    if time is not None:
+        size = fields * time.size * math.prod(axis.size for axis in sampler.mesh.axes)
+        solved = size // time.elements if marches(statement.problem) else size
+        require_memory(
+            4 * size
+            + solved * (solver.stored_vectors(solved) + _OTHER_VOLUMES_IN_TIME),
+            f"An evolution of `degree` {sampler.mesh.degree} at {time.size:,} times",
+            "lower `degree` or `time`, or split `duration` into several solves",
+        )
+    return sampler
 
 
 @functools.cache
@@ -88,24 +149,23 @@ def default_solver(
     return GMRES(rtol, restart=16, mixed_precision=False) if is_costly else GMRES(rtol)
 
 
-def make_settings(
-    sampled: SampledProblem | SampledPDE,
-    sampler: Sampler,
-    solver: AbstractSolver | None,
-    preconditioner: AbstractPreconditioner | None,
-    throw: bool,
-    max_newton_steps: int,
-) -> Settings:
-    if preconditioner is None:
-        needs_none = isinstance(solver, Direct)
-        preconditioner = (
-            SGPreconditioner() if needs_none else default_preconditioner(sampled)
+def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Settings:
+    """The solver and the preconditioner, chosen where the user has left them open."""
+    solver, preconditioner = options.solver, options.preconditioner
+    if preconditioner is not None:
+        checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
+    elif isinstance(solver, Direct):  # It needs none.
+        preconditioner = SGPreconditioner()
+    if sampled.horizon is not None:
+        preconditioner = preconditioner_in_time(
+            preconditioner, sampled.steady, sampled.horizon
         )
-    checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
+    elif preconditioner is None:
+        preconditioner = default_preconditioner(sampled.steady)
     if solver is None and preconditioner.is_exact:
         solver = _POLISHING
     if solver is None:
-        is_thin = isinstance(sampled, SampledProblem) and sampled.is_thin
+        is_thin = sampled.problem is not None and sampled.problem.is_thin
         solver = default_solver(
             not preconditioner.is_linear, sampler.mesh.is_cut or is_thin
         )
@@ -114,10 +174,5 @@ def make_settings(
             "`preconditioner` is not a fixed linear map, which "
             f"`{type(solver).__name__}` needs; pass `solver=FGMRES()`."
         )
-    max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 1)
-    return Settings(LinearMethod(solver, preconditioner), bool(throw), max_newton_steps)
-
-
-def behind_checks(pde: SampledPDE, faults: Faults) -> SampledPDE:
-    """Makes the core wait for the traced checks: everything depends on the box."""
-    return dataclasses.replace(pde, box=faults.attach(pde.box))
+    steps = as_count(options.max_newton_steps, "max_newton_steps", 1)
+    return Settings(LinearMethod(solver, preconditioner), options.throw, steps)

@@ -85,7 +85,6 @@ def _products(axis: CellAxis, index: int, forms: Sequence[Form]) -> list[Patch]:
     def functions(is_slope: bool) -> list[Patch]:
         if not is_slope:
             return axis.patches(rule, quadrature.modes[index])
-        assert isinstance(quadrature, GridQuadrature)
         return axis.patches(rule, quadrature.slopes(index, False))
 
     products = []

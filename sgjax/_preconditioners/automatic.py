@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._data.box import Box
-from .._grids.sampler import Samples
+from .._grids.samples import Samples
 from .._operators.systems import AbstractSystem, SaddleSystem
 from .._runtime.checks import is_known, settle
 from .._runtime.types import Number, Real
-from .._sampling.pde import SampledPDE, SampledPoints
-from .._sampling.problem import SampledFaceTracking, SampledProblem
+from .._sampling.pde import SampledPDE
+from .._sampling.problem import SampledProblem
 from .base import AbstractPreconditioner
 from .profile import ProfilePreconditioner
 from .robust.medium import steepest_step
@@ -96,11 +96,11 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
 
 def _uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
-    tracking, law = problem.tracking, problem.actuation
-    if isinstance(tracking, SampledFaceTracking):
+    tracking, law = problem.tracking[0], problem.actuation
+    if tracking.is_on_face:
         return 1 + 1 / _lengths(problem.pde.box).min()
-    if isinstance(tracking, SampledPoints):
-        return 1 + len(tracking.points) / _lengths(problem.pde.box).prod()
+    if tracking.is_at_points:
+        return 1 + len(tracking.target.grid.points) / _lengths(problem.pde.box).prod()
     weight = tracking.weight
     high = 1.0 if weight is None else weight.high[0]
     if (law is not None and not law.is_uniform) or tracking.region is not None:
@@ -159,7 +159,11 @@ def choose_preconditioner(
                 return RobustPreconditioner()
         except jax.errors.ConcretizationTypeError:
             undecided.append(measure > 1)
-    is_semilinear = pde.nonlinearity is not None
+    is_semilinear = bool(pde.laws)
+    # The samples say nothing of a coefficient or a weight that the state decides.
+    is_open = any(law.name != "nonlinearity" for law in pde.laws)
+    if (is_open or (problem and problem.costs)) and pde.layout.parts == 1:
+        return RobustPreconditioner()
     # Every device would hold the coarse matrix, needed or not.
     if not (undecided or is_semilinear) or pde.layout.parts > 1:
         return easy

@@ -47,7 +47,7 @@ def factorising_work(pde: SampledPDE, fields: int) -> float:
 
 
 def _has_even_faces(pde: SampledPDE) -> bool:
-    return all(f.coefficient is None or f.coefficient.is_constant for f in pde.faces)
+    return all(term.samples.is_constant for term in pde.robin_terms())
 
 
 def _stacked_axes(pde: SampledPDE) -> list[int]:
@@ -95,7 +95,7 @@ def default_preconditioner(
         return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
     is_short = max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
     is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
-    is_easy &= is_short and not pde.alpha.grid.holes
+    is_easy &= is_short and not (pde.nodes or pde.masked)
     problem = sampled if isinstance(sampled, SampledProblem) else None
     work = factorising_work(pde, 1 if problem is None else 2)
     if is_easy and _has_even_faces(pde):

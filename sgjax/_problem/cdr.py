@@ -1,6 +1,7 @@
 """The convection-diffusion-reaction equation."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 
@@ -8,20 +9,32 @@ from .._data.box import Box, require_box
 from .._data.datum import Datum, StoredDatum, as_datum, as_function
 from .._runtime.checks import is_zero, settle
 from .boundary import Boundary, Dirichlet, Neumann, by_face
+from .custom import AbstractTerm
 from .geometry import (
     AbstractGeometry,
-    Axisymmetric,
+    AbstractRadial,
     Hole,
     checked_geometry,
     checked_holes,
+    require_steady,
 )
 from .summary import summarise
+
+T = TypeVar("T")
 
 _HOMOGENEOUS = Dirichlet(0)
 
 
 def _optional(datum: Datum | None, name: str) -> StoredDatum | None:
     return None if datum is None else as_datum(datum, name)
+
+
+def as_tuple_of(kind: type[T], items: Sequence[T] | T, name: str) -> tuple[T, ...]:
+    """A user's list of objects of one class, or a single one, checked."""
+    found = tuple(items) if isinstance(items, Sequence) else (items,)
+    if not all(isinstance(item, kind) for item in found):
+        raise TypeError(f"`{name}` must be a list of `{kind.__name__}`s.")
+    return found
 
 
 def _with_axis(boundary: Boundary, dim: int) -> Boundary:
@@ -34,7 +47,8 @@ def _with_axis(boundary: Boundary, dim: int) -> Boundary:
 class CDR(eqx.Module):
     """−∇·(α∇y + βy) + velocity·∇y + γy + nonlinearity(y, x) = source + u.
 
-    Each datum is a constant, or a function of one point `x` of shape `(d,)`.
+    Each datum is a constant, or a function of one point `x` of shape `(d,)`. The
+    coefficients, the source and the data of Neumann and Robin faces may be `OfState`.
 
     Args:
         box: The domain.
@@ -52,7 +66,9 @@ class CDR(eqx.Module):
             faces. They may touch the domain's faces, and need `Elements`. Faces of two
             holes that lie in one plane have separate derivatives only if insulated;
             otherwise move them together, or set them apart.
-        geometry: `Axisymmetric()` or `Mapped(function)`; by default the box itself.
+        geometry: `Axisymmetric()`, `Spherical()` or `Mapped(function)`; by default the
+            box itself.
+        terms: Further terms of your own, each an `AbstractTerm`.
     """
 
     box: Box
@@ -65,6 +81,7 @@ class CDR(eqx.Module):
     boundary: Boundary
     holes: tuple[Hole, ...]
     geometry: AbstractGeometry | None
+    terms: tuple[AbstractTerm, ...]
 
     def __init__(
         self,
@@ -79,6 +96,7 @@ class CDR(eqx.Module):
         boundary: Boundary = _HOMOGENEOUS,
         holes: Sequence[Hole] = (),
         geometry: AbstractGeometry | None = None,
+        terms: Sequence[AbstractTerm] | AbstractTerm = (),
     ):
         require_box(box, "box")
         by_face(boundary, box.dim)
@@ -86,6 +104,9 @@ class CDR(eqx.Module):
             raise TypeError(
                 f"`nonlinearity` must be a function of (y, x), not {nonlinearity!r}."
             )
+        if nonlinearity is not None:
+            require_steady(nonlinearity, "nonlinearity")
+        self.terms = as_tuple_of(AbstractTerm, terms, "terms")
         self.box = box
         self.alpha = as_datum(alpha, "alpha")
         self.beta = _optional(beta, "beta")
@@ -95,14 +116,13 @@ class CDR(eqx.Module):
         self.nonlinearity = None if nonlinearity is None else as_function(nonlinearity)
         self.holes = checked_holes(holes, box)
         self.geometry = checked_geometry(geometry, box.dim)
-        if isinstance(geometry, Axisymmetric) and is_zero(settle(box.lower)[0, None]):
+        if isinstance(geometry, AbstractRadial) and is_zero(settle(box.lower)[0, None]):
             boundary = _with_axis(boundary, box.dim)
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(
-            {"holes": (), "geometry": None} | state
-        )  # Older pickles lack these.
+        older = {"holes": (), "geometry": None, "terms": ()}  # Pickles may lack these.
+        vars(self).update(older | state)
 
     def __repr__(self) -> str:
         return summarise(self)

@@ -10,7 +10,6 @@ from .._data.box import Box, Region, as_boxes, is_region
 from .._data.datum import Datum, StoredDatum, as_datum
 from .._runtime.checks import (
     Faults,
-    as_real,
     as_scalar,
     is_zero,
     not_finite,
@@ -18,31 +17,14 @@ from .._runtime.checks import (
     settle,
 )
 from .._runtime.types import Real, RealLike
-from .cdr import CDR
+from .cdr import CDR, as_tuple_of
+from .custom import Cost
 from .evolution import Evolution
 from .integral import Integral
-from .places import Actuators, Faces
+from .places import Actuators, Faces, Sensors
 from .summary import summarise
 
 Bounds: TypeAlias = tuple[Datum | None, Datum | None]
-
-
-class Sensors(eqx.Module):
-    """Tracking at points: ½ Σ (y(xᵢ) − targetᵢ)².
-
-    The problem's `target` is then one value for each sensor, or a datum to be read
-    at the sensors.
-
-    Args:
-        points: The positions, of shape `(n, d)`; in 1D, `(n,)` serves.
-    """
-
-    points: Float[Real, "n d"]
-
-    def __init__(self, points: RealLike):
-        self.points = as_real(points, "points")
-        if self.points.size == 0:
-            raise ValueError("`points` is empty; give at least one sensor.")
 
 
 def _as_region(region: Region, name: str, domain: Box) -> Box | tuple[Box, ...]:
@@ -58,7 +40,7 @@ def _as_place(place: object, name: str, domain: Box) -> Any:
                 _as_place(shape, name, domain)
         return place
     if isinstance(place, Faces):
-        place.located(domain.dim, name)
+        place.places(name, domain, Faults())
         return place
     return _as_region(cast(Region, place), name, domain)
 
@@ -116,6 +98,8 @@ class ControlProblem(eqx.Module):
             Lobatto nodes.
         terminal: For an `Evolution`, `(weight, target)` adds weight/2 ‖y − target‖² at
             its end, over the whole domain. Both are data.
+        costs: Further terms of the objective, each a `Cost`. With `observe=0` they
+            replace the tracking.
     """
 
     pde: CDR | Evolution
@@ -129,6 +113,7 @@ class ControlProblem(eqx.Module):
     nominal: StoredDatum | None
     state_bounds: Bounds | None
     terminal: tuple[StoredDatum, StoredDatum] | None
+    costs: tuple[Cost, ...]
 
     def __init__(
         self,
@@ -144,6 +129,7 @@ class ControlProblem(eqx.Module):
         nominal: Datum | None = 0,
         state_bounds: Bounds | None = None,
         terminal: tuple[Datum, Datum] | None = None,
+        costs: Sequence[Cost] | Cost = (),
     ):
         if not isinstance(pde, CDR | Evolution):
             raise TypeError(f"`pde` must be a `CDR` or an `Evolution`, but is {pde!r}.")
@@ -166,11 +152,8 @@ class ControlProblem(eqx.Module):
         nominal = as_datum(0 if nominal is None else nominal, "nominal")
         self.nominal = None if is_zero(nominal) and nominal.ndim == 0 else nominal
         self.sparsity = checked_sparsity(sparsity, Faults())
-        self.constraints = (
-            tuple(constraints) if isinstance(constraints, Sequence) else (constraints,)
-        )
-        if not all(isinstance(item, Integral) for item in self.constraints):
-            raise TypeError("`constraints` must be a list of `Integral`s.")
+        self.constraints = as_tuple_of(Integral, constraints, "constraints")
+        self.costs = as_tuple_of(Cost, costs, "costs")
         self.terminal = _as_terminal(terminal, pde)
         for name in ("constraints", "state_bounds"):
             if isinstance(pde, Evolution) and getattr(self, name):
@@ -180,10 +163,8 @@ class ControlProblem(eqx.Module):
                 )
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # Older pickles lack these.
-        vars(self).update(
-            dict.fromkeys(["nominal", "state_bounds", "terminal"]) | state
-        )
+        older = dict.fromkeys(["nominal", "state_bounds", "terminal"]) | {"costs": ()}
+        vars(self).update(older | state)  # Pickles may lack those.
 
     def __repr__(self) -> str:
         return summarise(self)
@@ -206,3 +187,15 @@ def checked_sparsity(sparsity: RealLike | None, faults: Faults) -> Real | None:
         "`sparsity` is negative, NaN or infinite; give a weight of 0 or more.",
     )
     return None if is_zero(sparsity) else sparsity
+
+
+Problem: TypeAlias = ControlProblem | CDR | Evolution
+
+
+def equation_of(problem: Problem) -> CDR | Evolution:
+    return problem.pde if isinstance(problem, ControlProblem) else problem
+
+
+def evolution_of(problem: Problem) -> Evolution | None:
+    equation = equation_of(problem)
+    return equation if isinstance(equation, Evolution) else None

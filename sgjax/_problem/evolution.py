@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from .._data.box import Box
 from .._data.datum import Datum, StoredDatum, as_datum
-from .._data.timed import is_timed
-from .._runtime.checks import Faults, as_scalar, not_positive
+from .._data.freezing import varies_in_time
+from .._data.of_state import depends_on_state
+from .._runtime.checks import Faults, as_scalar, is_known, not_positive
 from .._runtime.types import Real, RealLike
 from .boundary import Periodic
 from .cdr import CDR
@@ -31,12 +32,16 @@ class Evolution(eqx.Module):
         initial: y at t = 0, as a steady datum; or `Periodic()`, for y(0) = y(duration).
         capacity: A positive, steady datum. For heat it is the density times the
             specific heat, and `alpha` is the conductivity.
+        storage: An `OfState` H, in place of `capacity`: the equation then has ∂H/∂t,
+            and conserves ∫H. For heat it is the enthalpy of a unit volume, latent heat
+            included. It has to rise with y.
     """
 
     pde: CDR
     duration: Float[Real, ""]
     initial: StoredDatum | Periodic
     capacity: StoredDatum
+    storage: StoredDatum | None
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class Evolution(eqx.Module):
         initial: Datum | Periodic = 0,
         *,
         capacity: Datum = 1,
+        storage: Datum | None = None,
     ):
         if not isinstance(pde, CDR):
             raise TypeError(f"`pde` must be a `CDR`, but is {pde!r}.")
@@ -56,6 +62,15 @@ class Evolution(eqx.Module):
         self.capacity = _steady(capacity, "capacity")
         if isinstance(self.capacity, np.ndarray | jax.Array):
             Faults().add(not_positive(self.capacity), NOT_POSITIVE_CAPACITY)
+        if depends_on_state(self.capacity):
+            raise TypeError(
+                "`capacity` cannot be `OfState`, as c(y)·∂y/∂t would not conserve what "
+                "is stored. Pass its integral over y as `storage=OfState(...)`."
+            )
+        self.storage = None if storage is None else _as_storage(storage, self.capacity)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"storage": None} | state)  # Older pickles lack it.
 
     @property
     def box(self) -> Box:
@@ -72,10 +87,25 @@ class Evolution(eqx.Module):
 
 def _steady(value: Datum, name: str) -> StoredDatum:
     datum = as_datum(value, name)
-    if any(map(is_timed, jax.tree.leaves(datum, is_leaf=is_timed))):
+    if varies_in_time(datum):
         raise TypeError(
             f"`{name}` of an `Evolution` cannot be `InTime`, nor vary in time; take "
             "one instant of it with `.at(t)`."
+        )
+    return datum
+
+
+def _as_storage(storage: Datum, capacity: StoredDatum) -> StoredDatum:
+    datum = as_datum(storage, "storage")
+    if not depends_on_state(datum):
+        raise TypeError(
+            "`storage` must be `OfState`, as in `OfState(lambda s: 4e6 * s.y)`, or a "
+            "`Piecewise` of those; give a plain factor as `capacity`."
+        )
+    if not eqx.is_array(capacity) or (is_known(capacity) and np.any(capacity != 1)):
+        raise ValueError(
+            "`storage` takes the place of `capacity`; leave that out, and add "
+            "capacity·y to `storage`."
         )
     return datum
 

@@ -4,10 +4,38 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import equinox as eqx
+from jaxtyping import Float
 
-from .._data.box import Box, Region, is_region
+from .._data.box import Box, Region, as_points, is_region
 from .._data.datum import Datum, StoredDatum, as_datum
-from .boundary import face_index
+from .._grids.place import Place, Surface
+from .._runtime.checks import Faults, as_real
+from .._runtime.types import Real, RealLike
+from .boundary import face_index, require_touching
+from .cdr import as_tuple_of
+
+
+class Sensors(eqx.Module):
+    """Tracking at points: ½ Σ (y(xᵢ) − targetᵢ)².
+
+    The problem's `target` is then one value for each sensor, or a datum to be read
+    at the sensors.
+
+    Args:
+        points: The positions, of shape `(n, d)`; in 1D, `(n,)` serves.
+    """
+
+    points: Float[Real, "n d"]
+
+    def __init__(self, points: RealLike):
+        self.points = as_real(points, "points")
+        if self.points.size == 0:
+            raise ValueError("`points` is empty; give at least one sensor.")
+
+    def places(self, name: str, box: Box, faults: Faults) -> list[Place]:
+        """The one place that all the sensors make up."""
+        points = as_points(self.points, box.dim, "Sensors.points")
+        return [Place(points=points.reshape(-1, box.dim))]
 
 
 class Faces(eqx.Module):
@@ -19,11 +47,13 @@ class Faces(eqx.Module):
 
     Args:
         *names: Any of `left`, `right`, `bottom`, `top`, `back` and `front`.
+        within: A `Box`, or a list of them, to whose part of those faces it is confined.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    within: tuple[Box, ...]
 
-    def __init__(self, *names: str):
+    def __init__(self, *names: str, within: Region | None = None):
         if len(names) == 1 and isinstance(names[0], list | tuple):
             names = tuple(names[0])
         if not names:
@@ -31,13 +61,29 @@ class Faces(eqx.Module):
         for name in names:
             face_index(name, 3, "Faces")
         self.names = tuple(dict.fromkeys(names))
+        self.within = () if within is None else as_tuple_of(Box, within, "within")
+        if within is not None and not self.within:
+            raise ValueError(
+                "`within` is empty; give a box, or None for all the faces."
+            )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"within": ()} | state)  # Older pickles lack it.
+
+    def places(self, name: str, box: Box, faults: Faults) -> list[Place]:
+        """One place for each face."""
+        faces = self.located(box.dim, name)
+        require_touching(self.within, faces, box, "within", faults)
+        return [Place(self.within, Surface(*face)) for face in faces]
 
     def located(self, dim: int, name: str) -> list[tuple[int, int]]:
         """The axis and the end of each."""
         return [divmod(face_index(face, dim, name), 2) for face in self.names]
 
     def __repr__(self) -> str:
-        return f"Faces({', '.join(map(repr, self.names))})"
+        parts = list(map(repr, self.names))
+        parts += [f"within={list(self.within)}"] if self.within else []
+        return f"Faces({', '.join(parts)})"
 
 
 Shape: TypeAlias = Region | Faces | StoredDatum
@@ -70,10 +116,9 @@ class Actuators(eqx.Module):
         self.shapes = tuple(map(_as_shape, shapes))
         if not self.shapes:
             raise ValueError("`shapes` is empty; give at least one actuator.")
-
-
-def places_of(where: object) -> tuple[Shape, ...]:
-    """The regions, faces and data that make up an `actuate` or an `observe`."""
-    if isinstance(where, Actuators):
-        return where.shapes
-    return () if where is None else (where,)  # pyright: ignore[reportReturnType]
+        on_faces = [shape for shape in self.shapes if isinstance(shape, Faces)]
+        if len(on_faces) < len(self.shapes) and any(shape.within for shape in on_faces):
+            raise ValueError(
+                "`shapes` cannot mix parts of faces (`within`) with shapes in the "
+                "volume; give those parts as thin boxes, or use whole faces."
+            )

@@ -9,6 +9,7 @@ from .._pipeline.options import require_type
 from .._problem.cdr import CDR
 from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
+from .._resolution.survey import require_known
 from .._resolution.troubles import ResolutionWarning
 from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.checks import as_count, as_scalar, epsilon
@@ -16,7 +17,7 @@ from .._runtime.status import ConvergenceError
 from .._runtime.warn import silenced
 from .progress import Progress
 from .rounds import Rounds
-from .search import Limits, Search, require_known
+from .search import Limits, Search
 from .trials import Quantity
 
 

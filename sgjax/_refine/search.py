@@ -11,21 +11,20 @@ from .._basis.elements import Degree
 from .._data.box import Box
 from .._data.datum import as_datum
 from .._krylov.gmres import GMRES
-from .._pipeline.options import default_solver
+from .._pipeline.march import marches
+from .._pipeline.options import LongCycles, default_solver
 from .._pipeline.solve import simulate, solve
 from .._preconditioners.robust.two_level import RobustPreconditioner
 from .._problem.cdr import CDR
-from .._problem.control import ControlProblem
+from .._problem.control import ControlProblem, evolution_of
 from .._problem.evolution import Evolution
 from .._problem.places import Actuators, Faces
 from .._resolution.estimate import Assessment
-from .._resolution.survey import examine
+from .._resolution.survey import examine, require_known
 from .._resolution.truncation import Truncation
 from .._results.failure import TimedResult
 from .._results.solution import AbstractSolution
-from .._runtime.checks import epsilon, is_known
-from .._sampling.evolution import evolution_of
-from .._transient.options import LongCycles, marches
+from .._runtime.checks import epsilon
 from .division import LONGEST_STEP, raised
 from .outset import Outset
 from .plan import Plan, worst_along
@@ -239,12 +238,4 @@ class Search:
         return any(
             degree >= _FAIR_DEGREE and axis.is_slow[0] and axis.errors[0] > 10 * aim
             for degree, axis in zip(plan.degree, errors, strict=False)
-        )
-
-
-def require_known(tree: object) -> None:
-    if not is_known(tree):
-        raise TypeError(
-            "`refine` cannot run under `jit`, `vmap` or `grad`; call it outside, "
-            "and pass the solution's `elements` to `solve`."
         )

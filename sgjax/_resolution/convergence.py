@@ -17,6 +17,7 @@ from .._data.box import Box, to_physical
 from .._data.datum import Axes
 from .._grids.grid import Grid
 from .._grids.mesh import Mesh
+from .._grids.sampler import Seen
 from .._runtime.checks import epsilon
 from .._runtime.types import Real
 from .troubles import Trouble
@@ -147,15 +148,9 @@ def _is_rounding(values: np.ndarray, axes: Axes, evaluate: Evaluate) -> bool:
     return abs(near - far).max() > 0.05 * np.ptp(values)
 
 
-def sampling_trouble(
-    name: str,
-    components: Sequence[np.ndarray],
-    grid: Grid,
-    mesh: Mesh,
-    box: Box,
-    evaluate: Evaluate,
-) -> Trouble | None:
-    """What the samples show. All arguments hold NumPy arrays."""
+def sampling_trouble(seen: Seen, mesh: Mesh, box: Box) -> Trouble | None:
+    """What the samples show. The mesh and the box hold NumPy arrays."""
+    name, components, grid, evaluate = seen
     message = (
         f"The samples of `{name}` have not converged: it has a jump, a kink or a "
         "feature as fine as the nodes. Raise `degree`, state its jumps with "

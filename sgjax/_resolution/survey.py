@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,66 +13,90 @@ from .._basis import legendre
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout
 from .._basis.elements import Elements
-from .._data.box import Box, is_region, to_physical, to_reference
+from .._data.box import Box, to_physical, to_reference
 from .._data.boxed import AbstractBoxedDatum, at_points
-from .._data.datum import AbstractCompoundDatum, AbstractDatum, Datum
-from .._data.domain import Domain
-from .._data.freezing import freeze
+from .._data.datum import AbstractDatum, Datum, as_datum
+from .._data.freezing import varies_in_time
 from .._data.gridded import Gridded
-from .._data.piecewise import Piecewise
 from .._data.timed import at_time
+from .._fields.series import AbstractHistory
 from .._grids.cut_rules import just_inside
 from .._grids.mesh import Features, resolution
-from .._grids.sampler import make_sampler
-from .._problem.boundary import by_face
-from .._problem.cdr import CDR
-from .._problem.control import ControlProblem, Sensors
-from .._problem.evolution import Evolution, steady_part
-from .._problem.places import Faces, places_of
-from .._runtime.checks import Faults, epsilon, working_dtype
+from .._grids.place import corners_of
+from .._problem.control import Problem, evolution_of
+from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
-from .._sampling.evolution import evolution_features, evolution_of
-from .._sampling.instants import instant_of
-from .._sampling.pde import pde_features, sample_pde
-from .._sampling.problem import problem_features, sample_problem
-from .time_resolution import probes
+from .._sampling.evolution import Sampled, make_time_axis, sample
+from .._sampling.pde import typical_state
+from .._sampling.statement import Statement
+from .parts import DatumPart, parts_of
+from .time_resolution import edges_of, liveliest_times, searched_probe
 
 # The points of an axis, by how many axes the function extends along.
 _FINE = {1: 2**15, 2: 2**10, 3: 96}
 # Points go in chunks of one size, so that a function compiles once.
 _CHUNK = 2048
+# At how many times a pulse is sought, at each of many points.
+_SEARCHED = 512
+
+
+def _points_of(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*n d"]:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 @dataclasses.dataclass
 class Survey:
-    """One function on a box, which is flat if the function lives on a face."""
+    """One function on a box, which is flat if the function lives on a surface.
+
+    Attributes:
+        holes: Boxes in which its values do not count.
+    """
 
     name: str
     datum: AbstractDatum
     lower: np.ndarray
     upper: np.ndarray
+    holes: Sequence[Box] = ()
 
     @property
     def free(self) -> list[int]:
         return np.flatnonzero(self.lower < self.upper).tolist()
 
-    def at(self, points: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n c"]:
+    @property
+    def is_logarithm(self) -> bool:
+        """Whether the values are logarithms: only the ratios of a scalar α count."""
+        return self.name == "alpha" and math.prod(self.datum.value_shape()) == 1
+
+    def _raw(self, points: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n c"]:
+        """The values, with NaN where they do not count."""
         flat = points.reshape(-1, points.shape[-1]).astype(working_dtype())
         chunks = np.pad(flat, [(0, -len(flat) % _CHUNK), (0, 0)], "edge")
         parts = [
             at_points(self.datum, x) for x in chunks.reshape(-1, _CHUNK, flat.shape[1])
         ]
-        values = np.concatenate(parts, dtype=float)[: len(flat)].reshape(
-            *points.shape[:-1], -1
+        values = np.concatenate(parts, dtype=float)[: len(flat)]
+        values = values.reshape(*points.shape[:-1], -1)
+        if self.is_logarithm:
+            values = np.log(np.where(values > 0, values, np.nan))
+        for lower, upper in map(corners_of, self.holes):
+            values[((lower < points) & (points < upper)).all(axis=-1)] = np.nan
+        return np.where(np.isfinite(values), values, np.nan)
+
+    @functools.cached_property
+    def _fine(self) -> tuple[Float[np.ndarray, "*n c"], Float[np.ndarray, " c"]]:
+        """The raw values on the fine grid, and their mean, which stands in for NaN."""
+        values = self._raw(_points_of(self.axes))
+        counts = np.maximum(
+            (~np.isnan(values)).sum(axis=tuple(range(len(self.axes)))), 1
         )
-        if (
-            self.name == "alpha" and values.shape[-1] == 1
-        ):  # Its ratios are what counts.
-            values = np.log(np.where(values > 0, values, 1))
-        return np.where(np.isfinite(values), values, 0)
+        return values, np.nansum(values, axis=tuple(range(len(self.axes)))) / counts
+
+    def at(self, points: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n c"]:
+        values = self._raw(points)
+        return np.where(np.isnan(values), self._fine[1], values)
 
     def on(self, axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*n c"]:
-        return self.at(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+        return self.at(_points_of(axes))
 
     @functools.cached_property
     def axes(self) -> list[np.ndarray]:
@@ -82,7 +107,8 @@ class Survey:
 
     @functools.cached_property
     def values(self) -> Float[np.ndarray, "*n c"]:
-        return self.on(self.axes)
+        values, mean = self._fine
+        return np.where(np.isnan(values), mean, values)
 
     @functools.cached_property
     def noise(self) -> float:
@@ -95,9 +121,7 @@ class Survey:
             for i in self.free
         ]
         return (
-            30
-            * epsilon()
-            * (abs(self.values).max() + sum(steps) + (self.name == "alpha"))
+            30 * epsilon() * (abs(self.values).max() + sum(steps) + self.is_logarithm)
         )
 
     def missed_by(self, box: Box, axes: Sequence[AbstractAxis]) -> float:
@@ -124,9 +148,8 @@ class Survey:
         if excess <= 0:
             return 0.0
         middle = self.values.mean(axis=tuple(range(box.dim)))
-        is_logarithm = self.name == "alpha" and len(middle) == 1
         return excess / (
-            1 if is_logarithm else abs(self.values - middle).mean() + self.noise
+            1 if self.is_logarithm else abs(self.values - middle).mean() + self.noise
         )
 
 
@@ -142,83 +165,6 @@ def _moments_of_interpolant(axis: AbstractAxis, points: Real) -> tuple[Real, Rea
     polynomials = legendre.vandermonde_of(local, axis.degree)
     np.add.at(series, element, moments.T[:, :, None] * polynomials[:, None])
     return moments, (series @ tables.interpolation).swapaxes(1, 2)[tables.is_entry].T
-
-
-def _functions(
-    datum: Datum | None, lower: np.ndarray, upper: np.ndarray, is_coefficient: bool
-) -> Iterator[tuple[Datum, np.ndarray, np.ndarray]]:
-    """The parts of a datum whose detail no structure announces, each on its box."""
-    if isinstance(datum, Piecewise):
-        for box, part in zip(datum.boxes, datum.data, strict=True):
-            a, b = np.maximum(lower, box.lower), np.minimum(upper, box.upper)
-            if np.where(lower < upper, a < b, a <= b).all():
-                yield from _functions(part, a, b, is_coefficient)
-        yield from _functions(datum.default, lower, upper, is_coefficient)
-    elif isinstance(datum, AbstractCompoundDatum):
-        for part in datum.parts():
-            yield from _functions(part, lower, upper, is_coefficient)
-    elif isinstance(datum, AbstractBoxedDatum):
-        # A load is integrated pixel by pixel, but a coefficient shapes the solution.
-        if is_coefficient and isinstance(datum, Gridded) and not datum.cells:
-            yield datum, lower, upper
-    elif callable(datum) and (lower < upper).any():
-        yield datum, lower, upper
-
-
-def _frozen(part: Datum, name: str, dim: int, domain: Domain | None) -> AbstractDatum:
-    if domain is not None and domain.holes:
-        part = Piecewise([(hole, 1) for hole in domain.holes], part)
-    return freeze(part, name, dim, domain=domain)
-
-
-def surveys(
-    problem: ControlProblem | CDR,
-    control: Datum | None,
-    domain: Domain | None,
-    others: Sequence[tuple[str, Any]] = (),
-) -> list[Survey]:
-    """One for each function of a problem that has passed the checks of a solve."""
-    pde = problem if isinstance(problem, CDR) else steady_part(problem.pde)
-    corners = lambda box: (np.asarray(box.lower, float), np.asarray(box.upper, float))
-    whole = corners(pde.box)
-    found: list[tuple] = [
-        (n, getattr(pde, n), whole, True)
-        for n in ("alpha", "beta", "velocity", "gamma")
-    ]
-    found += [("source", pde.source, whole, False), ("control", control, whole, False)]
-
-    found += [(name, datum, whole, name == "capacity") for name, datum in others]
-
-    def flat(axis: int, end: int) -> tuple[np.ndarray, ...]:
-        is_normal = np.arange(pde.box.dim) == axis
-        return tuple(np.where(is_normal, whole[end], corner) for corner in whole)
-
-    def extents(place: object) -> list[tuple[np.ndarray, ...]]:
-        if isinstance(place, Faces):
-            return [flat(*face) for face in place.located(pde.box.dim, "Faces")]
-        if is_region(place):
-            return list(map(corners, [place] if isinstance(place, Box) else place))
-        return [] if isinstance(place, Sensors) else [whole]
-
-    for k, (face, condition) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
-        for datum in condition.value, getattr(condition, "coefficient", None):
-            found.append((f"boundary[{face!r}]", datum, flat(*divmod(k, 2)), False))
-    if isinstance(problem, ControlProblem):
-        for name, place in ("target", problem.observe), ("nominal", problem.actuate):
-            found += [(name, getattr(problem, name), e, False) for e in extents(place)]
-        for name in (
-            "observe",
-            "actuate",
-        ):  # Weights and shapes; others are no functions.
-            found += [
-                (name, p, whole, False) for p in places_of(getattr(problem, name))
-            ]
-        found += [("weight", c.weight, whole, False) for c in problem.constraints]
-    return [
-        Survey(name, _frozen(part, name, pde.box.dim, domain), lower, upper)
-        for name, datum, (a, b), is_coefficient in found
-        for part, lower, upper in _functions(datum, a, b, is_coefficient)
-    ]
 
 
 class Examination(NamedTuple):
@@ -239,50 +185,65 @@ class Examination(NamedTuple):
     sensors: np.ndarray | None
 
 
-def examine(problem: ControlProblem | CDR | Evolution, control: Datum) -> Examination:
+def _needs_survey(part: DatumPart) -> bool:
+    """A load is integrated pixel by pixel, but a coefficient shapes the solution."""
+    if part.term.place.is_discrete or not (part.lower < part.upper).any():
+        return False
+    if isinstance(part.datum, Gridded):
+        return part.term.use == "coefficient" and not part.datum.cells
+    return not isinstance(part.datum, AbstractBoxedDatum | AbstractHistory)
+
+
+def _typical_state(sampled: Sampled) -> Real:
+    start = sampled.horizon and sampled.horizon.start
+    return (
+        np.asarray(start.state.midrange[0])
+        if start
+        else typical_state(sampled.pde.fixed)
+    )
+
+
+def examine(problem: Problem, control: Datum) -> Examination:
     """Surveys every function of a problem. Bad data are refused as a solve would."""
-    evolution = evolution_of(problem)
-    box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
-    steady = problem.pde if isinstance(problem, Evolution) else problem
-    if isinstance(problem, CDR):
-        features = pde_features(problem, Faults(), control)
-    elif evolution is not None:
-        features = evolution_features(problem, control, Faults())
-    else:
-        features = problem_features(cast(ControlProblem, problem), Faults())
-    domain = features.domain
+    faults, evolution = Faults(), evolution_of(problem)
+    statement = Statement.of(problem, as_datum(control, "control"), faults)
+    require_known(statement.terms)
+    features = statement.features(faults)
+    time = evolution and make_time_axis(evolution, 1, faults)[0]
+    needs_elements = features.needs_nodes or (features.domain and features.domain.holes)
+    sampler = statement.sampler(Elements(2) if needs_elements else 8, Layout(), faults)
+    sampled = sample(statement, sampler, time)
 
-    def at(t: float):
-        if evolution is None:
-            return steady, control
-        return instant_of((steady, control), np.asarray(t), box.dim)
+    duration = float(time.duration) if time else 0.0
+    in_space, in_time, knots = [], [], [np.zeros(0)]
+    for part in parts_of(statement, sampler, _typical_state(sampled)):
+        name, datum, lower, upper, term = part
+        times = {duration if term.place.instant == "last" else 0.0}
+        if (edges := edges_of(datum)) is not None:
+            knots.append(edges[(edges > 0) & (edges < duration * (1 - 8 * epsilon()))])
+        elif term.place.instant is None and varies_in_time(datum):
+            probe = searched_probe(
+                part, (np.arange(_SEARCHED) + 0.5) / _SEARCHED * duration
+            )
+            in_time.append(Survey(name, probe, np.zeros(1), np.array([duration])))
+            times = liveliest_times(in_time[-1].axes[0], in_time[-1].values)
+        for t in sorted(times) if _needs_survey(part) else ():
+            steady = at_time(datum, np.asarray(t))
+            in_space.append(Survey(name, steady, lower, upper, sampler.holes))
+    observed = sampled.problem and sampled.problem.tracking[0]
+    sensors = (
+        np.asarray(observed.target.grid.points)
+        if observed and observed.is_at_points
+        else None
+    )
+    return Examination(
+        features, in_space, in_time, np.unique(np.concatenate(knots)), sensors
+    )
 
-    duration = 0.0 if evolution is None else float(evolution.duration)
-    space = Elements(4) if domain is not None and domain.holes else 8
-    sampler = make_sampler(box, space, features, Layout(), Faults(), least_degree=1)
-    middle, load = at(duration / 2)
-    if isinstance(middle, CDR):
-        sample_pde(middle, sampler)
-        sampler.load("control", load)
-    else:
-        sample_problem(middle, sampler)
-    sensors = None
-    if isinstance(observe := getattr(problem, "observe", None), Sensors):
-        points = np.reshape(observe.points, (-1, box.dim))
-        sensors = np.asarray(sampler.located(points, "observe"))
-    if evolution is None:
-        return Examination(features, surveys(*at(0), domain), [], np.zeros(0), sensors)
-    in_time = [
-        Survey(name, probe, np.zeros(1), np.array([duration]))
-        for name, probe in probes({"pde": problem, "control": control}, box, domain)
-    ]
-    times = {float(s.axes[0][np.ptp(s.values, axis=1).argmax()]) for s in in_time}
-    terminal = at_time(getattr(problem, "terminal", None) or (), duration)
-    others = [("capacity", evolution.capacity), ("initial", evolution.initial)]
-    others += [("terminal", datum) for datum in terminal]
-    functions = surveys(*at(0.618 * duration), domain, others)
-    names = {survey.name for survey in in_time}
-    for t in sorted(times):
-        found = surveys(*at(t), domain)
-        functions += [s for s in found if s.name.partition("[")[0] in names]
-    return Examination(features, functions, in_time, np.zeros(0), sensors)
+
+def require_known(tree: object) -> None:
+    if not is_known(tree):
+        raise TypeError(
+            "`refine` cannot run under `jit`, `vmap` or `grad`; call it outside, "
+            "and pass the solution's `elements` to `solve`."
+        )

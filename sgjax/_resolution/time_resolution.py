@@ -1,32 +1,35 @@
 """Telling that the nodes step over something in data that vary in time."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box
 from .._data.datum import AbstractDatum
-from .._data.domain import Domain
-from .._data.freezing import freeze_in_time
-from .._data.timed import InTime, at_time
+from .._data.freezing import freeze, varies_in_time
+from .._data.timed import at_time
+from .._fields.series import AbstractHistory
 from .._grids.mesh import peek
 from .._grids.sampler import Sampler
-from .._runtime.checks import Faults, epsilon
+from .._runtime.checks import Faults, epsilon, is_known
+from .._runtime.programs import small_program
 from .._runtime.transforms import is_eager
 from .._runtime.types import Real
-from .._sampling.instants import instant_of, timed_parts
+from .._sampling.statement import Statement
+from .._sampling.terms import sample_term
+from .parts import DatumPart, parts_of
 from .troubles import Trouble
-
-T = TypeVar("T")
 
 # At how many points, and at least how many times, a function is looked at.
 _POINTS, _TIMES = 96, 2048
+# By the number of axes: how many such sets of points a thorough search goes through.
+_SEARCHES = {1: 8, 2: 32, 3: 128}
 # From this error on, the samples say nothing of the function.
 _HOPELESS = 0.25
 
@@ -37,35 +40,60 @@ class Probe(AbstractDatum):
     function: AbstractDatum
     points: Float[Real, "n d"]
 
-    @classmethod
-    def of(cls, datum: InTime, name: str, box: Box, domain: Domain | None) -> "Probe":
-        steps = np.sqrt([2.0, 3.0, 5.0])[None, : box.dim]
-        fractions = (np.arange(_POINTS)[:, None] * steps + 0.5) % 1
-        points = box.lower[None] + fractions * box.lengths[None]
-        return cls(freeze_in_time(datum, name, box.dim, domain), points)
-
     def value_at(self, point):
-        return jax.vmap(at_time(self.function, point[0]).value_at)(self.points).ravel()
+        steady = freeze(at_time(self.function, point[0]), "datum", self.points.shape[1])
+        return jax.vmap(steady.value_at)(self.points).ravel()
 
     def value_shape(self):
         return (len(self.points) * math.prod(self.function.value_shape()),)
 
 
-def probes(given: object, box: Box, domain: Domain | None) -> list[tuple[str, Probe]]:
-    functions = [(n, f) for n, f in timed_parts(given) if isinstance(f, InTime)]
-    return [(name, Probe.of(f, name, box, domain)) for name, f in functions]
-
-
-@jax.jit
+@small_program
 def _on_times(probe: Probe, times: Real) -> Real:
-    return jax.vmap(jax.lax.stop_gradient(probe).value_at)(times[:, None])
+    values = jax.vmap(jax.lax.stop_gradient(probe).value_at)(times[:, None])
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _scattered(part: DatumPart, batch: int) -> Float[np.ndarray, "n d"]:
+    """Points of a sequence that fills the part's box evenly."""
+    steps = np.sqrt([2.0, 3.0, 5.0])[None, : len(part.lower)]
+    fractions = ((batch * _POINTS + np.arange(_POINTS))[:, None] * steps + 0.5) % 1
+    return part.lower + fractions * (part.upper - part.lower)
+
+
+def searched_probe(part: DatumPart, times: np.ndarray) -> Probe:
+    """A probe at those of many points where the part is roughest in time."""
+    searches = _SEARCHES.get(int((part.lower < part.upper).sum()), 1)
+    batches = [_scattered(part, k) for k in range(searches)]
+    roughness = []
+    for points in batches:
+        values = np.asarray(_on_times(Probe(part.datum, points), times), float)
+        differences = abs(np.diff(values, 4, axis=0)).max(axis=0, initial=0)
+        roughness.append(differences.reshape(_POINTS, -1).max(axis=1))
+    roughest = np.argsort(-np.concatenate(roughness), kind="stable")[: _POINTS // 2]
+    points = np.concatenate(
+        [batches[0][: _POINTS // 2], np.concatenate(batches)[roughest]]
+    )
+    return Probe(part.datum, points)
+
+
+def edges_of(datum: AbstractDatum) -> np.ndarray | None:
+    """The known ends of the elements in time, if it is the result of an evolution."""
+    return peek(datum.times) if isinstance(datum, AbstractHistory) else None
+
+
+def _follows(time: TimeAxis, edges: np.ndarray | None) -> bool:
+    """Whether the time axis is cut wherever a result's own elements end."""
+    if edges is None:
+        return False
+    gaps = abs(edges[edges < time.duration, None] - time.edges[None]).min(axis=1)
+    return bool((gaps <= 8 * epsilon() * time.duration).all())
 
 
 def _quadrature_error(
     coarse: np.ndarray, fine: np.ndarray, axes: list[TimeAxis]
 ) -> float:
     """How far the two integrals up to each edge differ, beside the variation's."""
-    fine, coarse = (np.where(np.isfinite(x), x, 0) for x in (fine, coarse))
     mean, elements = axes[1].mean(fine)[None], axes[0].elements
     integrals = [
         (axis.weights[:, None] * (x - mean)).reshape(elements, -1, mean.size).sum(1)
@@ -77,30 +105,64 @@ def _quadrature_error(
     return gap / size if gap > 0 else 0.0
 
 
-def inspect_in_time(
-    given: T, sample: Callable[[T, Sampler], object], sampler: Sampler, time: TimeAxis
-) -> None:
-    """Notes the troubles of `InTime` data, if their values can be read."""
-    known = peek(time) if is_eager([]) else None
-    if known is None:
-        return
+def liveliest_times(times: np.ndarray, values: Float[np.ndarray, "t n"]) -> set[float]:
+    """When a probe varies most over its points, and when it is most unlike itself."""
+    unusual = values - np.median(values, axis=0)
+    return {float(times[np.ptp(x, axis=1).argmax()]) for x in (values, unusual)}
+
+
+def _known_parts(statement: Statement, sampler: Sampler) -> list[DatumPart]:
+    """The parts that vary in time, unless the boxes that they lie on cannot be read."""
+    if not (is_eager([]) and varies_in_time(statement.terms)):
+        return []
+    is_box = lambda node: isinstance(node, Box)
+    tree = statement.terms, sampler.box, sampler.domain
+    if any(peek(x) is None for x in jax.tree.leaves(tree, is_leaf=is_box) if is_box(x)):
+        return []
+    terms, box, domain = jax.tree.map(
+        lambda x: peek(x) if is_box(x) else x, tree, is_leaf=is_box
+    )
+    sampler = dataclasses.replace(sampler, box=box, domain=domain)
+    parts = parts_of(statement._replace(terms=terms), sampler, np.zeros(()))
+    return [
+        p for p in parts if p.term.place.instant is None and varies_in_time(p.datum)
+    ]
+
+
+def troubles_in_time(
+    statement: Statement, sampler: Sampler, time: TimeAxis
+) -> list[Trouble]:
+    """Those of data that vary in time, if their values can be read.
+
+    Each is also sampled when it varies the most, for `sampler` to remember.
+    """
+    if (known := peek(time)) is None or not (parts := _known_parts(statement, sampler)):
+        return []
     edges = known.split_edges(max(2, _TIMES // known.size))
     axes = [TimeAxis(x, known.degree) for x in (known.edges.astype(float), edges)]
-    nodes, liveliest = np.concatenate([axis.nodes for axis in axes]), set()
-    for name, probe in probes(given, sampler.box, sampler.domain):
-        if (values := peek(_on_times(probe, nodes))) is None:
+    nodes = np.concatenate([axis.nodes for axis in axes])
+    troubles, liveliest = [], set()
+    for part in parts:
+        if _follows(known, edges_of(part.datum)):
             continue
+        if (
+            values := peek(_on_times(Probe(part.datum, _scattered(part, 0)), nodes))
+        ) is None:
+            continue
+        if not np.ptp(values, axis=0).any() and is_known(part.datum):
+            values = np.asarray(_on_times(searched_probe(part, nodes), nodes))
         coarse, fine = np.split(values.astype(float), [known.size])
-        liveliest.add(nodes[np.ptp(np.nan_to_num(coarse), axis=1).argmax()])
+        liveliest.add(nodes[np.ptp(coarse, axis=1).argmax()])
         message = (
-            f"The nodes in time miss some of `{name}`: it has a jump, a kink or a "
+            f"The nodes in time miss some of `{part.name}`: it has a jump, a kink or a "
             "pulse between them. Raise `time`, or cut it there, as in "
             "`time=Elements(degree, breaks=[...])`"
         )
         if error := _quadrature_error(coarse, fine, axes):
             estimates = None if error > _HOPELESS else (0, 10 * error)
-            sampler.troubles.append(Trouble(message, estimates))
-    # In space, each is inspected as steady data are, when it varies the most.
-    for t in sorted(liveliest):
-        unchecked = dataclasses.replace(sampler, faults=Faults())
-        sample(instant_of(given, np.asarray(t), sampler.box.dim), unchecked)
+            troubles.append(Trouble(message, estimates))
+    unchecked = dataclasses.replace(sampler, faults=Faults(is_pure=True))
+    timed = [term for term in statement.terms if varies_in_time(term)]
+    for t, term in itertools.product(sorted(liveliest), timed):
+        sample_term(at_time(term, np.asarray(t)), unchecked)
+    return troubles

@@ -1,13 +1,14 @@
 """The control of a solution, as the user gets it."""
 
 import dataclasses
-from typing import cast
+from collections.abc import Sequence
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Volume
-from .._data.box import as_boxes, hold, is_region
+from .._data.box import Box, Region, as_boxes, hold, is_region
 from .._data.boxed import unmasked
 from .._data.datum import AbstractDatum, Datum
 from .._data.domain import Domain
@@ -17,15 +18,16 @@ from .._fields.actuator_control import ActuatorControl
 from .._fields.face_control import FaceControl
 from .._fields.field import Field
 from .._fields.projected import ProjectedControl
-from .._fields.series import TimeSeries, combined
+from .._fields.series import Augmented, TimeSeries, combined
 from .._grids.integrals import grid_mean
+from .._grids.place import Place, Surface
 from .._grids.sampler import Sampler
-from .._pipeline.compiled import Optimum, PatchResult
 from .._problem.control import ControlProblem
 from .._problem.places import Actuators, Faces, Shape
 from .._runtime.checks import Faults, is_known
 from .._runtime.types import Face, Real
 from .._sampling.problem import SampledProblem
+from .outcome import Optimum, PatchResult
 from .solution import Control
 
 
@@ -59,6 +61,12 @@ def stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | Non
     return unmasked(freeze_to_store(datum, "control", sampler.box.dim, sampler.domain))
 
 
+def _region_of(where: Any) -> Region | None:
+    """The boxes to which a control in the volume, or on faces, is confined."""
+    region = where.within if isinstance(where, Faces) else where
+    return region or None
+
+
 def _projected(
     problem: ControlProblem,
     sampled: SampledProblem,
@@ -85,16 +93,14 @@ def _projected(
         _threshold=None if sparsity is None else sparsity / sampled.rho,
         _lower=stored(lower, sampler),
         _upper=stored(upper, sampler),
-        _support=stored(problem.actuate, sampler)
-        if is_region(problem.actuate)
-        else None,
+        _support=stored(_region_of(problem.actuate), sampler),
         _integral=patch.integral,
         _norm=patch.norm,
     )
 
 
-def _area(face: Face, sampler: Sampler) -> Real:
-    grid, _ = sampler.sample([], gauss=True, face=face)
+def _area(face: Face, sampler: Sampler, within: tuple[Box, ...] = ()) -> Real:
+    grid, _ = sampler.sample([], Place(within, Surface(*face)), gauss=True)
     return (
         sampler.unit
         * sampler.box.volume
@@ -104,24 +110,42 @@ def _area(face: Face, sampler: Sampler) -> Real:
 
 
 def _constant_on_face(
-    members: np.ndarray, amplitudes: Real | TimeSeries, face: Face, sampler: Sampler
+    members: np.ndarray,
+    shapes: Sequence[Any],
+    amplitudes: Real | TimeSeries,
+    face: Face,
+    sampler: Sampler,
 ) -> ProjectedControl:
     """The control on one face: the sum of the amplitudes that `members` marks."""
+    is_part = np.array([bool(shape.within) for shape in shapes])
+    strips = [
+        (
+            combined(-np.eye(len(shapes))[k], amplitudes),
+            stored(shapes[k].within, sampler),
+        )
+        for k in np.flatnonzero(members * is_part)
+    ]
+    members = members * ~is_part
     one = sampler.layout.outer([axis.constant() for axis in sampler.mesh.axes])
     drive = solved_field(combined(jnp.tensordot(one, members, 0), amplitudes), sampler)
     moments = None, None
-    if not isinstance(amplitudes, TimeSeries):
+    if not (strips or isinstance(amplitudes, TimeSeries)):
         area = _area(face, sampler)
         value = combined(members, amplitudes)
         moments = area * value, jnp.sqrt(area) * abs(value)
     box = hold(sampler.box)
-    return ProjectedControl(box, drive, [], None, None, None, None, *moments)
+    return ProjectedControl(
+        box, drive, cast(Any, strips), None, None, None, None, *moments
+    )
 
 
 def _on_faces(
-    faces: tuple[Face, ...], parts: list[ProjectedControl], sampler: Sampler
+    faces: tuple[Face, ...],
+    parts: list[ProjectedControl],
+    sampler: Sampler,
+    within: tuple[Box, ...] = (),
 ) -> FaceControl:
-    area = jnp.stack([_area(face, sampler) for face in faces]).sum()
+    area = jnp.stack([_area(face, sampler, within) for face in faces]).sum()
     return FaceControl(hold(sampler.box), faces, tuple(parts), area)
 
 
@@ -140,14 +164,18 @@ def _of_actuators(
             members[face] = members.get(face, 0) + units[k]
     if not inside:
         parts = [
-            _constant_on_face(row, amplitudes, face, sampler)
+            _constant_on_face(row, shapes, amplitudes, face, sampler)
             for face, row in members.items()
         ]
         return _on_faces(tuple(members), parts, sampler)
-    own = combined(units[inside], amplitudes)
+    if members and isinstance(amplitudes, TimeSeries):
+        own: Any = Augmented(units[inside], amplitudes)
+    else:  # `completed` adds the steady amplitudes of any faces.
+        own = combined(units[inside], amplitudes)
     data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
+    faces = tuple((face, tuple(map(int, row))) for face, row in members.items())
     return ActuatorControl(
-        hold(sampler.box), own, data, sampler.mesh.degree, _domain(sampler)
+        hold(sampler.box), own, data, sampler.mesh.degree, _domain(sampler), faces
     )
 
 
@@ -169,5 +197,5 @@ def package_control(
     parts = [_projected(problem, sampled, optimum, p, sampler) for p in optimum.patches]
     if isinstance(place, Faces):
         faces = tuple(place.located(sampler.box.dim, "actuate"))
-        return _on_faces(faces, parts, sampler)
+        return _on_faces(faces, parts, sampler, place.within)
     return parts[0]

@@ -1,17 +1,20 @@
-"""Saying when a march failed."""
+"""Saying when a march failed, and where a law gave out."""
 
 import itertools
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
 from .._grids.mesh import peek
-from .._runtime.checks import is_known, raising, settle
-from .._runtime.status import ConvergenceError, Result, Status
+from .._operators.laws import Weakest
+from .._runtime.checks import Faults, is_known, raising, settle
+from .._runtime.status import ConvergenceError, Result, Status, failures, packed_result
 from .._runtime.types import Real
+from .outcome import Ending
 
 T = TypeVar("T")
 
@@ -31,22 +34,59 @@ def _span(start: float, end: float, unit: str = "") -> str:
     return f"between t = {start:.6g}{unit} and t = {end:.6g}{unit}"
 
 
-class TimedResult(Result):
+def _with_weakest(message: str, result: Result, weakest: Weakest | None) -> str:
+    """Adds to one failure's message where a law that has to stay positive is least."""
+    if weakest is None or int(result.code) in (Status.successful, Status.invalid_input):
+        return message
+    if not np.isfinite(weakest.strength):
+        return message
+    name = "The slope of `storage`" if weakest.is_storage else "`alpha`"
+    state = f"y = {weakest.y:.6g} and " if np.isfinite(weakest.y) else ""
+    point = ", ".join(f"{x:.6g}" for x in weakest.x)
+    return (
+        f"{message} {name} has to stay positive, and falls to {weakest.strength:.3g} "
+        f"where {state}x = ({point})."
+    )
+
+
+class LawResult(Result):
+    """It also knows where a diffusivity, or a capacity, is least."""
+
+    weakest: Weakest | None
+
+    def __init__(self, result: Result, weakest: Weakest | None):
+        self._packed = result._packed
+        self.weakest = weakest
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"weakest": None} | state)  # Older pickles lack it.
+
+    def _plain_message(self) -> str:
+        return Result(self._packed).message
+
+    @property
+    def message(self) -> str:
+        members = (
+            jax.tree.map(lambda x, index=index: np.asarray(x)[index], self)
+            for index in np.ndindex(self._packed.shape)
+        )
+        messages = (_with_weakest(m._plain_message(), m, m.weakest) for m in members)
+        return "\n".join(dict.fromkeys(messages))
+
+
+class TimedResult(LawResult):
     """It also knows the ends of the element in which a march failed."""
 
     when: Float[Real, " 2"]
 
-    def __init__(self, result: Result, when: Float[Real, " 2"]):
-        self._packed, self.when = result._packed, when
+    def __init__(
+        self, result: Result, when: Float[Real, " 2"], weakest: Weakest | None = None
+    ):
+        super().__init__(result, weakest)
+        self.when = when
 
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        vars(self).update(state)
-
-    @property
-    def message(self) -> str:
-        pairs = zip(np.ravel(self._packed), np.reshape(self.when, (-1, 2)), strict=True)
-        messages = (_timed(Result(packed), when) for packed, when in pairs)
-        return "\n".join(dict.fromkeys(messages))
+    def _plain_message(self) -> str:
+        return _timed(Result(self._packed), np.asarray(self.when))
 
 
 def _timed(result: Result, when: np.ndarray) -> str:
@@ -60,14 +100,24 @@ def _timed(result: Result, when: np.ndarray) -> str:
     return f"The solve failed {_span(*when)}. {result.message}"
 
 
-def unless_failed(tree: T, result: TimedResult, time: TimeAxis) -> T:
-    """`tree`, or an error that says when."""
-    if (known := peek(result)) is not None:
-        if known.code != 0:
-            raise ConvergenceError(known.message)
+def result_of(ending: Ending, faults: Faults) -> Result:
+    """The result that says most about how a solve ended."""
+    result = packed_result(ending.report.status, ending.call, faults)
+    if ending.when is not None:
+        return TimedResult(result, ending.when, ending.weakest)
+    return result if ending.weakest is None else LawResult(result, ending.weakest)
+
+
+def unless_failed(tree: T, result: Result, ending: Ending, time: TimeAxis | None) -> T:
+    """`tree`, or an error that says as much of the failure as can be known."""
+    if (status := peek(ending.report.status)) is not None:
+        if status != 0:
+            raise ConvergenceError(cast(Result, peek(result)).message)
         return tree
+    if ending.when is None or time is None:
+        return failures(ending.report.status, ending.call).attach(tree)
     parts, duration, unit = min(_PARTS, time.elements), settle(time.duration), ""
-    index = (result.when.mean() / duration * parts).astype(int)
+    index = (ending.when.mean() / duration * parts).astype(int)
     if not is_known(duration):
         duration, unit = 100, "% of `duration`"
     edges = np.linspace(0, duration, parts + 1)

@@ -1,26 +1,29 @@
 """What `solve` and `simulate` return."""
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, cast
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._basis.contraction import Volume
 from .._basis.elements import ElementDegree, Elements
-from .._fields.actuator_control import ActuatorControl
+from .._data.box import Region, as_boxes
+from .._fields.actuator_control import ActuatorControl, as_stored, completed
 from .._fields.face_control import FaceControl
 from .._fields.field import Field
 from .._fields.projected import ProjectedControl
 from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
-from .._problem.boundary import face_index
+from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
-from .._runtime.checks import is_known
+from .._runtime.checks import Faults, is_known
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, Real, RealLike
+from .fluxes import KeptFluxes, flux_within
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
 
@@ -86,27 +89,34 @@ class AbstractSolution(eqx.Module):
     def _scalars(self) -> dict[str, Real]:
         return {}
 
-    def remember_fluxes(self, compute: Callable[[], Real | TimeSeries]) -> None:
+    def remember_fluxes(self, fluxes: KeptFluxes | None) -> None:
         """Attaches the fluxes outside the pytree, whose stored form has no room."""
-        object.__setattr__(self, "_fluxes", compute)
+        object.__setattr__(self, "_fluxes", fluxes)
 
     def remember_error(self, error: Float[Real, ""] | None) -> None:
         """Attaches, outside the pytree too, the error that `refine` measured."""
         object.__setattr__(self, "_measured_error", error)
 
-    def _remembered_fluxes(self) -> Real | None:
-        fluxes = getattr(self, "_fluxes", None)
-        return cast(Real, fluxes()) if callable(fluxes) else fluxes
+    def _kept_fluxes(self, part: str, remedy: str = "") -> Any:
+        kept = getattr(self, "_fluxes", None)
+        if kept is None or (found := kept.get(part)) is None:
+            raise ValueError(
+                "This solution has passed through `jit`, `vmap` or another pytree "
+                "operation, or an earlier release stored it, which leaves this flux "
+                f"behind. Call `flux` inside the function that solves{remedy}."
+            )
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {
-            "_fluxes": self._remembered_fluxes(),
-            "_measured_error": getattr(self, "_measured_error", None),
+            name: getattr(self, name, None) for name in AbstractSolution.__slots__
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"_appraisal": None} | state  # Older pickles lack it.
-        object.__setattr__(self, "_fluxes", state.pop("_fluxes", None))
+        fluxes = state.pop("_fluxes", None)  # Older pickles hold those of the faces.
+        is_kept = isinstance(fluxes, KeptFluxes)
+        self.remember_fluxes(fluxes if is_kept else KeptFluxes({"faces": fluxes}))
         self.remember_error(state.pop("_measured_error", None))
         vars(self).update(state)
 
@@ -130,31 +140,52 @@ class AbstractSolution(eqx.Module):
         """What to pass as `time` for the same elements; `None` if it is steady."""
         return self.state.time if isinstance(self.state, Trajectory) else None
 
-    def flux(self, face: str) -> Float[Real, ""] | TimeSeries:
-        """∫ F·n over a face, with F = α∇y + βy and n outward: what flows *in*.
+    def flux(
+        self,
+        face: str | None = None,
+        within: Region | None = None,
+        *,
+        hole: int | None = None,
+    ) -> Float[Real, ""] | TimeSeries:
+        """∫ F·n over a face or hole, with F = α∇y + βy and n outward: what flows *in*.
 
-        It comes from the weak residual, so the faces balance the sources to rounding.
-        For an `Evolution` it is a `TimeSeries`.
+        It comes from the weak residual, so the faces and holes balance the sources to
+        rounding. For an `Evolution` it is a `TimeSeries`.
 
-        With an int `degree` the fluxes are not among the solution's leaves. Call this
-        in the function that solves, or solve with `Elements`, before the solution
-        passes through `jit`, `vmap` or `tree_map`.
+        Only the fluxes of whole faces on `Elements` are among the solution's leaves.
+        Ask for any other in the function that solves, before the solution passes
+        through `jit`, `vmap` or `tree_map`.
 
         Args:
             face: `left`, `right`, `bottom`, `top`, `back` or `front`.
+            within: A `Box`, or a list of them, to confine it to a part of the face.
+            hole: In place of `face`, an index into the PDE's `holes`.
         """
-        index = face_index(face, self.state.box.dim, "face")
+        state = steady_form(self.state)
+        if (face is None) == (hole is None) or (
+            hole is not None and within is not None
+        ):
+            raise TypeError(
+                "`flux` takes either a `face`, perhaps with `within`, or a `hole`."
+            )
+        if hole is not None:
+            count = len(state.domain.holes) if state.domain else 0
+            if not isinstance(hole, int | np.integer) or not -count <= hole < count:
+                raise ValueError(
+                    f"`hole` is {hole!r}, but the PDE has {count} `holes`; give an "
+                    "index into that list."
+                )
+            return self._kept_fluxes("holes")[..., hole]
+        index = face_index(face, state.box.dim, "face")
+        if within is not None:
+            faults, where = Faults(), divmod(index, 2)
+            boxes = as_boxes(within, "within", state.box, faults)
+            require_touching(boxes, [where], state.box, "within", faults)
+            density = self._kept_fluxes("densities")[index]
+            return faults.attach(flux_within(density, state, where, boxes))
         if self._appraisal is not None:
             return self._appraisal.fluxes[..., index]
-        fluxes = self._remembered_fluxes()
-        if fluxes is None:
-            raise ValueError(
-                "This solution has an int `degree` and has passed through `jit`, "
-                "`vmap` or another pytree operation, which leaves its fluxes behind. "
-                "Call `flux` inside the function that solves, or pass "
-                "`Elements(degree)`."
-            )
-        return fluxes[..., index]
+        return self._kept_fluxes("faces", ", or pass `Elements(degree)`")[..., index]
 
     @property
     def error_estimate(self) -> Float[Real, ""]:
@@ -234,7 +265,7 @@ class Solution(AbstractSolution):
     """
 
     state: Field | Trajectory
-    control: Control | Trajectory
+    control: Control | Trajectory = eqx.field(converter=as_stored)
     adjoint: Field | Trajectory
     objective: Float[Real, ""]
     multipliers: Float[Real, " constraints"]
@@ -248,6 +279,15 @@ class Solution(AbstractSolution):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_amplitudes": None} | state)
+
+    if not TYPE_CHECKING:  # A type checker would then accept any attribute.
+
+        def __getattribute__(self, name: str) -> Any:
+            # `control` is a field, for the stored formats, so it cannot be a property.
+            value = super().__getattribute__(name)
+            if name != "control":
+                return value
+            return completed(value, self.state, self._amplitudes)
 
     @property
     def amplitudes(self) -> Float[Real, " actuators"] | TimeSeries:

@@ -2,19 +2,15 @@
 
 import enum
 import zlib
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .checks import Faults, gated, is_known, one_or_nan, settle
-from .transforms import not_transposable
+from .checks import Faults, is_known, settle
 from .types import Real
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -29,6 +25,7 @@ class Status(enum.IntEnum):
     infeasible = 6
     invalid_input = 7
     blew_up = 8
+    not_positive = 9
 
 
 class Call(enum.IntFlag):
@@ -51,6 +48,7 @@ class Call(enum.IntFlag):
     could_use_fgmres = enum.auto()
     could_use_robust = enum.auto()
     has_state_bounds = enum.auto()
+    has_laws = enum.auto()
 
 
 class _Message(NamedTuple):
@@ -69,6 +67,11 @@ _STAGES = (
     Call.has_nonlinearity,
     "weaken `nonlinearity` or approach it in stages with `initial`, as a semilinear "
     "PDE may have no solution",
+)
+_LAWS = (
+    Call.has_laws,
+    "check that each `OfState` is finite, and that `alpha` and the slope of `storage` "
+    "stay positive; or start from a nearer state with `initial`",
 )
 _RELAX = Call.has_constraints, "relax `constraints`, which may be infeasible"
 _WIDEN = Call.has_state_bounds, "widen `state_bounds`, which may be infeasible"
@@ -94,6 +97,7 @@ _MESSAGES = {
         "The solve did not converge: it met a NaN or an infinity.",
         [
             (Call.has_nonlinearity, "check that `nonlinearity` is finite"),
+            _LAWS,
             (Call.has_own_preconditioner, "check that `preconditioner` is finite"),
             (Call.any, "rescale extreme data"),
             _FLOAT64,
@@ -106,6 +110,7 @@ _MESSAGES = {
             _FLOAT64,
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
             _STAGES,
+            _LAWS,
             _RELAX,
             _WIDEN,
         ],
@@ -114,6 +119,7 @@ _MESSAGES = {
         "Newton's method did not converge: no step reduces the residual.",
         [
             _STAGES,
+            _LAWS,
             _RELAX,
             _WIDEN,
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
@@ -137,6 +143,14 @@ _MESSAGES = {
         [
             (Call.any, "shorten `duration`"),
             (Call.any, "check the signs of `gamma` and any `nonlinearity`"),
+        ],
+    ),
+    Status.not_positive: _Message(
+        "`alpha`, or the slope of `storage`, is not positive at a state that the "
+        "solution takes.",
+        [
+            (Call.any, "keep the law positive over the whole range of y"),
+            (Call.any, "refine the space, if y overshoots that range"),
         ],
     ),
     Status.invalid_input: _Message(
@@ -217,30 +231,17 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
     """The checks that raise unless `status` stands for success."""
     faults = Faults(ConvergenceError)
     if not is_known(status) or status != 0:
-        for failure in list(Status)[1 : Status.blew_up]:  # Only a march ends so.
+        ends = list(Status)[1 : Status.blew_up]  # Only a march blows up.
+        for failure in ends + [Status.not_positive] * (Call.has_laws in call):
             faults.add(status == int(failure), prefix + _message(failure, call))
     return faults
 
 
-def conclude(
-    values: T,
-    stats: S,
-    status: Real,
-    call: Call,
-    faults: Faults,
-    throw: bool,
-) -> tuple[T, S, Result]:
-    """A solve's output, given how it ended and the traced checks on its input.
-
-    A failure raises if `throw`. If `faults` are pure, it makes the values NaN.
-    """
-    packed = status
-    status = settle(status)
-    if not is_known(status) or status != 0:
+def packed_result(status: Real, call: Call, faults: Faults) -> Result:
+    """The result of a solve, given how it ended and the traced checks on its input."""
+    packed, status = status, settle(status)
+    if not is_known(status):
         packed = jnp.where(status == 0, 0, status + _STATUSES * int(call))
-    output = values, stats, Result(faults.first(_fault_code, otherwise=packed))
-    if throw:
-        output = failures(status, call).attach(output)
-    elif faults.is_pure:
-        output = gated(one_or_nan(status == 0), values), *output[1:]
-    return not_transposable(output[0]), *output[1:]
+    elif status != 0:
+        packed = jnp.asarray(status + _STATUSES * int(call), status.dtype)
+    return Result(faults.first(_fault_code, otherwise=packed))

@@ -1,22 +1,22 @@
 """Where a control acts, and what it is subject to, as checked arrays."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.box import as_boxes, is_region
-from .._data.datum import Datum, knots
-from .._data.timed import is_timed, steady_error
+from .._data.datum import knots
 from .._grids.grid import Grid
-from .._grids.sampler import Request, Sampler, Samples, check_values
-from .._problem.control import ControlProblem, checked_sparsity
-from .._problem.places import Actuators, Faces, Shape, places_of
-from .._runtime.checks import Faults, as_real, settle
-from .._runtime.types import Face, Real
+from .._grids.sampler import Sampler
+from .._grids.samples import Samples
+from .._problem.term import Term
+from .._runtime.checks import Faults, settle
+from .._runtime.types import Real
+from .statement import Statement
+from .terms import on_place, require_measure, sample_term
 
 # For each integral constraint, its weight if it is on the control.
 Weights = tuple[Real | None, ...]
@@ -29,10 +29,14 @@ class SampledPart(eqx.Module):
     weights: Weights
 
 
+# For each actuator, its parts.
+Shapes: TypeAlias = tuple[tuple[SampledPart, ...], ...]
+
+
 class SampledPatch(eqx.Module):
     """Values of the control: at the nodes of a grid, or one for each actuator."""
 
-    place: Grid | tuple[tuple[SampledPart, ...], ...]
+    place: Grid | Shapes
     lower: Real | None
     upper: Real | None
     nominal: Real | None
@@ -80,111 +84,46 @@ def check_order(
     )
 
 
-def controlled_faces(problem: ControlProblem) -> list[Face]:
-    places = [p for p in places_of(problem.actuate) if isinstance(p, Faces)]
-    return [f for p in places for f in p.located(problem.pde.box.dim, "actuate")]
-
-
-def _weight_requests(problem: ControlProblem) -> list[Request]:
-    return [
-        Request("weight", c.weight if c.of == "control" else None)
-        for c in problem.constraints
-    ]
-
-
-def _limit_requests(problem: ControlProblem) -> list[Request]:
-    bounds = [Request("bounds", b, "bound") for b in problem.bounds or (None, None)]
-    return [*bounds, Request("nominal", problem.nominal)]
-
-
 def _values(samples: Sequence[Samples | None]) -> tuple[Real | None, ...]:
     return tuple(None if s is None else s.values for s in samples)
 
 
-def _on_grid(problem: ControlProblem, sampler: Sampler, **where) -> SampledPatch:
-    requests = [*_limit_requests(problem), *_weight_requests(problem)]
-    use = "nodal" if problem.nominal is None else "load"
-    grid, samples = sampler.sample(requests, gauss=True, use=use, **where)
-    lower, upper, nominal, *weights = _values(samples)
-    return SampledPatch(grid, lower, upper, nominal, tuple(weights))
+def _actuators(statement: Statement, sampler: Sampler, count: int) -> Shapes:
+    shapes = [[] for _ in range(count)]
+    for term in statement.with_role("shape"):
+        shape, *weights = sample_term(term, sampler).data
+        shapes[term.index or 0].append(SampledPart(shape, _values(weights)))
+    return tuple(map(tuple, shapes))
 
 
-def _parts(
-    shape: Shape, weights: list[Request], sampler: Sampler
-) -> tuple[SampledPart, ...]:
-    datum: Datum = np.ones(())
-    places: list[dict[str, Any]]
-    if isinstance(shape, Faces):
-        places = [{"face": f} for f in shape.located(sampler.box.dim, "actuate")]
-    elif is_region(shape):
-        places = [{"region": as_boxes(shape, "actuate", sampler.box, sampler.faults)}]
-    else:
-        datum, places = shape, [{}]  # pyright: ignore[reportAssignmentType]
-    requests = [Request("actuate", datum), *weights]
-    found = (sampler.sample(requests, use="load", **where)[1] for where in places)
-    return tuple(SampledPart(own, _values(others)) for own, *others in found)
-
-
-def _per_actuator(request: Request, count: int, faults: Faults) -> Real | None:
-    if request.datum is None:
-        return None
-    if is_timed(request.datum):
-        raise steady_error(request.name)
-    values = (
-        None
-        if not eqx.is_array(request.datum)
-        else as_real(request.datum, request.name)
-    )
-    if values is None or values.shape not in [(), (count,)]:
-        given = "is a function" if values is None else f"has shape {values.shape}"
-        raise ValueError(
-            f"`{request.name}` must be one number, or one for each of the {count} "
-            f"actuators, but {given}; use ±inf for an amplitude with no bound."
-        )
-    check_values(request, values, values, faults)
-    return values
-
-
-def _on_actuators(
-    problem: ControlProblem, shapes: Sequence[Shape], sampler: Sampler
-) -> SampledPatch:
-    lower, upper, nominal = (
-        _per_actuator(request, len(shapes), sampler.faults)
-        for request in _limit_requests(problem)
-    )
-    parts = tuple(_parts(s, _weight_requests(problem), sampler) for s in shapes)
-    return SampledPatch(parts, lower, upper, nominal)
+def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
+    place, data, *_ = sample_term(term, sampler)
+    lower, upper, nominal, *weights = _values(data)
+    check_order(lower, upper, "bounds", "control", sampler.faults)
+    if term.place.amplitudes is not None:
+        place = _actuators(statement, sampler, term.place.amplitudes)
+    return SampledPatch(place, lower, upper, nominal, tuple(weights))
 
 
 def sample_actuation(
-    problem: ControlProblem, sampler: Sampler
+    statement: Statement, sampler: Sampler, sparsity: Real | None
 ) -> SampledActuation | None:
     """`None` where the control is free everywhere."""
-    place, sparsity = (
-        problem.actuate,
-        checked_sparsity(problem.sparsity, sampler.faults),
-    )
-    data = [r.datum for r in _limit_requests(problem) + _weight_requests(problem)]
-    if all(x is None for x in [place, sparsity, sampler.domain, *data]):
+    if not (terms := statement.with_role("control")):
         return None
-    if isinstance(place, Actuators):
-        patches = [_on_actuators(problem, place.shapes, sampler)]
-    elif isinstance(place, Faces):
-        faces = place.located(sampler.box.dim, "actuate")
-        patches = [_on_grid(problem, sampler, face=face) for face in faces]
-    elif place is None:
-        patches = [_on_grid(problem, sampler)]
-    else:
-        boxes = as_boxes(place, "actuate", sampler.box, sampler.faults)
-        patches = [_on_grid(problem, sampler, region=boxes)]
-    for patch in patches:
-        check_order(patch.lower, patch.upper, "bounds", "control", sampler.faults)
-    grid = patches[0].place
-    is_exact = isinstance(grid, Grid) and (
-        grid.holds_lobatto
-        if sampler.mesh.is_cut
-        else not any(knots(data, i) for i in range(sampler.box.dim))
-    )
-    return SampledActuation(
-        tuple(patches), sparsity, place is None and is_exact and sampler.domain is None
-    )
+    for term in statement.with_role("uncontrolled"):
+        sampler.faults.add(
+            (on_place(term, sampler).samples.high > 0).any(),
+            "`actuate` covers a `Dirichlet` part of a face, which no control can move; "
+            "confine it to the other parts, as in `Faces(name, within=box)`.",
+        )
+    patches = tuple(_patch(term, statement, sampler) for term in terms)
+    require_measure([patch.place for patch in patches], "actuate", sampler.faults)
+    first, grid = terms[0], patches[0].place
+    is_everywhere = first.place.is_whole and sampler.domain is None
+    if is_everywhere and sampler.mesh.is_cut:
+        is_everywhere = isinstance(grid, Grid) and grid.holds_lobatto
+    elif is_everywhere:
+        data = [request.datum for request in first.data]
+        is_everywhere = not any(knots(data, i) for i in range(sampler.box.dim))
+    return SampledActuation(patches, sparsity, is_everywhere)

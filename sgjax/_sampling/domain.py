@@ -1,18 +1,19 @@
-"""A PDE's geometry and holes, checked, and the density that they give a grid."""
+"""A PDE's geometry and holes, checked."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Layout
 from .._data.box import Box
-from .._data.charts import Deformed, Revolved
-from .._data.datum import map_over_grid
+from .._data.charts import AbstractChart, Deformed
+from .._data.datum import AbstractDatum, map_over_grid
 from .._data.domain import Domain
 from .._data.freezing import freeze_to_store
 from .._grids.density import probe_axes
 from .._problem.boundary import Dirichlet, Periodic, by_face, periodic_axes
 from .._problem.cdr import CDR
-from .._problem.geometry import Axisymmetric, Mapped
+from .._problem.geometry import AbstractRadial, Mapped
 from .._runtime.checks import Faults, as_real, epsilon, settle
 from .._runtime.types import Real
 
@@ -53,12 +54,13 @@ def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
     return chart
 
 
-def _revolved(pde: CDR, faults: Faults) -> Revolved:
-    radius, inner = settle(pde.box.lower)[0], by_face(pde.boundary, pde.box.dim)["left"]
+def _radial(pde: CDR, geometry: AbstractRadial, faults: Faults) -> AbstractChart:
+    radius = settle(pde.box.lower)[0]
+    inner = by_face(pde.boundary, pde.box.dim)["left"]
     faults.add(
         radius < 0,
-        "`box` has a negative radius, but `Axisymmetric` takes x₀ = r ≥ 0; start it at "
-        "0 or above.",
+        f"`box` has a negative radius, but `{type(geometry).__name__}` takes "
+        "x₀ = r ≥ 0; start it at 0 or above.",
     )
     if isinstance(inner, Periodic):
         raise ValueError("`boundary` is `Periodic` in the radius; only z can be.")
@@ -68,7 +70,7 @@ def _revolved(pde: CDR, faults: Faults) -> Revolved:
             "`boundary` is `Dirichlet` on the left face, which is the axis r = 0 and "
             "cannot hold a value; make it `Neumann()`.",
         )
-    return Revolved()
+    return geometry.chart()
 
 
 def domain_of(pde: CDR, faults: Faults) -> Domain | None:
@@ -76,9 +78,23 @@ def domain_of(pde: CDR, faults: Faults) -> Domain | None:
     chart = None
     if isinstance(pde.geometry, Mapped):
         chart = _deformed(pde, pde.geometry, faults)
-    elif isinstance(pde.geometry, Axisymmetric):
-        chart = _revolved(pde, faults)
+    elif isinstance(pde.geometry, AbstractRadial):
+        chart = _radial(pde, pde.geometry, faults)
     holes = jax.tree.map(
         lambda x: as_real(x, "holes"), tuple(box for box, _ in pde.holes)
     )
-    return Domain(chart, holes) if chart or holes else None
+    periodic = periodic_axes(pde.boundary, pde.box.dim)
+    return Domain(chart, holes, periodic) if chart or holes else None
+
+
+class MapJacobian(AbstractDatum):
+    """A map's Jacobian as a datum, so that its detail is seen as any other's is."""
+
+    chart: AbstractChart
+    dim: int = eqx.field(static=True)
+
+    def value_at(self, point):
+        return jax.jacfwd(self.chart.position)(point)
+
+    def value_shape(self):
+        return self.dim, self.dim

@@ -1,47 +1,89 @@
-"""What an evolution adds to a steady problem, as checked arrays."""
+"""A whole problem as checked arrays, with what an evolution adds to a steady one."""
 
-from typing import TypeAlias
+import dataclasses
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
+from .._basis.axis import ElementAxis
+from .._basis.contraction import Volume
 from .._basis.elements import Elements, as_elements
+from .._basis.instants import Instants
+from .._basis.matrix import scale_rows, selection
+from .._basis.rules import ElementRule
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
-from .._data.datum import Datum, as_datum
 from .._data.timed import at_time
 from .._grids.mesh import Features, make_mesh
-from .._grids.sampler import Request, Sampler, Samples
-from .._problem.boundary import Periodic
-from .._problem.control import ControlProblem
-from .._problem.evolution import NOT_POSITIVE_CAPACITY, Evolution, checked_duration
+from .._grids.sampler import Sampler
+from .._grids.samples import Request, Samples
+from .._problem.evolution import Evolution, checked_duration
+from .._problem.term import Term
 from .._runtime.checks import Faults, as_count, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
-from .instants import instant_of
-from .pde import pde_features
-from .problem import SampledTracking, problem_features, weighted_tracking
-from .pullback import outside_holes, weighted
+from .instants import sample_instants
+from .laws import SampledLaw
+from .pde import SampledPDE
+from .problem import SampledProblem, SampledTracking, sample_steady, sample_tracking
+from .statement import Statement
+from .terms import sample_term
 
 Time: TypeAlias = int | Elements
 
 
 class SampledStart(Record):
-    """The initial state, and the capacity on its grid."""
+    """The initial state, and on its grid the capacity or else the laws of storage."""
 
     state: Samples
-    capacity: Real
+    capacity: Real | None
+    stored: tuple[SampledLaw, ...]
 
 
 class Horizon(Record):
-    """`start` is `None` if the evolution is periodic."""
+    """The time axis, and the terms of its ends. A periodic one has no `start`."""
 
     time: TimeAxis
-    capacity: Samples
     start: SampledStart | None
+    terminal: SampledTracking | None
 
 
-def evolution_of(problem: object) -> Evolution | None:
-    pde = problem.pde if isinstance(problem, ControlProblem) else problem
-    return pde if isinstance(pde, Evolution) else None
+class Sampled(Record):
+    """What a compiled solve takes. A steady problem is one instant, and no horizon."""
+
+    instants: Instants[Any]
+    horizon: Horizon | None
+
+    @property
+    def steady(self) -> Any:
+        """The `SampledProblem` or `SampledPDE`, for what does not vary in time."""
+        return self.instants.tree
+
+    @property
+    def pde(self) -> SampledPDE:
+        return self.steady.pde
+
+    @property
+    def problem(self) -> SampledProblem | None:
+        """`None` for a PDE alone."""
+        return None if self.steady is self.pde else self.steady
+
+    def with_pde(self, **changes: Any) -> "Sampled":
+        """With other values for some attributes of the PDE that do not vary in time."""
+        changed = lambda x, given: x.with_pde(dataclasses.replace(x.pde, **given))
+        steady = changed(self.steady, changes)
+        if self.horizon is None:
+            return Sampled(Instants.constant(steady, 1), None)
+        flags = changed(self.instants.flags, jax.tree.map(lambda _: False, changes))
+        instants = Instants(steady, tuple(jax.tree.leaves(flags)), self.instants.size)
+        return Sampled(instants, self.horizon)
+
+    def behind_checks(self, faults: Faults) -> "Sampled":
+        """Makes the solve wait for the traced checks: everything depends on the box."""
+        return (
+            self.with_pde(box=faults.attach(self.pde.box)) if faults.pending else self
+        )
 
 
 def make_time_axis(
@@ -68,44 +110,49 @@ def make_time_axis(
     return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
 
 
-def evolution_features(
-    problem: ControlProblem | Evolution, control: Datum | None, faults: Faults
-) -> Features:
-    """What elements in space have to follow; boxes do not move in time."""
-    evolution, zero = evolution_of(problem), np.zeros(())
-    assert evolution is not None
-    data = [] if isinstance(evolution.initial, Periodic) else [evolution.initial]
-    if isinstance(problem, ControlProblem):
-        data += at_time(problem.terminal or (), zero)
-        found = problem_features(at_time(problem, zero), faults)
-    else:
-        pde, control = instant_of((problem.pde, control), zero, problem.box.dim)
-        found = pde_features(pde, faults, control)
-    return found._replace(
-        coefficients=[*found.coefficients, evolution.capacity],
-        data=[*found.data, *data],
+def _sample_start(term: Term, sampler: Sampler) -> SampledStart:
+    _, (state, capacity), laws, _ = sample_term(at_time(term, np.zeros(())), sampler)
+    return SampledStart(state, capacity and capacity.weighted().values, laws)
+
+
+def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sampled:
+    """Every term of a problem at its nodes, in space and in any time."""
+    if time is None:
+        return Sampled(Instants.constant(sample_steady(statement, sampler), 1), None)
+    start = terminal = typical = None
+    for term in statement.with_role("initial", "first"):
+        start = _sample_start(term, sampler)
+        typical = start.state.midrange[0, ...]
+    for term in statement.with_role("tracking", "last"):
+        terminal = sample_tracking(at_time(term, time.duration), sampler)
+    running = [term for term in statement.terms if term.place.instant is None]
+    requests = [request for term in running for request in term.requests()]
+    requests += [Request(law.name, law.t) for term in running for law in term.laws]
+
+    def at_instant(t: Real, sampler: Sampler) -> SampledProblem | SampledPDE:
+        return sample_steady(statement._replace(terms=running).at(t), sampler, typical)
+
+    instants = sample_instants(requests, at_instant, sampler, time)
+    return Sampled(instants, Horizon(time, start, terminal))
+
+
+@small_program
+def element_means_of_alpha(sampled: Sampled) -> tuple[Volume, ...]:
+    """For each axis, the diagonal entry of α averaged over each element."""
+    pde, horizon = sampled.pde, sampled.horizon
+    if horizon is not None:
+        alpha = sampled.instants.select(lambda x: x.pde.alpha).mean(horizon.time)
+        pde = dataclasses.replace(pde, alpha=alpha)
+    matrices = []
+    for rule, axis in zip(pde.alpha.grid.rules, pde.axes, strict=True):
+        assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
+        members = selection(rule.elements(axis), axis.pattern.elements)
+        matrices.append(
+            scale_rows(1 / axis.fractions(), scale_rows(rule.weights, members).T)
+        )
+    components = pde.alpha.components
+    diagonal = (
+        components[k] for k in pde.diagonal_of_alpha(np.arange(len(components)))
     )
-
-
-def sample_horizon(evolution: Evolution, time: TimeAxis, sampler: Sampler) -> Horizon:
-    request = Request("capacity", as_datum(evolution.capacity, "capacity"))
-    _, (capacity,) = sampler.sample([request], gauss=True, use="coefficient")
-    sampler.faults.add((capacity.low <= 0).any(), NOT_POSITIVE_CAPACITY)
-    start = None
-    if not isinstance(evolution.initial, Periodic):
-        requests = [Request("initial", as_datum(evolution.initial, "initial")), request]
-        _, (state, weight) = sampler.sample(requests, gauss=True, use="load")
-        start = SampledStart(outside_holes(state), weighted(weight).values)
-    return Horizon(time, weighted(capacity), start)
-
-
-def sample_terminal(
-    problem: ControlProblem, time: TimeAxis, sampler: Sampler
-) -> SampledTracking | None:
-    if problem.terminal is None:
-        return None
-    weight, target = (
-        Request("terminal", as_datum(datum, "terminal"))
-        for datum in at_time(problem.terminal, time.duration)
-    )
-    return weighted_tracking(target, weight, sampler)
+    means = tuple(pde.layout.contract(matrices, a) if a.ndim else a for a in diagonal)
+    return jax.lax.stop_gradient(means)

@@ -1,42 +1,50 @@
 """A control problem as checked arrays."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import dataclasses
+from typing import cast
 
-from .._data.box import Box, as_boxes, as_points, contains, is_region
-from .._data.boxed import at_points
-from .._data.datum import Constant, Datum, as_datum
-from .._data.freezing import freeze
-from .._grids.grid import Grid
-from .._grids.mesh import Features
-from .._grids.sampler import Request, Sampler, Samples, check_values
-from .._problem.control import ControlProblem, Sensors, checked_rho
-from .._problem.evolution import steady_part
+import equinox as eqx
+
+from .._grids.grid import Grid, Points
+from .._grids.sampler import Sampler
+from .._grids.samples import Samples
+from .._problem.control import ControlProblem, checked_rho, checked_sparsity
 from .._problem.integral import checked_limits
-from .._problem.places import Faces, places_of
-from .._runtime.checks import Faults
+from .._problem.term import Term
 from .._runtime.types import Real, Record
-from .actuation import SampledActuation, controlled_faces, sample_actuation
-from .pde import SampledPDE, SampledPoints, pde_features, sample_pde
-from .pullback import weighted
+from .actuation import SampledActuation, sample_actuation
+from .laws import SampledLaw
+from .pde import SampledPDE, sample_pde
 from .state_bounds import SampledStateBounds, sample_state_bounds
+from .statement import Statement
+from .terms import on_place, require_measure, sample_term
 
 
 class SampledTracking(Record):
-    """The target, on a grid that covers what is observed.
+    """The target on one place that is observed.
 
-    `region` is that grid without the nodes that only the target needs.
+    Attributes:
+        weight: A weight that the user gave, times the place's measure.
+        region: For a region, its grid without the nodes that only the target needs.
     """
 
     target: Samples
     weight: Samples | None
     region: Grid | None
 
+    @property
+    def is_on_face(self) -> bool:
+        return self.target.grid.face is not None
 
-class SampledFaceTracking(eqx.Module):
-    """The target on each face that is observed."""
+    @property
+    def is_at_points(self) -> bool:
+        return isinstance(self.target.grid, Points)
 
-    targets: tuple[Samples, ...]
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it has one weight on the whole of a plain box."""
+        is_whole = self.region is None and not (self.is_on_face or self.is_at_points)
+        return is_whole and (self.weight is None or self.weight.is_constant)
 
 
 class SampledConstraint(eqx.Module):
@@ -50,18 +58,18 @@ class SampledProblem(Record):
 
     pde: SampledPDE
     rho: Real
-    tracking: SampledTracking | SampledPoints | SampledFaceTracking
+    tracking: tuple[SampledTracking, ...]
+    costs: tuple[SampledLaw, ...]
     actuation: SampledActuation | None
     constraints: tuple[SampledConstraint, ...]
-    state_bounds: SampledStateBounds | None = None
+    state_bounds: SampledStateBounds | None
+
+    def with_pde(self, pde: SampledPDE) -> "SampledProblem":
+        return dataclasses.replace(self, pde=pde)
 
     @property
     def typical_target(self) -> Real:
-        if isinstance(self.tracking, SampledPoints):
-            return self.tracking.values.mean()
-        if isinstance(self.tracking, SampledFaceTracking):
-            return self.tracking.targets[0].midrange[0]
-        return self.tracking.target.midrange[0]
+        return self.tracking[0].target.midrange[0]
 
     @property
     def has_thin_control(self) -> bool:
@@ -70,117 +78,59 @@ class SampledProblem(Record):
     @property
     def is_thin(self) -> bool:
         """Whether the control, or all the state's mass, is on faces or actuators."""
-        on_faces = isinstance(self.tracking, SampledFaceTracking)
-        return self.has_thin_control or (on_faces and self.pde.nonlinearity is None)
+        is_curved = self.pde.laws or self.pde.stored or self.costs
+        return self.has_thin_control or (self.tracking[0].is_on_face and not is_curved)
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether it is free of sensors, point sources, faces, bounds and sparsity."""
-        law = self.actuation
-        return (
-            isinstance(self.tracking, SampledTracking)
-            and self.pde.point_sources is None
-            and self.state_bounds is None
-            and (law is None or not (law.has_kinks or law.is_thin))
+
+def sample_tracking(term: Term, sampler: Sampler) -> SampledTracking:
+    target, weight = sample_term(term, sampler).data
+    if weight is not None:
+        sampler.faults.add(
+            (weight.low < 0).any(),
+            f"`{term.data[1].name}` is negative somewhere, so the problem has no "
+            "minimum; give a weight of 0 or more.",
         )
+    is_region = term.place.region and term.place.surface is None
+    region = sampler.sample([], term.place)[0] if is_region else None
+    return SampledTracking(target, weight and weight.weighted(), region)
 
 
-def _sample_sensors(sensors: Sensors, target: Datum, sampler: Sampler) -> SampledPoints:
-    box, faults = sampler.box, sampler.faults
-    points = as_points(sensors.points, box.dim, "Sensors.points").reshape(-1, box.dim)
-    points = sampler.located(points, "observe")
-    faults.add(
-        ~contains(box, points),
-        "`observe` has a sensor outside the domain's box (or at NaN); move it inside.",
+def sample_problem(
+    statement: Statement, sampler: Sampler, typical: Real | None = None
+) -> SampledProblem:
+    """A steady statement of a control problem; `typical` is as for `sample_pde`."""
+    problem, faults = cast(ControlProblem, statement.problem), sampler.faults
+    rho = checked_rho(problem.rho, faults)
+    pde = sample_pde(statement, sampler, typical)
+    tracking = tuple(
+        sample_tracking(t, sampler) for t in statement.with_role("tracking")
     )
-    datum = freeze(target, "target", box.dim, domain=sampler.domain)
-    if isinstance(datum, Constant):
-        values = datum.value
-    else:
-        values = at_points(datum, points)
-        faults.add(
-            ~jnp.asarray(datum.covers(list(points.T))),
-            "`target` is not defined at every sensor; build it on the domain's box.",
-        )
-    if values.shape not in [(), (len(points),), (len(points), 1)]:
-        raise ValueError(
-            f"`target` must give one value for each of the {len(points)} sensors, but "
-            f"has shape {values.shape}."
-        )
-    check_values(Request("target", target), values, values, faults)
-    return SampledPoints(points, values.reshape(-1) if values.ndim else values)
-
-
-def _sample_tracking(problem: ControlProblem, sampler: Sampler):
-    observe, target = problem.observe, as_datum(problem.target, "target")
-    if observe is None and sampler.domain is not None:
-        observe = 1.0  # The density is then the weight.
-    if observe is None:
-        return SampledTracking(sampler.load("target", target), None, None)
-    if isinstance(observe, Sensors):
-        return _sample_sensors(observe, target, sampler)
-    if isinstance(observe, Faces):
-        faces = observe.located(sampler.box.dim, "observe")
-        targets = (sampler.load("target", target, gauss=True, face=f) for f in faces)
-        return SampledFaceTracking(tuple(targets))
-    if is_region(observe):
-        boxes = as_boxes(observe, "observe", sampler.box, sampler.faults)
-        region, _ = sampler.sample([], region=boxes)
-        return SampledTracking(
-            sampler.load("target", target, region=boxes), None, region
-        )
-    weight = Request("observe", as_datum(observe, "observe"))
-    return weighted_tracking(Request("target", target), weight, sampler)
-
-
-def weighted_tracking(
-    target: Request, weight: Request, sampler: Sampler
-) -> SampledTracking:
-    _, (samples, weights) = sampler.sample([target, weight], gauss=True, use="load")
-    sampler.faults.add(
-        (weights.low < 0).any(),
-        f"`{weight.name}` is negative somewhere, so the problem has no minimum; give a "
-        "weight of 0 or more.",
-    )
-    return SampledTracking(samples, weighted(weights), None)
-
-
-def problem_features(problem: ControlProblem, faults: Faults) -> Features:
-    """What elements have to follow in a control problem."""
-    data = [
-        problem.target,
-        problem.nominal,
-        *(problem.bounds or ()),
-        *(problem.state_bounds or ()),
-        *(c.weight for c in problem.constraints),
-    ]
-    regions = []
-    for where in (*places_of(problem.observe), *places_of(problem.actuate)):
-        if is_region(where):
-            regions += [where] if isinstance(where, Box) else where
-        elif not isinstance(where, Sensors | Faces):
-            data.append(where)
-    return pde_features(steady_part(problem.pde), faults, *data)._replace(
-        regions=regions
-    )
-
-
-def sample_problem(problem: ControlProblem, sampler: Sampler) -> SampledProblem:
-    rho = checked_rho(problem.rho, sampler.faults)
-    pde = sample_pde(steady_part(problem.pde), sampler, controlled_faces(problem))
+    if tracking[0].weight is None:
+        require_measure([part.target.grid for part in tracking], "observe", faults)
+    costs = [sample_term(term, sampler) for term in statement.with_role("cost")]
+    require_measure([cost.grid for cost in costs], "where", faults)
+    weights = {
+        term.index: on_place(term, sampler).samples
+        for term in statement.with_role("integral")
+    }
+    sparsity = checked_sparsity(problem.sparsity, faults)
     return SampledProblem(
-        rho=rho,
         pde=pde,
-        state_bounds=sample_state_bounds(problem, pde, sampler),
-        tracking=_sample_tracking(problem, sampler),
-        actuation=sample_actuation(problem, sampler),
+        rho=rho,
+        tracking=tracking,
+        costs=tuple(law for cost in costs for law in cost.laws),
+        state_bounds=sample_state_bounds(statement, sampler),
+        actuation=sample_actuation(statement, sampler, sparsity),
         constraints=tuple(
-            SampledConstraint(
-                *checked_limits(c, sampler.faults),
-                weighted(sampler.load("weight", c.weight, gauss=True))
-                if c.of == "state"
-                else None,
-            )
-            for c in problem.constraints
+            SampledConstraint(*checked_limits(constraint, faults), weights.get(k))
+            for k, constraint in enumerate(problem.constraints)
         ),
     )
+
+
+def sample_steady(
+    statement: Statement, sampler: Sampler, typical: Real | None = None
+) -> SampledProblem | SampledPDE:
+    """A steady statement, of either kind."""
+    sample = sample_problem if statement.is_control else sample_pde
+    return sample(statement, sampler, typical)

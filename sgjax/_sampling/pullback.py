@@ -1,4 +1,4 @@
-"""The one place where geometry enters: physical data become those of a PDE on the box.
+"""The one place where a map enters the coefficients, which become those of the box.
 
 With J the density of a grid and G the gradients of the coordinates, α becomes J G α Gᵀ,
 a flow J G b, and everything else J times itself.
@@ -6,6 +6,8 @@ a flow J G b, and everything else J times itself.
 
 import dataclasses
 import functools
+import itertools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,56 +15,32 @@ import jax.numpy as jnp
 from .._basis.contraction import Volume
 from .._data.charts import AbstractChart
 from .._data.datum import Axes, map_over_grid
-from .._grids.grid import Grid
-from .._grids.sampler import Sampler, Samples
-from .._runtime.checks import epsilon, is_zero, settle
+from .._grids.sampler import Sampler
+from .._grids.samples import Samples
 from .._runtime.types import Real
 
-
-def _ghost_ratio() -> float:
-    """The α of a hole, over the domain's: it adds no more than rounding does."""
-    return epsilon() / 100
+# α has one component, one for each axis, or all d² row by row.
+Alpha: TypeAlias = tuple[Real, ...]
 
 
-def _diagonal_step(alpha: tuple[Real, ...], dim: int) -> int:
+def diagonal_step(alpha: Alpha, dim: int) -> int:
+    """How far apart α's diagonal entries are among its components."""
     return 1 if len(alpha) <= dim else dim + 1
 
 
-def plus_isotropic(alpha: tuple[Real, ...], more: Real, dim: int) -> tuple[Real, ...]:
+def plus_isotropic(alpha: Alpha, more: Real, dim: int) -> Alpha:
     """The components of α + more·I."""
-    step = _diagonal_step(alpha, dim)
-    return tuple(a + more * (k % step == 0) for k, a in enumerate(alpha))
+    step = diagonal_step(alpha, dim)
+    return tuple(a if k % step else a + more for k, a in enumerate(alpha))
 
 
-@jax.jit
-def _ranges(components: tuple[Real, ...], density: Volume) -> Real:
-    """Those outside the holes."""
-    components, counts = jax.lax.stop_gradient((components, density > 0))
-    low = [jnp.where(counts, c, jnp.inf).min() for c in components]
-    high = [jnp.where(counts, c, -jnp.inf).max() for c in components]
-    return jnp.where(counts.any(), jnp.array([low, high]), 0)
-
-
-def _samples(grid: Grid, components: tuple[Real, ...]) -> Samples:
-    assert grid.density is not None
-    low, high = settle(_ranges(components, grid.density))
-    return Samples(grid, components, low, high)
-
-
-def outside_holes(samples: Samples) -> Samples:
-    """With ranges that leave out the stand-in values inside holes."""
-    has_any = samples.grid.holes and not samples.is_constant
-    return _samples(samples.grid, samples.components) if has_any else samples
-
-
-def weighted(samples: Samples) -> Samples:
-    """Times the density of their grid, if it has one."""
-    density = samples.grid.density
-    if density is None or (
-        samples.is_constant and all(map(is_zero, samples.components))
-    ):
-        return samples
-    return _samples(samples.grid, tuple(density * c for c in samples.components))
+def as_matrix(alpha: Alpha, dim: int) -> Alpha:
+    """All d² components of α."""
+    if len(alpha) > dim:
+        return alpha
+    zero = jnp.zeros((), jnp.result_type(alpha[0]))
+    pairs = itertools.product(range(dim), repeat=2)
+    return tuple(alpha[i % len(alpha)] if i == j else zero for i, j in pairs)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -92,35 +70,16 @@ def _of_alpha(slopes: list[list[Volume]], alpha: tuple[Real, ...]) -> tuple[Real
     return tuple(rows[min(i, j)][max(i, j)] for i in range(dim) for j in range(dim))
 
 
-def _unless_moved(physical: Samples, sampler: Sampler) -> Samples:
-    """`weighted`, but in a cylinder with the ranges that tell how hard it is."""
-    samples, chart = weighted(physical), sampler.domain and sampler.domain.chart
-    if chart is None or chart.moves_points or sampler.holes:
+def pulled_back(physical: Samples, sampler: Sampler, rank: int = 0) -> Samples:
+    """A coefficient for the PDE on the box. A flow has the `rank` 1, and α has 2."""
+    chart, grid = sampler.chart, physical.grid
+    is_moved = chart is not None and chart.moves_points
+    if is_moved and rank:
+        slopes = _slopes(chart, grid.axes(sampler.box), grid.layout)
+        components = (_of_flow if rank == 1 else _of_alpha)(slopes, physical.components)
+        physical = dataclasses.replace(physical, components=components)
+    samples = physical.weighted()
+    if is_moved or sampler.holes:
         return samples
+    # In a cylinder the ranges leave out the radius, and so tell how hard it is.
     return dataclasses.replace(samples, low=physical.low, high=physical.high)
-
-
-def pulled_back(
-    alpha: Samples, gamma: Samples, flows: list[Samples | None], sampler: Sampler
-) -> tuple[Samples, Samples, Samples | None, Samples | None]:
-    grid, domain = alpha.grid, sampler.domain
-    if domain is None:
-        return alpha, gamma, flows[0], flows[1]
-    if domain.chart is not None and domain.chart.moves_points:
-        slopes = _slopes(domain.chart, grid.axes(sampler.box), grid.layout)
-        alpha = dataclasses.replace(
-            alpha, components=_of_alpha(slopes, alpha.components)
-        )
-        flows = [
-            f and dataclasses.replace(f, components=_of_flow(slopes, f.components))
-            for f in flows
-        ]
-    alpha, gamma = (_unless_moved(x, sampler) for x in (alpha, gamma))
-    beta, velocity = (f and _unless_moved(f, sampler) for f in flows)
-    if domain.holes:  # A trace of conduction keeps the nodes inside them regular.
-        dim = len(grid.rules)
-        least = alpha.low[:: _diagonal_step(alpha.components, dim)].min()
-        ghost = _ghost_ratio() * least * grid.is_void()
-        components = plus_isotropic(alpha.components, ghost, dim)
-        alpha = dataclasses.replace(alpha, components=components)
-    return alpha, gamma, beta, velocity

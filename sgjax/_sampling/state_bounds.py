@@ -1,6 +1,8 @@
 """Bounds on the state, at the Lobatto nodes."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Layout
-from .._data.datum import Datum
-from .._data.piecewise import Piecewise
-from .._grids.sampler import Request, Sampler
-from .._problem.boundary import FACES, by_face
-from .._problem.control import ControlProblem
-from .._problem.evolution import steady_part
+from .._grids.grid import Grid
+from .._grids.place import Place, Surface
+from .._grids.sampler import Sampler
+from .._grids.samples import Request, Samples
+from .._problem.boundary import FACES
+from .._problem.term import Term
 from .._runtime.checks import epsilon, settle
 from .._runtime.types import Real
 from .actuation import check_order
-from .pde import SampledPDE
+from .statement import Statement
+from .terms import sample_term
 
 
 class SampledStateBounds(eqx.Module):
@@ -28,47 +31,52 @@ class SampledStateBounds(eqx.Module):
 
 
 @jax.jit
-def _escapes(values: Real, lower: Real, upper: Real):
+def _escapes(values: Real, lower: Real, upper: Real, holds: Real):
     slack = 100 * epsilon() * (abs(values).max() + (values.ndim > 0))
-    return jnp.any((values < lower - slack) | (values > upper + slack))
+    return jnp.any((holds > 0) & ((values < lower - slack) | (values > upper + slack)))
 
 
-def _sides(problem: ControlProblem, sampler: Sampler, **where) -> list[Real]:
-    plain = sampler.without_holes()
+def _sides(grid: Grid, samples: Sequence[Samples | None]) -> list[Real]:
+    """The two bounds, which are infinite where they are absent, and in the holes."""
+    sides = []
+    for side, absent in zip(samples, (-np.inf, np.inf), strict=True):
+        values = np.array(absent) if side is None else side.values
+        if side is not None and grid.holes:
+            values = jnp.where(grid.is_void(), absent, values)
+        sides.append(values)
+    return sides
 
-    def side(datum: Datum, absent: float) -> Real:
-        if sampler.holes:
-            datum = Piecewise([(hole, absent) for hole in sampler.holes], datum)
-        return plain.at_nodes(Request("state_bounds", datum, "bound"), **where).values
 
-    return [
-        np.array(absent) if datum is None else side(datum, absent)
-        for datum, absent in zip(
-            problem.state_bounds or (), (-np.inf, np.inf), strict=True
-        )
-    ]
+def _require_feasible(
+    limit: Term, surface: Surface, fixed: Sequence[Request], sampler: Sampler
+) -> None:
+    """Refuses Dirichlet values outside the bounds; `fixed` are a term's data."""
+    requests = [*limit.data, *fixed]
+    grid, found = sampler.sample(requests, Place(surface=surface), use="bound")
+    where, *values = found[2:] or [None]
+    holds = grid.is_exposed() * (1 if where is None else where.values)
+    total = sum((part.values for part in values), np.zeros(()))
+    face = f"the {FACES[2 * surface.axis + surface.end]} face"
+    sampler.faults.add(
+        settle(_escapes(total, *_sides(grid, found[:2]), holds)),
+        "`state_bounds` are infeasible: the Dirichlet values on "
+        f"{face if surface.hole is None else 'a hole'} lie outside them. Widen them "
+        "there, or change `boundary`.",
+    )
 
 
 def sample_state_bounds(
-    problem: ControlProblem, pde: SampledPDE, sampler: Sampler
+    statement: Statement, sampler: Sampler
 ) -> SampledStateBounds | None:
-    if problem.state_bounds is None:
+    if not (terms := statement.with_role("limit")):
         return None
-    lower, upper = _sides(problem, sampler)
+    (limit,) = terms
+    lower, upper = _sides(*sample_term(limit, sampler)[:2])
     check_order(lower, upper, "state_bounds", "state", sampler.faults)
-    whole = dataclasses.replace(sampler, layout=Layout(), troubles=[])
-    conditions = by_face(steady_part(problem.pde).boundary, pde.box.dim)
-    for name, face in zip(FACES, pde.faces, strict=False):
-        if face.is_dirichlet:
-            where = face.axis, face.end
-            values = (
-                whole.without_holes()
-                .at_nodes(Request(name, conditions[name].value), where)
-                .values
-            )
-            sampler.faults.add(
-                settle(_escapes(values, *_sides(problem, whole, face=where))),
-                f"`state_bounds` are infeasible: the Dirichlet values on the {name} "
-                "face lie outside them. Widen them there, or change `boundary`.",
-            )
+    faces = [k for k, kind in enumerate(statement.kinds) if kind == "dirichlet"]
+    fixed: dict[Any, Sequence[Request]] = {Surface(*divmod(k, 2)): () for k in faces}
+    fixed |= {term.place.surface: term.data for term in statement.with_role("fixed")}
+    whole = dataclasses.replace(sampler, layout=Layout(), seen=[])
+    for surface, data in fixed.items():
+        _require_feasible(limit, surface, data, whole)
     return SampledStateBounds(lower, upper)

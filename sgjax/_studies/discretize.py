@@ -1,6 +1,5 @@
 """The saddle-point system as a plain matrix, for research on the method."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,13 +11,12 @@ from .._basis.contraction import Layout
 from .._basis.elements import Degree
 from .._data.timed import steady_error
 from .._fields.field import Field
-from .._grids.sampler import make_sampler
 from .._krylov.direct import dense_matrix, require_dense
 from .._operators.equations import OptimalityEquations
 from .._operators.state_equation import StateEquation
 from .._operators.systems import SaddleSystem
 from .._operators.weight import Weight
-from .._pipeline.options import behind_checks, require_type
+from .._pipeline.options import require_type
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.reduced.inverse import inverse_of
 from .._problem.control import ControlProblem
@@ -26,7 +24,9 @@ from .._problem.evolution import Evolution
 from .._results.solution import Solution
 from .._runtime.checks import Faults
 from .._runtime.types import Vector
-from .._sampling.problem import SampledProblem, problem_features, sample_problem
+from .._sampling.evolution import Sampled, sample
+from .._sampling.problem import SampledProblem
+from .._sampling.statement import Statement
 
 
 class DiscreteSystem(eqx.Module):
@@ -110,7 +110,8 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
     if not equations.is_linear:
         raise ValueError(
             "`problem` is nonlinear, so it has no single linear system; leave out its "
-            "`bounds`, `state_bounds`, `sparsity`, `constraints` and `nonlinearity`."
+            "`bounds`, `state_bounds`, `sparsity`, `constraints`, `costs`, "
+            "`nonlinearity` and `OfState`."
         )
     blocks = equations.linearise(equations.zeros())
     return DiscreteSystem(
@@ -120,7 +121,7 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
 
 def sample_for_study(
     problem: ControlProblem, degree: Degree, faults: Faults
-) -> SampledProblem:
+) -> Sampled:
     require_type(problem, ControlProblem, "problem")
     if isinstance(problem.pde, Evolution):
         raise ValueError(
@@ -128,16 +129,12 @@ def sample_for_study(
             "`discretize`, `spectrum`, `residual_history` or `tune_preconditioner`; "
             "study its steady `pde`, or read `stats` off a solve."
         )
-    sampler = make_sampler(
-        problem.pde.box, degree, problem_features(problem, faults), Layout(), faults
-    )
-    return sample_problem(problem, sampler)
+    statement = Statement.of(problem, None, faults)
+    return sample(statement, statement.sampler(degree, Layout(), faults), None)
 
 
-def assemble(sampled: SampledProblem, faults: Faults) -> DiscreteSystem:
-    return _assemble(
-        dataclasses.replace(sampled, pde=behind_checks(sampled.pde, faults))
-    )
+def assemble(sampled: Sampled, faults: Faults) -> DiscreteSystem:
+    return _assemble(sampled.behind_checks(faults).steady)
 
 
 def discretize(problem: ControlProblem, degree: Degree) -> DiscreteSystem:

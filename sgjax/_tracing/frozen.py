@@ -160,6 +160,14 @@ class FrozenFunction(eqx.Module):
         recipe = self.program, self.places
         return _run(Fixed(recipe, recipe), [*self.numbers, *inner], *arguments)
 
+    def reads(self, argument: int) -> bool:
+        """Whether the argument at this position is used, or passed on, at all."""
+        program = self.program
+        sources = [source for step in program.steps for source in step.sources]
+        return any(
+            type(s) is int and s == argument for s in (*sources, *program.outputs)
+        )
+
     def _with_arrays(self, numbers: list[Real], inner: object) -> "FrozenFunction":
         copy = self.__copy__()
         vars(copy).update(numbers=numbers, inner=inner)

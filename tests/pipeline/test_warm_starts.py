@@ -59,7 +59,7 @@ def test_a_good_start_with_an_offset_still_saves_iterations():
 
 def test_a_large_solve_starts_from_half_the_degree(monkeypatch):
     example = sgjax.examples.case_i(2)
-    monkeypatch.setattr(sgjax._pipeline.coarse_start, "_LARGE", 0)
+    monkeypatch.setattr(sgjax._pipeline.guesses, "_LARGE", 0)
     solution = sgjax.solve(example.problem, 40)
     result = sgjax.simulate(example.problem.pde, 40, control=example.control)
     assert solution.stats.iterations == result.stats.iterations == 0

@@ -7,11 +7,10 @@ import pytest
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._grids.mesh import Features
-from sgjax._grids.sampler import make_sampler
 from sgjax._preconditioners.automatic import choose_preconditioner
 from sgjax._runtime.checks import Faults
 from sgjax._sampling.problem import sample_problem
+from sgjax._sampling.statement import Statement
 
 from .. import problems
 from ..helpers import approx, relative_error
@@ -128,8 +127,9 @@ def test_tuning_mends_a_poor_start():
 
 def choice(problem, devices=None):
     layout = Layout.over(devices)
-    sampler = make_sampler(problem.pde.box, 6, Features(), layout, Faults())
-    return choose_preconditioner(sample_problem(problem, sampler))
+    statement = Statement.of(problem, None, Faults())
+    sampler = statement.sampler(6, layout, Faults())
+    return choose_preconditioner(sample_problem(statement, sampler))
 
 
 def test_a_batch_makes_one_choice():

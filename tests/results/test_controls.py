@@ -20,16 +20,12 @@ from sgjax import (
     Neumann,
     Robin,
 )
-from sgjax._fields.actuator_control import completed
+from sgjax._fields.trajectory import steady_form
 
 from ..helpers import approx
 
 ROD = Box(0, 1)
 STEPS = Elements(2, count=2)
-
-
-def control_of(solution):
-    return completed(solution.control, solution.state, solution.amplitudes)
 
 
 def test_a_narrow_actuator_is_integrated_element_by_element():
@@ -38,9 +34,30 @@ def test_a_narrow_actuator_is_integrated_element_by_element():
     space = Elements(6, breaks=np.linspace(0.41, 0.45, 15))
     best = sgjax.solve(problem, space, solver=Direct())
     power = best.amplitudes[0] * 0.003 * np.pi**0.5
-    assert control_of(best).integral() == approx(power)
-    assert jax.jit(lambda s: control_of(s).integral())(best) == approx(power)
-    assert control_of(best).max() == approx(best.amplitudes[0])
+    assert best.control.integral() == approx(power)
+    assert jax.jit(lambda s: s.control.integral())(best) == approx(power)
+    assert best.control.max() == approx(best.amplitudes[0])
+
+
+@pytest.mark.parametrize("time", [None, pytest.param(STEPS, marks=pytest.mark.slow)])
+def test_mixed_actuators_say_what_they_add_to_the_faces(time):
+    def rod(value=0.0):
+        pde = CDR(ROD, boundary={"left": Neumann(value)})
+        return pde if time is None else Evolution(pde, 1.0)
+
+    heaters = Actuators([Faces("left"), Box(0.6, 0.8)])
+    problem = ControlProblem(rod(), 1, 1e-3, actuate=heaters)
+    best = sgjax.solve(problem, Elements(4), time=time, solver=Direct())
+    control = 3 * best.control - best.control
+    ((face, value),) = control.on_faces()
+    # As a source, and not as the control, it acts in the volume alone.
+    steady = CDR(ROD, source=control.in_volume(), boundary={"left": Neumann(value)})
+    pde = steady if time is None else Evolution(steady, 1.0)
+    again = sgjax.simulate(pde, best.elements, time=time, solver=Direct())
+    assert face == (0, 0)
+    stored = steady_form(vars(best)["control"])._amplitudes
+    assert time is not None or stored.shape == (1,)  # As in released files of leaves.
+    assert (again.state - 2 * best.state).norm() < 1e-10
 
 
 @pytest.mark.slow

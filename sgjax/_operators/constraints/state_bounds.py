@@ -147,7 +147,7 @@ def assemble_state_bounds(
         tighter = functools.partial(_tighter, sign)
         values = _at_free_nodes(values, space, tighter)
         # Infinity would give NaN gradients.
-        counts = jnp.isfinite(values) & (roots > 0)
+        counts = jnp.isfinite(values) & (space.masked(roots) > 0)
         scaled = roots * (jnp.where(counts, values, 0) - lift) / scale
         nodal = jnp.where(counts, scaled, sign * jnp.inf).ravel()
         return nodal if others is None else jnp.concatenate([nodal, others])

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume
@@ -13,8 +12,8 @@ from ..._sampling.actuation import SampledPart
 from ..._sampling.pde import SampledPDE
 from ..cdr_operator import CDROperator
 from ..quadrature import AbstractCoupling, GridQuadrature
-from .faces import equivalent_source, face_coupling, face_of
-from .patch import Place
+from .faces import equivalent_source, face_coupling
+from .patch import ControlSpace
 
 
 class ShapeCoupling(AbstractCoupling):
@@ -42,8 +41,8 @@ class ShapeCoupling(AbstractCoupling):
 @jax.jit  # Actuators of one kind are then traced once.
 def _of_part(
     part: SampledPart, pde: SampledPDE, operator: CDROperator
-) -> tuple[Volume, Real, Real, list[Real | None]]:
-    """Its load, its equivalent source, its mean, and its mean times each weight."""
+) -> tuple[Volume, Real, list[Real | None]]:
+    """Its load, its equivalent source, and its mean times each weight."""
     grid = part.shape.grid
     values = part.shape.values * grid.measure()
     if grid.face is None:
@@ -55,26 +54,21 @@ def _of_part(
         load = quadrature.test(values)
         source = equivalent_source(grid, pde, operator)
     mean = lambda w: None if w is None else quadrature.integrate(values * w)
-    return load, source, quadrature.integrate(values), list(map(mean, part.weights))
+    return load, source, list(map(mean, part.weights))
 
 
 def actuator_place(
     shapes: Sequence[Sequence[SampledPart]], pde: SampledPDE, operator: CDROperator
-) -> Place:
-    volume, totals, inflows = pde.volume, [], {}
-    for k, parts in enumerate(shapes):
+) -> ControlSpace:
+    totals = []
+    for parts in shapes:
         found = [_of_part(part, pde, operator) for part in parts]
         totals.append(jax.tree.map(lambda x, *others: sum(others, x), *found))
-        for part, (_, _, mean, _) in zip(parts, found, strict=True):
-            grid = part.shape.grid
-            if grid.face is not None and not face_of(grid, pde).is_held:
-                own = volume * mean * (np.arange(len(shapes)) == k)
-                inflows[grid.face] = inflows.get(grid.face, 0) + own
-    loads, sources, _, means = jax.tree.map(lambda *x: jnp.stack(x), *totals)
-    return Place(
+    loads, sources, means = jax.tree.map(lambda *x: jnp.stack(x), *totals)
+    volume = pde.volume
+    return ControlSpace(
         ShapeCoupling(operator.space.layout.split(loads, 1), volume),
         jnp.ones(()),
         {k: volume * mean for k, mean in enumerate(means) if mean is not None},
-        inflows,
         jax.lax.stop_gradient(volume * sources.max() ** 2),
     )

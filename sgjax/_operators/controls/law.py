@@ -22,8 +22,8 @@ from ..cdr_operator import CDROperator
 from ..mass import Mass, MassTerm
 from ..quadrature import GridQuadrature
 from .actuators import actuator_place
-from .faces import equivalent_source, face_coupling, face_of
-from .patch import Multipliers, Patch, Place
+from .faces import equivalent_source, face_coupling
+from .patch import ControlSpace, Multipliers, Patch
 
 
 class AbstractControlLaw(eqx.Module):
@@ -100,12 +100,9 @@ class PointwiseControl(AbstractControlLaw):
     def patches(self):
         return self._patches
 
-    def load_of(self, values: list[Real]) -> Volume:
-        pairs = zip(self.patches, values, strict=True)
-        return functools.reduce(jnp.add, [p.place.load(u) for p, u in pairs])
-
     def load(self, q, multipliers):
-        return self.load_of(self.values(q, multipliers))
+        pairs = zip(self.patches, self.values(q, multipliers), strict=True)
+        return functools.reduce(jnp.add, [p.place.load(u) for p, u in pairs])
 
     def mass(self, q, multipliers):
         if self.is_uniform:
@@ -123,28 +120,17 @@ class PointwiseControl(AbstractControlLaw):
         return functools.reduce(jnp.add, costs)
 
 
-def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> Place:
+def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> ControlSpace:
     grid = patch.place
     if not isinstance(grid, Grid):
         return actuator_place(grid, pde, operator)
     weights = {k: w for k, w in enumerate(patch.weights) if w is not None}
-    if grid.face is None:
-        return Place(
-            GridQuadrature(operator.space, grid),
-            grid.indicator(),
-            weights,
-            {},
-            density=grid.density,
-        )
-    source = equivalent_source(grid, pde, operator)
-    return Place(
-        face_coupling(grid, pde, operator),
-        jnp.ones(()),
-        weights,
-        {} if face_of(grid, pde).is_held else {grid.face: 1.0},
-        source**2 * jax.lax.stop_gradient(operator.space.lengths[grid.face[0]]),
-        grid.density,
-    )
+    coupling, strength = GridQuadrature(operator.space, grid), None
+    if grid.face is not None:
+        coupling = face_coupling(grid, pde, operator)
+        length = jax.lax.stop_gradient(operator.space.lengths[grid.face[0]])
+        strength = equivalent_source(grid, pde, operator) ** 2 * length
+    return ControlSpace(coupling, grid.indicator(), weights, strength, grid.density)
 
 
 def assemble_control_law(

@@ -10,21 +10,20 @@ from jaxtyping import Float, PyTree
 
 from ..._basis.contraction import Volume
 from ..._fields.projected import project
-from ..._runtime.types import Face, Number, Real
+from ..._runtime.types import Real
 from ..quadrature import AbstractCoupling
 
 # Those of the integral constraints, or `None` without any.
 Multipliers: TypeAlias = PyTree[Float[Real, " constraints"]]
 
 
-class Place(NamedTuple):
+class ControlSpace(NamedTuple):
     """How values of a control enter the PDE.
 
     Attributes:
         coupling: Its `test` gives their load, and its `integrate` measures them.
         support: One at the values that count, and zero at others.
         weights: Of the constraints on the control, by their index.
-        inflows: For each face, the weights that give the flux that they add to it.
         strength: The square of the uniform source that has about the effect of a
             control of norm one; `None` is one.
         density: That of the coupling's grid, which weighs the values.
@@ -33,7 +32,6 @@ class Place(NamedTuple):
     coupling: AbstractCoupling
     support: Real
     weights: Mapping[int, Real]
-    inflows: Mapping[Face, Number]
     strength: Real | None = None
     density: Real | None = None
 
@@ -50,7 +48,7 @@ class Place(NamedTuple):
 class Patch(eqx.Module):
     """u = the projection of nominal + (adjoint − Σ multiplier·weight) / ρ."""
 
-    place: Place
+    place: ControlSpace
     rho: Float[Real, ""]
     root_rho: Float[Real, ""]  # The adjoint over q.
     sparsity: Float[Real, ""] | None

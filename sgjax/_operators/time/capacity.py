@@ -1,15 +1,19 @@
 """What multiplies ∂y/∂t."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace, NodalSpace
-from ..._grids.sampler import Samples
-from ..._runtime.types import Number, Real, Record
+from ..._data.box import Box
+from ..._grids.samples import Samples
+from ..._runtime.types import Number, Real
+from ..._sampling.evolution import SampledStart
 from ..cdr_operator import CDROperator
 from ..forms import diagonal_size, mass_forms
+from ..laws import DiscreteLaw
 from ..mass import Mass, MassTerm
 from ..quadrature import GridQuadrature
 
@@ -48,11 +52,14 @@ def with_storage(operator: CDROperator, capacity: Mass, rate: Real) -> CDROperat
     )
 
 
-class Storage(Record):
-    """capacity·∂y/∂t at one instant, with the rate in Legendre coefficients."""
-
-    capacity: Samples
-    rate: Volume
-
-    def load(self, space: AbstractSpace) -> Volume:
-        return content(capacity_mass(self.capacity, space), space, self.rate)
+def initial_content(
+    start: SampledStart, space: AbstractSpace, box: Box, level: Number = 0.0
+) -> Volume:
+    """The load of what is stored at t = 0: capacity·(y − level), or the laws' H(y)."""
+    grid, values = start.state.grid, start.state.values
+    quadrature = GridQuadrature(space, grid)
+    if start.capacity is not None:
+        return quadrature.test(start.capacity * (values - level))
+    jets = jnp.broadcast_to(values, grid.stored_shape)[..., None]
+    loads = [DiscreteLaw(law, quadrature, box, jets).load(None) for law in start.stored]
+    return functools.reduce(jnp.add, loads)

@@ -10,9 +10,9 @@ from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem, SampledTracking
 from ..cdr_operator import CDROperator
 from ..controls.law import AbstractControlLaw, PointwiseControl, assemble_control_law
-from ..controls.patch import Patch, Place
+from ..controls.patch import ControlSpace, Patch
 from ..mass import Mass, MassTerm
-from ..tracking import AbstractTracking, assemble_tracking
+from ..tracking import AbstractTracking, Tracking, assemble_tracking
 from .couplings import AtEachNode, AtTheEnd, mass_in_time
 from .state import EvolutionEquation
 
@@ -23,8 +23,24 @@ class TrackingInTime(AbstractTracking):
     mass: Mass
     load: Volume
     time: TimeAxis
-    running: Instants[AbstractTracking]
-    terminal: AbstractTracking | None
+    running: Instants[Tracking]
+    terminal: Tracking | None
+
+    @property
+    def is_quadratic(self):
+        return self.running.tree.is_quadratic
+
+    def cost_gradient(self, y):
+        return self.time.scaled(
+            self.running.map(Tracking.cost_gradient, self.time.values(y))
+        )
+
+    def curvature(self, y):
+        if self.is_quadratic:
+            return Mass.of_curvature([])
+        return mass_in_time(
+            self.running.derive(Tracking.curvature, self.time.values(y)), self.time
+        )
 
     def cost(self, y):
         values = self.time.values(y)
@@ -41,15 +57,17 @@ def tracking_in_time(
     state: EvolutionEquation,
 ) -> TrackingInTime:
     time, pde = state.time, problem.tree.pde
-    running = _paired(problem.select(lambda p: p.tracking), state.steady).derive(
-        lambda pair: assemble_tracking(pair[0], pair[1], pde)
-    )
+    running = _paired(
+        problem.select(lambda p: (p.tracking, p.costs)), state.steady
+    ).derive(lambda pair: assemble_tracking(*pair[0], pair[1], pde.box))
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())
     last = None if terminal is None else _at_the_end(terminal, state, pde)
     if last is not None:
         coupling = AtTheEnd(time, last.mass)
-        mass = mass.plus(MassTerm(coupling, 1 / time.duration))
+        mass = mass.plus(
+            Mass(None, (MassTerm(coupling, 1 / time.duration),), mass.level)
+        )
         load += coupling.pulse(last.load / time.duration)
     return TrackingInTime(mass, load, time, running, last)
 
@@ -60,9 +78,9 @@ def _paired(a: Instants, b: Instants) -> Instants:
 
 def _at_the_end(
     terminal: SampledTracking, state: EvolutionEquation, pde: SampledPDE
-) -> AbstractTracking:
+) -> Tracking:
     last = [state.time.at_ends(x)[-1] for x in state.steady.varying()]
-    return assemble_tracking(terminal, state.steady.with_varying(last), pde)
+    return assemble_tracking([terminal], (), state.steady.with_varying(last), pde.box)
 
 
 def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Patch:
@@ -73,10 +91,9 @@ def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Pa
         return None if part.tree is None else coupling.spread(part)
 
     steady = patch.tree
-    place = Place(
+    place = ControlSpace(
         coupling,
         coupling.spread(patch.select(lambda p: p.place.support)),
-        {},
         {},
         steady.place.strength,
         spread(lambda p: p.place.density),

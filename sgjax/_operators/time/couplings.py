@@ -1,11 +1,13 @@
 """Steady couplings and masses, carried over to space and time."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis, times_rows
-from ..._runtime.types import Real
-from ..mass import Mass, MassTerm
+from ..._runtime.types import Number, Real, Record
+from ..mass import JetTerm, Mass, MassTerm
 from ..quadrature import AbstractCoupling, GridQuadrature, PointQuadrature
 
 
@@ -75,18 +77,37 @@ class AtTheEnd(AbstractCoupling):
         raise TypeError("The last state is no set of values.")
 
 
-def term_in_time(term: Instants[MassTerm], time: TimeAxis) -> MassTerm:
+class SlopedInTime(Record):
+    """A steady `JetTerm` at every node in time."""
+
+    time: TimeAxis
+    steady: Instants[JetTerm]
+    factor: Number = 1.0
+
+    def mv(self, x: Real) -> Real:
+        loads = self.steady.map(JetTerm.mv, self.time.values(x))
+        return self.factor * self.time.scaled(loads)
+
+    def scaled(self, factor: Number) -> "SlopedInTime":
+        return dataclasses.replace(self, factor=factor * self.factor)
+
+
+def _term_in_time(term: Instants[MassTerm], time: TimeAxis) -> MassTerm:
     coupling = AtEachNode(time, term.select(lambda t: t.quadrature))
     return MassTerm(coupling, coupling.spread(term.select(lambda t: t.weight)))
 
 
 def mass_in_time(mass: Instants[Mass], time: TimeAxis) -> Mass:
     """A weight that varies in time is never a constant, so is among the terms."""
-    terms = (
-        term_in_time(mass.select(lambda m, k=k: m.terms[k]), time)
+    terms = tuple(
+        _term_in_time(mass.select(lambda m, k=k: m.terms[k]), time)
         for k in range(len(mass.tree.terms))
     )
-    return Mass(mass.tree.constant, tuple(terms), mass.tree.level)
+    sloped = tuple(
+        SlopedInTime(time, mass.select(lambda m, k=k: m.sloped[k]), jnp.ones(()))
+        for k in range(len(mass.tree.sloped))
+    )
+    return dataclasses.replace(mass.tree, terms=terms, sloped=sloped)
 
 
 def mean_mass(mass: Mass) -> Mass:

@@ -8,7 +8,7 @@ from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
 from ..._runtime.types import Number, Real, Vector
 from ..._sampling.evolution import Horizon
-from ..._sampling.problem import SampledProblem, SampledTracking
+from ..._sampling.problem import SampledProblem
 from ..cdr_operator import CDROperator
 from ..equations import ForwardEquations, OptimalityEquations
 from ..state_equation import assemble_state_equation
@@ -54,8 +54,9 @@ class EvolutionEquations(ForwardEquations):
         self.state = state
         self.weight = _weight_in_time(steady, state.operator, 1.0)
 
-    def linearise(self, z):
-        return EvolutionSystem(self.state.jacobian(z.fields), self.weight)
+    def linearise(self, z, convexify=None):
+        jacobian = self.state.jacobian(z.fields, convexify is not None)
+        return EvolutionSystem(jacobian, self.weight)
 
     def residual_floor(self, z, unit):
         rounding = _norm(self.weight(self.state.rounding(z.fields) / unit))
@@ -63,31 +64,21 @@ class EvolutionEquations(ForwardEquations):
 
 
 class HorizonEquations(OptimalityEquations):
-    """The optimality system over the whole horizon.
-
-    Attributes:
-        initial: The initial state in Legendre coefficients, unless it is periodic.
-        scale: A steady operator of the evolution's size.
-    """
+    """The optimality system over the whole horizon."""
 
     state: EvolutionEquation
-    initial: Real | None
-    scale: CDROperator
+    _initial: Real | None
+    _scale: CDROperator
 
-    def __init__(
-        self,
-        problem: Instants[SampledProblem],
-        horizon: Horizon,
-        terminal: SampledTracking | None,
-    ):
+    def __init__(self, problem: Instants[SampledProblem], horizon: Horizon):
         time, steady = horizon.time, problem.tree
         equations = problem.select(lambda p: p.pde).derive(assemble_state_equation)
         aim = steady.typical_target, jnp.sqrt(steady.rho)
         course = assemble_course(equations, steady.pde, horizon, aim)
         self.state = EvolutionEquation(*course[:3], time)
-        self.initial = course.initial
-        self.scale = scale_of(course, time, time.duration)
-        self.tracking = tracking_in_time(problem, terminal, self.state)
+        self._initial = course.initial
+        self._scale = scale_of(course, time, time.duration)
+        self.tracking = tracking_in_time(problem, horizon.terminal, self.state)
         self.law = law_in_time(problem, self.scale, time)
         self.constraints = None
         self.root_rho = self.law.root_rho
@@ -96,8 +87,16 @@ class HorizonEquations(OptimalityEquations):
             saddle_weight(self.scale, self.root_rho), self.state.operator, self.root_rho
         )
 
-    def linearise(self, z):
-        return HorizonSystem(**vars(OptimalityEquations.linearise(self, z)))
+    @property
+    def initial(self):
+        return self._initial
+
+    @property
+    def scale(self):
+        return self._scale
+
+    def linearise(self, z, convexify=None):
+        return HorizonSystem(**vars(OptimalityEquations.linearise(self, z, convexify)))
 
     def residual_floor(self, z, unit):
         error = self.root_rho / unit * self.state.rounding(z.fields[0])

@@ -14,8 +14,8 @@ from ..._basis.instants import Instants
 from ..._basis.space import AbstractSpace, NodalSpace, VolumeMap
 from ..._basis.time_axis import TimeAxis
 from ..._runtime.types import Number, Real, Record
-from ..cdr_operator import CDROperator
-from ..mass import Mass
+from ..cdr_operator import CDROperator, without_masks
+from ..mass import Mass, MassTerm
 from .couplings import AtEachNode
 
 
@@ -40,6 +40,9 @@ class SpaceTime(NamedTuple):
     def zeros(self) -> Volume:
         return jnp.zeros(self.shape)
 
+    def masked(self, x: Volume) -> Volume:
+        return jax.vmap(self.steady.masked)(x)
+
     def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
         space = self.steady
         if not isinstance(space, NodalSpace):
@@ -54,12 +57,18 @@ class SpaceTime(NamedTuple):
 
 
 class EvolutionOperator(Record):
-    """It starts from zero, or is periodic. Its transpose runs backwards."""
+    """It starts from zero, or is periodic. Its transpose runs backwards.
+
+    Attributes:
+        capacities: If the capacity depends on the state, its weights at each node in
+            time. `capacity` then has their mean, which only preconditioners use.
+    """
 
     time: TimeAxis
     steady: Instants[CDROperator]
     capacity: Mass
     is_transposed: bool = eqx.field(static=True, default=False)
+    capacities: Real | None = None
 
     @property
     def space(self) -> SpaceTime:
@@ -73,6 +82,10 @@ class EvolutionOperator(Record):
     @property
     def quadrature(self) -> AtEachNode:
         return AtEachNode(self.time, self.steady.select(lambda b: b.quadrature))
+
+    @property
+    def has_masks(self) -> bool:
+        return self.steady.tree.has_masks
 
     @property
     def floats(self) -> bool:
@@ -89,13 +102,35 @@ class EvolutionOperator(Record):
             self, steady=steady, is_transposed=not self.is_transposed
         )
 
+    def filled(self) -> "EvolutionOperator":
+        """As `CDROperator.filled`."""
+        if not self.has_masks:
+            return self
+        steady = self.steady.derive(CDROperator.filled)
+        return dataclasses.replace(
+            self, steady=steady, capacity=without_masks(self.capacity)
+        )
+
+    def _stored(self, values: Volume) -> Volume:
+        """The capacity's mass times the values at each node."""
+        if self.capacities is None:
+            return jax.vmap(self.capacity.mv)(values)
+        quadrature = self.capacity.terms[0].quadrature
+        return jax.vmap(lambda w, y: MassTerm(quadrature, w).mv(y))(
+            self.capacities, values
+        )
+
+    def backward_rates(self, values: Volume) -> Volume:
+        """The transpose of ∂/∂t, on test functions of the PDE."""
+        rates = self.time.reversed().derivative(values[::-1])[::-1]
+        return jax.vmap(self.steady.tree.interior)(rates)
+
     def storage(self, values: Volume) -> Volume:
         """The first term, from values at the nodes to values there."""
-        interior, mass = self.steady.tree.interior, self.capacity.mv
-        if not self.is_transposed:
-            return jax.vmap(lambda y: interior(mass(y)))(self.time.derivative(values))
-        rates = self.time.reversed().derivative(values[::-1])[::-1]
-        return jax.vmap(lambda q: mass(interior(q)))(rates)
+        if self.is_transposed:
+            return self._stored(self.backward_rates(values))
+        rates = self.time.derivative(self._stored(values))
+        return jax.vmap(self.steady.tree.interior)(rates)
 
     def mv(self, x: Volume) -> Volume:
         values = self.time.values(x)

@@ -5,26 +5,28 @@ by one part in a million is as accurate as any other.
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
-from ..._basis.space import NodalSpace
 from ..._basis.time_axis import TimeAxis
-from ..._runtime.checks import epsilon
+from ..._data.box import Box
 from ..._runtime.types import Number, Real, Record
-from ..._sampling.evolution import Horizon
+from ..._sampling.evolution import Horizon, SampledStart
 from ..._sampling.pde import SampledPDE
-from ..level import at_level, is_held, level_of
-from ..lift import dirichlet_offset, pinned_unknowns
+from ..laws import Weakest
+from ..level import balanced_level
+from ..lift import dirichlet_offset
 from ..mass import Mass, MassTerm
 from ..quadrature import GridQuadrature
-from ..state_equation import Nonlinearity, StateEquation
-from .capacity import capacity_diagonal, capacity_mass, content
-from .couplings import term_in_time
+from ..state_equation import StateEquation
+from .capacity import capacity_mass, content, initial_content
+from .couplings import mass_in_time
 from .operator import EvolutionOperator, SpaceTime
 
 
@@ -52,25 +54,27 @@ class Course(NamedTuple):
 
 
 def _start(
-    horizon: Horizon, first: Instant, capacity: Mass, level: Number, pde: SampledPDE
-) -> tuple[Start, Volume | None]:
+    start: SampledStart, first: Instant, capacity: Mass, level: Number, box: Box
+) -> tuple[Start, Volume]:
+    """The start, and the initial state in Legendre coefficients."""
     equation, space = first.equation, first.equation.space
-    if horizon.start is None:
-        return Start(space.zeros(), space.zeros()), None
-    grid, values = horizon.start.state.grid, horizon.start.state.values - level
-    total = GridQuadrature(space, grid).test(horizon.start.capacity * values)
-    initial = grid.project(values, space.axes) + level * space.one()
+    grid, values = start.state.grid, start.state.values - level
+    change = grid.project(values, space.axes)
+    lift = 0 if equation.lift is None else equation.lift - level * space.one()
     # The modes need only be near the state: `rest` makes up the difference.
-    if isinstance(space, NodalSpace):
-        mass = capacity_diagonal(capacity, space)
-        modes = (total - first.stored) / jnp.where(mass > 0, mass, jnp.inf)
-        if pde.pins is not None:
-            modes = jnp.where(pinned_unknowns(pde, space), 0, modes)
+    if grid.holes:
+        quadrature, exposed = GridQuadrature(space, grid), grid.is_exposed()
+        above = values - quadrature.evaluate(lift + 0 * change, in_legendre=True)
+        weights = quadrature.test(exposed)
+        modes = space.node_roots() * quadrature.test(exposed * above)
+        modes /= jnp.where(weights > 0, weights, 1)
     else:
-        lift = 0 if equation.lift is None else equation.lift
-        modes = space.from_legendre(initial - lift)
+        modes = space.from_legendre(change - lift)
     modes = jax.lax.stop_gradient(modes)
-    return Start(modes, total - capacity.mv(modes)), initial
+    rest = initial_content(start, space, box, level)
+    if not equation.stored:
+        rest -= capacity.mv(modes)
+    return Start(modes, rest), change + level * space.one()
 
 
 def assemble_course(
@@ -80,61 +84,63 @@ def assemble_course(
     aim: tuple[Real, Real] | None = None,
 ) -> Course:
     """`pde` gives only what does not vary in time, and `aim` is as for `centred`."""
-    space, has_level = equations.tree.space, is_held(equations.tree.operator)
-    if has_level:
-        level = dirichlet_offset(pde)
-        level = 0.0 if level is None else level
-    elif horizon.start is None:
-        level = level_of(equations.mean(horizon.time), aim)
-    else:
+    space = equations.tree.space
+    has_dirichlet = equations.tree.operator.has_dirichlet
+    if horizon.start is not None and not has_dirichlet:
         level = jax.lax.stop_gradient(horizon.start.state.midrange[0])
-    capacity = capacity_mass(horizon.capacity, space)
+    elif not has_dirichlet:
+        level = balanced_level(equations.mean(horizon.time), aim)
+    elif (level := dirichlet_offset(pde)) is None:
+        level = 0.0
+    assert pde.capacity is not None
+    capacity = capacity_mass(pde.capacity, space)
 
     def instant(equation: StateEquation) -> Instant:
-        if not has_level:
-            return Instant(at_level(equation, jnp.asarray(level)), space.zeros())
-        if equation.lift is None:
+        if not has_dirichlet:
+            return Instant(equation.raised(jnp.asarray(level)), space.zeros())
+        if equation.lift is None or equation.stored:
             return Instant(equation, space.zeros())
         lift = equation.lift - level * space.one()
         return Instant(equation, content(capacity, space, lift))
 
     instants = equations.derive(instant)
+    if horizon.start is None:
+        return Course(instants, capacity, Start(space.zeros(), space.zeros()), None)
     first = instants.with_varying([x[0] for x in instants.varying()])
-    return Course(instants, capacity, *_start(horizon, first, capacity, level, pde))
+    return Course(
+        instants, capacity, *_start(horizon.start, first, capacity, level, pde.box)
+    )
 
 
-def _from_start(instant: Instant, modes: Volume) -> StateEquation:
-    """The same equation, with these modes moved into its lift."""
-    equation, term = instant.equation, instant.equation.nonlinearity
-    if term is not None:
-        term = dataclasses.replace(
-            term, lift=term.lift + term.quadrature.evaluate(modes)
-        )
-    load = equation.load - equation.operator.mv(modes)
-    return StateEquation(equation.operator, load, equation.to_legendre(modes), term)
+def stored_load(equation: StateEquation, y: Volume | None) -> Volume:
+    """The load of a storage H that depends on the state."""
+    return functools.reduce(jnp.add, [law.load(y) for law in equation.stored])
 
 
 class EvolutionEquation(Record):
-    """It has the methods of a `StateEquation`.
+    """It has the methods of a `StateEquation`, on arrays with a row for each node.
 
     Attributes:
-        drawn: What the lift and the start take from the load, at each node.
+        operator: L, with typical numbers for whatever depends on the state.
+        stored: What is stored at each node where all unknowns are zero.
+        before: What was stored before the first node, in the same terms.
     """
 
     operator: EvolutionOperator
     steady: Instants[StateEquation]
-    drawn: Volume
+    stored: Volume
+    before: Volume
 
     def __init__(
         self, instants: Instants[Instant], capacity: Mass, start: Start, time: TimeAxis
     ):
-        self.steady = instants.derive(lambda x: _from_start(x, start.modes))
+        self.steady = instants.derive(lambda x: x.equation.moved(start.modes))
         operators = self.steady.select(lambda equation: equation.operator)
         self.operator = EvolutionOperator(time, operators, capacity)
-        stored = instants.select(lambda x: x.stored).stacked()
-        self.drawn = jax.vmap(operators.tree.interior)(
-            time.derivative(stored, start.rest)
-        )
+        self.stored = instants.select(lambda x: x.stored).stacked()
+        if self.steady.tree.stored:
+            self.stored = self.steady.map(lambda equation: stored_load(equation, None))
+        self.before = start.rest
 
     @property
     def time(self) -> TimeAxis:
@@ -145,44 +151,91 @@ class EvolutionEquation(Record):
         return self.operator.space
 
     @property
-    def nonlinearity(self) -> Nonlinearity | None:
-        return self.steady.tree.nonlinearity
+    def is_linear(self) -> bool:
+        return self.steady.tree.is_linear
+
+    def _rate_of(self, stored: Volume) -> Volume:
+        rates = self.time.derivative(stored, self.before)
+        return jax.vmap(self.steady.tree.operator.interior)(rates)
 
     @property
     def load(self) -> Volume:
-        return self.time.scaled(self.steady.map(lambda e: e.load) - self.drawn)
+        loads = self.steady.map(lambda equation: equation.load)
+        return self.time.scaled(loads - self._rate_of(self.stored))
+
+    def carried(self, values: Volume) -> Volume:
+        """What is stored at each node, less any part that is linear in the unknowns."""
+        return (
+            self.steady.map(stored_load, values)
+            if self.steady.tree.stored
+            else self.stored
+        )
 
     def residual(self, y: Volume) -> Volume:
         values = self.time.values(y)
-        steady = self.steady.map(StateEquation.residual, values)
-        return self.time.scaled(steady + self.drawn + self.operator.storage(values))
+        residual = self.steady.map(StateEquation.residual, values)
+        residual += self._rate_of(self.carried(values))
+        if not self.steady.tree.stored:
+            residual += self.operator.storage(values)
+        return self.time.scaled(residual)
 
     def rounding(self, y: Volume) -> Volume:
-        """About the error of the residual's nonlinear term, which sees all of y."""
+        """About the error of the residual's laws, which see all of y."""
+        time = self.time
+        rows = np.linalg.norm(time.reference.nodal_derivative, axis=1)
+        rates = (rows[None] / time.widths[:, None]).ravel()
 
-        def error(equation: StateEquation, y: Volume) -> Volume:
-            if (term := equation.nonlinearity) is None:
-                return jnp.zeros_like(y)
-            values = term.quadrature.evaluate(y) + term.lift
-            size = abs(term.at_values(values, 0)) + abs(
-                term.at_values(values, 1) * values
+        def error(equation: StateEquation, y: Volume, rate: Real) -> Volume:
+            errors = [law.rounding(y) for law in equation.laws]
+            errors += [rate * law.rounding(y) for law in equation.stored]
+            return sum(errors, jnp.zeros_like(y))
+
+        return time.scaled(self.steady.map(error, time.values(y), rates))
+
+    def jacobian(self, y: Volume, is_guarded: bool = False) -> EvolutionOperator:
+        operator, values = self.operator, self.time.values(y)
+        if self.steady.tree.laws:
+            steady = self.steady.derive(lambda e, y: e.jacobian(y, is_guarded), values)
+            operator = dataclasses.replace(operator, steady=steady)
+        if not self.steady.tree.stored:
+            return operator
+
+        def slope(equation: StateEquation, y: Volume) -> Real:
+            return functools.reduce(
+                jnp.add, [x.derivative(y).entry(None, None) for x in equation.stored]
             )
-            return 2 * epsilon() * term.quadrature.test(size)
 
-        return self.time.scaled(self.steady.map(error, self.time.values(y)))
+        slopes = self.steady.map(slope, values)
+        mean = self.time.mean(slopes)
+        term = MassTerm(operator.capacity.terms[0].quadrature, mean)
+        level = jax.lax.stop_gradient(mean.min() + mean.max()) / 2
+        return dataclasses.replace(
+            operator, capacity=Mass(None, (term,), level), capacities=slopes
+        )
 
-    def jacobian(self, y: Volume) -> EvolutionOperator:
-        if self.nonlinearity is None:
-            return self.operator
-        steady = self.steady.derive(StateEquation.jacobian, self.time.values(y))
-        return dataclasses.replace(self.operator, steady=steady)
+    def curvature(self, y: Volume, adjoint: Volume) -> Mass:
+        if self.is_linear:
+            return Mass.of_curvature([])
 
-    def curvature(self, y: Volume, adjoint: Volume) -> MassTerm | None:
-        if self.nonlinearity is None:
+        def at_node(
+            equation: StateEquation, y: Volume, q: Volume, rate: Volume
+        ) -> Mass:
+            stored = Mass.of_curvature(
+                [law.curvature(y, rate) for law in equation.stored]
+            )
+            return equation.curvature(y, q).plus(stored)
+
+        y, q = self.time.values(y), self.time.values(adjoint)
+        masses = self.steady.derive(at_node, y, q, self.operator.backward_rates(q))
+        return mass_in_time(masses, self.time)
+
+    def weakest(self, y: Volume) -> tuple[Weakest, Real] | None:
+        if (
+            found := self.steady.map(StateEquation.weakest, self.time.values(y))
+        ) is None:
             return None
-        values = map(self.time.values, (y, adjoint))
-        terms = self.steady.derive(StateEquation.curvature, *values)
-        return term_in_time(cast(Instants[MassTerm], terms), self.time)
+        each, margins = found
+        return each.least(margins), margins.min()
 
     def to_legendre(self, y: Volume) -> Volume:
         return self.steady.map(StateEquation.to_legendre, self.time.values(y))
@@ -190,4 +243,12 @@ class EvolutionEquation(Record):
     def from_legendre(self, coefficients: Volume) -> Volume:
         return self.time.scaled(
             self.steady.map(StateEquation.from_legendre, coefficients)
+        )
+
+    def adjoint_to_legendre(self, q: Volume) -> Volume:
+        return jax.vmap(self.steady.tree.adjoint_to_legendre)(self.time.values(q))
+
+    def adjoint_from_legendre(self, coefficients: Volume) -> Volume:
+        return self.time.scaled(
+            jax.vmap(self.steady.tree.adjoint_from_legendre)(coefficients)
         )

@@ -11,7 +11,7 @@ from ..._basis.contraction import Volume
 from ..._basis.matrix import squared
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import Form, mass_forms, operator_forms, split_held
+from ..._operators.forms import Form, jet_forms, mass_forms, operator_forms, split_held
 from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.weight import least_diffusion
@@ -94,7 +94,7 @@ class Assembler(NamedTuple):
 
     def mass(self, mass: Mass) -> Matrices:
         constant = 0.0 if mass.constant is None else mass.constant
-        return self._sum(mass_forms(mass.terms), constant)
+        return self._sum(mass_forms(mass.terms) + jet_forms(mass.sloped), constant)
 
     def interior(self, operator: CDROperator, matrices: Matrices) -> Matrices:
         """The same, tested only with functions that vanish on the held faces."""

@@ -5,6 +5,8 @@ Where one mass is GᵀG for a few values v = G q, both fields follow from v, whi
 what is observed do not affect how good the inverse is.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,6 +17,7 @@ import jax.scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 from ..._basis.contraction import Volume, safe_norm
+from ..._operators.cdr_operator import without_masks
 from ..._operators.controls.actuators import ShapeCoupling
 from ..._operators.mass import Mass, MassTerm
 from ..._operators.quadrature import GridQuadrature
@@ -106,14 +109,27 @@ def _by_iteration(
     return solve
 
 
+def _prepared(
+    preconditioner: AbstractPreconditioner, system: AbstractSystem
+) -> Inverse:
+    """`prepare`. One that knows no masks gets filled holes, and is then masked."""
+    operator = system.operator
+    if preconditioner.takes_masks or not operator.has_masks:
+        return preconditioner.prepare(system)
+    filled = dataclasses.replace(without_masks(system), operator=operator.filled())
+    inverse = preconditioner.prepare(filled)
+    masked = functools.partial(jax.tree.map, operator.space.masked)
+    return lambda residual: masked(inverse(masked(residual)))
+
+
 def _both_ways(
     preconditioner: AbstractPreconditioner, system: ForwardSystem, like: Volume
 ) -> tuple[Inverse, Inverse]:
-    forward = preconditioner.prepare(system)
+    forward = _prepared(preconditioner, system)
     if isinstance(forward, ExactInverse):
         return forward, forward.transpose()
     if not preconditioner.is_linear:
-        return forward, preconditioner.prepare(system.transpose())
+        return forward, _prepared(preconditioner, system.transpose())
     backward = jax.vjp(forward, like)[1]
     return forward, lambda x: backward(x)[0]
 
@@ -176,4 +192,4 @@ def inverse_of(
     """`prepare`; but with a mass on faces or actuators, it is asked only for B⁻¹."""
     if isinstance(system, SaddleSystem) and _is_reduced(preconditioner, system):
         return _reduced_inverse(preconditioner, system)
-    return preconditioner.prepare(system)
+    return _prepared(preconditioner, system)

@@ -1,7 +1,9 @@
 """Which preconditioner an evolution gets."""
 
 import math
+from typing import cast
 
+from ..._grids.samples import Samples
 from ..._runtime.checks import is_known
 from ..._runtime.types import Real
 from ..._sampling.evolution import Horizon
@@ -36,13 +38,17 @@ def _default(
     whole = (
         sampled if isinstance(sampled, SampledProblem) and not sampled.is_thin else None
     )
-    capacity, nodes = horizon.capacity, [axis.pattern.nodes for axis in pde.axes]
+    capacity, nodes = (
+        cast(Samples, pde.capacity),
+        [axis.pattern.nodes for axis in pde.axes],
+    )
     measures: list[Real] = difficulties(pde, whole)
     if not capacity.is_constant:
         measures.append(capacity.high[0] / (_CONTRAST * capacity.low[0] + 1e-300))
-    if pde.is_cut and (max(nodes) > LONGEST_AXIS or pde.alpha.grid.holes):
+    if pde.is_cut and (max(nodes) > LONGEST_AXIS or pde.nodes or pde.masked):
         return TwoLevelInTime(_MOST_MODES)
-    if pde.is_revolved or any(is_known(x) and x > 1 for x in measures):
+    is_open = pde.stored or any(law.name != "nonlinearity" for law in pde.laws)
+    if pde.is_revolved or is_open or any(is_known(x) and x > 1 for x in measures):
         return TwoLevelInTime(_MOST_MODES)
     affordable = _affordable_modes(pde, horizon)
     if not is_known(measures):

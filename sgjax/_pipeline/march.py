@@ -1,46 +1,33 @@
 """The compiled program that runs an evolution forwards, element by element."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._basis.contraction import Volume, inner
 from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
-from .._grids.sampler import Samples
 from .._krylov import vectors as v
 from .._krylov.iterate import Report
 from .._newton.linear import LinearMethod
-from .._operators.state_equation import StateEquation, assemble_state_equation
+from .._operators.state_equation import StateEquation
 from .._operators.time.equations import EvolutionEquations, scale_of
 from .._operators.time.operator import EvolutionOperator
-from .._operators.time.state import Course, EvolutionEquation, Start, assemble_course
+from .._operators.time.state import Course, EvolutionEquation, Start
 from .._operators.weight import forward_weight
-from .._pipeline.compiled import Outcome, Settings, find_root
 from .._preconditioners.time.two_level import TwoLevelInTime
-from .._runtime.checks import one_or_nan
+from .._problem.evolution import Evolution
+from .._problem.law import DIFFUSION
+from .._results.outcome import Ending, Outcome
+from .._runtime.checks import is_known, one_or_nan
 from .._runtime.programs import program
 from .._runtime.status import Status
 from .._runtime.types import Real
-from .._sampling.evolution import Horizon
+from .._sampling.evolution import Horizon, Sampled
 from .._sampling.pde import SampledPDE
-
-# The PDE and the control, at each node.
-Forward = Instants[tuple[SampledPDE, Samples | None]]
-
-
-class March(NamedTuple):
-    outcome: Outcome
-    initial: Volume | None  # The initial state in Legendre coefficients.
-    when: Float[Array, " 2"] | None  # The ends of the first element that failed.
-
-
-def course_of(sampled: Forward, horizon: Horizon) -> Course:
-    equations = sampled.derive(lambda pair: assemble_state_equation(*pair))
-    return assemble_course(equations, sampled.tree[0], horizon)
+from .compiled import Settings, course_of, find_root, nodes_of
 
 
 def _with_shared_set_up(settings: Settings, course: Course, time: TimeAxis) -> Settings:
@@ -48,7 +35,9 @@ def _with_shared_set_up(settings: Settings, course: Course, time: TimeAxis) -> S
     if not isinstance(preconditioner, TwoLevelInTime):
         return settings
     steady = course.instants.select(lambda x: x.equation.operator)
-    operator = v.stop_gradient(EvolutionOperator(time, steady, course.capacity))
+    operator = v.stop_gradient(
+        EvolutionOperator(time, steady, course.capacity).filled()
+    )
     method = LinearMethod(solver, preconditioner.set_up(operator))
     return dataclasses.replace(settings, method=method)
 
@@ -68,34 +57,43 @@ def _outruns(state: EvolutionEquation, change: Volume) -> Real:
     return jnp.any(operator.steady.map(is_too_fast, change))
 
 
-@program(lambda sampled: sampled.tree[0].alpha.grid.shape)
-def march(
-    sampled: Forward, horizon: Horizon, settings: Settings, can_grow: bool
-) -> March:
-    time, course, calls = horizon.time, course_of(sampled, horizon), []
-    instants, settings = course.instants, _with_shared_set_up(settings, course, time)
+@program(nodes_of)
+def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
+    """Scans `find_root` over the elements in time."""
+    time, course = cast(Horizon, sampled.horizon).time, course_of(sampled)
+    instants = course.instants
+    settings = _with_shared_set_up(settings, course, time)
     weight = forward_weight(scale_of(course, time, time.duration / time.elements))
+    calls = []
 
     def advance(start: Start, element: tuple[Real, list[Real]]):
         span = TimeAxis(element[0], time.degree)
         own = Instants(instants.with_varying(element[1]), instants.varies, span.size)
         state = EvolutionEquation(own, course.capacity, start, span)
-        equations = EvolutionEquations(state, weight)
-        root, report, steps, call = find_root(equations, None, settings)
-        calls.append(call)
-        if can_grow:
+        root, ending = find_root(EvolutionEquations(state, weight), None, settings)
+        calls.append(ending.call)
+        report = ending.report
+        if may_grow:
             outruns = _outruns(*v.stop_gradient((state, root.fields)))
+            outruns &= report.status != int(Status.not_positive)
             status = jnp.where(outruns, int(Status.blew_up), report.status)
             report = report._replace(status=status)
         # After a failure all is NaN, which also ends every later solve at once.
         change = one_or_nan(report.status == 0) * span.values(root.fields)
-        stored = own.select(lambda x: x.stored).stacked()
-        end = Start(start.modes + span.at_ends(change)[0], span.at_ends(stored)[0])
-        return end, (start.modes[None] + change, report, steps)
+        end = Start(
+            start.modes + span.at_ends(change)[0],
+            span.at_ends(state.carried(change))[0],
+        )
+        return end, (
+            start.modes[None] + change,
+            report,
+            ending.newton_steps,
+            ending.weakest,
+        )
 
     edges = jnp.stack([time.edges[:-1], time.edges[1:]], axis=1)
     elements = edges, list(map(time.by_element, instants.varying()))
-    _, (modes, reports, steps) = jax.lax.scan(advance, course.start, elements)
+    _, (modes, reports, steps, weakest) = jax.lax.scan(advance, course.start, elements)
 
     first = jnp.argmax(reports.status != 0)
     report = Report(
@@ -103,11 +101,28 @@ def march(
         jnp.nanmax(reports.residual),
         reports.status[first],
     )
+    ending = Ending(
+        report=report,
+        newton_steps=steps.sum(dtype=jnp.int32),
+        call=calls[0],
+        success=report.status == 0,
+        weakest=jax.tree.map(lambda x: x[first], weakest),
+        when=jax.lax.stop_gradient(edges[first]),
+    )
     equations = instants.select(lambda x: x.equation)
     state = equations.map(
         StateEquation.to_legendre, modes.reshape(-1, *modes.shape[2:])
     )
-    outcome = Outcome(
-        report, steps.sum(dtype=jnp.int32), calls[0], report.status == 0, state
-    )
-    return March(outcome, course.initial, jax.lax.stop_gradient(edges[first]))
+    return Outcome(ending, state, course.initial)
+
+
+def marches(problem: object) -> bool:
+    """Whether a problem is solved element by element in time, and not all at once."""
+    return isinstance(problem, Evolution) and not problem.is_periodic
+
+
+def can_grow(pde: SampledPDE) -> bool:
+    """Whether anything in a PDE may make its solution grow of itself."""
+    lows = [pde.gamma.low, *(term.samples.low for term in pde.reactions)]
+    is_damped = is_known(lows) and all((low >= 0).all() for low in lows)
+    return any(law.kind is not DIFFUSION for law in pde.laws) or not is_damped

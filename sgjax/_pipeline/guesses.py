@@ -1,0 +1,92 @@
+"""Where a solve starts: from what the user gives, or from half the degree."""
+
+import dataclasses
+import math
+from typing import TypeAlias, cast
+
+import jax
+
+from .._basis.axis import polynomials
+from .._basis.contraction import Volume
+from .._basis.time_axis import TimeAxis
+from .._data.datum import Datum, as_datum
+from .._data.timed import at_time
+from .._fields.fitting import guess_coefficients
+from .._fields.trajectory import Trajectory
+from .._grids.mesh import Mesh
+from .._grids.sampler import Sampler
+from .._grids.samples import Request
+from .._krylov import vectors as v
+from .._krylov.fgmres import FGMRES
+from .._newton.linear import LinearMethod
+from .._operators.equations import Guess
+from .._results.controls import solved_field
+from .._results.solution import AbstractSolution, Simulation, Solution
+from .._sampling.evolution import Sampled, sample
+from .._sampling.instants import sample_instants
+from .._sampling.statement import Statement
+from .compiled import Settings, solve_at_once
+
+# The nodes from which the iterations saved repay compiling a second solve.
+_LARGE = 1_500_000
+
+Initial: TypeAlias = Solution | Simulation | Datum | None
+
+
+def _coefficients(guess: Datum, sampler: Sampler, time: TimeAxis | None) -> Volume:
+    """A trajectory is stretched to the duration, whatever its own."""
+    if time is None:
+        return guess_coefficients(guess, sampler)
+    if isinstance(guess, Trajectory):
+        nodes = time.nodes * (guess.time_axis.duration / time.duration)
+        return jax.vmap(lambda t: guess_coefficients(guess.at_instant(t), sampler))(
+            nodes
+        )
+    request = Request("initial", as_datum(guess, "initial"))
+    fit = lambda t, own: guess_coefficients(at_time(request.datum, t), own)
+    return sample_instants([request], fit, sampler, time).stacked()
+
+
+def given_guess(initial: Initial, sampled: Sampled, sampler: Sampler) -> Guess:
+    """A user's `initial`, on the space of this solve."""
+    time = sampled.horizon and sampled.horizon.time
+    state = initial.state if isinstance(initial, AbstractSolution) else initial
+    guess = Guess(_coefficients(cast(Datum, state), sampler, time))
+    if sampled.problem is None or not isinstance(initial, Solution):
+        return guess
+    matches = len(initial.multipliers) == len(sampled.problem.constraints)
+    adjoint = _coefficients(initial.adjoint, sampler, time)
+    return Guess(guess.state, adjoint, initial.multipliers if matches else None)
+
+
+def _is_worth_halving(sampled: Sampled) -> bool:
+    pde, problem = sampled.pde, sampled.problem
+    has_flow = pde.beta is not None or pde.velocity is not None
+    is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not has_flow
+    is_large = math.prod(axis.size for axis in pde.axes) >= _LARGE
+    # The multipliers of bounds on the state always start cold.
+    has_contacts = problem is not None and problem.state_bounds is not None
+    is_plain = sampled.horizon is None and not (pde.is_cut or has_contacts)
+    return is_large and is_plain and not is_constant
+
+
+def from_half_the_degree(
+    statement: Statement, sampled: Sampled, sampler: Sampler, settings: Settings
+) -> Guess | None:
+    """The solution at half the degree, if it is worth finding.
+
+    That costs a sixteenth of the work in 3D, and leaves only the upper modes to find.
+    """
+    if not _is_worth_halving(sampled):
+        return None
+    axes = polynomials(tuple(max(n // 2, 2) for n in sampler.mesh.degree))
+    half = dataclasses.replace(sampler.quiet(), mesh=Mesh(axes))
+    rough = sample(statement, half, None).with_pde(mean=sampled.pde.mean)
+    # It compiles in half the time of the default, which is mixed at this size.
+    method = LinearMethod(FGMRES(), settings.method.preconditioner)
+    settings = dataclasses.replace(settings, method=method, throw=False)
+    _, state, _, optimum = solve_at_once(v.stop_gradient(rough), None, settings)
+    moved = lambda x: guess_coefficients(solved_field(x, half), sampler)
+    if optimum is None:
+        return Guess(moved(state))
+    return Guess(moved(state), moved(optimum.adjoint), optimum.multipliers)

@@ -1,0 +1,143 @@
+"""The one pipeline: state, sample, find the root, and package it."""
+
+from typing import Any, cast
+
+from .._basis.elements import Elements
+from .._grids.mesh import peek
+from .._grids.sampler import Sampler
+from .._operators.level import settle_mean
+from .._problem.control import Problem, evolution_of
+from .._problem.evolution import Evolution
+from .._resolution.judge import troubles_of
+from .._resolution.troubles import warn_of
+from .._results.failure import BLOW_UPS, result_of
+from .._results.outcome import Outcome
+from .._results.packaging import Setting, package
+from .._results.solution import AbstractSolution
+from .._runtime.checks import Faults
+from .._runtime.status import ConvergenceError
+from .._runtime.transforms import fresh_views
+from .._sampling.evolution import Horizon, Sampled, sample
+from .._sampling.pde import SampledPDE, checked_mean, has_no_level
+from .._sampling.statement import Statement
+from .compiled import solve_at_once
+from .guesses import Initial, from_half_the_degree, given_guess
+from .march import can_grow, march, marches
+from .options import Options, make_settings, sampler_for, solver_in_time, time_axis_for
+
+# What may have blown up is marched through on this many elements, to say when.
+_LOCATING = 200
+
+
+def run(
+    problem: Problem, control: Any, initial: Initial, options: Options
+) -> AbstractSolution:
+    """Solves any problem; `control` is the known one of `simulate`."""
+    problem, control, initial, solver, preconditioner = fresh_views(
+        (problem, control, initial, options.solver, options.preconditioner)
+    )
+    if initial is not None and marches(problem):
+        raise ValueError(
+            "`initial` is a solver's guess, which a march through time has no use for; "
+            "give the state at t = 0 as `Evolution(pde, duration, initial)`."
+        )
+    faults = Faults(is_pure=options.pure)
+    time, elements_in_time = time_axis_for(problem, options, faults)
+    if solver is None and time is not None:
+        solver = solver_in_time(problem, time)
+    throw = bool(options.throw) and not options.pure
+    options = options._replace(
+        solver=solver, preconditioner=preconditioner, throw=throw
+    )
+
+    statement = Statement.of(problem, control, faults)
+    sampler = sampler_for(statement, options, time, faults)
+    sampled = _with_level(sample(statement, sampler, time), problem, options, faults)
+    troubles = troubles_of(statement, sampled, sampler)
+    outcome = _find_outcome(statement, sampled, sampler, initial, options)
+    if throw and time is not None:
+        _explain_blow_up(problem, control, sampled, outcome, options)
+    setting = Setting(statement, sampler, time, elements_in_time)
+    solution = package(outcome, sampled, setting, throw)
+    warn_of(troubles, lambda: solution.error_estimate)
+    return solution
+
+
+def _with_level(
+    sampled: Sampled, problem: Problem, options: Options, faults: Faults
+) -> Sampled:
+    """Checks that something fixes the constant: a target, a start, or the PDE."""
+    if sampled.problem is not None or marches(problem):
+        return sampled
+    if sampled.horizon is None:
+        mean = checked_mean(sampled.pde, options.mean, faults)
+        return sampled if mean is None else sampled.with_pde(mean=mean)
+    faults.add(
+        has_no_level(sampled.pde),
+        "`initial` is `Periodic`, but with all of `boundary` Neumann or periodic "
+        "and `gamma` zero, nothing fixes the level of y. Make a face Dirichlet or "
+        "Robin, give a positive `gamma`, or give an initial state.",
+    )
+    return sampled
+
+
+def _find_outcome(
+    statement: Statement,
+    sampled: Sampled,
+    sampler: Sampler,
+    initial: Initial,
+    options: Options,
+) -> Outcome:
+    faults = sampler.faults
+    settings = make_settings(sampled, sampler, options)
+    if marches(statement.problem):
+        return march(sampled.behind_checks(faults), settings, can_grow(sampled.pde))
+    guess = None
+    if initial is not None:
+        guess = given_guess(initial, sampled, sampler)
+    elif options.solver is None:
+        guess = from_half_the_degree(statement, sampled, sampler, settings)
+    sampled = sampled.behind_checks(faults)
+    outcome = solve_at_once(sampled, guess, settings)
+    return (
+        outcome if sampled.pde.mean is None else _balanced(outcome, sampled.pde, faults)
+    )
+
+
+def _balanced(outcome: Outcome, pde: SampledPDE, faults: Faults) -> Outcome:
+    """Sets the mean exactly, and refuses data that leave no steady state."""
+    state, imbalance, matters = settle_mean(pde, outcome.state)
+    known, ending = peek(imbalance), outcome.ending
+    faults.add(
+        matters & ending.success,
+        "With `mean`, the sources and the fluxes through the faces must balance, but "
+        f"they leave {'a surplus' if known is None else f'{known:.6g}'}. Remove that "
+        "imbalance from `source`; if they balance exactly, raise `degree`.",
+    )
+    ending = ending._replace(success=ending.success & ~matters)
+    return outcome._replace(ending=ending, state=faults.attach(state))
+
+
+def _explain_blow_up(
+    problem: Problem, control: Any, sampled: Sampled, outcome: Outcome, options: Options
+) -> None:
+    """After a failure in time, marches in short steps to say when, and then raises."""
+    evolution, status = (
+        cast(Evolution, evolution_of(problem)),
+        peek(outcome.ending.report.status),
+    )
+    if status is None or status == 0 or evolution.is_periodic:
+        return
+    finer = Options(options.degree, Elements(3, count=_LOCATING))
+    if sampled.problem is not None and can_grow(sampled.pde):
+        free = run(evolution, None, None, finer._replace(throw=False)).result
+        if int(free.code) in BLOW_UPS:
+            own = result_of(outcome.ending, Faults()).message
+            raise ConvergenceError(f"{own} With no control: {free.message}")
+    elements = cast(Horizon, sampled.horizon).time.elements
+    if sampled.problem is None and status in BLOW_UPS and 4 * elements < _LOCATING:
+        run(evolution, control, None, finer)
+        raise ConvergenceError(
+            "The solution changes faster than the elements of `time` can follow. It "
+            f"stays finite with `time={finer.time}`; pass that, or call `refine`."
+        )

@@ -1,0 +1,110 @@
+"""The one place that decides whether a space resolves a problem's data."""
+
+import itertools
+
+import numpy as np
+
+from .._data.datum import AbstractDatum, Constant, Datum, jumps, knots
+from .._grids.mesh import Mesh, peek
+from .._grids.sampler import Sampler
+from .._grids.samples import Request
+from .._problem.boundary import FACES
+from .._runtime.checks import epsilon
+from .._runtime.types import Face
+from .._sampling.evolution import Sampled
+from .._sampling.pde import SampledPDE
+from .._sampling.statement import Statement
+from .convergence import sampling_trouble
+from .layers import layer_troubles
+from .time_resolution import troubles_in_time
+from .troubles import Trouble
+
+
+def troubles_of(
+    statement: Statement, sampled: Sampled, sampler: Sampler
+) -> list[Trouble]:
+    """Whatever the structure of the terms, and their samples, show to be missed."""
+    troubles, steady = [], statement
+    if sampled.horizon is not None:
+        troubles += troubles_in_time(statement, sampler, sampled.horizon.time)
+        steady = statement.at(np.zeros(()))
+    for term in (term for term in steady.terms if term.use == "coefficient"):
+        supports = [Request(law.name, law.support) for law in term.laws]
+        for name, datum, _ in (*term.data, *supports):
+            if message := _coefficient_trouble(name, datum, sampler.mesh):
+                troubles.append(Trouble(message))
+    if sampler.seen and (known := peek((sampler.mesh.axes, sampler.box))):
+        mesh = sampler.mesh._replace(axes=known[0])
+        found = (sampling_trouble(seen, mesh, known[1]) for seen in sampler.seen)
+        troubles += filter(None, found)
+    problem = sampled.problem
+    rho = None if problem is None or problem.is_thin else problem.rho
+    return troubles + _clash_troubles(sampled) + layer_troubles(sampled.pde, rho)
+
+
+def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:
+    """What the structure of one of the operator's coefficients shows."""
+    if not isinstance(datum, AbstractDatum) or isinstance(datum, Constant):
+        return None
+    found = [knots([datum], axis) for axis in range(len(mesh.axes))]
+    has_jumps = jumps(datum) or any(
+        k.is_jump and len(k.positions) for ks in found for k in ks
+    )
+    if has_jumps and name in ("alpha", "beta") and mesh.elements is None:
+        return (
+            f"`{name}` jumps, which one polynomial cannot follow, so the solution may "
+            "be wrong by percents at any degree. Pass `Elements(degree)` as `degree`"
+        )
+    for axis, ks in zip(mesh.axes, found, strict=True):
+        pixels = max((len(k.positions) + 2 - k.is_jump for k in ks), default=0)
+        if pixels > axis.pattern.nodes:
+            return (
+                f"`{name}` has {pixels} pixels along an axis with {axis.pattern.nodes} "
+                "nodes, so the solution cannot follow its detail. Raise `degree`, or "
+                "give it `cells=True` and pass `Elements`"
+            )
+    return None
+
+
+def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
+    """Those of the faces on which they can be read at the Lobatto nodes."""
+    faces = [divmod(k, 2) for k, kind in enumerate(pde.kinds) if kind == "dirichlet"]
+    known = dict.fromkeys(faces, np.zeros(()))
+    for part in pde.fixed:
+        face, values = part.surface[:2], peek(part.values.values)
+        rules = [r for i, r in enumerate(part.values.grid.rules) if i != face[0]]
+        is_nodal = all(rule.is_lobatto for rule in rules)
+        if values is not None and (values.ndim == 0 or is_nodal):
+            known[face] = values
+        else:
+            del known[face]
+    return known
+
+
+def _clash_troubles(sampled: Sampled) -> list[Trouble]:
+    """Whether two Dirichlet faces of one polynomial differ on their common edge."""
+    pde = sampled.pde
+    if pde.is_cut or not pde.fixed:
+        return []
+    if any(sampled.instants.select(lambda x: x.pde.fixed).varies):
+        middle = [x[len(x) // 2] for x in peek(sampled.instants.varying()) or ()]
+        if not middle:
+            return []
+        pde = sampled.instants.with_varying(middle).pde
+    known = _known_dirichlet_values(pde)
+    everything = np.concatenate([np.ravel(x) for x in known.values()] or [np.zeros(1)])
+    slack = 1e-6 * np.ptp(everything) + 50 * epsilon() * max(abs(everything).max(), 1)
+    for (first, x), (second, y) in itertools.combinations(known.items(), 2):
+        if first[0] == second[0]:
+            continue
+        x = x.take([-second[1]], second[0]) if x.ndim else x
+        y = y.take([-first[1]], first[0]) if y.ndim else y
+        if np.abs(x - y).max() > slack:
+            a, b = (FACES[2 * axis + end] for axis, end in (first, second))
+            message = (
+                f"`boundary` has Dirichlet values that disagree where {a} and {b} "
+                "meet, which spoils one polynomial's gradient along those faces. Pass "
+                "`Elements` with `grading`"
+            )
+            return [Trouble(message)]
+    return []

@@ -1,0 +1,56 @@
+"""The parts of a problem's data whose detail no structure announces."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._data.datum import AbstractDatum, Components, Constant
+from .._data.piecewise import Piecewise
+from .._grids.place import corners_of, overlap
+from .._grids.sampler import Sampler
+from .._problem.term import Term
+from .._runtime.types import Real
+from .._sampling.laws import LawProbe
+from .._sampling.statement import Statement
+
+Extent: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+
+class DatumPart(NamedTuple):
+    """One function, or grid of values, and the corners of the box where it counts."""
+
+    name: str
+    datum: AbstractDatum
+    lower: np.ndarray
+    upper: np.ndarray
+    term: Term
+
+
+def _split(datum: Any, extent: Extent) -> Iterator[tuple[AbstractDatum, Extent]]:
+    if isinstance(datum, Piecewise):
+        for box, piece in zip(datum.boxes, datum.data, strict=True):
+            if (inside := overlap(extent, box)) is not None:
+                yield from _split(piece, inside)
+        yield from _split(datum.default, extent)
+    elif isinstance(datum, Components):
+        for entry in datum.entries:
+            yield from _split(entry, extent)
+    elif isinstance(datum, AbstractDatum) and not isinstance(datum, Constant):
+        yield datum, extent
+
+
+def parts_of(
+    statement: Statement, sampler: Sampler, typical: Real
+) -> Iterator[DatumPart]:
+    """Those of every term, on known boxes. Laws count at the `typical` state."""
+    for term in statement.terms:
+        extents = term.place.extents(sampler.box, sampler.holes)
+        requests = term.requests()
+        requests += filter(None, (LawProbe.of(x, typical, sampler) for x in term.laws))
+        for request, extent in itertools.product(
+            requests, extents or [corners_of(sampler.box)]
+        ):
+            for datum, (lower, upper) in _split(request.datum, extent):
+                yield DatumPart(request.name, datum, lower, upper, term)

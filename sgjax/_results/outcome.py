@@ -1,0 +1,71 @@
+"""What a compiled solve returns. Fields are in Legendre coefficients.
+
+In an evolution, every field and every patch has the nodes in time as its first axis.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from .._basis.contraction import Volume
+from .._krylov.iterate import Report
+from .._operators.laws import Weakest
+from .._runtime.status import Call
+from .._runtime.types import Real
+
+
+class PatchResult(NamedTuple):
+    """The control on one patch.
+
+    Attributes:
+        drive: On a face, the adjoint's share of the control, as a polynomial.
+        pull: In time, that share at the patch's own nodes.
+    """
+
+    values: Real
+    drive: Volume | None
+    integral: Float[Real, ""] | None = None
+    norm: Float[Real, ""] | None = None
+    pull: Real | None = None
+
+
+class Optimum(NamedTuple):
+    """What a control problem adds.
+
+    Attributes:
+        drive: The adjoint over ρ.
+        typical_control: That of a state of size one; with faces or actuators, the
+            adjoint's.
+    """
+
+    adjoint: Volume
+    drive: Volume
+    objective: Float[Real, ""]
+    multipliers: Float[Real, " constraints"]
+    patches: list[PatchResult]
+    typical_control: Float[Real, ""]
+
+
+class Ending(NamedTuple):
+    """How the search for a root ended.
+
+    Attributes:
+        weakest: Where a diffusivity or a capacity that depends on the state is least.
+        when: For a march, the ends of the first element that failed.
+    """
+
+    report: Report
+    newton_steps: Int[Array, ""]
+    call: Call
+    success: Bool[Array, ""]
+    weakest: Weakest | None
+    when: Float[Array, " 2"] | None = None
+
+
+class Outcome(NamedTuple):
+    """`initial` is the state at t = 0 of an evolution that starts from one."""
+
+    ending: Ending
+    state: Volume
+    initial: Volume | None = None
+    optimum: Optimum | None = None

@@ -1,1 +1,0 @@
-"""`solve` and `simulate` for an evolution: options, compiled programs, results."""
