@@ -74,7 +74,10 @@ class Rounds:
         search = self._search
         verdicts = [trial.beside(rich) for trial in self._poorer[-2:]]
         answer = self._accepted(verdicts, rich)
-        if answer is not None or self._gain * rich.estimate > search.tol:
+        # With little to spare, a richer space is the surer check if it is cheap.
+        is_cheap = search.unknowns(rich.plan.richer()) <= CHEAP_UNKNOWNS
+        spare = _DOUBT if is_cheap else 1
+        if answer is not None or spare * self._gain * rich.estimate > search.tol:
             return answer
         for plan in search.leaner(rich.plan, rich.found, search.tol / self._gain):
             is_new = all(plan != trial.plan for trial in self._poorer)
@@ -92,6 +95,9 @@ class Rounds:
         self, verdicts: list[Verdict], rich: Trial
     ) -> AbstractSolution | None:
         search, tol = self._search, self._search.tol
+        for verdict in verdicts[-1:]:
+            space = _describe(verdict.trial.plan)
+            self._progress.say(f"measured error {verdict.error:.1e} on {space}")
         passed = [verdict for verdict in verdicts if verdict.error <= tol]
         # Two values of one number may agree by chance, but hardly three.
         if len(passed) == 1 and passed[0].l2_error > tol:
@@ -102,7 +108,7 @@ class Rounds:
         if not passed:
             return None
         best = min(passed, key=lambda verdict: verdict.trial.plan.size)
-        self._progress.say(f"error {best.error:.1e} on {_describe(best.trial.plan)}")
+        self._progress.say(f"taking {_describe(best.trial.plan)}")
         return best.solution()
 
     def _next_plan(self, rich: Trial) -> Plan:

@@ -110,10 +110,13 @@ def pollution_weights(
 
 def _lost_energy(energies: Float[Real, "e n"], degrees: np.ndarray) -> Real:
     """At a corner, a solution lacks about as much energy as its upper half holds."""
-    found = tail(energies, degrees)
+    xp, found = array_module(energies), tail(energies, degrees)
     is_upper = 2 * np.arange(energies.shape[1])[None] > degrees[:, None]
     upper = (energies * is_upper).sum(axis=1)
-    return array_module(energies).where(found.is_slow, upper, found.errors**2)
+    # Of a straight slope, the upper half is mostly what a smooth field has too.
+    total = energies.sum(axis=1)
+    upper = upper * (upper / xp.where(total > 0, total, 1)) ** (0.5 * (degrees < 2))
+    return xp.where(found.is_slow, upper, found.errors**2)
 
 
 def truncations(expansion: Expansion, pollution: Sequence[Real]) -> list[Truncation]:
