@@ -80,8 +80,8 @@ class Rounds:
         if answer is not None or spare * self._gain * rich.estimate > search.tol:
             return answer
         for plan in search.leaner(rich.plan, rich.found, search.tol / self._gain):
-            is_new = all(plan != trial.plan for trial in self._poorer)
-            if not is_new or (trial := self._solve(plan)) is None:
+            is_futile = any(trial.is_as_bad_on(plan) for trial in self._poorer)
+            if is_futile or (trial := self._solve(plan)) is None:
                 continue
             self._poorer.append(trial)
             verdicts.append(trial.beside(rich))

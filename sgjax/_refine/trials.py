@@ -70,12 +70,20 @@ class Trial(NamedTuple):
             error = change / (1 - kept) / size if size else (change and math.inf)
         return Verdict(self, error, l2_error, kept)
 
+    def _worst_axis(self) -> int:
+        along = [worst_along(self.found, i) for i in range(len(self.plan.axes))]
+        return int(np.argmax([np.linalg.norm(x.errors) for x in along]))
+
+    def is_as_bad_on(self, plan: Plan) -> bool:
+        """Whether another space shares the axis that holds most of this error."""
+        axis = self._worst_axis()
+        return plan.axes[axis] == self.plan.axes[axis]
+
     def obstacle(self) -> str:
         """Where most of the estimate comes from."""
-        plan = self.plan
-        along = [worst_along(self.found, i) for i in range(len(plan.axes))]
-        axis = int(np.argmax([np.linalg.norm(x.errors) for x in along]))
-        element = int(along[axis].errors.argmax())
+        plan, axis = self.plan, self._worst_axis()
+        errors, is_slow = worst_along(self.found, axis)
+        element = int(errors.argmax())
         line = dict(self.found.parts[0].expansion.axes)[axis]
         ends = line.edges[element : element + 2]
         if plan.schedule and axis == len(plan.divisions):
@@ -84,7 +92,7 @@ class Trial(NamedTuple):
             box = steady_form(in_numpy(self.solution.state)).box
             name, ends = f"x[{axis}]", to_physical(box, axis, ends)
         cause = "the solution has more detail than the nodes"
-        if along[axis].is_slow[element]:
+        if is_slow[element]:
             cause = (
                 "the series decays slowly, as at a corner, a kink, a thin layer or a "
                 "jump that is not along the axes"

@@ -140,7 +140,9 @@ class Survey:
             matrices[i] = _moments_of_interpolant(
                 axis, to_reference(box, i, self.axes[i])
             )
-        coarse, fine = self.on(nodes), self.values
+        # Without its level, whose rounding in the sums would pass for detail.
+        level = self._fine[1]
+        coarse, fine = self.on(nodes) - level, self.values - level
         for i, (of_fine, of_coarse) in matrices.items():
             fine = np.moveaxis(np.tensordot(of_fine, fine, (1, i)), 0, i)
             coarse = np.moveaxis(np.tensordot(of_coarse, coarse, (1, i)), 0, i)

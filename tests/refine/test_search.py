@@ -118,3 +118,11 @@ def test_progress_shows_once_a_search_has_lasted(
 def test_bad_options_are_refused_by_name(options, kind, message):
     with pytest.raises(kind, match=message):
         sgjax.refine(CURVED, 1e-6, **options)
+
+
+def test_a_function_that_is_constant_on_a_face_counts_as_resolved():
+    faces = Dirichlet(lambda x: 14_321.7 + x[0] * x[1])
+    solution = sgjax.refine(
+        CDR(Box([0, 0], [1, 1]), boundary=faces), 1e-4, max_degree=16
+    )
+    assert solution.state([0.5, 0.5]) - 14_321.7 == approx(0.25, rel=1e-4)
