@@ -74,6 +74,14 @@ def _inclusion(
     return Contest(f"Inclusion, {dim}D, to {goal}", float(goal), entries)
 
 
+def _pixels() -> Contest:
+    entries = [
+        Entry("sgjax", "`Elements(4)`, under `jit`", "pixels", {"degree": 4}),
+        Entry("NGSolve", "order 4, condensed", "pixels", {"order": 4}),
+    ]
+    return Contest("60 × 220 pixels, to 1e-3", 1e-3, entries)
+
+
 CONTESTS = {
     "c2-64": _large(64),
     "c2-128": _large(128),
@@ -92,4 +100,5 @@ CONTESTS = {
         {"degree": 8, "coarse_degree": 2},
         {"order": 5, "layers": 1, "ratio": 0.22},
     ),
+    "pixels": _pixels(),
 }

@@ -7,6 +7,7 @@ from ngsolve.meshes import MakeStructured3DMesh
 
 from .. import baselines
 from ._ngsolve_inclusion import inclusion as inclusion
+from ._ngsolve_pixels import pixels as pixels
 from ._trial import Trial
 
 ngsolve.SetHeapSize(10**9)  # The element matrices are large at high order.

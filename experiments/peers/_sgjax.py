@@ -10,6 +10,7 @@ import sgjax
 from tests import problems
 
 from .. import baselines
+from ._pixels import FLUX, SIDES, conductivities
 from ._trial import Trial
 
 jax.config.update("jax_enable_x64", True)
@@ -77,3 +78,18 @@ def inclusion(dim: int, degree: int, coarse_degree: int, rtol: float) -> Trial:
         np.array(1e-4),
     )
     return Trial(lambda: solve(rho), lambda objective: abs(objective / expected - 1))
+
+
+def pixels(degree: int) -> Trial:
+    box = sgjax.Box([0, 0], SIDES)
+    closed = sgjax.Neumann()
+    faces = {"left": closed, "right": closed, "bottom": sgjax.Dirichlet(1)}
+
+    @jax.jit
+    def flux(values: np.ndarray) -> jax.Array:
+        alpha = sgjax.Gridded(box, values, cells=True)
+        pde = sgjax.CDR(box, alpha=alpha, boundary=faces)
+        return sgjax.simulate(pde, sgjax.Elements(degree)).flux("bottom")
+
+    values = conductivities()
+    return Trial(lambda: flux(values), lambda found: abs(found / FLUX - 1))

@@ -25,7 +25,24 @@ def inverted(block: Block) -> Block:
     if len(block) == 1:
         return [[1 / block[0][0]]]
     (a, b), (c, d) = block
-    size = jnp.maximum(abs(b), jnp.sqrt(abs(a)) * jnp.sqrt(abs(d)))
-    a, b, c, d = (entry / size for entry in (a, b, c, d))
-    factor = 1 / (size * (a * d - b * c))
+    scale = 1 / (abs(a) + abs(b) + abs(c) + abs(d))
+    a, b, c, d = (scale * entry for entry in (a, b, c, d))
+    factor = scale / (a * d - b * c)
     return [[factor * d, -factor * b], [-factor * c, factor * a]]
+
+
+# The same, for blocks that are held as one array.
+
+
+def apply(block: Real, fields: Real) -> Real:
+    # Written out, the sum fuses with its neighbours, which a reduction does not.
+    terms = [block[:, k] * fields[k, None] for k in range(len(fields))]
+    return sum(terms[1:], terms[0])
+
+
+def product(a: Real, b: Real) -> Real:
+    return apply(a[:, :, None], b)
+
+
+def invert(block: Real) -> Real:
+    return jnp.array(inverted([list(row) for row in block]))

@@ -17,6 +17,9 @@ from .vectors import Scalar
 _FLOAT32_REDUCTION = 3e-6
 # The error of a product with the system, in units of the last place.
 _ROUNDINGS = 300
+# The rounding errors of a factorisation are smooth, so that the residual understates
+# them. A cycle with one aims this much lower, which costs at most an iteration.
+_EXACT_MARGIN = 1e-3
 
 
 class Report(NamedTuple):
@@ -35,6 +38,7 @@ class Approximation(NamedTuple):
     inverse: Callable[[Vector], Vector]
     reference: Callable[[Vector], Vector] | None
     is_linear: bool
+    is_exact: bool
 
 
 class _State(NamedTuple):
@@ -59,7 +63,7 @@ def _preconditioned(
     approximation: Approximation, unpack: Callable, probe: Array
 ) -> Preconditioned:
     """Weights the equations, and scales the preconditioner to unit gain."""
-    system, inverse, reference, is_linear = approximation
+    system, inverse, reference, is_linear, _ = approximation
     weight, unweight = system.weight, system.weight.inverse()
 
     def response(apply: Callable) -> Scalar:
@@ -116,6 +120,9 @@ def iterate(
 
     def run_cycle(state: _State) -> _State:
         target = jnp.minimum(0.9 * tolerance.aim / state.size, 0.5)
+        if approximation.is_exact:
+            least = _ROUNDINGS * jnp.finfo(inner_dtype).eps
+            target = jnp.clip(least, _EXACT_MARGIN * target, target)
         if inner_dtype != b.dtype:
             target = jnp.maximum(target, _FLOAT32_REDUCTION)
         unit = state.residual * (1 / state.size).astype(inner_dtype)

@@ -3,12 +3,14 @@
 import equinox as eqx
 
 from .._basis.fourier_like import FourierLikeBasis
+from .._basis.space import AbstractSpace
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations
 from .._operators.time.state import EvolutionEquation
 from .._preconditioners.constant import AbstractConstantPreconditioner
+from .._preconditioners.costs import can_rescue
 from .._preconditioners.default import is_a_default
 from .._runtime.checks import working_dtype
 from .._runtime.status import Call
@@ -49,12 +51,17 @@ def _of_method(method: LinearMethod, equations: AbstractEquations) -> dict[Call,
     system = eqx.filter_eval_shape(lambda e: e.linearise(e.zeros()), equations)
     if method.is_direct_for(system):
         return {Call.has_rtol: True}
-    bases = system.operator.space.bases
+    space = system.operator.space
+    bases = space.bases
+    is_steady = isinstance(space, AbstractSpace)
     return {
         Call.has_rtol: True,
         Call.has_max_steps: True,
         Call.has_restart: hasattr(solver, "restart"),
         Call.has_own_preconditioner: not is_a_default(preconditioner),
+        Call.could_factorise: is_steady
+        and not preconditioner.is_exact
+        and can_rescue(space.axes, system.fields, is_linear=True),
         Call.could_use_fgmres: not isinstance(solver, FGMRES),
         Call.could_use_robust: isinstance(
             preconditioner, AbstractConstantPreconditioner

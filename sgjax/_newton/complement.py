@@ -2,29 +2,42 @@
 
 The Schur complement S, by which multipliers lower the values, is too large to form.
 Conjugate gradients apply it, by one solve for the fields an iteration, which again
-lets every preconditioner ignore the constraints.
+lets every preconditioner ignore the constraints. Where the system can be factorised,
+they are preconditioned exactly, and an active set costs one factorisation.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._basis.contraction import inner
+from .._basis.contraction import Volume, inner
 from .._krylov import vectors as v
 from .._krylov.base import Tolerance
 from .._krylov.iterate import Report, verdict
 from .._krylov.vectors import Scalar
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
-from .._operators.systems import AbstractSystem
+from .._operators.systems import AbstractSystem, SaddleSystem
+from .._preconditioners.reduced.inverse import inverse_of
+from .._runtime.checks import epsilon
 from .._runtime.status import Status
 from .._runtime.types import Flag, Number, Real, Vector
 
+if TYPE_CHECKING:
+    from .linear import Solve
+
 _MOST_ITERATIONS = 2000
+
+
+def least_damping() -> float:
+    """Below this, rounding errors of S outweigh the damping."""
+    return epsilon() ** 0.75
 
 
 def has_state_bounds(equations: AbstractEquations) -> TypeGuard[OptimalityEquations]:
@@ -81,9 +94,34 @@ class Complement(eqx.Module):
 
         return jax.jvp(values, (self.z,), (change,))
 
+    def _stiffness(
+        self, solve: "Solve", active: Bool[Real, " m"], damping: Number
+    ) -> Callable[[Real], Real]:
+        """About the inverse of S + damping on the active set.
+
+        A factorisation finds it as the force of stiff springs on the active nodes.
+        """
+        bounds, system = self.bounds, solve.system
+        preconditioner = solve.method.preconditioner
+        if not preconditioner.is_exact or bounds.to_nodal is not None:
+            return bounds.stiffness(damping)
+        assert isinstance(system, SaddleSystem)
+        damping = jnp.maximum(damping, least_damping())
+        mass = system.state_mass.plus(bounds.springs(active, damping))
+        inverse = inverse_of(
+            preconditioner, dataclasses.replace(system, state_mass=mass)
+        )
+
+        def force(stretch: Volume) -> Volume:
+            fields = inverse((stretch / damping, jnp.zeros_like(stretch)))
+            # The springs' own extension would be a difference of nearly equal numbers.
+            return system.mv(fields)[0]
+
+        return functools.partial(bounds.through_nodes, force)
+
     def move(
         self,
-        solve: Callable,
+        solve: "Solve",
         active: Bool[Real, " m"],
         wanted: Float[Real, " m"],
         elsewhere: Float[Real, " m"],
@@ -95,7 +133,7 @@ class Complement(eqx.Module):
         Args:
             is_enough: Takes the change, its residual, and `Effort.residual`.
         """
-        stiffness = self.bounds.stiffness(damping)
+        stiffness = self._stiffness(solve, active, damping)
         confined = lambda x: jnp.where(active, x, 0)
 
         def relative(state: _State) -> Scalar:
@@ -181,7 +219,7 @@ class ContactSystem(eqx.Module):
         )
 
     def solve(
-        self, rhs: Unknowns, solve: Callable, tolerance: Tolerance
+        self, rhs: Unknowns, solve: "Solve", tolerance: Tolerance
     ) -> tuple[Unknowns, Report]:
         """Given a solve for the fields."""
         fields, report = solve(rhs.fields)

@@ -1,8 +1,6 @@
 """The direction of one Newton step."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +18,7 @@ from .._runtime.checks import epsilon
 from .._runtime.types import Number, Vector
 from .bordered import border_at, eliminate
 from .complement import Complement
-from .linear import LinearMethod
+from .linear import LinearMethod, Solve
 from .multipliers import MOST_GROWTH, multiplier_step
 from .progress import Gauge
 from .proximal import proximal_step
@@ -49,14 +47,14 @@ def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: S
 def _damped_direction(
     complement: Complement,
     system: AbstractSystem,
-    solve: Callable,
+    solve: Solve,
     rhs: Vector,
     damping: Scalar,
     gauge: Gauge,
 ) -> Direction:
     # An error in the values counts in the multipliers over the damping.
     aim, z = gauge.tolerance.aim, complement.z
-    inexact = functools.partial(
+    inexact = dataclasses.replace(
         solve, tolerance=Tolerance.exactly(jnp.maximum(damping / 30, aim))
     )
     fields, report = inexact(rhs)

@@ -1,5 +1,6 @@
 """A solver and a preconditioner, working together."""
 
+import dataclasses
 import functools
 from typing import NamedTuple, cast
 
@@ -13,6 +14,7 @@ from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.sharing import Closure, shared
 from .._operators.equations import AbstractEquations, Unknowns
+from .._operators.streamlined import streamlined
 from .._operators.systems import AbstractSystem
 from .._preconditioners.base import AbstractPreconditioner, ExactInverse
 from .._preconditioners.reduced.inverse import inverse_of
@@ -49,19 +51,26 @@ def _approximate(
         inverse = Closure.of(inverse, like)
     # A solver that keeps its directions applies the inverse once less, and compiles
     # it only once. That costs little memory where a few iterations suffice.
-    is_linear = preconditioner.is_linear and not preconditioner.is_exact
+    is_linear = preconditioner.is_linear and not preconditioner.is_nearly_exact
     reference = None
     if not (_is_midrange(preconditioner) or preconditioner.is_to_scale):
         reference = Closure.of(inverse_of(SGPreconditioner(), system), like)
-    return Approximation(system, inverse, reference, is_linear)
+    return Approximation(
+        streamlined(system), inverse, reference, is_linear, preconditioner.is_exact
+    )
 
 
 class Solve(eqx.Module):
-    """A system whose set-up is done; `approximation` is `None` if it needs none."""
+    """A system whose set-up is done; `approximation` is `None` if it needs none.
+
+    Attributes:
+        tolerance: What a call aims for unless it says; `None` is the solver's own.
+    """
 
     method: "LinearMethod"
     system: AbstractSystem
     approximation: Approximation | None
+    tolerance: Tolerance | None = None
 
     def __call__(
         self,
@@ -69,8 +78,10 @@ class Solve(eqx.Module):
         tolerance: Tolerance | None = None,
         initial: Vector | None = None,
     ) -> tuple[Vector, Report]:
-        tolerance = self.method.tolerance if tolerance is None else tolerance
-        return _traced_once(self, rhs, tolerance, initial)
+        tolerance = tolerance or self.tolerance or self.method.tolerance
+        return _traced_once(
+            dataclasses.replace(self, tolerance=None), rhs, tolerance, initial
+        )
 
     def transpose(self) -> "Solve":
         """The solve with the transposed system; factors are shared, not found anew."""
@@ -91,10 +102,11 @@ def _traced_once(
     method, system, approximation = solve.method, solve.system, solve.approximation
     if approximation is None:
         return _solve_directly(system, rhs, tolerance)
+    if approximation.system.weight.dtype == system.weight.dtype:
+        quick = approximation.system
+        return iterate(method.solver, quick, approximation, rhs, tolerance, initial)
     run = functools.partial(iterate, method.solver, system)
     x, report = run(approximation, rhs, tolerance, initial)
-    if approximation.system.weight.dtype == system.weight.dtype:
-        return x, report
 
     # Float32 can overflow, or be too coarse for an ill-conditioned system.
     def resume():
@@ -143,18 +155,34 @@ class LinearMethod(eqx.Module):
         return bordered_jacobian(equations, z)
 
     def inverse(self, system: BorderedSystem | ContactSystem) -> "JacobianSolve":
-        solve = self.ready or _prepared_once(self, system.fields)
-        return JacobianSolve(system, solve)
+        if not self.preconditioner.is_kept:
+            method = LinearMethod(self.solver, self.preconditioner)
+            return JacobianSolve(system, _Deferred(method, system.fields))
+        return JacobianSolve(system, self.ready or _prepared_once(self, system.fields))
+
+
+class _Deferred(NamedTuple):
+    """A `Solve` that is set up only as it is called."""
+
+    method: LinearMethod
+    system: AbstractSystem
+
+    def __call__(self, rhs: Vector) -> tuple[Vector, Report]:
+        return _prepared_once(self.method, self.system)(rhs)
+
+    def transpose(self) -> "_Deferred":
+        return _Deferred(self.method, self.system.transpose())
 
 
 class JacobianSolve(NamedTuple):
     """Solves with a Jacobian, given the solve for its fields."""
 
     system: BorderedSystem | ContactSystem
-    solve: Solve
+    solve: Solve | _Deferred
 
     def __call__(self, rhs: Unknowns) -> tuple[Unknowns, Report]:
-        return self.system.solve(rhs, self.solve, self.solve.method.tolerance)
+        solve = cast(Solve, self.solve)
+        return self.system.solve(rhs, solve, solve.method.tolerance)
 
     def transpose(self) -> "JacobianSolve":
         return JacobianSolve(self.system.transpose(), self.solve.transpose())

@@ -5,7 +5,6 @@ a step of the augmented Lagrangian method. Without it the active set would move 
 node a step, and could cycle. The damping falls as the steps succeed.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +14,9 @@ from jaxtyping import Array, Bool, Int
 from .._basis.contraction import inner
 from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
-from .._runtime.checks import epsilon
 from .._runtime.types import Real
-from .complement import Complement, Move
+from .complement import Complement, Move, least_damping
+from .linear import Solve
 
 # A unit multiplier moves a smooth value by about one.
 FIRST_DAMPING = 1e-2
@@ -37,12 +36,12 @@ class Updates(NamedTuple):
 def next_damping(damping: Scalar, length: Scalar, updates: Array | int) -> Scalar:
     """Lower after a long step, and the more so if one active set served."""
     factor = jnp.where(length < 0.5, 1, jnp.where(updates > 1, 0.1, 0.01))
-    return jnp.maximum(factor * damping, epsilon() ** 0.75).astype(damping.dtype)
+    return jnp.maximum(factor * damping, least_damping()).astype(damping.dtype)
 
 
 def proximal_step(
     complement: Complement,
-    solve: Callable,
+    solve: Solve,
     predicted: Real,
     damping: Scalar,
     floor: Scalar,

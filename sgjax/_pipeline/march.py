@@ -17,7 +17,6 @@ from .._operators.time.equations import EvolutionEquations, scale_of
 from .._operators.time.operator import EvolutionOperator
 from .._operators.time.state import Course, EvolutionEquation, Start
 from .._operators.weight import forward_weight
-from .._preconditioners.time.two_level import TwoLevelInTime
 from .._problem.evolution import Evolution
 from .._problem.law import DIFFUSION
 from .._results.outcome import Ending, Outcome
@@ -32,13 +31,9 @@ from .compiled import Settings, course_of, find_root, nodes_of
 
 def _with_shared_set_up(settings: Settings, course: Course, time: TimeAxis) -> Settings:
     solver, preconditioner = settings.method.solver, settings.method.preconditioner
-    if not isinstance(preconditioner, TwoLevelInTime):
-        return settings
     steady = course.instants.select(lambda x: x.equation.operator)
-    operator = v.stop_gradient(
-        EvolutionOperator(time, steady, course.capacity).filled()
-    )
-    method = LinearMethod(solver, preconditioner.set_up(operator))
+    operator = v.stop_gradient(EvolutionOperator(time, steady, course.capacity))
+    method = LinearMethod(solver, preconditioner.for_march(operator))
     return dataclasses.replace(settings, method=method)
 
 

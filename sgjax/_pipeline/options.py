@@ -16,12 +16,16 @@ from .._krylov.fgmres import FGMRES
 from .._krylov.gmres import GMRES
 from .._newton.linear import LinearMethod
 from .._preconditioners.base import AbstractPreconditioner
+from .._preconditioners.cells.balancing import IntervalPreconditioner
+from .._preconditioners.costs import can_rescue
 from .._preconditioners.default import default_preconditioner
+from .._preconditioners.dissection.exact import DissectionPreconditioner
 from .._preconditioners.sg import SGPreconditioner
 from .._preconditioners.time.choice import preconditioner_in_time
 from .._problem.control import Problem, evolution_of
 from .._runtime.checks import Faults, as_count
 from .._runtime.memory import require_memory
+from .._runtime.status import Status
 from .._runtime.types import Devices, RealLike
 from .._sampling.evolution import Sampled, Time, make_time_axis
 from .._sampling.statement import Statement
@@ -33,9 +37,13 @@ _OTHER_VOLUMES = 8
 # The same over space and time: loads and factors.
 _OTHER_VOLUMES_IN_TIME = 20
 _FEW_ELEMENTS = 20
-# After a factorisation one or two iterations are left. JAX's GMRES would apply the
-# factors once more than this does, and compile them twice.
-_POLISHING = FGMRES(restart=6)
+# The failures that a poor preconditioner can cause.
+_OF_NEWTON = Status.newton_stalled, Status.newton_max_steps_reached
+_RESCUED = Status.max_steps_reached, Status.stagnated, *_OF_NEWTON
+# JAX's GMRES applies the preconditioner once more a cycle than these do, and would
+# compile it twice. That matters where few iterations are left, and each is dear.
+_AFTER_FACTORS = FGMRES(restart=5)
+_AFTER_INTERVALS = FGMRES(restart=16)
 
 
 class LongCycles(FGMRES):
@@ -163,7 +171,9 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
     elif preconditioner is None:
         preconditioner = default_preconditioner(sampled.steady)
     if solver is None and preconditioner.is_exact:
-        solver = _POLISHING
+        solver = _AFTER_FACTORS
+    if solver is None and isinstance(preconditioner, IntervalPreconditioner):
+        solver = _AFTER_INTERVALS
     if solver is None:
         is_thin = sampled.problem is not None and sampled.problem.is_thin
         solver = default_solver(
@@ -176,3 +186,21 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
         )
     steps = as_count(options.max_newton_steps, "max_newton_steps", 1)
     return Settings(LinearMethod(solver, preconditioner), options.throw, steps)
+
+
+def rescuing_options(
+    sampled: Sampled, options: Options, settings: Settings, status: int
+) -> Options | None:
+    """Those of an exact solve, if one may succeed where the defaults have failed."""
+    are_defaults = options.solver is None and options.preconditioner is None
+    if not are_defaults or status not in _RESCUED or sampled.horizon is not None:
+        return None
+    if settings.method.preconditioner.is_exact:
+        return None
+    fields = 1 if sampled.problem is None else 2
+    is_linear = status not in _OF_NEWTON
+    if options.devices is not None or not can_rescue(
+        sampled.pde.axes, fields, is_linear
+    ):
+        return None
+    return options._replace(preconditioner=DissectionPreconditioner())

@@ -23,7 +23,14 @@ from .._sampling.statement import Statement
 from .compiled import solve_at_once
 from .guesses import Initial, from_half_the_degree, given_guess
 from .march import can_grow, march, marches
-from .options import Options, make_settings, sampler_for, solver_in_time, time_axis_for
+from .options import (
+    Options,
+    make_settings,
+    rescuing_options,
+    sampler_for,
+    solver_in_time,
+    time_axis_for,
+)
 
 # What may have blown up is marched through on this many elements, to say when.
 _LOCATING = 200
@@ -99,6 +106,9 @@ def _find_outcome(
         guess = from_half_the_degree(statement, sampled, sampler, settings)
     sampled = sampled.behind_checks(faults)
     outcome = solve_at_once(sampled, guess, settings)
+    status = peek(outcome.ending.report.status)
+    if status and (exact := rescuing_options(sampled, options, settings, int(status))):
+        outcome = solve_at_once(sampled, guess, make_settings(sampled, sampler, exact))
     return (
         outcome if sampled.pde.mean is None else _balanced(outcome, sampled.pde, faults)
     )

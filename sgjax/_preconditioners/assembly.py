@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._basis.contraction import Layout
 from .._basis.matrix import BlockMatrix, Matrix, dense, take
@@ -105,14 +105,14 @@ def _is_range(index: Real, length: int) -> bool:
     return is_static and np.array_equal(index.ravel(), np.arange(length))
 
 
-def _by_cell(x: Array, cell: Real, cells: int) -> Array:
+def _by_cell(x: Real, cell: Real, cells: int) -> Real:
     """Sums the groups of nodes on the first axis that lie in the same cell."""
     if _is_range(cell, cells):
         return x
     return jnp.zeros((cells, *x.shape[1:]), x.dtype).at[cell].add(x)
 
 
-def _varying(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
+def _varying(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Real:
     """The sum of forms whose weights are given at the nodes of one grid."""
     x = jnp.stack([form.weight for form in forms], axis=-1)
     for index, axis in reversed(list(enumerate(axes))):
@@ -133,17 +133,15 @@ def _varying(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
     return x
 
 
-def _constant(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
+def _constant(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Real:
     """The sum of forms with constant weights, each a product of one matrix an axis."""
-    integrals = [
-        sum(
-            _by_cell(
-                patch.values.sum(axis=2).swapaxes(0, 1), patch.element, axis.line.cells
-            )
-            for patch in _products(axis, index, forms)
-        )
-        for index, axis in enumerate(axes)
-    ]
+    integrals = []
+    for index, axis in enumerate(axes):
+        parts = [
+            _by_cell(values.sum(axis=2).swapaxes(0, 1), cell, axis.line.cells)
+            for cell, _, values in _products(axis, index, forms)
+        ]
+        integrals.append(sum(parts[1:], parts[0]))
     terms = [
         form.weight * Layout().outer([x[:, k].ravel() for x in integrals])
         for k, form in enumerate(forms)
@@ -151,7 +149,7 @@ def _constant(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _at_points(axes: Sequence[CellAxis], form: Form) -> Array:
+def _at_points(axes: Sequence[CellAxis], form: Form) -> Real:
     """The matrices of a mass at scattered points."""
     patches = [_products(axis, index, [form])[0] for index, axis in enumerate(axes)]
     products = [patch.values.reshape(patch.rows.size, -1) for patch in patches]
@@ -166,7 +164,7 @@ def _at_points(axes: Sequence[CellAxis], form: Form) -> Array:
     return total.transpose(np.arange(2 * len(axes)).reshape(2, -1).T.ravel().tolist())
 
 
-def pair_integrals(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
+def pair_integrals(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Real:
     """The sum of the forms, with three indices an axis: cell, test and trial."""
     shape = []
     for axis in axes:
@@ -187,7 +185,7 @@ def pair_integrals(axes: Sequence[CellAxis], forms: Sequence[Form]) -> Array:
 
 def cell_matrices(
     axes: Sequence[CellAxis], forms: Sequence[Form]
-) -> Float[Array, "cells n n"]:
+) -> Float[Real, "cells n n"]:
     """The sum of the forms, as one matrix for each cell."""
     integrals = pair_integrals(axes, forms)
     order = np.arange(integrals.ndim).reshape(-1, 3).T.ravel().tolist()
@@ -195,7 +193,7 @@ def cell_matrices(
     return integrals.transpose(order).reshape(-1, size, size)
 
 
-def interleaved(blocks: list[list[Array]]) -> Float[Array, "cells kn kn"]:
+def interleaved(blocks: list[list[Real]]) -> Float[Real, "cells kn kn"]:
     """One matrix from k × k blocks, with the fields of each node side by side."""
     if len(blocks) == 1:
         return blocks[0][0]

@@ -94,7 +94,7 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
     return ratio / (_CONTRAST + is_rough * (_ROUGH_CONTRAST - _CONTRAST))
 
 
-def _uneven_mass(problem: SampledProblem) -> Number | None:
+def uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
     tracking, law = problem.tracking[0], problem.actuation
     if tracking.is_on_face:
@@ -131,7 +131,7 @@ def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
             speed = _larger(-flow.low, flow.high)
             peclet = ((speed**2 / alpha).sum() / (operator + mass)) ** 0.5 / 2
             measures.append(peclet / _CONVECTION)
-    if problem is not None and (uneven := _uneven_mass(problem)) is not None:
+    if problem is not None and (uneven := uneven_mass(problem)) is not None:
         measures.append(uneven**0.5 * mass / operator / _mass_limit(problem))
     if pde.gamma.is_constant and not measures:
         return []  # The paper's preconditioner is exact, even if γ is negative.

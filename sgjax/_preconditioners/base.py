@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 
 from .._operators.systems import AbstractSystem
+from .._operators.time.operator import EvolutionOperator
 from .._runtime.checks import Faults
 from .._runtime.types import Vector
 
@@ -52,6 +53,20 @@ class AbstractPreconditioner(eqx.Module):
                 `simulate`. With `Faces` or `Actuators`, `solve` too asks only for the
                 `ForwardSystem`. It is in float32 if the solver uses mixed precision.
         """
+
+    @property
+    def is_nearly_exact(self) -> bool:
+        """Whether a solve takes so few iterations that one application more matters."""
+        return self.is_exact
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether its set-up is kept for derivatives, and not made again by each."""
+        return True
+
+    def for_march(self, operator: EvolutionOperator) -> "AbstractPreconditioner":
+        """A copy with the set-up that all elements of a march share."""
+        return self
 
     def with_defaults(self, system: AbstractSystem) -> Self:
         """A copy with a number for each constant left as `None`, to tune from."""

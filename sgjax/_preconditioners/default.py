@@ -1,18 +1,18 @@
 """The choice behind `preconditioner=None`, for any space."""
 
-import functools
 import math
 
-from .._basis.pattern import Pattern
+import numpy as np
+
 from .._grids.mesh import peek
-from .._runtime.memory import fits_in_memory
+from .._grids.samples import Samples
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .automatic import Either, choose_preconditioner, difficulties
+from .automatic import Either, choose_preconditioner, difficulties, uneven_mass
 from .base import AbstractPreconditioner
-from .cells.balancing import CellPreconditioner
+from .cells.balancing import CellPreconditioner, IntervalPreconditioner
+from .costs import eigenbasis_work, factorising_work, node_count
 from .dissection.exact import DissectionPreconditioner
-from .dissection.plan import Line, Plan, make_plan
 from .profile import ProfilePreconditioner
 from .robust.coarse import MOST_MODES
 from .robust.two_level import RobustPreconditioner
@@ -23,31 +23,60 @@ from .time.two_level import TwoLevelInTime
 LONGEST_AXIS = 1000
 # Cells this much thinner than they are long are slender.
 _SLENDER = 20
-# The work of a whole iterative solve for each unknown, as a `Plan` counts it: in the
-# axes' eigenbasis where that suits, and in cells. docs/performance.md has the times.
-_EIGENBASIS_WORK = 1e5
+# The iterations in the eigenbasis, if the coefficients vary within its limits.
+_ITERATIONS = 25
+# The work of a whole solve in cells for each unknown, as `costs` counts it: if the
+# coefficients are constant in them, and otherwise. docs/performance.md has the times.
+_EVEN_CELL_WORK = 5e5
 _CELL_WORK = 1e6
-# Factors may take this share of the memory unasked.
-_SHARE = 1 / 3
-
-
-@functools.lru_cache(maxsize=256)
-def _plan(patterns: tuple[Pattern, ...], fields: int) -> Plan:
-    lines = tuple(Line(tuple(p.tables.degrees.tolist())) for p in patterns)
-    return make_plan(lines, fields)
-
-
-def factorising_work(pde: SampledPDE, fields: int) -> float:
-    """The work for each unknown; infinite if the factors are not to be held."""
-    plan = _plan(tuple(axis.pattern for axis in pde.axes), fields)
-    # Every device would hold all of them.
-    if pde.layout.parts > 1 or not fits_in_memory(plan.floats / _SHARE):
-        return math.inf
-    return plan.work / (fields * math.prod(plan.shape))
+# The cells leave out the flow, α's slant, laws and what varies along a face, and so
+# may fail. In 1D and 2D, where the work grows slowly, this much is spent to be sure.
+_SURE_WORK = 1e7
+# Longer intervals than this have eigenvectors that are too dear to apply.
+_LONGEST_INTERVAL = 130
 
 
 def _has_even_faces(pde: SampledPDE) -> bool:
     return all(term.samples.is_constant for term in pde.robin_terms())
+
+
+def _is_even(samples: Samples, pde: SampledPDE) -> bool:
+    """Whether a coefficient is known to be constant between the cuts."""
+    if samples.is_constant:
+        return True
+    components = peek(samples.components)
+    if components is None or not samples.grid.is_lobatto:
+        return False
+    firsts = []
+    for axis in pde.axes:
+        tables = axis.pattern.tables
+        interval = tables.interval[tables.owner]
+        firsts.append(np.searchsorted(interval, interval))
+    volumes = (np.asarray(c)[: len(firsts[0])] for c in components if c.ndim)
+    return all(np.array_equal(x, x[np.ix_(*firsts)]) for x in volumes)
+
+
+def _cells_see_all(pde: SampledPDE) -> bool:
+    has_flow = pde.beta is not None or pde.velocity is not None
+    is_slanted = len(pde.alpha.components) > pde.box.dim
+    is_open = any(law.name != "nonlinearity" for law in pde.laws)
+    return not (has_flow or is_slanted or is_open or pde.masked) and _has_even_faces(
+        pde
+    )
+
+
+def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
+    """Whether the solve inside each box between cuts is exact."""
+    is_short = all(
+        axis.pattern.nodes <= _LONGEST_INTERVAL * axis.pattern.intervals
+        for axis in pde.axes
+    )
+    if not (is_short and _cells_see_all(pde) and not pde.laws):
+        return False
+    if problem is not None and not problem.is_thin:
+        if problem.costs or uneven_mass(problem) is not None:
+            return False
+    return _is_even(pde.alpha, pde) and _is_even(pde.gamma, pde)
 
 
 def _stacked_axes(pde: SampledPDE) -> list[int]:
@@ -79,31 +108,50 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
     )
 
 
+def _for_one_polynomial(
+    pde: SampledPDE, problem: SampledProblem | None, choice: AbstractPreconditioner
+) -> AbstractPreconditioner:
+    has_contacts = problem is not None and problem.state_bounds is not None
+    is_small = node_count(pde.axes) <= MOST_MODES
+    is_hard = isinstance(choice, RobustPreconditioner) or (
+        isinstance(choice, Either) and is_small
+    )
+    # Bounds on the state take hundreds of solves a set-up, which repays a dear one.
+    return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
+
+
+def _for_elements(
+    pde: SampledPDE, problem: SampledProblem | None, choice: AbstractPreconditioner
+) -> AbstractPreconditioner:
+    """The quickest of the axes' eigenbasis, the factors and the cells."""
+    work = factorising_work(pde.axes, 1 if problem is None else 2)
+    if pde.layout.parts > 1:  # Every device would hold all the factors.
+        work = math.inf
+    is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
+    is_easy &= max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
+    is_easy &= not (pde.nodes or pde.masked)
+    has_contacts = problem is not None and problem.state_bounds is not None
+    if is_easy and _has_even_faces(pde) and not has_contacts:
+        iterations = _ITERATIONS if difficulties(pde, problem) else 1
+        if eigenbasis_work(pde.axes, iterations) < work:
+            return choice
+
+    if work <= _EVEN_CELL_WORK:
+        return DissectionPreconditioner()
+    columns = _stacked_axes(pde)
+    if not (is_easy or columns or has_contacts) and _intervals_suit(pde, problem):
+        return IntervalPreconditioner()
+    is_risky = pde.box.dim < 3 and (has_contacts or not _cells_see_all(pde))
+    if work <= (_SURE_WORK if is_risky else _CELL_WORK):
+        return DissectionPreconditioner()
+    return choice if is_easy else CellPreconditioner(columns=columns)
+
+
 def default_preconditioner(
     sampled: SampledProblem | SampledPDE,
 ) -> AbstractPreconditioner:
-    """On elements: the quickest of the global eigenbasis, the factors, and cells."""
-    choice = choose_preconditioner(sampled)
-    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
-    if not pde.is_cut:
-        has_contacts = getattr(sampled, "state_bounds", None) is not None
-        is_small = math.prod(axis.size for axis in pde.axes) <= MOST_MODES
-        is_hard = isinstance(choice, RobustPreconditioner) or (
-            isinstance(choice, Either) and is_small
-        )
-        # Bounds on the state take hundreds of solves a set-up, which repays a dear one.
-        return RobustPreconditioner(MOST_MODES) if has_contacts and is_hard else choice
-    is_short = max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
-    is_easy = isinstance(choice, SGPreconditioner | ProfilePreconditioner)
-    is_easy &= is_short and not (pde.nodes or pde.masked)
+    """What `preconditioner=None` stands for in a steady problem."""
     problem = sampled if isinstance(sampled, SampledProblem) else None
-    work = factorising_work(pde, 1 if problem is None else 2)
-    if is_easy and _has_even_faces(pde):
-        # With nothing to vary, the eigenbasis is exact too.
-        is_thin = problem is not None and problem.is_thin
-        is_exact = not (is_thin or difficulties(pde, problem))
-        if is_exact or work > _EIGENBASIS_WORK:
-            return choice
-    if work <= _CELL_WORK:
-        return DissectionPreconditioner()
-    return choice if is_easy else CellPreconditioner(columns=_stacked_axes(pde))
+    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
+    choose = _for_elements if pde.is_cut else _for_one_polynomial
+    return choose(pde, problem, choose_preconditioner(sampled))

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 
 from .._basis.contraction import matmul
 from .._basis.matrix import dense
@@ -15,6 +14,7 @@ from .._operators.cdr_operator import CDROperator
 from .._operators.forms import diffusion_forms, mass_forms
 from .._runtime.types import Real
 from .base import AbstractPreconditioner
+from .pencil import eigenvectors, own_entries
 
 
 def _gram(values: Real, weights: Real) -> Real:
@@ -39,20 +39,12 @@ def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
         if axis == 0:
             trace = dense(operator.space.at(0, face.rules[0]))
             stiffness += jnp.maximum(face.integrate(weight), 0) * matmul(trace.T, trace)
-    # Posed this way round the pencil is well conditioned, even if the mass is singular.
     shift = jnp.sqrt(
         profile.sum() / operator.space.lengths[0] ** 2 * jnp.diag(stiffness).max()
     )
-    lower = jnp.linalg.cholesky(stiffness + shift * mass)
-    inverse = jax.scipy.linalg.solve_triangular(
-        lower, jnp.eye(len(mass), dtype=mass.dtype), lower=True
-    )
-    vectors = matmul(
-        inverse.T, jnp.linalg.eigh(matmul(inverse, matmul(mass, inverse.T)))[1]
-    )
-    masses, energies = (
-        jnp.diag(matmul(vectors.T, matmul(m, vectors))) for m in (mass, stiffness)
-    )
+    vectors = eigenvectors(stiffness + shift * mass, mass)
+    energies = own_entries(vectors, stiffness)
+    masses = own_entries(vectors, mass)
     masses = jnp.maximum(masses, jnp.finfo(mass.dtype).eps * masses.max())
     return jnp.maximum(energies, 0) / masses, vectors / jnp.sqrt(masses)[None]
 

@@ -49,6 +49,7 @@ class Call(enum.IntFlag):
     could_use_robust = enum.auto()
     has_state_bounds = enum.auto()
     has_laws = enum.auto()
+    could_factorise = enum.auto()
 
 
 class _Message(NamedTuple):
@@ -58,7 +59,9 @@ class _Message(NamedTuple):
 
 _FLOAT64 = Call.in_float32, "use float64"
 _RTOL = Call.has_rtol, "loosen `rtol`"
+_FACTORISE = Call.could_factorise, "pass `preconditioner=DissectionPreconditioner()`"
 _METHODS = [
+    _FACTORISE,
     (Call.could_use_fgmres, "try `solver=FGMRES()`"),
     (Call.could_use_robust, "try `preconditioner=RobustPreconditioner()`"),
     (Call.has_own_preconditioner, "leave `preconditioner` as None"),
@@ -123,6 +126,7 @@ _MESSAGES = {
             _RELAX,
             _WIDEN,
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
+            _FACTORISE,
             (Call.has_max_steps, "give the linear solver more `max_steps`"),
             _RTOL,
             _FLOAT64,

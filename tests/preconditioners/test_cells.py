@@ -112,3 +112,10 @@ def test_a_coarse_solve_that_cannot_fit_is_refused():
     pde, space = CDR(Box([0] * 3, [1] * 3)), Elements(4, count=30)
     with pytest.raises(ValueError, match="30 × 30 × 30 cells needs an estimated"):
         sgjax.simulate(pde, space, preconditioner=CellPreconditioner(4))
+
+
+def test_even_materials_take_no_more_iterations_for_being_split():
+    space, solver = Elements(5, count=2), sgjax.FGMRES()
+    assert (
+        sgjax.solve(problems.inclusion(3), space, solver=solver).stats.iterations <= 28
+    )

@@ -15,6 +15,7 @@ from sgjax._preconditioners.dissection.factors import factorise
 from sgjax._preconditioners.dissection.fronts import cell_unknowns
 from sgjax._preconditioners.dissection.plan import Line, make_plan
 
+from .. import problems
 from ..helpers import relative_error
 from ..problems import SQUARE
 
@@ -66,6 +67,13 @@ def everything_at_once():
     return ControlProblem(pde, 1, 1e-8, observe=LEFT, actuate=RIGHT)
 
 
+def hardly_any_diffusion():
+    """In the block the Péclet number is 1e10."""
+    alpha = sgjax.Piecewise([(Box([0.4, 0.2], [0.6, 0.7]), 1e-6)], 1)
+    pde = CDR(SQUARE, alpha=alpha, velocity=[1e4, 3e3])
+    return ControlProblem(pde, 1, 1e-4, observe=LEFT, actuate=RIGHT)
+
+
 def sensors_and_actuators():
     sensors = sgjax.Sensors([[0.3, 0.3], [0.31, 0.32], [0.9, 0.5]])
     pde = CDR(SQUARE, alpha=PIXELS, velocity=[5, 0], boundary=INSULATED)
@@ -82,6 +90,7 @@ def held_face():
     ("build", "space", "most"),
     [
         (everything_at_once, Elements(4, grading=1), 5),
+        (hardly_any_diffusion, Elements(4), 15),
         (sensors_and_actuators, Elements(2), 5),
         (held_face, Elements(2, count=3), 2),
         (held_face, 5, 2),
@@ -135,3 +144,55 @@ def test_factors_that_cannot_fit_are_refused():
     pde = CDR(Box([0] * 3, [1] * 3))
     with pytest.raises(ValueError, match=r"`DissectionPre.* needs an estimated"):
         sgjax.simulate(pde, Elements(8, count=20), **EXACT)
+
+
+def test_a_ceiling_takes_tens_of_factorisations():
+    problem, space = problems.ceiling(1), Elements(4, count=24)
+    solution = sgjax.solve(problem, space)
+    assert solution.stats.iterations <= 60
+    assert solution.objective == pytest.approx(
+        problems.CONTROLS["ceiling, 1D"], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("grading", [0, 1])
+def test_a_march_with_a_flow_takes_one_iteration_a_step(grading):
+    """y = exp(speed·x/2 − rate·t) sin(πx). Only equal steps share their factors."""
+
+    def middle(speed):
+        start = lambda x: jnp.exp(speed * x[0] / 2) * jnp.sin(jnp.pi * x[0])
+        pde = sgjax.Evolution(CDR(Box(0, 1), velocity=speed[None]), 0.1, start)
+        time = Elements(4, count=5, grading=grading)
+        result = sgjax.simulate(pde, Elements(8, count=3), time=time)
+        return result.state(0.1, 0.5), result.stats.iterations
+
+    exact = lambda speed: jnp.exp(speed / 4 - 0.1 * (jnp.pi**2 + speed**2 / 4))
+    slope, iterations = jax.jit(jax.grad(middle, has_aux=True))(jnp.array(3.0))
+    assert slope == pytest.approx(float(jax.grad(exact)(3.0)), rel=1e-5)
+    assert iterations == 5 + 2 * grading
+
+
+def test_control_in_time_is_refused():
+    problem = ControlProblem(sgjax.Evolution(CDR(Box(0, 1)), 1), 1, 1)
+    with pytest.raises(ValueError, match="takes an `Evolution` only in `simulate`"):
+        sgjax.solve(problem, 4, time=2, **EXACT)
+
+
+def test_holes_and_parts_of_faces_are_masked():
+    holes = [
+        (Box([0.2, 0.2], [0.4, 0.6]), sgjax.Dirichlet(1)),
+        (RIGHT, sgjax.Neumann()),
+    ]
+    pde = CDR(SQUARE, velocity=[3, 1], holes=holes)
+    assert sgjax.solve(ControlProblem(pde, 1, 1e-4), Elements(3)).stats.iterations <= 2
+
+
+def test_a_failure_on_one_polynomial_is_solved_again_exactly():
+    """Its coarse modes leave out most of this flow."""
+    pde = CDR(
+        SQUARE, alpha=1e-7, velocity=lambda x: jnp.array([x[1], 1 - x[0]]), source=1
+    )
+    result = sgjax.simulate(pde, 18)
+    assert result.stats.iterations <= 10
+    failed = sgjax.simulate(pde, 18, solver=sgjax.GMRES(), throw=False)
+    assert "`preconditioner=DissectionPreconditioner()`" in failed.result.message

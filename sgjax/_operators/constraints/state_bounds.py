@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._basis.contraction import Volume, inner
 from ..._basis.space import AbstractSpace
@@ -15,7 +15,7 @@ from ..._grids.grid import lobatto_grid
 from ..._runtime.types import Number, Real
 from ..._sampling.state_bounds import SampledStateBounds
 from ..controls.law import AbstractControlLaw
-from ..mass import Mass
+from ..mass import Mass, MassTerm
 from ..quadrature import GridQuadrature
 from ..state_equation import StateEquation
 from ..weight import typical_control
@@ -84,6 +84,19 @@ class StateBounds(AbstractConstraints):
             return nodal
         return jnp.concatenate([nodal, self.integrals.from_integrals(multipliers)])
 
+    def springs(self, active: Bool[Real, " m"], damping: Number) -> Mass:
+        """On elements, the mass of a penalty 1 / `damping` on these nodes' values."""
+        space = self.space
+        lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
+        stiffness = self._split(active)[0] / (damping * self.scale**2)
+        term = MassTerm(lobatto, lobatto.evaluate(self.roots * stiffness))
+        return Mass(None, (term,), jnp.ones(()))
+
+    def through_nodes(self, function: Callable[[Volume], Volume], vector: Real) -> Real:
+        """Maps the nodes' part of a vector, and leaves that of the integrals."""
+        nodal, rest = self._split(vector)
+        return jnp.concatenate([function(nodal).ravel(), rest])
+
     def stiffness(self, damping: Number) -> Callable[[Real], Real]:
         """About the multipliers that move the values by a given amount."""
         if self.compliance is None:
@@ -92,13 +105,11 @@ class StateBounds(AbstractConstraints):
         in_modes = self.space.in_eigenbasis(lambda x: factors * x)
         to_modes = self.to_nodal and [jnp.linalg.inv(m) for m in self.to_nodal]
 
-        def apply(vector: Real) -> Real:
-            nodal, rest = self._split(vector)
+        def on_nodes(nodal: Volume) -> Volume:
             modes = in_modes(self._through(to_modes, nodal))
-            nodal = self._through(_transposed(to_modes), modes)
-            return jnp.concatenate([nodal.ravel(), rest])
+            return self._through(_transposed(to_modes), modes)
 
-        return apply
+        return functools.partial(self.through_nodes, on_nodes)
 
 
 def _transposed(matrices: list[Real] | None) -> list[Real] | None:

@@ -13,16 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..._basis.blocks import apply, invert, product
 from ..._basis.time_axis import TimeAxis
-from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
+from ..._basis.tridiagonal import Factors
 from ..._runtime.types import Real
 
 # Values at the nodes, for each of one or two fields.
 Fields = list[Float[Real, "nodes modes"]]
 # For each field and element, m times what flows in; or the value that flows out.
 Ends = Float[Real, "f e modes"]
-
-_invert, _product, _apply = SMALL_BLOCKS
 
 
 def _einsum(pattern: str, constant: np.ndarray, x: Real) -> Real:
@@ -45,7 +44,7 @@ def _element_factors(
         return entries[:, :, None, None, None] * scaled[None]
 
     masses = (_identity(scaled) * capacity[None, None, None])[None]
-    return Factors(SMALL_BLOCKS, band(-1), masses + band(0), band(1))
+    return Factors(band(-1), masses + band(0), band(1))
 
 
 def _inflows(outflows: Ends, outer: Float[Real, "f modes"], capacity: Real) -> Ends:
@@ -70,7 +69,7 @@ def _chain(
     fields, passed = len(transfer), capacity[None, None, None] * transfer
     column = lambda k: np.arange(fields)[None, :, None, None] == k
     blocks = -passed * column(0), _identity(passed), -passed * column(1)
-    factors = Factors(SMALL_BLOCKS, *(jnp.moveaxis(x, 2, 0) for x in blocks))
+    factors = Factors(*(jnp.moveaxis(x, 2, 0) for x in blocks))
     solve = lambda x: factors.solve(x.swapaxes(0, 1)).swapaxes(0, 1)
     nothing = jnp.zeros_like(transfer[0, :, 0])
     if closure is None:
@@ -81,16 +80,16 @@ def _chain(
 
     def response(unit: Real) -> Ends:
         inflows = _inflows(jnp.zeros_like(transfer[0]), unit, capacity)
-        return solve(_apply(transfer, inflows))
+        return solve(apply(transfer, inflows))
 
     responses = jax.vmap(response, out_axes=1)(_identity(closure))
-    loop = _product(closure, jax.vmap(outermost, 1, 1)(responses))
-    feedback = _product(_invert(_identity(loop) - loop), closure)
+    loop = product(closure, jax.vmap(outermost, 1, 1)(responses))
+    feedback = product(invert(_identity(loop) - loop), closure)
 
     def inflows(alone: Ends) -> Ends:
         outflows = solve(alone)
-        outer = _apply(feedback, outermost(outflows))
-        return _inflows(outflows + _apply(responses, outer[:, None]), outer, capacity)
+        outer = apply(feedback, outermost(outflows))
+        return _inflows(outflows + apply(responses, outer[:, None]), outer, capacity)
 
     return inflows
 
@@ -140,7 +139,7 @@ def mode_solve(
                     ]
                 )
             )
-            series += jax.vmap(_apply, (0, None))(responses, inflows)
+            series += jax.vmap(apply, (0, None))(responses, inflows)
         values = _einsum("kn,nfem->kfem", reference.vandermonde, series)
         return [
             values[:, f].swapaxes(0, 1).reshape(time.size, -1) for f in range(fields)

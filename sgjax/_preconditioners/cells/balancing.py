@@ -1,55 +1,28 @@
 """The coarse solve and the cells' solves, put together."""
 
-from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
 from ..._basis.space import NodalSpace
+from ..._operators.streamlined import streamlined
 from ..._operators.systems import AbstractSystem
 from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
-from ..._runtime.types import Real, RealLike, Vector
-from ..base import AbstractPreconditioner, Inverse
+from ..._runtime.types import Real, RealLike
+from ..base import AbstractPreconditioner
 from ..sg import SGPreconditioner
+from ..stages import Stage, in_turn, there_and_back
 from .coarse import CoarseSolve
 from .coarse_space import affordable_degree, coarse_space
 from .columns import ColumnSolve
 from .constants import cell_constants, unevenness
+from .joined import cell_count, joined
 from .local import dirichlet_solve, neumann_solve
 from .spectrum import Cells
-
-Stage: TypeAlias = Callable[[list[Volume]], list[Volume]]
-
-
-def in_turn(system: AbstractSystem, stages: list[Stage]) -> Inverse:
-    """Runs the stages and then back again, each on the residual that is left."""
-    schedule = np.array([*range(len(stages)), *range(len(stages) - 2, -1, -1)])
-
-    def inverse(residual: Vector) -> Vector:
-        rhs, structure = jax.tree.flatten(residual)
-
-        def remainder(x: list[Volume]) -> list[Volume]:
-            product = jax.tree.leaves(system.mv(structure.unflatten(x)))
-            return list(map(jnp.subtract, rhs, product))
-
-        def improve(x: PyTree[Volume], step: tuple[Real, Real]):
-            is_first, stage = step
-            left = jax.lax.cond(is_first, lambda _: rhs, remainder, x)
-            return list(map(jnp.add, x, jax.lax.switch(stage, stages, left))), None
-
-        # As a loop, the product and each stage are compiled once.
-        steps = np.arange(len(schedule)) == 0, schedule
-        return structure.unflatten(
-            jax.lax.scan(improve, list(map(jnp.zeros_like, rhs)), steps)[0]
-        )
-
-    return inverse
 
 
 class CellPreconditioner(AbstractPreconditioner):
@@ -99,11 +72,13 @@ class CellPreconditioner(AbstractPreconditioner):
             return SGPreconditioner().prepare(system)
         degree = self.coarse_degree or affordable_degree(space, system.fields)
         coarse = coarse_space(space, degree)
-        coarse_solve = CoarseSolve(system, coarse)
-        stages: list[Stage] = [lambda fields: coarse_solve(fields)]  # Hashable.
+        stages: list[Stage] = [CoarseSolve(system, coarse)]
         if coarse.shape != tuple(basis.size for basis in space.bases):
             stages += self._fine_stages(system)
-        return in_turn(system, stages)
+        return in_turn(streamlined(system), stages, self._order(len(stages)))
+
+    def _order(self, stages: int) -> list[int]:
+        return there_and_back(stages)
 
     def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
         constants = cell_constants(system)
@@ -111,12 +86,12 @@ class CellPreconditioner(AbstractPreconditioner):
             Cells.of(system, constants, is_floating) for is_floating in (False, True)
         )
         interior = dirichlet_solve(held)
-        patterns = [axis.pattern for axis in held.space.axes]
+        axes = held.space.axes
         columns = [
             i
             for i in self.columns
             if interior
-            and min(patterns[i].cells, patterns[i].degree) > 1
+            and min(cell_count(axes[i]), axes[i].degree) > 1
             and not held.space.bases[i].periodic
         ]
         solves = [ColumnSolve(held, i) for i in columns] or filter(None, [interior])
@@ -142,3 +117,17 @@ class CellPreconditioner(AbstractPreconditioner):
                 f"The preconditioner's `{name}` must be positive and finite; the "
                 "default is 1.",
             )
+
+
+class IntervalPreconditioner(CellPreconditioner):
+    """`CellPreconditioner`, for coefficients that are constant between the cuts."""
+
+    def __init__(self):
+        super().__init__()
+
+    def prepare(self, system):
+        return super().prepare(joined(system))
+
+    def _order(self, stages: int) -> list[int]:
+        """The last solve leaves no residual inside the cells, so none comes first."""
+        return [0, *range(stages - 1, 0, -1)]

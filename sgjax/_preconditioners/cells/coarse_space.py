@@ -13,9 +13,10 @@ from ..._basis.space import NodalSpace
 from ..._runtime.types import Real
 from ..assembly import ByElement
 from ..dissection.plan import Line, make_plan
+from .joined import cell_count, cells_per_interval
 
 # What any problem can afford: a few milliseconds once, and a fraction of one to apply.
-_WORK = 3e8
+_WORK = 8e8
 _KEPT = 3e5
 # What each unknown adds to that: the work of a few iterations, and less of one.
 _WORK_EACH = 1e4
@@ -28,12 +29,12 @@ class CoarseAxis(NamedTuple):
 
     @property
     def line(self) -> Line:
-        degrees = (self.degree,) * self.basis.axis.pattern.cells
+        degrees = (self.degree,) * cell_count(self.basis.axis)
         return Line(degrees, self.basis.dirichlet, self.basis.periodic)
 
     def shapes(self) -> Float[Real, "e n q"]:
         """The cell's functions at each element's nodes, which define them."""
-        tables, splits = self.basis.axis.tables, self.basis.axis.pattern.splits
+        tables, splits = self.basis.axis.tables, cells_per_interval(self.basis.axis)
         along = tables.start[:, None] + tables.width[:, None] * (tables.nodes + 1) / 2
         local = 2 * (along * splits - tables.cell[:, None] % splits) - 1
         values = legendre.vandermonde_of(local, self.degree)

@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._basis.blocks import Block, apply, product, times
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, scale_columns, selection
 from ..._basis.nodal import NodalBasis
-from ..._basis.tridiagonal import SMALL_BLOCKS, Factors
+from ..._basis.tridiagonal import Factors
 from ..._runtime.checks import epsilon
 from ..._runtime.types import Real
 from .coarse_space import CoarseAxis
+from .joined import cell_count
 from .modes import cell_modes
-from .spectrum import Block, Cells, times
-
-_, _product, _apply = SMALL_BLOCKS
+from .spectrum import Cells
 
 
 def _stacked(block: Block, shape: tuple[int, ...]) -> Real:
@@ -49,7 +49,7 @@ class ColumnSolve(eqx.Module):
 
     def __init__(self, cells: Cells, axis: int):
         space, basis = cells.space, cells.space.bases[axis]
-        self.layout, self.axis, count = space.layout, axis, basis.axis.pattern.cells
+        self.layout, self.axis, count = space.layout, axis, cell_count(basis.axis)
         self.kept = int(basis.dirichlet[0]), count + 1 - basis.dirichlet[1]
         modes = cell_modes(NodalBasis(basis.axis, (True, True)), False, None)
         modes = modes._replace(unknown=basis.unknowns(modes.unknown + 1))
@@ -90,7 +90,7 @@ class ColumnSolve(eqx.Module):
             sums = [
                 [self.layout.along(total, x, axis) for x in row] for row in self.inverse
             ]
-            products = jax.vmap(lambda z, s: _product(z, _product(s, z)))
+            products = jax.vmap(lambda z, s: product(z, product(s, z)))
             eliminated = products(self.across, self._by_cell(jnp.array(sums), count))
             return sign * stiffness + share * widths * self.across - eliminated
 
@@ -102,7 +102,7 @@ class ColumnSolve(eqx.Module):
         diagonal = _padded(ends[0], 0, 1) + _padded(ends[1], 1, 0)
         beside = _padded(entry(left * right, 1 / 6, -1)[first : stop - 1], 1, 1)
         self.factors = Factors(
-            SMALL_BLOCKS, beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
+            beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
         )
 
     def _by_cell(self, x: Real, count: int) -> Real:
@@ -118,7 +118,7 @@ class ColumnSolve(eqx.Module):
         to_hats = [*self.transforms[:axis], self.hats, *self.transforms[axis + 1 :]]
         count, with_across = (
             len(self.across),
-            functools.partial(jax.vmap(_apply), self.across),
+            functools.partial(jax.vmap(apply), self.across),
         )
 
         inside = times(

@@ -17,6 +17,7 @@ from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._runtime.types import Real
+from .joined import cell_count
 
 
 class Constants(NamedTuple):
@@ -40,7 +41,7 @@ def _members(quadrature: AbstractQuadrature) -> list[Matrix]:
     for rule, axis in zip(quadrature.rules, quadrature.space.axes, strict=True):
         assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
         cell = take(axis.tables.cell, rule.elements(axis))
-        matrices.append(selection(cell, axis.pattern.cells))
+        matrices.append(selection(cell, cell_count(axis)))
     return as_dtype(matrices, quadrature.space.dtype)
 
 
@@ -73,9 +74,7 @@ def _positive(alpha: Volume) -> Volume:
 
 
 def cell_constants(system: AbstractSystem) -> Constants:
-    operator, masses = system.operator, ()
-    if isinstance(system, SaddleSystem):
-        masses = system.state_mass, system.control_mass
+    operator = system.operator
     forms = _diagonal_forms(operator)
     alpha = tuple(_positive(_means([f])) if f.weight.ndim else f.weight for f in forms)
     alpha *= operator.space.dim // len(alpha)
@@ -90,7 +89,7 @@ def cell_constants(system: AbstractSystem) -> Constants:
         alpha=alpha,
         reaction=reaction,
         robin={face: _means(mass_forms([term])) for face, term in faces},
-        masses=tuple(map(cell_means, masses)),
+        masses=tuple(map(cell_means, system.masses)),
     )
 
 

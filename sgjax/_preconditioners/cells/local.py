@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._basis.blocks import Block, times
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, selection
 from ..._runtime.checks import epsilon
 from ..._runtime.types import Real
-from .spectrum import Block, Cells, times
+from .spectrum import Cells
 
 
 class LocalSolve(eqx.Module):

@@ -12,6 +12,7 @@ from ..._basis.matrix import Blocks, Matrix, array_module, from_blocks
 from ..._basis.nodal import NodalBasis, eigenvectors
 from ..._basis.pattern import Tables
 from ..._runtime.types import Real
+from .joined import cell_count, cells_per_interval
 
 
 class _Kind(NamedTuple):
@@ -87,12 +88,12 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
         ratios: Those of ψ′·n + ratio·ψ = 0 at the axis's ends, in their cells' widths.
     """
     axis, tables = basis.axis, basis.axis.tables
-    cells = np.arange(axis.pattern.cells)
+    cells = np.arange(cell_count(axis))
     first = np.searchsorted(tables.cell, cells)
     at_ends = np.stack([cells == 0, cells == cells[-1]], axis=1) & (not basis.periodic)
     keeps = np.where(at_ends, np.logical_not(basis.dirichlet), is_floating)
-    position = cells % axis.pattern.splits
-    layers = [position == 0, position == axis.pattern.splits - 1]
+    position = cells % cells_per_interval(axis)
+    layers = [position == 0, position == cells_per_interval(axis) - 1]
     signature = np.column_stack([*layers, keeps, at_ends & (ratios is not None)])
     _, typical, kinds = np.unique(
         signature, axis=0, return_index=True, return_inverse=True

@@ -1,27 +1,21 @@
 """The eigenvalues of each cell's operator, for all cells at once."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._basis.blocks import Block, inverted
 from ..._basis.contraction import Volume
 from ..._basis.matrix import Matrix, as_dtype, scatter_columns, selection
 from ..._basis.space import NodalSpace
-from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Number, Real
 from .constants import Constants
+from .joined import cell_count
 from .modes import CellModes, cell_modes
-
-# The matrix of one mode: a number for `simulate`, and 2×2 for `solve`.
-Block: TypeAlias = list[list[Volume]]
-
-
-def times(block: Block, fields: Sequence[Volume]) -> list[Volume]:
-    products = [list(map(jnp.multiply, row, fields)) for row in block]
-    return [sum(row[1:], row[0]) for row in products]
 
 
 def _robin_ratios(space: NodalSpace, constants: Constants, axis: int) -> Real | None:
@@ -69,7 +63,7 @@ class Cells(NamedTuple):
         if constant.ndim == 0:
             return constant
         pairs = zip(self.modes, self.space.axes, strict=True)
-        members = [selection(m.cell, axis.pattern.cells) for m, axis in pairs]
+        members = [selection(m.cell, cell_count(axis)) for m, axis in pairs]
         return self.space.layout.to_nodes(as_dtype(members, constant.dtype), constant)
 
     def spread(self, of_axis: Callable[[int, CellModes], Real]) -> list[Volume]:
@@ -104,19 +98,11 @@ class Cells(NamedTuple):
 
     def block(self, b: Volume, mass: Number = 1.0) -> Block:
         """The system's matrix for a function of this eigenvalue and this mass."""
-        if not isinstance(self.system, SaddleSystem):
-            return [[b]]
-        o, c = (mass * self.expand(m) for m in self.constants.masses)
-        return [[o, self.system.root_rho * b], [self.system.root_rho * b, -c]]
+        masses = [mass * self.expand(m) for m in self.constants.masses]
+        return self.system.blocks(b, b, masses)
 
     def inverse(self, b: Volume) -> Block:
-        block = self.block(b)
-        if len(block) == 1:
-            return [[1 / b]]
-        (o, b), (_, c) = block
-        o, c = o / b, -c / b
-        coupling = 1 / (b * (1 + o * c))
-        return [[c * coupling, coupling], [coupling, -o * coupling]]
+        return inverted(self.block(b))
 
     def transforms(self) -> list[Matrix]:
         """From unknowns to modes, where no two cells share a node."""

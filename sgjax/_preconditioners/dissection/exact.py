@@ -20,10 +20,12 @@ from .matrices import Assembler
 from .plan import Line, Plan, make_plan
 
 
-def checked_plan(lines: tuple[Line, ...], fields: int, what: str, remedy: str) -> Plan:
+def checked_plan(
+    lines: tuple[Line, ...], fields: int, what: str, remedy: str, copies: int = 1
+) -> Plan:
     """The plan, once it is clear that its factors fit in memory."""
     plan = make_plan(lines, fields)
-    require_memory(plan.floats, what, remedy)
+    require_memory(copies * plan.floats, what, remedy)
     return plan
 
 
@@ -72,7 +74,7 @@ class DissectionPreconditioner(AbstractPreconditioner):
         )
         b = assembler.operator(system.operator, is_alone=fields == 1)
         masses = list(map(assembler.mass, system.masses))
-        blocks = assembler.masked(system.blocks(b, b.swapaxes(1, 2), masses))
+        blocks = system.blocks(b, b.swapaxes(1, 2), masses)
         is_symmetric = system.is_symmetric or is_self_adjoint(system.operator)
         factors = factorise(interleaved(blocks), plan, fields, is_symmetric)
         return Factorised(factors, assembler.space.layout)

@@ -46,9 +46,9 @@ def _summed(values: Real, copies: Int[np.ndarray, "copies ..."]) -> Array:
 class Eliminated(NamedTuple):
     """What is kept of fronts [[A, B], [C, D]], whose pivots come first."""
 
-    inverse: Float[Array, "patches pivots pivots"]  # A⁻¹.
-    lower: Float[Array, "patches ring pivots"] | None  # C A⁻¹; `None` at the top.
-    upper: Float[Array, "patches pivots ring"] | None  # A⁻¹ B, unless that is `lower`.
+    inverse: Float[Real, "patches pivots pivots"]  # A⁻¹.
+    lower: Float[Real, "patches ring pivots"] | None  # C A⁻¹; `None` at the top.
+    upper: Float[Real, "patches pivots ring"] | None  # A⁻¹ B, unless that is `lower`.
 
 
 def _widened(
@@ -90,7 +90,7 @@ def _eliminate(
     return Eliminated(inverse, lower, upper), _summed(right, ring) - update
 
 
-def _times(matrices: Array, vectors: Array, is_transposed: bool) -> Array:
+def _times(matrices: Real, vectors: Array, is_transposed: bool) -> Array:
     pattern = "bji,bj->bi" if is_transposed else "bij,bj->bi"
     return jnp.einsum(pattern, matrices, vectors, precision="highest")
 

@@ -125,10 +125,10 @@ def levels_of(plan: Plan, pivot: int) -> list[Level]:
     cells = np.array([line.cells for line in plan.lines])
     earlier = np.ones_like(cells)
     for widths in map(np.array, plan.widths):
-        corners = np.indices(-(-cells // earlier)).reshape(len(cells), -1)
+        corners = np.indices(tuple(-(-cells // earlier))).reshape(len(cells), -1)
         merged = corners * earlier[:, None] // widths[:, None]
         patch_of = np.ravel_multi_index(tuple(merged), tuple(-(-cells // widths)))
-        level, remaining = _merge(remaining, patch_of, pivot)
+        level, remaining = _merge(remaining, np.asarray(patch_of), pivot)
         levels.append(level)
         earlier = widths
     return levels

@@ -5,28 +5,31 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._basis.contraction import Volume
 from ..._basis.matrix import squared
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import Form, jet_forms, mass_forms, operator_forms, split_held
+from ..._operators.forms import (
+    Form,
+    diagonal_size,
+    diffusion_forms,
+    jet_forms,
+    mass_forms,
+    operator_forms,
+    split_held,
+)
 from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.weight import least_diffusion
-from ..._runtime.types import Number
+from ..._runtime.types import Number, Real
 from ..assembly import ByElement, CellAxis, FirstModes, cell_matrices
 from .factors import pick
 from .fronts import cell_unknowns
 from .plan import Line
 
-Matrices: TypeAlias = Float[Array, "cells n n"]
-
-
-def free_unknowns(space: AbstractSpace) -> Volume | None:
-    """One at each unknown that is solved for, if there are others."""
-    return getattr(space, "free", None)
+Matrices: TypeAlias = Float[Real, "cells n n"]
 
 
 def _is_pointwise(form: Form) -> bool:
@@ -40,6 +43,12 @@ def _is_pointwise(form: Form) -> bool:
     return all(r.holds_lobatto or i == normal for i, r in enumerate(quadrature.rules))
 
 
+def _diagonal(entries: Float[Real, "cells n"]) -> Matrices:
+    return jnp.where(
+        jnp.eye(entries.shape[1], dtype=bool)[None], entries[:, :, None], 0
+    )
+
+
 def _pin(operator: CDROperator) -> Volume | float:
     """A spring on one unknown, if nothing else that is local fixes the constant.
 
@@ -50,8 +59,6 @@ def _pin(operator: CDROperator) -> Volume | float:
         return 0.0
     space = operator.space
     one = space.from_legendre(space.one())
-    if (free := free_unknowns(space)) is not None:
-        one *= free
     is_chosen = jnp.arange(one.size).reshape(one.shape) == abs(one).argmax()
     is_needed = operator.anchor is not None or operator.midrange_gamma == 0
     return is_chosen * (is_needed * least_diffusion(operator) / (one**2).max())
@@ -85,16 +92,19 @@ class Assembler(NamedTuple):
             diagonal += self.space.stiffness(operator.constant_alpha)
         if operator.constant_gamma is not None and operator.anchor is None:
             diagonal += operator.constant_gamma
-        if operator.held is None:
-            return self._sum(operator_forms(operator), diagonal)
-        # The rows of held faces are their traces' equations, and not the PDE's.
-        rest, traces = split_held(operator)
-        matrices = self.interior(operator, self._sum(operator_forms(rest), diagonal))
-        return matrices + self._sum(mass_forms(traces), 0.0)
+        rest, traces = split_held(operator) if operator.held else (operator, [])
+        matrices = self._steadied(rest, self._sum(operator_forms(rest), diagonal))
+        if traces:
+            # The rows of held faces are their traces' equations, and not the PDE's.
+            matrices = self.interior(operator, matrices)
+            matrices += self._sum(mass_forms(traces), 0.0)
+        return self._masked(matrices, operator.masked_rate)
 
     def mass(self, mass: Mass) -> Matrices:
+        """The matrices of a mass."""
         constant = 0.0 if mass.constant is None else mass.constant
-        return self._sum(mass_forms(mass.terms) + jet_forms(mass.sloped), constant)
+        forms = mass_forms(mass.terms) + jet_forms(mass.sloped)
+        return self._masked(self._sum(forms, constant), constant)
 
     def interior(self, operator: CDROperator, matrices: Matrices) -> Matrices:
         """The same, tested only with functions that vanish on the held faces."""
@@ -108,19 +118,33 @@ class Assembler(NamedTuple):
         interior = lambda x: operator.interior(self.space.layout.pad(x))[: shape[0]]
         return jax.vmap(interior)(columns).reshape(matrices.shape).swapaxes(1, 2)
 
-    def masked(self, blocks: list[list[Matrices]]) -> list[list[Matrices]]:
-        """The system with the identity for the unknowns that are not free."""
-        if (free := free_unknowns(self.space)) is None:
-            return blocks
-        is_free = self._in_cells(free)
-        kept = is_free[:, :, None] * is_free[:, None]
-        identity = self._sum([], 1 - free)
-        return [
-            [kept * x + identity if i == j else kept * x for j, x in enumerate(row)]
-            for i, row in enumerate(blocks)
-        ]
+    def _masked(self, matrices: Matrices, diagonal: Number) -> Matrices:
+        """The same, with only this diagonal for the unknowns that are not free."""
+        if not isinstance(self.space, NodalSpace) or self.space.free is None:
+            return matrices
+        free = jnp.broadcast_to(self.space.free, self.space.shape)
+        in_cells = self._in_cells(free)
+        kept = in_cells[:, :, None] * in_cells[:, None]
+        return kept * matrices + self._sum([], diagonal * (1 - free))
 
-    def _in_cells(self, values: Volume, once: bool = False) -> Float[Array, "cells n"]:
+    def _steadied(self, operator: CDROperator, matrices: Matrices) -> Matrices:
+        """Raises the diagonal where a flow outweighs diffusion by many digits.
+
+        With no exchange of rows, the rounding errors grow as the square of that ratio.
+        A cap of ε^(−1/3) makes them as small as the error that the cap brings in.
+        """
+        if operator.beta is None and operator.velocity is None:
+            return matrices
+        diffusion = diagonal_size(diffusion_forms(operator))
+        if operator.constant_alpha is not None:
+            diffusion += self.space.stiffness(operator.constant_alpha)
+        flow = abs(matrices - matrices.swapaxes(1, 2)).max(axis=2)
+        least = float(jnp.finfo(matrices.dtype).eps) ** (1 / 3) * flow
+        return matrices + _diagonal(
+            jnp.maximum(least - self._in_cells(jnp.asarray(diffusion)), 0)
+        )
+
+    def _in_cells(self, values: Volume, once: bool = False) -> Float[Real, "cells n"]:
         """Each unknown's value in every cell that has it, or in only one of them."""
         table = cell_unknowns(self.lines, 1)
         index = table.owned if once else table.shared
@@ -136,8 +160,7 @@ class Assembler(NamedTuple):
             else:
                 others.append(form)
         own = self._in_cells(jnp.broadcast_to(diagonal, self.space.shape), once=True)
-        on_diagonal = jnp.eye(own.shape[1], dtype=bool)[None]
-        matrices = jnp.where(on_diagonal, own[:, :, None], 0)
+        matrices = _diagonal(own)
         if others:
             matrices += cell_matrices(self.axes, others).astype(matrices.dtype)
         return matrices

@@ -154,7 +154,7 @@ def make_plan(lines: tuple[Line, ...], fields: int) -> Plan:
         for step in sorted(filter(is_compact, steps)) or sorted(steps):
             rest = finish(step)
             work, kept, entries = _level_cost(
-                spans(step), widths and spans(widths), fields
+                spans(step), spans(widths) if widths else None, fields
             )
             plans.append(
                 rest._replace(

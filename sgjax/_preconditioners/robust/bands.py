@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._basis import legendre
+from ..._basis.blocks import Block, times
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.fourier_like import FourierLikeBasis
 from ..._basis.space import ModalSpace
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._runtime.types import Real, Vector
-from .medium import Block, Medium
+from .medium import Medium
 
 # The least and greatest ratio of the two stiffnesses.
 _CLOSEST, _FURTHEST = 3.0, 100.0
@@ -54,11 +55,6 @@ def _crossover(system: AbstractSystem, medium: Medium) -> Float[Real, ""]:
     return jnp.max(others / medium.diffusion)
 
 
-def _times(block: Block, fields: list[Volume]) -> list[Volume]:
-    products = [[a * x for a, x in zip(row, fields, strict=True)] for row in block]
-    return [sum(row[1:], row[0]) for row in products]
-
-
 class UniformInverse(eqx.Module):
     """A uniform medium is diagonal in the modes, and needs no bands."""
 
@@ -66,7 +62,7 @@ class UniformInverse(eqx.Module):
 
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)
-        return structure.unflatten(_times(self.inverse, fields))
+        return structure.unflatten(times(self.inverse, fields))
 
 
 class BandedInverse(eqx.Module):
@@ -112,4 +108,4 @@ class BandedInverse(eqx.Module):
     def _through(self, band: _Band, fields: list[Volume]) -> list[Volume]:
         contract, back = self.layout.contract, [m.T for m in self.transforms]
         values = [contract(self.transforms, band.window * x) for x in fields]
-        return [band.window * contract(back, x) for x in _times(band.inverse, values)]
+        return [band.window * contract(back, x) for x in times(band.inverse, values)]

@@ -1,6 +1,8 @@
 """The exact solve on the smoothest modes."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +12,30 @@ from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import ModalSpace
+from ..._operators.forms import Form, mass_forms, operator_forms
 from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Real, Vector
+from ..assembly import FirstModes, interleaved, pair_integrals
 from ..dissection.gauss_jordan import invert
-from .galerkin import Modes, flat_index, galerkin_matrix, take
 
 _FEWEST_MODES, MOST_MODES = 128, 1024
+
+
+class Modes(NamedTuple):
+    """Some of the modes in a corner block of the array of all modes."""
+
+    block: tuple[int, ...]
+    indices: tuple[Int[Real, " n"], ...]  # One array for each axis.
+
+
+def flat_index(indices: Sequence[Real], shape: Sequence[int]) -> Real:
+    """Positions in a flattened array, at which it takes one kernel to gather."""
+    terms = [index * math.prod(shape[k + 1 :]) for k, index in enumerate(indices)]
+    return sum(terms[1:], terms[0])
+
+
+def take(array: Real, positions: Real) -> Real:
+    return jnp.ravel(array).at[positions].get(mode="promise_in_bounds")
 
 
 def mode_counts(space: ModalSpace) -> list[int]:
@@ -51,6 +71,37 @@ def lowest_modes(space: ModalSpace, stiffness: Volume, size: int) -> Modes:
     return Modes(block, tuple(index[:size][::-1] for index in indices))
 
 
+def _galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "1 m m"]:
+    """The system's rows and columns for these modes, the fields interleaved.
+
+    They use the system's own quadratures: at small ρ, a region's mass that was only
+    nearly right would leave a residual far larger than the one it removed.
+    """
+    axes = list(map(FirstModes, modes.block))
+    pairs = [
+        index[:, None] * count + index[None]
+        for index, count in zip(modes.indices, modes.block, strict=True)
+    ]
+    entries = flat_index(pairs, [count**2 for count in modes.block])
+    zero = np.zeros((), system.weight.dtype)
+
+    def matrix(forms: list[Form], diagonal: Real | None) -> Real:
+        diagonal = zero if diagonal is None else diagonal
+        total = jnp.diag(jnp.broadcast_to(diagonal, modes.indices[0].shape))
+        if forms:
+            total += take(pair_integrals(axes, forms), entries)
+        return total[None]
+
+    operator = system.operator
+    constants = operator.constant_alpha, operator.constant_gamma
+    diagonal = operator.diagonal(*(zero if c is None else c for c in constants))
+    corner = diagonal[tuple(map(slice, modes.block))]
+    diagonal = take(corner, flat_index(modes.indices, modes.block))
+    b = matrix(operator_forms(operator), diagonal)
+    masses = [matrix(mass_forms(mass.terms), mass.constant) for mass in system.masses]
+    return interleaved(system.blocks(b, b.swapaxes(1, 2), masses))
+
+
 class CoarseSolve(eqx.Module):
     """The inverse of a system's Galerkin matrix on some modes; zero on the others."""
 
@@ -64,7 +115,7 @@ class CoarseSolve(eqx.Module):
         numbers = np.arange(1, count + 1, dtype=np.uint32)
         self.slots = slots.at[self.positions].set(numbers).reshape(modes.block)
         # With one mode to a pivot, each leading block is a Galerkin system too.
-        self.inverse = invert(galerkin_matrix(system, modes)[None], system.fields)[0]
+        self.inverse = invert(_galerkin_matrix(system, modes), system.fields)[0]
 
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ..._basis.blocks import Block, inverted
 from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._runtime.types import Number, Real
-
-Block = list[list[Volume]]
 
 
 class Medium(NamedTuple):
@@ -42,9 +41,8 @@ class Medium(NamedTuple):
         b = self.diffusion * stiffness + self.reaction
         if not self.masses:
             return [[1 / b]]
-        o, c = (mass / b for mass in self.masses)
-        coupling = 1 / (self.scale * b * (1 + o * c))
-        return [[c * coupling, coupling], [coupling, -o * coupling]]
+        o, c = (self.scale * mass for mass in self.masses)
+        return inverted([[o, self.scale * b], [self.scale * b, -c]])
 
     def typical_size(self, stiffness: Real) -> Real:
         """The size of that matrix where the coefficients are average."""

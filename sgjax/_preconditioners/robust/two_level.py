@@ -14,6 +14,7 @@ from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner
+from ..stages import in_turn
 from .bands import BandedInverse, UniformInverse
 from .coarse import CoarseSolve, default_size, lowest_modes, mode_counts
 from .medium import medium_of
@@ -28,11 +29,10 @@ class Levels(eqx.Module):
     def apply(self, system: AbstractSystem, residual: Vector) -> Vector:
         if self.fine is None:
             return self.coarse(residual)
-        x = self.fine(residual)
-        # Beside a diagonal fine level, a product costs more than it saves.
         if isinstance(self.fine, BandedInverse):
-            residual = jax.tree.map(jnp.subtract, residual, system.mv(x))
-        return jax.tree.map(jnp.add, x, self.coarse(residual))
+            return in_turn(system, [self.fine, self.coarse], [0, 1])(residual)
+        # Beside a diagonal fine level, a product costs more than it saves.
+        return jax.tree.map(jnp.add, self.fine(residual), self.coarse(residual))
 
 
 class RobustPreconditioner(AbstractPreconditioner):
@@ -105,7 +105,9 @@ class RobustPreconditioner(AbstractPreconditioner):
         cut = jnp.where(covered, jnp.inf, stiffness).min()
         stiffness += shift * cut / 2
         if medium.is_uniform:
-            inverse = medium.inverse(jnp.where(covered, jnp.inf, stiffness))
+            inverse = jax.tree.map(
+                lambda x: jnp.where(covered, 0, x), medium.inverse(stiffness)
+            )
             return Levels(coarse, UniformInverse(inverse))
         fine = BandedInverse(system, medium, stiffness, 1.5 * cut, 1.5 * reach)
         return Levels(coarse, fine)

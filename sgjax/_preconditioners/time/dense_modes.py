@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume, matmul
@@ -20,6 +19,7 @@ from ..._operators.quadrature import GridQuadrature
 from ..._operators.time.systems import ModeEntries
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Number, Real
+from ..pencil import eigenvectors, own_entries
 
 # About how many numbers a batch of columns has.
 _BATCH = 2**18
@@ -98,17 +98,6 @@ def _galerkin(
     return found[:size].transpose(1, 2, 0)
 
 
-def _eigenvectors(definite: Real, mass: Real) -> Real:
-    """Posed this way round the pencil is well conditioned, even with holes."""
-    scale = jax.lax.rsqrt(jnp.diag(definite))
-    scales, eye = scale[:, None] * scale[None], jnp.eye(len(mass), dtype=mass.dtype)
-    rounding = 2 * len(mass) ** 0.5 * jnp.finfo(mass.dtype).eps * eye
-    lower = jnp.linalg.cholesky(scales * definite + rounding)
-    inverse = jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
-    reduced = matmul(inverse, matmul(scales * mass, inverse.T))
-    return scale[:, None] * matmul(inverse.T, jnp.linalg.eigh(reduced)[1])
-
-
 def dense_modes(
     medium: Medium, prolong: Callable[[Real], Volume], shape: tuple[int, ...]
 ) -> tuple[Vectors, ModeEntries]:
@@ -130,9 +119,9 @@ def dense_modes(
     shift = (time.degree + 1) / jnp.sqrt(time.duration * time.widths.min())
     definite = stiffness + shift.astype(like.dtype) * capacity
     definite += sum(others[:1], jnp.maximum(-_least_reaction(operator), 0) * identity)
-    vectors = _eigenvectors(definite, capacity)
+    vectors = eigenvectors(definite, capacity)
 
-    own = lambda matrix: (vectors * matmul(matrix, vectors)).sum(axis=0).reshape(shape)
+    own = lambda matrix: own_entries(vectors, matrix).reshape(shape)
     norm, matrices = own(identity), iter(others[1:])
     masses = tuple(
         _constant(mass) * norm

@@ -14,7 +14,7 @@ from ..._operators.time.operator import EvolutionOperator
 from ..._operators.time.systems import EvolutionSystem, HorizonSystem
 from ..._runtime.types import Real
 from ..base import AbstractPreconditioner
-from ..cells.balancing import Stage, in_turn
+from ..stages import Stage, in_turn, there_and_back
 from .dense_modes import Medium, Vectors, typical_step
 from .stages import AbstractStage, Coarse, Rotated, stages_for
 
@@ -52,7 +52,8 @@ class TwoLevelInTime(AbstractPreconditioner):
     step: Real | None = None
     is_to_scale: ClassVar[bool] = True
 
-    def set_up(self, operator: EvolutionOperator) -> "TwoLevelInTime":
+    def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
+        operator = operator.filled()
         medium, typical, step = _medium(operator), operator.typical, None
         if typical.beta is not None or typical.velocity is not None:
             medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
@@ -60,6 +61,10 @@ class TwoLevelInTime(AbstractPreconditioner):
         stages = stages_for(medium, self.coarse_modes, self.coarse_degree)
         reaction = typical.midrange_gamma
         return dataclasses.replace(self, stages=stages, reaction=reaction, step=step)
+
+    @property
+    def is_nearly_exact(self):
+        return self.stages is not None and len(self.stages) == 1
 
     def _with_flow(
         self, stage: AbstractStage, operator: EvolutionOperator
@@ -89,6 +94,4 @@ class TwoLevelInTime(AbstractPreconditioner):
         assert isinstance(system, EvolutionSystem | HorizonSystem)
         stages = as_dtype(self._stages(system), system.weight.dtype)
         solvers = [_solver(system, stage) for stage in stages]
-        if len(solvers) > 1:
-            return in_turn(system, solvers)
-        return lambda r: jax.tree.structure(r).unflatten(solvers[0](jax.tree.leaves(r)))
+        return in_turn(system, solvers, there_and_back(len(solvers)))
