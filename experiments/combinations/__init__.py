@@ -1,6 +1,7 @@
 """Seeded problems that combine features at random, each with independent checks.
 
-`features` lists what is combined. `case` states one problem through the public
-interface, from the `domain`, the `units` and a `manufactured` solution. `checks` judges
-what sgjax makes of it, and `study` runs many.
+`features` lists what is combined. A `case` draws the numbers of one problem: its
+`units`, its `domain` and a `manufactured` solution. `equation` and `cost` state it
+through the public interface. `checks` compares what sgjax makes of it, `verdict` says
+how that ended, and `study` runs many.
 """

@@ -1,11 +1,10 @@
-"""What a solution is compared with, and the verdict on one seed.
+"""What a solution is compared with.
 
 Each check yields findings: a name, an error without units, and the most that it may be.
 Integrals are taken by the quadrature of `Domain`, not by sgjax's.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,8 +14,19 @@ import numpy as np
 import sgjax
 
 from .case import Case, Change
-from .domain import FACES, Rule, inside
-from .features import Structure
+from .cost import effort_rule, rho, tracking_rules
+from .domain import inside
+from .equation import equation
+from .solving import (
+    excess,
+    excess_control,
+    excess_inflow_of_strip,
+    excess_inflows,
+    last,
+    on_rule,
+    over_time,
+    solve,
+)
 from .units import Units
 
 # The sink keeps the limits on the state feasible, and the miss makes them bind.
@@ -49,83 +59,13 @@ def distance(got, right, unit: float) -> float:
     return float(np.abs(np.asarray(got, float) - right).max() / unit)
 
 
-# ---- Reading results
-
-
-def at_times(case: Case, field, times: np.ndarray):
-    return field if case.is_steady else field.at(times * case.units.duration)
-
-
-def on_rule(case: Case, field, rule: Rule) -> np.ndarray:
-    """A field's values at a rule's nodes; zero where they have no weight."""
-    times, *xi = rule.axes
-    axes = [case.domain.in_box(axis, nodes) for axis, nodes in enumerate(xi)]
-    values = np.asarray(at_times(case, field, times).on_grid(axes), float)
-    return np.where(rule.weights == 0, 0, values.reshape(rule.weights.shape))
-
-
-def excess(case: Case, state, rule: Rule) -> np.ndarray:
-    """The state less the manufactured one."""
-    return on_rule(case, state, rule) - case.exact(rule.axes) * (rule.weights != 0)
-
-
-def over_time(case: Case, value) -> np.ndarray:
-    """The integral of a time series, or a steady value itself."""
-    return np.asarray(value if case.is_steady else value.integral(), float)
-
-
-def last(case: Case, field):
-    return field if case.is_steady else field.at(case.units.duration)
-
-
-def excess_inflow(case: Case, solution, face: str) -> float:
-    """What flows in through a face, less what does in the manufactured solution."""
-    axis, end = divmod(FACES.index(face), 2)
-    rule = case.domain.rule(face)
-    exact = case.exact(rule.axes, lambda side: side.inflow(axis, 2 * end - 1))
-    return over_time(case, solution.flux(face)) - rule.integral(exact)
-
-
-def control_values(case: Case, solution) -> tuple[np.ndarray, Rule]:
-    """The control less the nominal one, and the rule by which it costs."""
-    domain = case.domain
-    if case.structure.control == "actuators":
-        rule = domain.rule()
-        spans = rule.weights.reshape(len(rule.weights), -1).sum(1, keepdims=True)
-        weights = case.units.duration * spans / spans.sum() * np.ones((1, 2))
-        values = np.asarray(at_times(case, solution.amplitudes, rule.axes[0]), float)
-        return values.reshape(weights.shape) - case.nominal, Rule([], weights)
-    rule = domain.rule(domain.open_face if case.structure.control == "face" else None)
-    if case.structure.control == "region":
-        rule = Rule(rule.axes, rule.weights * inside(domain.block, rule.axes[1:]))
-    values = on_rule(case, solution.control, rule)
-    return values - case.nominal * (rule.weights != 0), rule
-
-
-def tracking_rules(case: Case) -> list[Rule]:
-    """The rules by which the state's distance from its target costs."""
-    domain = case.domain
-    rule = domain.rule(domain.open_face if case.structure.observe == "face" else None)
-    rules = [rule]
-    if case.structure.observe == "region":
-        rules = [Rule(rule.axes, rule.weights * inside(case.watched, rule.axes[1:]))]
-    if case.structure.observe == "sensors":
-        spans = rule.weights.sum(tuple(range(1, domain.dim + 1)), keepdims=True)
-        weights = case.units.duration * spans / spans.sum()
-        rules = [Rule([rule.axes[0], *xi[:, None]], weights) for xi in case.sensors]
-    if case.terminal_weight:
-        end = domain.rule(at_end=True)
-        rules.append(Rule(end.axes, case.terminal_weight * end.weights))
-    return rules
-
-
 # ---- The checks of every problem
 
 
 def manufactured(case: Case) -> Findings:
     """The state, its integral, its fluxes and the control, against the closed form."""
     domain, units = case.domain, case.units
-    solution = case.solve(Change())
+    solution = solve(case, Change())
     rule = domain.rule()
     error = distance(excess(case, solution.state, rule), 0, units.amplitude)
     yield Finding("state", error, tolerance(case))
@@ -135,13 +75,15 @@ def manufactured(case: Case) -> Findings:
     yield Finding("integral", error, tolerance(case))
 
     unit = units.source * case.volume_unit * units.duration
-    for face in domain.faces:
-        error = abs(excess_inflow(case, solution, face)) / unit
-        yield Finding(f"flux {face}", error, 10 * tolerance(case))
+    flows = excess_inflows(case, solution)
+    if case.structure.control == "patch" or case.structure.faces == "parts":
+        flows["strip"] = excess_inflow_of_strip(case, solution)
+    for name, flow in flows.items():
+        yield Finding(f"flux {name}", abs(flow) / unit, 10 * tolerance(case))
 
     yield from _at_points(case, last(case, solution.state))
     if case.structure.control != "none":
-        error = distance(control_values(case, solution)[0], 0, case.control_unit)
+        error = distance(excess_control(case, solution), 0, case.control_unit)
         yield Finding("control", error, 30 * tolerance(case))
 
 
@@ -149,10 +91,11 @@ def _at_points(case: Case, state: sgjax.Field) -> Findings:
     """Values and gradients at physical points: inside, and on each wall of the hole."""
     domain, units = case.domain, case.units
     points = [(xi, xi) for xi in case.sensors]
-    for axis, outward, cell in [] if domain.hole is None else domain.walls():
-        within = cell[0] + 0.2 * (cell[1] - cell[0])
+    for wall in domain.walls():
+        low, high = wall.neighbour
+        within = low + 0.2 * (high - low)
         on_wall = within.copy()
-        on_wall[axis] = cell[int(outward > 0), axis]
+        on_wall[wall.axis] = wall.position
         points.append((on_wall, on_wall + 1e-9 * (within - on_wall)))
     physical = np.array([domain.position(xi) for xi, _ in points])
 
@@ -176,15 +119,15 @@ def optimality(case: Case, solution: sgjax.Solution) -> Findings:
     amplitude = case.units.amplitude
     rules = tracking_rules(case)
     gaps = [excess(case, solution.state, rule) - amplitude for rule in rules]
-    effort, rule = control_values(case, solution)
-    objective = case.rho / 2 * rule.integral(effort**2)
+    effort = excess_control(case, solution)
+    objective = rho(case) / 2 * effort_rule(case).integral(effort**2)
     objective += sum(r.integral(gap**2) for r, gap in zip(rules, gaps, strict=True)) / 2
     unit = sum(rule.integral(amplitude**2) for rule in rules)
     # Two quadratures of a square differ where the disturbed solution is not resolved.
     yield Finding("objective", distance(solution.objective, objective, unit), 1e-2)
 
     step = 0.1 if is_single(case) else 1e-3
-    ahead = case.solve(dataclasses.replace(DISTURBED, miss=DISTURBED.miss + step))
+    ahead = solve(case, dataclasses.replace(DISTURBED, miss=DISTURBED.miss + step))
     # The mean of the slopes at both ends is exact to second order in the step.
     slope = 0.0
     for rule, gap in zip(rules, gaps, strict=True):
@@ -218,7 +161,7 @@ def _reduced_state(case: Case, solution) -> np.ndarray:
 def in_other_units(case: Case, solution) -> Findings:
     """The same problem with every unit one, and no offset."""
     plain = Case(case.structure, case.seed, Units())
-    right = _reduced_state(plain, plain.solve(DISTURBED))
+    right = _reduced_state(plain, solve(plain, DISTURBED))
     error = distance(_reduced_state(case, solution), right, 1)
     yield Finding("units", error, tolerance(case))
 
@@ -239,7 +182,7 @@ def conservation(case: Case, solution) -> Findings:
     if case.structure.physics == "well":
         sink = case.well_strength * units.duration
     balance = -sink - gain(rule, lambda side: side.reaction)
-    balance += sum(excess_inflow(case, solution, face) for face in domain.faces)
+    balance += sum(excess_inflows(case, solution).values())
     if case.structure.time in ("polynomial", "steps"):
         balance -= gain(domain.rule(at_end=True), lambda side: side.stored)
     block = rule.integral(inside(domain.block, rule.axes[1:]))
@@ -256,7 +199,7 @@ def conservation(case: Case, solution) -> Findings:
 
 def restated(case: Case, solution) -> Findings:
     """The same domain as a longer box, whose surplus is a hole."""
-    padded = case.solve(dataclasses.replace(DISTURBED, is_padded=True))
+    padded = solve(case, dataclasses.replace(DISTURBED, is_padded=True))
     error = distance(_reduced_state(case, padded), _reduced_state(case, solution), 1)
     yield Finding("restated", error, tolerance(case))
 
@@ -265,12 +208,12 @@ def replay(case: Case, solution: sgjax.Solution) -> Findings:
     """The optimal control, given to `simulate`, yields the optimal state."""
     change = DISTURBED
     control = solution.control
-    if case.structure.control == "face":
+    if case.structure.control in ("face", "patch"):
         timed = (lambda t, x: solution.control(x)) if case.is_steady else control
         change = dataclasses.replace(change, face_control=timed)
         control = 0
     again = sgjax.simulate(
-        case.pde(change), solution.elements, time=solution.time, control=control
+        equation(case, change), solution.elements, time=solution.time, control=control
     )
     error = distance(_reduced_state(case, again), _reduced_state(case, solution), 1)
     yield Finding("replay", error, tolerance(case))
@@ -280,7 +223,7 @@ def gradient(case: Case, solution) -> Findings:
     """The derivative of the mean state in α, the capacity and the map."""
 
     def mean(nudge):
-        state = case.solve(dataclasses.replace(DISTURBED, nudge=nudge)).state
+        state = solve(case, dataclasses.replace(DISTURBED, nudge=nudge)).state
         return case.outer.reduced(last(case, state).mean())
 
     step = 0.02 if is_single(case) else 1e-4
@@ -300,44 +243,7 @@ CHECKS = {
 
 def findings(case: Case) -> Findings:
     yield from manufactured(case)
-    solution = case.solve(DISTURBED)
+    solution = solve(case, DISTURBED)
     if case.structure.control != "none":
         yield from optimality(case, solution)
     yield from CHECKS[case.structure.check](case, solution)
-
-
-class Verdict(NamedTuple):
-    """`outcome` is one of `OUTCOMES`, and `reason` says why unless it is right."""
-
-    outcome: str
-    reason: str
-    findings: list[Finding]
-
-
-OUTCOMES = ["right", "warned", "refused", "wrong"]
-
-
-def judge(structure: Structure, seed: int) -> Verdict:
-    """Solves and checks one problem. An error that names no argument is a crash."""
-    found: list[Finding] = []
-    failure = None
-    with (
-        jax.enable_x64(structure.precision == "float64"),
-        warnings.catch_warnings(record=True) as said,
-    ):
-        warnings.simplefilter("always")
-        try:
-            found.extend(findings(Case(structure, seed)))
-        except Exception as error:
-            failure = error
-
-    failed = [finding for finding in found if not finding.holds]
-    reasons = [f"{f.name} is off by {f.error:.1e} > {f.tolerance:.0e}" for f in failed]
-    is_warned = any(issubclass(w.category, sgjax.ResolutionWarning) for w in said)
-    outcome = "right" if not failed else "warned" if is_warned else "wrong"
-    if failure is not None:
-        reasons.append(f"{type(failure).__name__}: {failure}")
-        is_named = isinstance(failure, ValueError | TypeError) and "`" in str(failure)
-        is_refusal = is_named or isinstance(failure, sgjax.ConvergenceError)
-        outcome = "refused" if is_refusal and outcome != "wrong" else "wrong"
-    return Verdict(outcome, "; ".join(reasons), found)

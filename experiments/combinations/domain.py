@@ -19,7 +19,7 @@ from .units import Units
 
 FACES = ["left", "right", "bottom", "top", "back", "front"]
 # An integral carries the factor times the radius to the power.
-RADIAL = {"tube": (2 * np.pi, 1), "cylinder": (2 * np.pi, 1)}
+RADIAL = {"tube": (2 * np.pi, 1), "cylinder": (2 * np.pi, 1), "ball": (4 * np.pi, 2)}
 
 Cell = np.ndarray  # Its lower and its upper corner in the cube, of shape (2, d).
 
@@ -31,6 +31,10 @@ class Wall(NamedTuple):
     outward: int  # The sign of the domain's outward normal along that axis.
     neighbour: Cell
 
+    @property
+    def position(self) -> float:
+        return self.neighbour[int(self.outward > 0), self.axis]
+
 
 class Rule(NamedTuple):
     """A tensor grid in time and the cube, and its physical weights."""
@@ -41,6 +45,9 @@ class Rule(NamedTuple):
     def integral(self, values: np.ndarray | float) -> float:
         """Values that have no weight may be NaN."""
         return float(np.where(self.weights == 0, 0, self.weights * values).sum())
+
+    def within(self, cell: Cell) -> "Rule":
+        return Rule(self.axes, self.weights * inside(cell, self.axes[1:]))
 
 
 def gauss(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +103,9 @@ class Domain:
         self.has_axis = structure.geometry in AXIS.split()
         self.is_mapped = structure.geometry == "mapped"
         self.factor, self.power = RADIAL.get(structure.geometry, (1, 0))
+        # A law of the state may jump too, where the space can follow that.
+        is_cut_law = structure.material == "law" and structure.space != "polynomial"
+        self.has_jumps = structure.material in ("pieces", "pixels") or is_cut_law
         self.last_cut = min(self.dim - 1, 1)
         self.periodic = self.last_cut if structure.faces == "periodic" else None
 
@@ -114,12 +124,13 @@ class Domain:
         if structure.material == "pixels":
             cuts[:] = 1 / 3, 2 / 3
         self.block = self.cell(*cuts)
+        self.strip = self.cell((0, 1), (0, cuts[1, 0]))  # It holds a part of a face.
         self.hole = self._hole(cuts)
         self.switch = rng.uniform(0.3, 0.7)  # Where two elements meet in time.
 
     def cell(self, *spans) -> Cell:
         """The cell with these spans along the first axes, and all of the rest."""
-        return np.array([*spans, (0, 1), (0, 1)][: self.dim], float).T
+        return np.array([*spans, *[(0, 1)] * 3][: self.dim], float).T
 
     def _hole(self, cuts: np.ndarray) -> Cell | None:
         across, up = cuts
@@ -139,6 +150,8 @@ class Domain:
 
     def walls(self) -> list[Wall]:
         """The hole's sides, but for those that lie on a face."""
+        if self.hole is None:
+            return []
         found = []
         for axis in range(self.last_cut + 1):
             edges = self.edges(axis)
@@ -196,10 +209,23 @@ class Domain:
         if self.is_mapped:
             grown = self.shape._replace(sides=growth * self.shape.sides)
             return sgjax.Mapped(jax.tree_util.Partial(_image, grown))
+        if self.power == 2:
+            return sgjax.Spherical()
         return sgjax.Axisymmetric() if self.power else None
 
     def rule(self, face: str | None = None, at_end: bool = False) -> Rule:
         """Quadrature over the domain or a face, and over the duration or at its end."""
+        plane = None if face is None else divmod(FACES.index(face), 2)
+        rule = self._rule(plane, at_end)
+        if self.hole is None:
+            return rule
+        return Rule(rule.axes, rule.weights * ~inside(self.hole, rule.axes[1:]))
+
+    def wall_rule(self, wall: Wall) -> Rule:
+        return self._rule((wall.axis, wall.position), False).within(wall.neighbour)
+
+    def _rule(self, plane: tuple[int, float] | None, at_end: bool) -> Rule:
+        """It is over the whole cube, or over a plane where one coordinate is fixed."""
         rules = [gauss(self.edges(axis), 3) for axis in range(self.dim)]
         for axis in range(self.last_cut + 1):
             # The cells are parted wherever a split or a graded space parts them.
@@ -207,21 +233,18 @@ class Domain:
             parts = [0, 0.2, 0.5, 0.8] if axis == 0 else [0]
             finer = edges[:-1, None] + np.outer(np.diff(edges), parts)
             rules[axis] = gauss(np.append(finer, 1), 6)
-        if face is not None:
-            normal_axis, end = divmod(FACES.index(face), 2)
-            rules[normal_axis] = np.array([float(end)]), np.ones(1)
+        if plane is not None:
+            rules[plane[0]] = np.array([plane[1]], float), np.ones(1)
         axes = [nodes for nodes, _ in rules]
         xi = np.meshgrid(*axes, indexing="ij")
         jacobian = self.jacobian(xi)
         weights = functools.reduce(np.multiply.outer, [part for _, part in rules])
         weights = weights * np.linalg.det(jacobian)
         weights *= self.factor * self.position(xi)[0] ** self.power
-        if face is not None:
+        if plane is not None:
             weights *= np.linalg.norm(
-                np.linalg.inv(jacobian)[..., normal_axis, :], axis=-1
+                np.linalg.inv(jacobian)[..., plane[0], :], axis=-1
             )
-        if self.hole is not None:
-            weights *= ~inside(self.hole, axes)
 
         if at_end or self.structure.time == "steady":
             return Rule([np.ones(1), *axes], weights[None])

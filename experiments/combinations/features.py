@@ -1,7 +1,7 @@
 """The features that are combined, and the choice of them that each seed stands for.
 
-To add a value, list it in `FEATURES`, state it in `case.py`, and name in `CLASHES` what
-it cannot go with. Every pair that it forms is then covered.
+To add a value, list it in `FEATURES`, state it in `equation.py` or `cost.py`, and name
+in `CLASHES` what it cannot go with. Every pair that it forms is then covered.
 """
 
 import functools
@@ -12,14 +12,22 @@ from collections import namedtuple
 FEATURES = {
     "dimension": ["1D", "2D", "3D"],
     "space": ["polynomial", "breaks", "split", "graded"],
-    "geometry": ["box", "tube", "cylinder", "mapped"],
+    "geometry": ["box", "tube", "cylinder", "ball", "mapped"],
     "holes": ["none", "inner-held", "inner-robin", "corner-flux", "slab-held"],
-    "faces": ["held", "flux", "robin", "mixed", "periodic"],
-    "material": ["constant", "function", "gridded", "matrix", "pieces", "pixels"],
-    "physics": ["plain", "flow", "drift", "cubic", "well"],
+    "faces": ["held", "flux", "mixed", "periodic", "parts", "radiating"],
+    "material": [
+        "constant",
+        "function",
+        "gridded",
+        "matrix",
+        "pieces",
+        "pixels",
+        "law",
+    ],
+    "physics": ["plain", "flow", "drift", "cubic", "well", "laws"],
     "time": ["steady", "polynomial", "steps", "cycle"],
-    "control": ["none", "volume", "region", "face", "actuators"],
-    "observe": ["none", "volume", "region", "face", "sensors"],
+    "control": ["none", "volume", "region", "face", "patch", "actuators"],
+    "observe": ["none", "volume", "region", "face", "sensors", "cost"],
     "limits": ["none", "bounds", "ceiling", "budget"],
     "precision": ["float64", "float32"],
     "units": ["unit", "scaled", "offset"],
@@ -28,7 +36,7 @@ FEATURES = {
 Structure = namedtuple("Structure", FEATURES)
 
 # Problems of one structure differ only in their numbers, so they compile once.
-DRAWS = 9
+DRAWS = 7
 SEEDS = range(504)
 # Other things being equal these are chosen, since they are quick or the most used.
 PREFERRED = {"1D", "steady", "none", "float64", "units", "conservation"}
@@ -39,20 +47,23 @@ def other_than(feature: str, *values: str) -> str:
 
 
 ANY_HOLE = other_than("holes", "none")
-AXIS = "cylinder"  # The geometries whose left face is r = 0.
+AXIS = "cylinder ball"  # The geometries whose left face is r = 0.
 
 # A structure is left out if each feature of a row has one of the values there.
 CLASHES = [
     # sgjax refuses these, as the manual says.
     {"space": "polynomial", "holes": ANY_HOLE},
+    {"space": "polynomial", "faces": "parts"},
+    {"dimension": "2D 3D", "geometry": "ball"},
     {"dimension": "3D", "geometry": "tube cylinder"},
     {"time": other_than("time", "steady"), "limits": "ceiling budget"},
     # These mean nothing.
     {"control": "none", "observe": other_than("observe", "none")},
     {"control": other_than("control", "none"), "observe": "none"},
     {"control": "none", "limits": other_than("limits", "none")},
-    {"observe": "none", "limits": other_than("limits", "none")},
     {"dimension": "1D", "holes": "slab-held"},
+    {"dimension": "1D", "faces": "parts"},
+    {"dimension": "1D", "control": "patch"},
     {"dimension": "1D", "faces": "periodic", "geometry": f"tube {AXIS}"},
     # These leave no face to control or to observe.
     {"dimension": "1D", "faces": "periodic", "control": "face actuators"},
@@ -61,9 +72,8 @@ CLASHES = [
     # These checks do not apply.
     {"check": "units", "units": "unit"},
     {"check": "replay", "control": "none"},
-    {"check": "replay", "observe": "none"},
-    {"check": "conservation", "physics": "flow"},
-    {"check": "conservation", "holes": ANY_HOLE},
+    {"check": "units", "physics": "laws", "units": "offset"},
+    {"check": "conservation", "physics": "flow laws"},
     {"check": "restated", "space": "polynomial"},
     {"check": "restated", "faces": "periodic"},
     {"check": "restated", "material": "gridded pixels"},
@@ -84,13 +94,21 @@ def is_allowed(chosen: dict[str, str]) -> bool:
     )
 
 
+def _leaves_a_choice(chosen: dict[str, str]) -> bool:
+    return all(
+        any(is_allowed({name: value} | chosen) for value in values)
+        for name, values in FEATURES.items()
+    )
+
+
+@functools.cache
 def allowed_pairs() -> list[Pair]:
-    """Every two values of different features that do not clash."""
+    """Every two values of different features that one structure can have."""
     return [
         ((first, a), (second, b))
         for first, second in itertools.combinations(FEATURES, 2)
         for a, b in itertools.product(FEATURES[first], FEATURES[second])
-        if is_allowed({first: a, second: b})
+        if _leaves_a_choice({first: a, second: b})
     ]
 
 
@@ -101,7 +119,8 @@ def _completed(
     missing = [name for name in FEATURES if name not in chosen]
     if not missing:
         return chosen
-    name = rng.choice(missing)
+    # The dimension is in most clashes, so a dead end shows soonest if it comes first.
+    name = "dimension" if "dimension" in missing else rng.choice(missing)
 
     def merit(value):
         pairs = [frozenset([(name, value), other]) for other in chosen.items()]
@@ -142,6 +161,6 @@ def structure_of(seed: int) -> Structure:
     index = seed // DRAWS
     if index < len(covering()):
         return covering()[index]
-    # Most pairs need a control, so here every other structure has none.
-    start = {"control": "none"} if index % 2 else {}
+    # Most pairs need a control, so here none has one, and every other is a march.
+    start = {"control": "none"} | ({"time": "steps"} if index % 2 else {})
     return Structure(**_completed(start, set(), random.Random(index)))

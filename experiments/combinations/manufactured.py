@@ -47,9 +47,9 @@ class Manufactured:
         self.t, *self.xi = self.grid.points
         self._inverse_jacobian = np.linalg.inv(domain.jacobian(self.xi))
 
-        contrast = 10 ** rng.uniform(-0.7, 2)
+        contrast = 10 ** rng.uniform(-0.5, 2)
         heavier = rng.uniform(0.5, 2)
-        jumps = is_block and structure.material in ("pieces", "pixels")
+        jumps = is_block and domain.has_jumps
         self.contrast = contrast if jumps else 1.0
         rate = self.units.conductivity / self.units.length**2
         self.gamma = rate * rng.uniform(0.5, 2)
@@ -68,18 +68,39 @@ class Manufactured:
         """The state without its units."""
         return (y - self.units.level) / self.units.amplitude
 
+    # The laws take NumPy's arrays and JAX's alike.
+
+    def factor(self, y):
+        """It is linear wherever the state goes, and positive at any first guess."""
+        return 1 + self.strength / 4 * self.reduced(y).clip(-6, 6)
+
     def cubic(self, y):
-        """The nonlinearity, in NumPy or in JAX."""
         return self.units.source * self.strength * self.reduced(y) ** 3
 
+    def radiated(self, y):
+        return self.units.flux * self.reduced(y) + self.units.length * self.cubic(y)
+
+    def rate(self, y):
+        """A γ that depends on the state. Times y, it changes by an amplitude or so."""
+        share = self.units.amplitude / (self.units.amplitude + self.units.level)
+        return self.gamma * (1 + share * (self.factor(y) - 1))
+
     def reaction(self, y):
-        """All that a state takes up, in NumPy."""
-        is_cubic = self.domain.structure.physics == "cubic"
-        return self.gamma * y + is_cubic * self.cubic(y)
+        """All that a state takes up."""
+        match self.domain.structure.physics:
+            case "cubic":
+                return self.gamma * y + self.cubic(y)
+            case "laws":
+                return self.rate(y) * y + self.cubic(y)
+        return self.gamma * y
 
     def stored(self, y):
         """What the equation conserves."""
-        return self.capacity * y
+        if self.domain.structure.material != "law":
+            return self.capacity * y
+        return self.capacity * (
+            y + 4 * self.units.amplitude * (self.factor(y) - 1) ** 2
+        )
 
     def _slope(self, rng: np.random.Generator, axes: range) -> np.ndarray:
         """A function near one that is linear along those axes, unless periodic."""
@@ -97,8 +118,7 @@ class Manufactured:
         for axis in range(domain.last_cut + 1):
             bump = bump * _vanishing(domain, axis, self.xi[axis])
             tilt += rng.uniform(-0.5, 0.5) * _shapes(domain, axis, self.xi[axis])[1]
-        can_tilt = domain.structure.material not in ("pieces", "pixels")
-        return course + bump / self.contrast + can_tilt * tilt
+        return course + bump / self.contrast + (not domain.has_jumps) * tilt
 
     def _draw_alpha(self, rng: np.random.Generator) -> np.ndarray:
         domain = self.domain
@@ -109,6 +129,7 @@ class Manufactured:
         shapes = {
             "function": slope * (1 + self.t / 3),
             "gridded": slope,
+            "law": self.factor(self.state),
             "matrix": np.multiply.outer(slope, matrix),
         }
         shape = shapes.get(domain.structure.material, np.ones(self.grid.shape))
@@ -148,6 +169,8 @@ class Manufactured:
             source -= domain.power * self.flux[..., 0] / domain.position(self.xi)[0]
         if domain.structure.physics == "flow":
             source += (self.wind * self.gradient).sum(-1)
+        if domain.structure.physics == "laws":
+            source += self.factor(self.state) * (self.wind * self.gradient).sum(-1)
         if domain.structure.time != "steady":
             change = self.grid.derivative(self.stored(self.state), 0)
             source += change / self.units.duration

@@ -11,8 +11,8 @@ import time
 from sgjax._runtime import programs
 
 from .._measure import table
-from .checks import OUTCOMES, Verdict, judge
 from .features import DRAWS, FEATURES, structure_of
+from .verdict import OUTCOMES, Verdict, judge
 
 # A process can hold only so many compiled programs.
 _STRUCTURES_A_PROCESS = 8

@@ -6,8 +6,8 @@ import pytest
 
 import sgjax
 from experiments.combinations import features
-from experiments.combinations.checks import judge
 from experiments.combinations.features import FEATURES, SEEDS, Structure
+from experiments.combinations.verdict import judge
 
 
 def structure(**chosen):
