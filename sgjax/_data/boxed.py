@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from .._basis.contraction import Layout
 from .._runtime.checks import Faults, as_real, epsilon, is_known
+from .._runtime.programs import small_program
 from .._runtime.types import Real, RealLike
 from .box import Box, StoredBox, as_points, contains, slack_of, unpin, within
 from .datum import AbstractDatum, AbstractWithParts, Axes, Freezer, all_of
@@ -42,7 +43,7 @@ def _check_inside(inside: Real, name: str) -> Faults:
     return faults
 
 
-@jax.jit
+@small_program
 def at_points(datum: AbstractDatum, points: Real) -> Real:
     flat = points.reshape(-1, points.shape[-1])
     if len(flat) > _BATCH:
@@ -65,7 +66,7 @@ def _at_checked_points(datum: "AbstractBoxedDatum", points: Real, rounding: floa
     return at_points(datum, points)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@small_program
 def _on_axes(datum: "AbstractBoxedDatum", axes: Axes, layout: Layout) -> Real:
     values = datum.values_on(axes, layout)
     if datum.domain is not None:

@@ -3,6 +3,7 @@
 import abc
 import functools
 import operator
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, Union
 
@@ -15,6 +16,7 @@ from jaxtyping import Bool, Float
 from .._basis.contraction import Layout
 from .._runtime.checks import as_real
 from .._runtime.types import Face, Flag, Real, RealLike
+from .._runtime.warn import warn
 from .box import Box
 
 # As a user gives it, and as a problem stores it.
@@ -25,6 +27,15 @@ Part: TypeAlias = Any
 Axes = Sequence[Float[Real, " _"]]
 # The nodes of each axis that lie inside a box.
 BoxMasks = tuple[Bool[Real, " _"], ...]
+
+
+# Names of an argument that suggest something other than a point, with the remedy.
+_MEANT = dict.fromkeys(
+    ["t", "time"], "For the time, write `InTime(lambda t, x: ...)`."
+) | dict.fromkeys(
+    ["y", "s", "T", "state", "temp", "temperature", "concentration", "head"],
+    "For the state, write `OfState(lambda s: ...)` and read `s.y`.",
+)
 
 
 class Knots(NamedTuple):
@@ -201,11 +212,27 @@ def as_function(function: Callable) -> Callable:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
+def _warn_of_argument(function: Callable, name: str) -> None:
+    """A plain function gets the point, whatever its author meant it to get."""
+    if (
+        not isinstance(function, types.FunctionType)
+        or not function.__code__.co_argcount
+    ):
+        return
+    argument = function.__code__.co_varnames[0]
+    if remedy := _MEANT.get(argument.lower() if len(argument) > 1 else argument):
+        warn(
+            f"`{name}` is a function of `{argument}`, but a plain function is given "
+            f"the point x. {remedy} If it is the point, name it `x`."
+        )
+
+
 def as_datum(value: Any, name: str) -> StoredDatum:
     """A datum as a problem stores it: an array, or a pytree that can be called."""
     if isinstance(value, AbstractDatum):
         return value
     if callable(value):
+        _warn_of_argument(value, name)
         return as_function(value)
     if _holds_function(value):
         return Components(tuple(as_datum(entry, name) for entry in value))

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 
 from .._basis.contraction import Layout
 from .._runtime.checks import Faults, epsilon, is_known
+from .._runtime.programs import small_program
+from .._runtime.transforms import on_each_device
 from .._runtime.types import Number, Real
 from .box import Box, slack_of
 from .charts import AbstractChart
@@ -125,7 +127,8 @@ class Domain(eqx.Module):
         return (~self.is_void(box, layout.spread(axes, "edge"))).astype(float)
 
 
-@jax.jit
+@small_program
+@on_each_device
 def _locate(
     domain: Domain, box: Box, points: Float[Real, "... d"], rounding: Real
 ) -> tuple[Float[Real, "... d"], Bool[Real, ""]]:

@@ -1,6 +1,5 @@
 """Data that jump on the faces of boxes."""
 
-import warnings
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ from jaxtyping import Float
 
 from .._runtime.checks import as_real
 from .._runtime.types import Real, RealLike
+from .._runtime.warn import warn
 from .._tracing.frozen import being_frozen
 from .box import Box, as_points, contains, require_box, within
 from .boxed import at_points
@@ -65,12 +65,11 @@ class Piecewise(AbstractCompoundDatum):
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`."""
         if name := being_frozen.get():
-            warnings.warn(
+            warn(
                 f"`{name}` calls a `Piecewise` inside a function, which hides its "
                 "jumps: they are sampled, not integrated, and derivatives in their "
                 "corners are zero. Pass a `Piecewise` itself, with the arithmetic in "
                 "its pieces.",
-                stacklevel=2,
             )
         dim = self.boxes[0].dim if self.boxes else as_real(points, "points").shape[-1]
         return at_points(freeze(self, "pieces", dim), as_points(points, dim))

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
-
 from .._basis.axis import AbstractAxis
 from .._basis.contraction import Layout, Volume
 from .._basis.elements import Degree
@@ -14,10 +12,11 @@ from .._grids.mesh import Features
 from .._grids.sampler import Sampler, make_sampler
 from .._grids.samples import Request, Samples
 from .._runtime.checks import Faults
+from .._runtime.programs import small_program
 from .field import Field
 
 
-@eqx.filter_jit
+@small_program
 def _project(samples: Samples, axes: tuple[AbstractAxis, ...]) -> Volume:
     return samples.grid.project(samples.values, axes)
 
@@ -31,7 +30,7 @@ def fit_field(box: Box, degree: Degree, datum: Datum) -> Field:
     return Field.on_axes(box, mesh.axes, faults.attach(_project(samples, mesh.axes)))
 
 
-@eqx.filter_jit
+@small_program
 def _transfer(field: Field, axes: tuple[AbstractAxis, ...], layout: Layout) -> Volume:
     grid = lobatto_grid(axes, layout)
     return grid.project(field.at_reference([r.nodes for r in grid.rules], layout), axes)

@@ -13,12 +13,13 @@ from .._data.boxed import over_batch, rounding_of
 from .._data.datum import AbstractDatum
 from .._data.timed import AbstractTimed, at_time
 from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Flag, Number, Real, RealLike
 from .arithmetic import AbstractOperand
 from .projected import project
 
 
-@jax.jit
+@small_program
 def _at_times(history: "AbstractHistory", t: Real) -> Any:
     if t.ndim == 0:
         return history.at_instant(t)

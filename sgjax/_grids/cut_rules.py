@@ -5,7 +5,6 @@ in them. With each rule come masks: for each box, the nodes that lie inside it.
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -20,6 +19,7 @@ from .._basis.matrix import array_module, take
 from .._basis.rules import ElementRule, Pieces, Rule
 from .._data.box import Box, to_reference
 from .._runtime.checks import is_known, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .mesh import Mesh, resolution
 
@@ -50,7 +50,7 @@ def _clamped(edges: Real, regions: int) -> Real:
     return xp.where(edges < low, low, xp.where(edges > high, high, edges))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@small_program
 def _composite(
     edges: Array, boxes: int, pieces: int, count: int
 ) -> tuple[Rule, AxisMasks]:

@@ -11,6 +11,7 @@ from .._basis.contraction import Layout, Volume
 from .._data.box import Box
 from .._data.charts import AbstractChart
 from .._data.datum import Axes, map_over_grid
+from .._runtime.programs import small_program
 from .._runtime.types import Number, Real
 from .grid import Grid, union
 
@@ -26,13 +27,13 @@ def probe_axes(box: Box) -> Axes:
     ]
 
 
-@jax.jit
+@small_program
 def typical_density(chart: AbstractChart, box: Box) -> Real:
     chart, axes = jax.lax.stop_gradient((chart, probe_axes(box)))
     return abs(map_over_grid(chart.density, axes, Layout())).mean()
 
 
-@jax.jit
+@small_program
 def _density(chart: AbstractChart | None, grid: Grid, box: Box) -> Volume:
     density, normal = jnp.ones(()), grid.face and grid.face[0]
     if chart is not None:

@@ -1,6 +1,5 @@
 """Integrals of a field over part of its box."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -16,18 +15,19 @@ from .._data.datum import AbstractDatum, Axes
 from .._data.domain import Domain
 from .._data.freezing import freeze
 from .._runtime.checks import Faults, as_real, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Face, Real
 from .density import with_density
 from .grid import Detail, Grid, fit_grid
 from .mesh import Mesh
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@small_program
 def _values(datum: AbstractDatum, axes: Axes, layout: Layout) -> Volume:
     return datum.values_on(axes, layout)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@small_program
 def _means(grid: Grid, values: Volume, power: int) -> list[Real]:
     """The means, with the grid's measure, of a power of the values and of one."""
     weights = [rule.weights for rule in grid.rules]

@@ -1,6 +1,5 @@
 """Where the axes are cut: from a user's `degree` and data to one axis each."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
@@ -18,6 +17,7 @@ from .._data.box import Box, to_physical, to_reference, within
 from .._data.datum import Datum, jumps, knots
 from .._data.domain import Domain
 from .._runtime.checks import Faults, as_real, epsilon, is_known, settle, working_dtype
+from .._runtime.programs import small_program
 from .._runtime.types import PerAxis, Real
 
 
@@ -118,7 +118,7 @@ def _leaders(t: np.ndarray, tolerance: Real) -> np.ndarray:
     return np.minimum.reduceat(order, starts)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@small_program
 def _traced_cuts(t: Array, tolerance: Array, intervals: int) -> tuple[Array, Array]:
     """The ends of this many intervals, and whether the distinct entries need more.
 

@@ -30,6 +30,7 @@ from .._data.domain import Domain
 from .._data.freezing import Masks, filled, freeze
 from .._runtime.checks import Faults, as_real, is_known, one_or_nan, settle
 from .._runtime.memory import require_memory
+from .._runtime.programs import small_program
 from .._runtime.types import Number, Real
 from .density import typical_density, with_density
 from .detail import Use, details_for
@@ -62,7 +63,7 @@ def is_only_functions(datum: Datum) -> bool:
     return not isinstance(datum, AbstractBoxedDatum)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@small_program
 def _evaluate(
     datum: AbstractDatum, axes: list[Array], holes: Sequence[BoxMasks], layout: Layout
 ) -> tuple[tuple[Volume, ...], Float[Array, "2 components"], Bool[Array, ""]]:

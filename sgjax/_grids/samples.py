@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._runtime.checks import Faults, is_zero, not_finite, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound", "any"]
@@ -66,7 +67,7 @@ def ranges_over(components: Sequence[Real], measure: Real) -> tuple[Real, Real]:
     return low, high
 
 
-@jax.jit
+@small_program
 def _ranges(components: tuple[Real, ...], measure: Volume) -> Real:
     components, counts = jax.lax.stop_gradient((components, measure > 0))
     low = [jnp.where(counts, c, jnp.inf).min() for c in components]

@@ -15,6 +15,7 @@ from .._data.box import Box
 from .._grids.grid import union
 from .._grids.samples import Samples
 from .._runtime.checks import epsilon
+from .._runtime.programs import small_program
 from .._runtime.types import Face, Real
 from .._sampling.pde import SampledPDE
 from .cdr_operator import CDROperator, Filling
@@ -131,4 +132,4 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
     )
 
 
-operator_of = jax.jit(assemble_operator)
+operator_of = small_program(assemble_operator)

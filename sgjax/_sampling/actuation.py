@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +13,7 @@ from .._grids.sampler import Sampler
 from .._grids.samples import Samples
 from .._problem.term import Term
 from .._runtime.checks import Faults, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .statement import Statement
 from .terms import on_place, require_measure, sample_term
@@ -65,7 +65,7 @@ class SampledActuation(eqx.Module):
         return not isinstance(place, Grid) or place.face is not None
 
 
-@jax.jit
+@small_program
 def _crosses(lower: Real, upper: Real):
     return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
 

@@ -1,6 +1,5 @@
 """The coefficients of the volume, checked, and the capacity."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from .._grids.samples import Samples, ranges_over
 from .._problem.evolution import NOT_POSITIVE_CAPACITY
 from .._problem.law import DIFFUSION
 from .._runtime.checks import Faults, epsilon, is_zero, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .laws import SampledLaw, typical_strength
 from .pullback import Alpha, as_matrix, plus_isotropic, pulled_back
@@ -35,7 +35,7 @@ class Bulk(NamedTuple):
     linear_alpha: Alpha | None
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@small_program
 def _matrix_faults(entries: tuple[jax.Array, ...], dim: int):
     """Whether a matrix is anywhere unsymmetric, and whether anywhere not definite."""
     a = [list(entries[row * dim :][:dim]) for row in range(dim)]

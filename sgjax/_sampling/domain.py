@@ -15,10 +15,11 @@ from .._problem.boundary import Dirichlet, Periodic, by_face, periodic_axes
 from .._problem.cdr import CDR
 from .._problem.geometry import AbstractRadial, Mapped
 from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 
 
-@jax.jit
+@small_program
 def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
     """Whether it folds, and whether it leaves a periodic axis open."""
     chart, axes = jax.lax.stop_gradient((chart, probe_axes(box)))

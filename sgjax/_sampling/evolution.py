@@ -28,6 +28,7 @@ from .laws import SampledLaw
 from .pde import SampledPDE
 from .problem import SampledProblem, SampledTracking, sample_steady, sample_tracking
 from .statement import Statement
+from .switches import with_switches
 from .terms import sample_term
 
 Time: TypeAlias = int | Elements
@@ -126,6 +127,7 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
     for term in statement.with_role("tracking", "last"):
         terminal = sample_tracking(at_time(term, time.duration), sampler)
     running = [term for term in statement.terms if term.place.instant is None]
+    running = with_switches(running, time)
     requests = [request for term in running for request in term.requests()]
     requests += [Request(law.name, law.t) for term in running for law in term.laws]
 

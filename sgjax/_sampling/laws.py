@@ -21,6 +21,7 @@ from .._grids.place import Surface
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples, check_shape
 from .._problem.law import DIFFUSION, STORAGE, Law, LawKind
+from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .._tracing.frozen import FrozenFunction
 
@@ -249,7 +250,7 @@ class SampledLaw(Record):
         return self.grid.map(at_node, box, arrays)
 
 
-@jax.jit
+@small_program
 def typical_strength(law: SampledLaw, box: Box, typical: Real) -> Float[Real, ""]:
     """A number that stands for a diffusivity, or a capacity, in norms and choices."""
     law, box, typical = jax.lax.stop_gradient((law, box, typical))

@@ -5,11 +5,9 @@ a flow J G b, and everything else J times itself.
 """
 
 import dataclasses
-import functools
 import itertools
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
@@ -17,6 +15,7 @@ from .._data.charts import AbstractChart
 from .._data.datum import Axes, map_over_grid
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 
 # α has one component, one for each axis, or all d² row by row.
@@ -43,20 +42,20 @@ def as_matrix(alpha: Alpha, dim: int) -> Alpha:
     return tuple(alpha[i % len(alpha)] if i == j else zero for i, j in pairs)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@small_program
 def _slopes(chart: AbstractChart, axes: Axes, layout) -> list[list[Volume]]:
     slopes, dim = map_over_grid(chart.slopes, axes, layout), len(axes)
     return [[slopes[..., i, j] for j in range(dim)] for i in range(dim)]
 
 
-@jax.jit
+@small_program
 def _of_flow(slopes: list[list[Volume]], flow: tuple[Real, ...]) -> tuple[Real, ...]:
     return tuple(
         sum(map(jnp.multiply, row[1:], flow[1:]), row[0] * flow[0]) for row in slopes
     )
 
 
-@jax.jit
+@small_program
 def _of_alpha(slopes: list[list[Volume]], alpha: tuple[Real, ...]) -> tuple[Real, ...]:
     dim = len(slopes)
     if len(alpha) <= dim:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +16,7 @@ from .._grids.samples import Request, Samples
 from .._problem.boundary import FACES
 from .._problem.term import Term
 from .._runtime.checks import epsilon, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .actuation import check_order
 from .statement import Statement
@@ -30,7 +30,7 @@ class SampledStateBounds(eqx.Module):
     upper: Real
 
 
-@jax.jit
+@small_program
 def _escapes(values: Real, lower: Real, upper: Real, holds: Real):
     slack = 100 * epsilon() * (abs(values).max() + (values.ndim > 0))
     return jnp.any((holds > 0) & ((values < lower - slack) | (values > upper + slack)))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from .._grids.grid import Grid
@@ -14,6 +13,7 @@ from .._grids.samples import Samples
 from .._problem.law import Law
 from .._problem.term import Term
 from .._runtime.checks import Faults, settle
+from .._runtime.programs import small_program
 from .._runtime.types import Face, Real, Record
 from .laws import SampledLaw
 
@@ -85,7 +85,7 @@ def require_measure(grids: Sequence[Any], name: str, faults: Faults) -> None:
         )
 
 
-@jax.jit
+@small_program
 def is_empty(grids: Sequence[Grid]) -> Real:
     """Whether no node of any of the grids has a measure."""
     return ~jnp.array([(grid.measure() > 0).any() for grid in grids]).any()

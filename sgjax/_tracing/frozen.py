@@ -96,14 +96,17 @@ def _tracers(tree: object) -> set[int]:
     return {id(leaf) for leaf in jax.tree.leaves(tree) if not is_known(leaf)}
 
 
-@small_program
-def _run(recipe: Fixed, arrays: list[Real], *arguments: Real) -> Array:
-    program, places = recipe.value
-    numbers = [
+def _unpacked(places: Places, arrays: list[Real]) -> list[Real]:
+    return [
         arrays[k] if index is None else jax.lax.stop_gradient(arrays[k])[index]
         for k, index in places
     ]
-    return program.run(numbers, *arguments)[0]  # pyright: ignore[reportReturnType]
+
+
+@small_program
+def _run(recipe: Fixed, arrays: list[Real], *arguments: Real) -> Array:
+    program, places = recipe.value
+    return program.run(_unpacked(places, arrays), *arguments)[0]  # pyright: ignore[reportReturnType]
 
 
 class FrozenFunction(eqx.Module):
@@ -134,12 +137,18 @@ class FrozenFunction(eqx.Module):
         token = being_frozen.set(name)
         try:
             traced = trace(function, name, shapes)
-        except (jax.errors.JAXTypeError, IndexError, TypeError) as error:
+        except (
+            jax.errors.JAXTypeError,
+            AttributeError,
+            IndexError,
+            TypeError,
+        ) as error:
             raise TypeError(
                 f"`{name}` could not be evaluated at one point x of shape "
                 f"{shapes[-1]}. Write it for a single point, with `jax.numpy` and "
                 f"`jnp.where` in place of NumPy, `math` and `if`; a function of "
-                f"(t, x) goes in `InTime`. It raised: {error}"
+                f"(t, x) goes in `InTime`, and one of the state in `OfState`. It "
+                f"raised: {error}"
             ) from error
         finally:
             being_frozen.reset(token)
@@ -154,11 +163,20 @@ class FrozenFunction(eqx.Module):
             tuple(x.ndim for x in outer),
         )
 
-    def __call__(self, *arguments: Real) -> Array:
+    def _arrays(self) -> list[Real]:
         inner = self.inner
-        inner = inner.released() if isinstance(inner, PinnedArrays) else inner
+        return [
+            *self.numbers,
+            *(inner.released() if isinstance(inner, PinnedArrays) else inner),
+        ]
+
+    def __call__(self, *arguments: Real) -> Array:
         recipe = self.program, self.places
-        return _run(Fixed(recipe, recipe), [*self.numbers, *inner], *arguments)
+        return _run(Fixed(recipe, recipe), self._arrays(), *arguments)
+
+    def program_numbers(self) -> list[Real]:
+        """The numbers as `program` takes them."""
+        return _unpacked(self.places, self._arrays())
 
     def reads(self, argument: int) -> bool:
         """Whether the argument at this position is used, or passed on, at all."""

@@ -146,3 +146,16 @@ def test_gmres_leaks_no_tracer():
     pde = sgjax.CDR(LINE, alpha=lambda x: 1 + x[0], source=lambda x: 1 + 4 * x[0])
     with jax.checking_leaks():
         assert sgjax.simulate(pde, 3, solver=sgjax.GMRES()).state(0.5) == approx(0.25)
+
+
+def test_elements_inside_shard_map():
+    def member(a):
+        alpha = sgjax.Piecewise([(sgjax.Box(0, 0.5), a[0])], 1.0)
+        pde = sgjax.CDR(sgjax.Box(0, 1), alpha=alpha, source=8.0)
+        return sgjax.simulate(pde, sgjax.Elements(3), solver=sgjax.Direct()).state(0.5)[
+            None
+        ]
+
+    mesh = jax.sharding.Mesh(jax.devices()[:2], "a")
+    sweep = jax.shard_map(member, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
+    np.testing.assert_allclose(jax.jit(sweep)(jnp.array([1.0, 2.0])), [1, 2 / 3])
