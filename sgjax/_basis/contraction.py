@@ -206,3 +206,9 @@ def safe_norm(x: Volume) -> Float[Array, ""]:
 def safe_root(square: Real) -> Float[Array, ""]:
     """The square root, with a finite derivative at zero."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def with_scattered_signs(x: Real) -> Real:
+    """`x` times signs with no pattern, as those of rounding errors have none."""
+    index = jnp.arange(x.size, dtype=x.dtype).reshape(x.shape)
+    return x * jnp.sign(jnp.sin(index**2))

@@ -203,7 +203,7 @@ def all_of(flags: Sequence[Flag]) -> Real:
 def _holds_function(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_holds_function, value))
-    return callable(value)
+    return callable(value) or isinstance(value, AbstractDatum)
 
 
 def as_function(function: Callable) -> Callable:

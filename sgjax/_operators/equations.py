@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._basis.contraction import Volume, inner
+from .._basis.contraction import Volume, inner, safe_norm
 from .._runtime.types import Flag, Number, Real, Vector
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
@@ -63,9 +63,9 @@ class AbstractEquations(eqx.Module):
     def state_of(self, z: Unknowns) -> Volume:
         """The unknowns of y."""
 
+    @abc.abstractmethod
     def residual_floor(self, z: Unknowns, unit: Real) -> Number:
-        """The weighted residual that merely storing `z` leaves, over `unit`."""
-        return self.weight.residual_floor(z.fields / unit)
+        """The weighted residual that rounding alone leaves at `z`, over `unit`."""
 
     @abc.abstractmethod
     def zeros(self) -> Unknowns: ...
@@ -106,6 +106,12 @@ class ForwardEquations(AbstractEquations):
 
     def rhs(self):
         return self.state.load
+
+    def residual_floor(self, z, unit):
+        floor = self.weight.residual_floor(z.fields / unit)
+        if self.state.is_linear:
+            return floor
+        return floor + safe_norm(self.weight(self.state.rounding(z.fields) / unit))
 
     def residual(self, z):
         return Unknowns(self.state.residual(z.fields))
@@ -193,7 +199,11 @@ class OptimalityEquations(AbstractEquations):
     def residual_floor(self, z, unit):
         y, q = z.fields
         mass = self.law.mass(q, self.true_multipliers(z)) if self.law.is_thin else None
-        return self.weight.residual_floor((y / unit, q / unit), mass)
+        floor = self.weight.residual_floor((y / unit, q / unit), mass)
+        if self.state.is_linear:
+            return floor
+        error = self.root_rho / unit * self.state.rounding(y)
+        return floor + safe_norm(self.weight((jnp.zeros_like(error), error))[1])
 
     def true_multipliers(self, z: Unknowns) -> Multipliers:
         if self.constraints is None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._basis.contraction import Volume, matmul
+from .._basis.contraction import Volume, matmul, with_scattered_signs
 from .._data.box import Box
 from .._problem.law import STORAGE
 from .._runtime.checks import epsilon
@@ -140,6 +140,8 @@ class DiscreteLaw(Record):
             return abs(node.result(jet)) + matmul(abs(node.slopes(jet)), abs(jet))
 
         errors = 2 * epsilon() * self.weighted(error, self.jets(y))
+        if self.law.kind.is_flux:  # An even flux would cancel between the nodes.
+            errors = with_scattered_signs(errors)
         return integrate_jets(self.quadrature, errors, self.law.outputs)
 
     def weakest(self, y: Volume) -> tuple[Weakest, Float[Real, ""]]:

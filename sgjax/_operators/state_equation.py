@@ -119,6 +119,10 @@ class StateEquation(Record):
         adjoint = self.operator.interior(adjoint)
         return Mass.of_curvature([law.curvature(y, adjoint) for law in self.laws])
 
+    def rounding(self, y: Volume) -> Volume:
+        """About the error of the residual's laws, which see all of y."""
+        return sum((law.rounding(y) for law in self.laws), jnp.zeros_like(y))
+
     def weakest(self, y: Volume) -> tuple[Weakest, Real] | None:
         """Where a law that has to stay positive is least, and its margin there."""
         return weakest_of(self.laws + self.stored, y)

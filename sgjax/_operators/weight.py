@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._basis.contraction import Volume, inner
+from .._basis.contraction import Volume, inner, with_scattered_signs
 from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
 from .._basis.space import ModalSpace, NodalSpace
@@ -65,10 +65,7 @@ class Weight(eqx.Module):
             terms = jax.tree.map(lambda part: diagonal * part, x)
             residuals.append(terms if self.emphasis is None else terms[::-1])
         if control is not None and control.is_thin:
-            # Signs with no pattern, as those of rounding errors have none.
-            index = jnp.arange(x[1].size, dtype=x[1].dtype).reshape(x[1].shape)
-            error = control.mv(x[1] * jnp.sign(jnp.sin(index**2)))
-            residuals.append((0, error))
+            residuals.append((0, control.mv(with_scattered_signs(x[1]))))
         if not residuals:
             return 0.0
         parts = jax.tree.leaves(list(map(self, residuals)))

@@ -73,9 +73,9 @@ def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
     )
     if not (is_short and _cells_see_all(pde) and not pde.laws):
         return False
-    if problem is not None and not problem.is_thin:
-        if problem.costs or uneven_mass(problem) is not None:
-            return False
+    is_spread = problem is not None and not problem.is_thin
+    if is_spread and (problem.costs or uneven_mass(problem) is not None):
+        return False
     return _is_even(pde.alpha, pde) and _is_even(pde.gamma, pde)
 
 

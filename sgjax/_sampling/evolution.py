@@ -15,7 +15,7 @@ from .._basis.rules import ElementRule
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
 from .._data.timed import at_time
-from .._grids.mesh import Features, make_mesh
+from .._grids.mesh import Features, make_mesh, peek
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
 from .._problem.evolution import Evolution, checked_duration
@@ -24,7 +24,7 @@ from .._runtime.checks import Faults, as_count, settle
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .instants import sample_instants
-from .laws import SampledLaw
+from .laws import SampledLaw, least_slope
 from .pde import SampledPDE
 from .problem import SampledProblem, SampledTracking, sample_steady, sample_tracking
 from .statement import Statement
@@ -111,8 +111,25 @@ def make_time_axis(
     return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
 
 
+def _require_rising(storage: SampledLaw, initial: Samples, sampler: Sampler) -> None:
+    """Where H falls, a step could jump to another state that stores as much."""
+    least, state, point = least_slope(storage, sampler.box, initial.values)
+    where = ""
+    if (known := peek((state, point))) is not None:
+        where = (
+            f" y = {known[0]:.6g}, at x = ({', '.join(f'{x:.6g}' for x in known[1])})"
+        )
+    sampler.faults.add(
+        settle(least) < 0,
+        f"The slope of `storage` has to be positive, but is negative for the `initial` "
+        f"state{where}. Start inside the range in which the law holds.",
+    )
+
+
 def _sample_start(term: Term, sampler: Sampler) -> SampledStart:
     _, (state, capacity), laws, _ = sample_term(at_time(term, np.zeros(())), sampler)
+    for law in laws:
+        _require_rising(law, state, sampler)
     return SampledStart(state, capacity and capacity.weighted().values, laws)
 
 

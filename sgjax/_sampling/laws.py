@@ -266,3 +266,14 @@ def typical_strength(law: SampledLaw, box: Box, typical: Real) -> Float[Real, ""
 
     means, are_positive = jax.vmap(at_state)(_probed_states(typical))
     return means[jnp.argmax(are_positive)]
+
+
+@small_program
+def least_slope(storage: SampledLaw, box: Box, y: Real) -> tuple[Real, Real, Real]:
+    """A storage's least slope at these nodal states, with its state and point."""
+    storage, box, y = jax.lax.stop_gradient((storage, box, y))
+    jets = jnp.broadcast_to(y, storage.grid.stored_shape)[..., None]
+    at_node = lambda node, jet: (node.strength(jet), jet[0], node.position())
+    slopes, states, points = storage.map(at_node, box, jets)
+    least = jnp.unravel_index(slopes.argmin(), slopes.shape)
+    return slopes[least], states[least], points[least]

@@ -67,7 +67,7 @@ def run_deciding(function: FrozenFunction, t: Real, x: Real, decide: Decide) -> 
 
 
 def switches(function: FrozenFunction, t: Real, x: Real) -> tuple[Real, Real]:
-    """For every such comparison, in order: the gap between its sides, and its outcome."""
+    """For each such comparison in turn, the gap between its sides and its outcome."""
     gaps, outcomes = [jnp.zeros(0)], [jnp.zeros(0, bool)]
 
     def record(a: Real, b: Real, outcome: Real) -> Real:

@@ -110,28 +110,29 @@ def test_the_p_laplacian_starts_where_its_diffusivity_vanishes():
     assert sgjax.simulate(pde, 14).state(1.0) == approx(2 / 3 * (2**1.5 - 1), rel=1e-9)
 
 
-def test_derivatives_in_two_laws_and_in_the_corners_that_they_share():
-    """Layers with α = 1 + a·y and α = 3, and a gap of α = 2 that may open between."""
+def test_derivatives_in_a_law_and_in_a_corner_that_it_shares_with_a_source():
+    """α is 1 + a·y up to one corner and then 3, and a source of 1 starts at another."""
 
     def inflow(p):
-        layers = [
-            (Box(0, p[1]), OfState(lambda s: 1 + p[0] * s.y)),
-            (Box(p[2], 1), 3.0),
-        ]
-        pde = CDR(LINE, alpha=Piecewise(layers, 2.0), boundary={"left": Dirichlet(1)})
+        alpha = Piecewise([(Box(0, p[1]), OfState(lambda s: 1 + p[0] * s.y))], 3.0)
+        source = Piecewise([(Box(p[2], 1), 1.0)])
+        pde = CDR(LINE, alpha=alpha, source=source, boundary={"left": Dirichlet(1)})
         return sgjax.simulate(pde, Elements(16)).flux("left")
 
     def exact(p):
         def gap(q):
-            y = q * ((p[2] - p[1]) / 2 + (1 - p[2]) / 3)
-            return 1 - y + p[0] * (1 - y**2) / 2 - q * p[1]
+            carried = lambda x: (
+                q * x + max(x - p[2], 0) ** 2 / 2
+            )  # The flux's integral.
+            y = (carried(1) - carried(p[1])) / 3
+            return 1 - y + p[0] * (1 - y**2) / 2 - carried(p[1])
 
         return scipy.optimize.brentq(gap, 0, 4, xtol=1e-14)
 
     p = np.array([0.8, 0.4, 0.4])
     value, slopes = jax.jit(jax.value_and_grad(inflow))(p)
     assert value == approx(exact(p), rel=1e-9)
-    np.testing.assert_allclose(slopes, finite_differences(exact, p), rtol=1e-6)
+    np.testing.assert_allclose(slopes, finite_differences(exact, p), rtol=1e-5)
 
 
 def test_melting_conserves_its_heat():
@@ -237,8 +238,8 @@ def test_a_law_that_stops_being_positive_says_where():
     falling = Evolution(
         CDR(LINE, source=1), 1, 2, storage=OfState(lambda s: s.y - s.y**2 / 2)
     )
-    result = sgjax.simulate(falling, 4, time=2, throw=False).result
-    assert result != 0 and "slope of `storage` has to stay positive" in result.message
+    with pytest.raises(ValueError, match=r"slope of `storage`.*`initial` state y = 2"):
+        sgjax.simulate(falling, 4, time=2)
 
 
 LAW = OfState(lambda s: s.y)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
-from ..._runtime.types import Number, Real, Vector
+from ..._runtime.types import Number, Real
 from ..._sampling.evolution import Horizon
 from ..._sampling.problem import SampledProblem
 from ..cdr_operator import CDROperator
@@ -41,10 +41,6 @@ def _weight_in_time(
     return jax.lax.stop_gradient(Weight(modes, steady.emphasis, diagonal))
 
 
-def _norm(x: Vector) -> Real:
-    return jnp.sqrt(sum(jnp.square(part).sum() for part in jax.tree.leaves(x)))
-
-
 class EvolutionEquations(ForwardEquations):
     """Those of one element, or of all at once."""
 
@@ -57,10 +53,6 @@ class EvolutionEquations(ForwardEquations):
     def linearise(self, z, convexify=None):
         jacobian = self.state.jacobian(z.fields, convexify is not None)
         return EvolutionSystem(jacobian, self.weight)
-
-    def residual_floor(self, z, unit):
-        rounding = _norm(self.weight(self.state.rounding(z.fields) / unit))
-        return ForwardEquations.residual_floor(self, z, unit) + rounding
 
 
 class HorizonEquations(OptimalityEquations):
@@ -97,8 +89,3 @@ class HorizonEquations(OptimalityEquations):
 
     def linearise(self, z, convexify=None):
         return HorizonSystem(**vars(OptimalityEquations.linearise(self, z, convexify)))
-
-    def residual_floor(self, z, unit):
-        error = self.root_rho / unit * self.state.rounding(z.fields[0])
-        rounding = _norm(self.weight((jnp.zeros_like(error), error)))
-        return OptimalityEquations.residual_floor(self, z, unit) + rounding

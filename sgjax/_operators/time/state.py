@@ -186,9 +186,8 @@ class EvolutionEquation(Record):
         rates = (rows[None] / time.widths[:, None]).ravel()
 
         def error(equation: StateEquation, y: Volume, rate: Real) -> Volume:
-            errors = [law.rounding(y) for law in equation.laws]
-            errors += [rate * law.rounding(y) for law in equation.stored]
-            return sum(errors, jnp.zeros_like(y))
+            stored = (rate * law.rounding(y) for law in equation.stored)
+            return sum(stored, equation.rounding(y))
 
         return time.scaled(self.steady.map(error, time.values(y), rates))
 

@@ -40,7 +40,7 @@ def _affordable_modes(pde: SampledPDE, horizon: Horizon) -> int:
 
 
 def _is_open(pde: SampledPDE) -> bool:
-    """Whether the state decides a coefficient, of which the samples then say nothing."""
+    """Whether the state decides a coefficient, which the samples then do not show."""
     return bool(pde.stored) or any(law.name != "nonlinearity" for law in pde.laws)
 
 
