@@ -132,7 +132,7 @@ def test_derivatives_in_a_law_and_in_a_corner_that_it_shares_with_a_source():
     p = np.array([0.8, 0.4, 0.4])
     value, slopes = jax.jit(jax.value_and_grad(inflow))(p)
     assert value == approx(exact(p), rel=1e-9)
-    np.testing.assert_allclose(slopes, finite_differences(exact, p), rtol=1e-5)
+    np.testing.assert_allclose(slopes, finite_differences(exact, p, 1e-6), rtol=1e-5)
 
 
 def test_melting_conserves_its_heat():
