@@ -14,6 +14,10 @@ from ._fields.field import Field
 from ._fields.projected import ProjectedControl
 from ._fields.series import TimeSeries
 from ._fields.trajectory import Trajectory
+from ._inverse.invert import invert
+from ._inverse.matern import MaternPrior
+from ._inverse.posterior import Posterior
+from ._inverse.priors import NormalPrior
 from ._krylov.base import AbstractSolver
 from ._krylov.bicgstab import BiCGStab
 from ._krylov.direct import Direct
@@ -79,12 +83,15 @@ __all__ = [
     "InTime",
     "Integral",
     "Mapped",
+    "MaternPrior",
     "Neumann",
+    "NormalPrior",
     "OfState",
     "Parts",
     "Periodic",
     "Piecewise",
     "PointSources",
+    "Posterior",
     "ProjectedControl",
     "ResolutionWarning",
     "Result",
@@ -104,6 +111,7 @@ __all__ = [
     "Tuning",
     "discretize",
     "examples",
+    "invert",
     "plot",
     "refine",
     "residual_history",

@@ -22,6 +22,7 @@ ORDER = [
     "_pipeline",
     "_refine",
     "_studies",
+    "_inverse",
     "plot",
     "examples",
 ]

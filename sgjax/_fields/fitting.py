@@ -21,12 +21,15 @@ def _project(samples: Samples, axes: tuple[AbstractAxis, ...]) -> Volume:
     return samples.grid.project(samples.values, axes)
 
 
-def fit_field(box: Box, degree: Degree, datum: Datum) -> Field:
+def fit_field(
+    box: Box, degree: Degree, datum: Datum, name: str = "fn", least_degree: int = 0
+) -> Field:
     require_box(box, "box")
-    datum, faults = as_datum(datum, "fn"), Faults()
-    sampler = make_sampler(box, degree, Features([datum]), Layout(), faults, 4, 0)
+    datum, faults = as_datum(datum, name), Faults()
+    features = Features([datum])
+    sampler = make_sampler(box, degree, features, Layout(), faults, 4, least_degree)
     mesh = sampler.mesh
-    samples = sampler.load("fn", datum, gauss=0 in mesh.degree)
+    samples = sampler.load(name, datum, gauss=0 in mesh.degree)
     return Field.on_axes(box, mesh.axes, faults.attach(_project(samples, mesh.axes)))
 
 

@@ -13,9 +13,9 @@ from .._resolution.survey import require_known
 from .._resolution.troubles import ResolutionWarning
 from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.checks import as_count, as_scalar, epsilon
+from .._runtime.progress import Progress
 from .._runtime.status import ConvergenceError
 from .._runtime.warn import silenced
-from .progress import Progress
 from .rounds import Rounds
 from .search import Limits, Search
 from .trials import Quantity
@@ -103,7 +103,8 @@ def refine(
     seconds = _checked_seconds(max_seconds)
     limits = Limits(as_count(max_degree, "max_degree", 2), max_unknowns)
     throw = options.pop("throw", True)
-    with contextlib.closing(Progress(progress)) as lines, silenced(ResolutionWarning):
+    lines = Progress("refine", progress)
+    with contextlib.closing(lines), silenced(ResolutionWarning):
         search = Search(problem, tol, degree, limits, options)
         return _finish(Rounds(search, quantity, seconds, lines), throw)
 

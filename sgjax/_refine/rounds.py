@@ -6,9 +6,9 @@ from typing import NoReturn
 import numpy as np
 
 from .._results.solution import AbstractSolution
+from .._runtime.progress import Progress
 from .._runtime.status import ConvergenceError, Status
 from .plan import Plan
-from .progress import Progress
 from .search import CHEAP_UNKNOWNS, Search
 from .trials import Quantity, Trial, Verdict
 

@@ -50,6 +50,7 @@ class Call(enum.IntFlag):
     has_state_bounds = enum.auto()
     has_laws = enum.auto()
     could_factorise = enum.auto()
+    inverts = enum.auto()
 
 
 class _Message(NamedTuple):
@@ -75,6 +76,11 @@ _LAWS = (
     Call.has_laws,
     "check that each `OfState` is finite, and that `alpha` and the slope of `storage` "
     "stay positive; or start from a nearer state with `initial`",
+)
+_INVERSION = (
+    Call.inverts,
+    "check that `forward` is smooth and solved accurately, and that `noise` is not "
+    "smaller than its error; or loosen `tol`",
 )
 _RELAX = Call.has_constraints, "relax `constraints`, which may be infeasible"
 _WIDEN = Call.has_state_bounds, "widen `state_bounds`, which may be infeasible"
@@ -110,6 +116,7 @@ _MESSAGES = {
         "Newton's method did not converge within `max_newton_steps`.",
         [
             (Call.any, "raise it"),
+            _INVERSION,
             _FLOAT64,
             (Call.has_rho, "pass the solution for a larger `rho` as `initial`"),
             _STAGES,
@@ -121,6 +128,7 @@ _MESSAGES = {
     Status.newton_stalled: _Message(
         "Newton's method did not converge: no step reduces the residual.",
         [
+            _INVERSION,
             _STAGES,
             _LAWS,
             _RELAX,
@@ -189,7 +197,7 @@ class ConvergenceError(RuntimeError):
     """A solve failed. Under `jit`, JAX's own `RuntimeError` carries the message.
 
     Attributes:
-        solution: If `refine` gave up, the best solution that it had found; else `None`.
+        solution: If `refine` or `invert` gave up, the best that it found; else `None`.
     """
 
     solution: Any = None

@@ -37,6 +37,12 @@ def _by_value(value: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
+def fingerprint(jaxpr: AnyJaxpr) -> Hashable:
+    """What is equal for two jaxprs only if their operations and numbers are."""
+    program, numbers, _ = split(jaxpr)
+    return program, tuple(map(_by_value, numbers))
+
+
 def _parameter_key(value: Any) -> Hashable:
     """What is equal for two parameters of a primitive only if they act alike."""
     if value is None or isinstance(value, int | str | np.dtype):
@@ -44,8 +50,7 @@ def _parameter_key(value: Any) -> Hashable:
     if isinstance(value, tuple):
         return tuple(map(_parameter_key, value))
     if isinstance(value, AnyJaxpr):
-        program, numbers, _ = split(value)
-        return program, tuple(map(_by_value, numbers))
+        return fingerprint(value)
     if isinstance(value, types.FunctionType):  # A callback, perhaps written anew.
         shared = value.__globals__, value.__defaults__, value.__kwdefaults__
         ids = map(id, (*shared, *(value.__closure__ or ())))

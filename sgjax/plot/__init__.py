@@ -1,4 +1,4 @@
-"""Matplotlib pictures of fields, solutions, residual histories and spectra.
+"""Matplotlib pictures of fields, solutions, posteriors, residual histories and spectra.
 
 Drawing needs the extra `plot`; importing does not. Each function draws on the axes
 that it is given, or else on a new figure, and returns them for further work. None
@@ -6,8 +6,17 @@ can run under `jit`, `vmap` or `grad`.
 """
 
 from ._fields import field
+from ._posterior import posterior
 from ._solution import solution
 from ._studies import residuals, spectrum
 from ._time import animation, snapshots
 
-__all__ = ["animation", "field", "residuals", "snapshots", "solution", "spectrum"]
+__all__ = [
+    "animation",
+    "field",
+    "posterior",
+    "residuals",
+    "snapshots",
+    "solution",
+    "spectrum",
+]

@@ -10,7 +10,7 @@ import pytest
 import sgjax
 from experiments import waits
 from sgjax import CDR, Box, ConvergenceError, Dirichlet
-from sgjax._refine import progress
+from sgjax._runtime import progress
 
 from ..helpers import approx
 

@@ -12,10 +12,12 @@ class Progress:
     """Writes lines to standard error: at once, never, or once the search has lasted.
 
     Args:
+        name: That of the function which searches.
         is_wanted: `None` holds the lines back for the first seconds.
     """
 
-    def __init__(self, is_wanted: bool | None):
+    def __init__(self, name: str, is_wanted: bool | None):
+        self._name = name
         self._start = time.perf_counter()
         self._is_showing = bool(is_wanted)
         self._lines: list[str] = []
@@ -31,7 +33,7 @@ class Progress:
 
     def say(self, text: str) -> None:
         with self._lock:
-            self._lines.append(f"refine, {self.seconds:.1f} s: {text}")
+            self._lines.append(f"{self._name}, {self.seconds:.1f} s: {text}")
         if self._is_showing:
             self._show()
 

@@ -1,0 +1,1 @@
+"""Inverse problems: priors, the most probable parameter, and its error bars."""

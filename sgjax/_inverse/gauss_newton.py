@@ -1,0 +1,117 @@
+"""The search for the most probable noise: Gauss-Newton steps, shortened as needed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.checks import epsilon
+from .._runtime.status import Status
+from .conjugate import Directions, newton_step
+from .model import AbstractLinearisation, Model, Vector
+
+# The relative error that conjugate gradients may leave in a step.
+_FORCING = 0.3
+# Armijo's share of the predicted decrease that a step must achieve.
+_SUFFICIENT = 1e-4
+_MOST_TRIALS = 20
+# The steps whose directions precondition the next.
+_MEMORY = 10
+
+
+class Search(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        directions: What is known of the Hessian there.
+        distance: A bound on the next step, in the posterior's deviations.
+        iterations: Of conjugate gradients, in all steps together.
+    """
+
+    point: AbstractLinearisation
+    gradient: Vector
+    directions: Directions
+    distance: float
+    steps: int
+    iterations: int
+    status: Status
+
+
+def _attempt(model: Model, z: Vector) -> AbstractLinearisation | None:
+    """The model at a trial point, or `None` if it fails there."""
+    try:
+        point = model.at(z)
+    except (RuntimeError, ValueError):  # JAX raises either, for a check that fails.
+        return None
+    return point if np.isfinite(point.objective) else None
+
+
+def _line_search(
+    model: Model,
+    point: AbstractLinearisation,
+    step: Vector,
+    slope: float,
+    say: Callable[[str], None],
+) -> AbstractLinearisation | None:
+    """A point along the step with a lower objective, if one is found."""
+    length = 1.0
+    for _ in range(_MOST_TRIALS):
+        trial = _attempt(model, point.z + length * step)
+        if trial is None:
+            say("`forward` failed on a trial step, which is shortened")
+            length /= 4
+            continue
+        change, predicted = trial.objective - point.objective, length * slope
+        if change < _SUFFICIENT * predicted:
+            return trial
+        # To the lowest point of the parabola that these values define.
+        length *= np.clip(predicted / (2 * (predicted - change)), 0.1, 0.5)
+    return None
+
+
+def _is_linear(
+    before: AbstractLinearisation, after: AbstractLinearisation, known: Directions
+) -> bool:
+    """Whether the residuals changed as the Jacobian said, which then still holds."""
+    predicted = (known.images @ (after.z - before.z)) @ known.pushed
+    error = after.residuals - before.residuals - predicted
+    return bool(np.linalg.norm(error) <= epsilon() ** 0.45 * np.linalg.norm(predicted))
+
+
+def gauss_newton(
+    model: Model,
+    point: AbstractLinearisation,
+    tol: float,
+    max_steps: int,
+    say: Callable[[str], None],
+) -> Search:
+    """Descends from a point until the next step is shorter than `tol`."""
+    directions, earlier = Directions(point), []
+    steps = iterations = 0
+    while True:
+        gradient = point.z + point.pull(point.residuals)
+        known = len(directions)
+        step, distance = newton_step(
+            point, gradient, directions, earlier, _FORCING, tol
+        )
+        iterations += len(directions) - known
+        say(
+            f"step {steps}, objective {point.objective:.6g}, misfit "
+            f"{np.sqrt(np.mean(point.residuals**2)):.3g}, {iterations} CG iterations"
+        )
+        if distance <= tol:
+            status = Status.successful
+            break
+        if steps == max_steps:
+            status = Status.newton_max_steps_reached
+            break
+        trial = _line_search(model, point, step, gradient @ step, say)
+        if trial is None:
+            status = Status.newton_stalled
+            break
+        if not _is_linear(point, trial, directions):
+            earlier = [*earlier, directions][-_MEMORY:]
+            directions = Directions(trial)
+        point = trial
+        steps += 1
+    return Search(point, gradient, directions, distance, steps, iterations, status)
