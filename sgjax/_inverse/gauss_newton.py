@@ -105,7 +105,7 @@ def gauss_newton(
         if steps == max_steps:
             status = Status.newton_max_steps_reached
             break
-        trial = _line_search(model, point, step, gradient @ step, say)
+        trial = _line_search(model, point, step, float(gradient @ step), say)
         if trial is None:
             status = Status.newton_stalled
             break

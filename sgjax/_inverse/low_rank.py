@@ -59,7 +59,7 @@ def _projected_jacobian(
     random = np.random.default_rng(0)
     while True:
         probes = np.stack([point.push(x) for x in random.normal(size=(_PROBES, n))])
-        floor = 1e-12 * np.linalg.norm(probes)
+        floor = 1e-12 * float(np.linalg.norm(probes))
         for _ in range(2):
             probes -= (probes @ basis.T) @ basis
         neglected = float(np.sum(probes**2)) / _PROBES

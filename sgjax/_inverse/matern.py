@@ -68,7 +68,7 @@ def _frequencies(axis: AbstractAxis, length: Real) -> tuple[Array, Array]:
     return jnp.sinh(s) / length, 1 / (a + b * length / jnp.cosh(s))
 
 
-def _spectrum(squares: Array, nu: float) -> Array:
+def _spectrum(squares: Real, nu: float) -> Array:
     """The density of ω·length over the positive orthant: Student's, of order 2ν."""
     half = squares.ndim / 2
     if math.isinf(nu):
@@ -80,7 +80,7 @@ def _spectrum(squares: Array, nu: float) -> Array:
 
 def _variances(
     frequencies: list[Array], weights: list[Array], nu: float
-) -> Float[Array, "*frequencies"]:
+) -> Float[Real, "*frequencies"]:
     """Each wave's share of the variance, for frequencies in units of 1/length."""
     cells = Layout().outer(weights)
     shares = cells * _spectrum(Layout().outer_sum([w**2 for w in frequencies]), nu)
@@ -91,7 +91,7 @@ def _variances(
     return shares / shares.sum()
 
 
-def waves_of(prior: "MaternPrior") -> tuple[list[Array], Array]:
+def waves_of(prior: "MaternPrior") -> tuple[list[Real], Real]:
     """For each axis the coefficients of its waves, and their products' amplitudes."""
     mean, dtype = prior.mean, working_dtype()
     lengths = jnp.asarray(2 * prior.length / mean.box.lengths, dtype)
@@ -114,7 +114,7 @@ def waves_of(prior: "MaternPrior") -> tuple[list[Array], Array]:
 
 
 @small_program
-def _draw(prior: "MaternPrior", noise: Array) -> Array:
+def _draw(prior: "MaternPrior", noise: Array) -> Real:
     """The coefficients of a draw."""
     waves, amplitudes = waves_of(prior)
     return prior.mean.coefficients + Layout().contract(waves, amplitudes * noise)

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._runtime.checks import working_dtype
+from .._runtime.programs import draft_options
+from .._runtime.types import Real
 from .._tracing.program import Fixed
 from .._tracing.splitting import fingerprint
 from .priors import JointPrior
@@ -45,13 +48,38 @@ class AbstractLinearisation(abc.ABC):
         """Jᵀ times a vector like the residuals."""
 
 
+class _Drafted:
+    """A function that is compiled as a draft, and properly once that would have paid.
+
+    It uses Equinox's `jit`, which keeps a failed solve from printing a traceback.
+    """
+
+    def __init__(self, function: Callable):
+        self._proper = eqx.filter_jit(function)
+        # Around the same trace, so that the results of both have one tree structure.
+        self._draft = cast(Any, eqx.filter_jit)(
+            lambda *arguments: self._proper(*arguments),
+            compiler_options=draft_options(),
+        )
+        self._credit: float | None = None
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if self._credit is not None and self._credit < 0:
+            return self._proper(*arguments)
+        start = time.perf_counter()
+        results = self._draft(*arguments)
+        seconds = time.perf_counter() - start
+        self._credit = seconds if self._credit is None else self._credit - seconds
+        return results
+
+
 class _Programs:
     """What is compiled for one model: its value, and the two products with J."""
 
     def __init__(self, traced: jax.extend.core.ClosedJaxpr):
         forward = jax.extend.core.jaxpr_as_fun(traced)
 
-        def linearise(prior: JointPrior, kept: Array, z: Array):
+        def linearise(prior: JointPrior, kept: Real, z: Array):
             def predict(z: Array) -> Array:
                 outputs = forward(*jax.tree.leaves(prior(z)))
                 flat = jnp.concatenate([jnp.ravel(x) for x in outputs])
@@ -62,8 +90,7 @@ class _Programs:
         def pull(linear: Callable, z: Array, weights: Array) -> Array:
             return jax.linear_transpose(linear, z)(weights)[0]
 
-        # Equinox's `jit` keeps a failed solve from printing a traceback.
-        self.linearise = eqx.filter_jit(linearise)
+        self.linearise = _Drafted(linearise)
         self.push = jax.jit(lambda linear, z, direction: linear(direction))
         self.pull = jax.jit(pull)
         self.lacks: str | None = None

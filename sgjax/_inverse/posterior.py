@@ -130,13 +130,13 @@ def _deviations(posterior: Posterior, index: int, places: Real) -> Array:
     """For one of the priors: at points of a field, or at flat indices of an array."""
     prior = posterior._prior
 
-    def read(noise: Array, place: Array) -> Array:
+    def read(noise: Array, place: Real) -> Real:
         parameter = prior.members[index](prior.noise_of(index, noise))
         if isinstance(parameter, Field):
             return unpin(parameter).value_at(place)
         return parameter.ravel()[place]
 
-    def deviation(place: Array) -> Array:
+    def deviation(place: Real) -> Array:
         slopes = jax.grad(read)(posterior._peak, place)
         return safe_norm(posterior._narrowed(slopes))
 

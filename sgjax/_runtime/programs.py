@@ -38,7 +38,7 @@ _MOST_PROGRAMS = 128
 
 
 @functools.cache
-def _draft_options() -> dict[str, Any]:
+def draft_options() -> dict[str, Any]:
     """Those that this XLA knows; it refuses any other."""
     if jax.default_backend() != "cpu":
         return {}
@@ -91,7 +91,7 @@ class _Program:
 
     def __init__(self, function: Callable, is_large: bool):
         self._flat = _on_leaves(function)
-        options = {} if is_large else _draft_options()
+        options = {} if is_large else draft_options()
         self._jitted = jax.jit(self._flat, compiler_options=options)
         self._is_draft = bool(options)
         self._repeated_seconds: float | None = None

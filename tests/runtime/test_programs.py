@@ -12,7 +12,7 @@ from sgjax._runtime import programs
 @pytest.fixture
 def options(monkeypatch):
     """The compiler's options of each `jit` that is made from here on."""
-    programs._draft_options()
+    programs.draft_options()
     made, jit = [], jax.jit
 
     def recording(function, compiler_options=None):
