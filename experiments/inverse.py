@@ -133,7 +133,7 @@ def coverage(_):
         shares.append(covered(timed_inversion(forward, data, prior)[0], truth))
     return (
         f"Over {len(shares)} draws from the prior of `aquifer`, with data from a finer "
-        f"space, the 95% intervals held the truth at {np.mean(shares):.1%} of 81 points."
+        f"space, 95% intervals held the truth at {np.mean(shares):.1%} of 81 points."
     )
 
 
