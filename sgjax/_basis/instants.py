@@ -67,6 +67,10 @@ class Instants(Record, Generic[T]):
         varies = tuple(jax.tree.leaves(part(self.flags)))
         return Instants(part(self.tree), varies, self.size)
 
+    def beside(self, other: "Instants[S]") -> "Instants[tuple[T, S]]":
+        """The pairs of the two at each node."""
+        return Instants((self.tree, other.tree), self.varies + other.varies, self.size)
+
     def mean(self, time: TimeAxis) -> T:
         return self.with_varying(list(map(time.mean, self.varying())))
 

@@ -42,6 +42,15 @@ def reference_element(degree: int) -> Reference:
     )
 
 
+@legendre.cached
+def radau_rule(degree: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+    """The Radau nodes in (0, 1], and the matrix from values at Gauss nodes to them."""
+    difference = np.append(np.zeros(degree), [-1.0, 1.0])
+    nodes = np.append(np.polynomial.legendre.legroots(difference)[:-1].real, 1.0)
+    values = np.asarray(legendre.vandermonde_of(nodes, degree))
+    return (nodes + 1) / 2, values @ reference_element(degree).projection
+
+
 def times_rows(factors: Float[Real, " n"], x: Float[Real, "n ..."]) -> Real:
     return factors.astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1)) * x
 
@@ -93,6 +102,13 @@ class TimeAxis(Record):
         local = self.reference.weights.astype(self.edges.dtype)
         return (self.widths[:, None] / self.duration * local[None]).ravel()
 
+    @property
+    def radau_nodes(self) -> Float[Real, " size"]:
+        """The last of each element lies just before its end, and so before a jump."""
+        local = radau_rule(self.degree)[0].astype(self.edges.dtype)
+        nodes = self.edges[:-1, None] + self.widths[:, None] * local[None]
+        return nodes.ravel() * (1 - 16 * epsilon())
+
     def reversed(self) -> "TimeAxis":
         return TimeAxis(-self.edges[::-1], self.degree, self.is_periodic)
 
@@ -113,6 +129,17 @@ class TimeAxis(Record):
 
     def mean(self, values: Real) -> Real:
         return times_rows(self.weights, values).sum(axis=0)
+
+    def element_means(self, values: Real) -> Float[Real, "e ..."]:
+        return _combined(self.reference.weights, self.by_element(values))
+
+    def repeated(self, values: Float[Real, "e ..."]) -> Real:
+        """One value for each element, at each of its nodes."""
+        return jnp.repeat(values, self.degree + 1, axis=0)
+
+    def within_elements(self, matrix: Float[Real, "n n"], values: Real) -> Real:
+        """The same matrix times the values of each element."""
+        return _in_elements(matrix, self.by_element(values)).reshape(values.shape)
 
     def series(self, values: Real) -> Float[Real, "e n ..."]:
         """Legendre coefficients, orthonormal in the mean over all the elements."""

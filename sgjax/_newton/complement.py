@@ -103,9 +103,10 @@ class Complement(eqx.Module):
         """
         bounds, system = self.bounds, solve.system
         preconditioner = solve.method.preconditioner
-        if not preconditioner.is_exact or bounds.to_nodal is not None:
-            return bounds.stiffness(damping)
         assert isinstance(system, SaddleSystem)
+        nodes = bounds.nodes
+        if not (preconditioner.inverts_springs and nodes.takes_springs):
+            return bounds.stiffness(system, damping)
         damping = jnp.maximum(damping, least_damping())
         mass = system.state_mass.plus(bounds.springs(active, damping))
         inverse = inverse_of(
@@ -113,9 +114,9 @@ class Complement(eqx.Module):
         )
 
         def force(stretch: Volume) -> Volume:
-            fields = inverse((stretch / damping, jnp.zeros_like(stretch)))
+            fields = inverse((nodes.load(stretch) / damping, jnp.zeros_like(stretch)))
             # The springs' own extension would be a difference of nearly equal numbers.
-            return system.mv(fields)[0]
+            return nodes.forces(system.mv(fields)[0])
 
         return functools.partial(bounds.through_nodes, force)
 

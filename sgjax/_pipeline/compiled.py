@@ -14,7 +14,7 @@ from .._newton.advice import describe_call
 from .._newton.linear import LinearMethod
 from .._newton.loop import newton
 from .._newton.warm_start import without_offset
-from .._operators.controls.patch import Patch
+from .._operators.controls.patch import Multipliers, Patch
 from .._operators.equations import (
     AbstractEquations,
     ForwardEquations,
@@ -26,6 +26,7 @@ from .._operators.quadrature import AbstractCoupling, GridQuadrature
 from .._operators.state_equation import assemble_state_equation
 from .._operators.time.couplings import AtEachNode
 from .._operators.time.equations import EvolutionEquations, HorizonEquations, scale_of
+from .._operators.time.holding import InEachElement
 from .._operators.time.state import Course, EvolutionEquation, assemble_course
 from .._operators.weight import forward_weight, typical_control
 from .._results.outcome import Ending, Optimum, Outcome, PatchResult
@@ -105,10 +106,15 @@ def _face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
     return space.layout.contract(matrices, pull)
 
 
-def _patch_result(patch: Patch, u: Real, q: Volume, volume: Real) -> PatchResult:
+def _patch_result(
+    patch: Patch, u: Real, q: Volume, multipliers: Multipliers, volume: Real
+) -> PatchResult:
     coupling, pull = patch.place.coupling, patch.pull(q)
+    if isinstance(coupling, InEachElement):
+        return PatchResult(coupling.at_nodes(u), None)
     if isinstance(coupling, AtEachNode):
-        return PatchResult(u, coupling.steady.map(_face_drive, pull), pull=pull)
+        drive = coupling.steady.map(_face_drive, pull)
+        return PatchResult(u, drive, pull=patch.pull(q, multipliers))
     integrate = patch.place.integrate
     peak = jax.lax.stop_gradient(v.peak(u))
     norm = peak * safe_root(volume * integrate((u / peak) ** 2))
@@ -137,7 +143,7 @@ def _optimum(
         drive=adjoint / problem.rho,
         objective=objective,
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
-        patches=[_patch_result(*pair, q, equations.volume) for pair in pairs],
+        patches=[_patch_result(*pair, q, multipliers, equations.volume) for pair in pairs],
         typical_control=jax.lax.stop_gradient(typical),
     )
 

@@ -60,6 +60,11 @@ class AbstractPreconditioner(eqx.Module):
         return self.is_exact
 
     @property
+    def inverts_springs(self) -> bool:
+        """Whether its inverse stays exact with stiff springs on some of the nodes."""
+        return self.is_exact
+
+    @property
     def is_kept(self) -> bool:
         """Whether its set-up is kept for derivatives, and not made again by each."""
         return True

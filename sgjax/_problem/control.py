@@ -89,13 +89,14 @@ class ControlProblem(eqx.Module):
         actuate: Where u acts: a `Box` or a list of them, `Faces` or `Actuators`. By
             default, everywhere.
         bounds: `(lower, upper)` for u, each a datum or `None`. For `Actuators` each is
-            a number, or one for each of them.
+            a number, or one for each of them, which may be `InTime` or `Recorded`.
         sparsity: The non-negative weight of ‖u‖₁. A known zero is stored as `None`.
         constraints: `Integral` constraints.
         nominal: The control that costs nothing, given as a bound is. It counts only
             where u acts. A known zero is stored as `None`.
         state_bounds: `(lower, upper)` for y, each a datum or `None`. They hold at the
-            Lobatto nodes.
+            Lobatto nodes, and in time at each element's Radau nodes, of which its end
+            is one.
         terminal: For an `Evolution`, `(weight, target)` adds weight/2 ‖y − target‖² at
             its end, over the whole domain. Both are data.
         costs: Further terms of the objective, each a `Cost`. With `observe=0` they
@@ -155,12 +156,6 @@ class ControlProblem(eqx.Module):
         self.constraints = as_tuple_of(Integral, constraints, "constraints")
         self.costs = as_tuple_of(Cost, costs, "costs")
         self.terminal = _as_terminal(terminal, pde)
-        for name in ("constraints", "state_bounds"):
-            if isinstance(pde, Evolution) and getattr(self, name):
-                raise ValueError(
-                    f"`{name}` cannot be combined with an `Evolution`; leave them out, "
-                    "and use `bounds`, or a heavier weight in `observe` or `terminal`."
-                )
 
     def __setstate__(self, state: dict[str, object]) -> None:
         older = dict.fromkeys(["nominal", "state_bounds", "terminal"]) | {"costs": ()}
@@ -199,3 +194,10 @@ def equation_of(problem: Problem) -> CDR | Evolution:
 def evolution_of(problem: Problem) -> Evolution | None:
     equation = equation_of(problem)
     return equation if isinstance(equation, Evolution) else None
+
+
+def holds_amplitudes(problem: Problem) -> bool:
+    """Whether its control is constant in each element of time."""
+    if not isinstance(problem, ControlProblem) or evolution_of(problem) is None:
+        return False
+    return isinstance(problem.actuate, Actuators) and problem.actuate.hold

@@ -11,7 +11,7 @@ from .._runtime.types import Real, RealLike
 
 
 class Integral(eqx.Module):
-    """lower ≤ ∫ weight·v ≤ upper, over the whole domain.
+    """lower ≤ ∫ weight·v ≤ upper, over the whole domain and any duration.
 
     Args:
         of: What v is: `"state"` or `"control"`.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from .._data.box import Box, Region, as_points, is_region
@@ -104,11 +105,21 @@ class Actuators(eqx.Module):
     Args:
         shapes: Each is a `Box` or a list of them (one inside, zero outside), a datum,
             or `Faces` (the amplitude is added to their `value`).
+        hold: In an `Evolution`, whether each amplitude is constant in each element of
+            `time`, as a digital controller holds it. It then keeps the tightest of
+            its `bounds` at that element's nodes.
     """
 
     shapes: tuple[Shape, ...]
+    hold: bool = eqx.field(static=True)
 
-    def __init__(self, shapes: Sequence[Region | Faces | Datum]):
+    def __init__(self, shapes: Sequence[Region | Faces | Datum], hold: bool = False):
+        if not isinstance(hold, bool | np.bool_):
+            raise TypeError(
+                f"`hold` must be True or False, but is {hold!r}; the elements of "
+                "`time` say for how long an amplitude is held."
+            )
+        self.hold = bool(hold)
         if isinstance(shapes, Box | Faces) or callable(shapes):
             shapes = [shapes]
         if not hasattr(shapes, "__iter__"):
@@ -122,3 +133,6 @@ class Actuators(eqx.Module):
                 "`shapes` cannot mix parts of faces (`within`) with shapes in the "
                 "volume; give those parts as thin boxes, or use whole faces."
             )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"hold": False} | state)  # Older pickles lack it.

@@ -19,7 +19,8 @@ class PatchResult(NamedTuple):
 
     Attributes:
         drive: On a face, the adjoint's share of the control, as a polynomial.
-        pull: In time, that share at the patch's own nodes.
+        pull: In time, the share of the adjoint and the multipliers at the patch's own
+            nodes; `None` if amplitudes are held.
     """
 
     values: Real

@@ -150,8 +150,8 @@ def _amplitudes(
     patch: PatchResult, sampled: SampledProblem, setting: Setting
 ) -> Real | Amplitudes:
     """In time they are found from the adjoint, and so keep their bounds throughout."""
-    if setting.time is None:
-        return patch.values
+    if patch.pull is None:
+        return setting.series(patch.values)
     problem, sampler = cast(ControlProblem, setting.statement.problem), setting.sampler
     sparsity = cast(SampledActuation, sampled.actuation).sparsity
     limits = problem.nominal, *(problem.bounds or (None, None))

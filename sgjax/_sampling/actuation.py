@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._basis.instants import Instants
+from .._basis.time_axis import TimeAxis
 from .._data.datum import knots
 from .._grids.grid import Grid
 from .._grids.sampler import Sampler
@@ -82,6 +84,22 @@ def check_order(
         f"`{name}` has its lower bound above its upper bound somewhere, so no {what} "
         "is allowed; give (lower, upper) with lower ≤ upper.",
     )
+
+
+def require_holdable(
+    patch: Instants[SampledPatch], time: TimeAxis, faults: Faults
+) -> None:
+    """Refuses bounds between which no constant fits in some element of time."""
+    if patch.flags.lower and patch.flags.upper:
+        lower, upper = (
+            time.by_element(settle(x)).reshape(time.elements, time.degree + 1, -1)
+            for x in patch.select(lambda p: (p.lower, p.upper)).varying()
+        )
+        faults.add(
+            (lower.max(axis=1) > upper.min(axis=1)).any(),
+            "`bounds` move so far within one element of `time` that no held amplitude "
+            "fits between them; shorten the elements, or put `breaks` where they jump.",
+        )
 
 
 def _values(samples: Sequence[Samples | None]) -> tuple[Real | None, ...]:

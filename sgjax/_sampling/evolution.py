@@ -1,8 +1,9 @@
 """A whole problem as checked arrays, with what an evolution adds to a steady one."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -18,15 +19,18 @@ from .._data.timed import at_time
 from .._grids.mesh import Features, make_mesh, peek
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
+from .._problem.control import holds_amplitudes
 from .._problem.evolution import Evolution, checked_duration
 from .._problem.term import Term
 from .._runtime.checks import Faults, as_count, settle
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
+from .actuation import require_holdable
 from .instants import sample_instants
 from .laws import SampledLaw, least_slope
 from .pde import SampledPDE
 from .problem import SampledProblem, SampledTracking, sample_steady, sample_tracking
+from .state_bounds import SampledStateBounds, sample_state_bounds
 from .statement import Statement
 from .switches import with_switches
 from .terms import sample_term
@@ -43,11 +47,18 @@ class SampledStart(Record):
 
 
 class Horizon(Record):
-    """The time axis, and the terms of its ends. A periodic one has no `start`."""
+    """The time axis, and the terms of its ends. A periodic one has no `start`.
+
+    Attributes:
+        state_bounds: At the Radau nodes.
+        holds: Whether amplitudes are constant in each element.
+    """
 
     time: TimeAxis
     start: SampledStart | None
     terminal: SampledTracking | None
+    state_bounds: Instants[SampledStateBounds | None]
+    holds: bool = eqx.field(static=True)
 
 
 class Sampled(Record):
@@ -148,11 +159,20 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
     requests = [request for term in running for request in term.requests()]
     requests += [Request(law.name, law.t) for term in running for law in term.laws]
 
+    statement = statement._replace(terms=running)
+
     def at_instant(t: Real, sampler: Sampler) -> SampledProblem | SampledPDE:
-        return sample_steady(statement._replace(terms=running).at(t), sampler, typical)
+        return sample_steady(statement.at(t), sampler, typical)
 
     instants = sample_instants(requests, at_instant, sampler, time)
-    return Sampled(instants, Horizon(time, start, terminal))
+    if holds := holds_amplitudes(statement.problem):
+        patch = instants.select(lambda x: cast(Any, x).actuation.patches[0])
+        require_holdable(patch, time, sampler.faults)
+    bounds = Instants.constant(None, time.size)
+    if statement.with_role("limit"):
+        limit = lambda t, sampler: sample_state_bounds(statement.at(t), sampler)
+        bounds = sample_instants(requests, limit, sampler, time, time.radau_nodes)
+    return Sampled(instants, Horizon(time, start, terminal, bounds, holds))
 
 
 @small_program

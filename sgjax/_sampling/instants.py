@@ -40,8 +40,13 @@ def sample_instants(
     sample: Callable[[Real, Sampler], S],
     sampler: Sampler,
     time: TimeAxis,
+    nodes: Real | None = None,
 ) -> Instants[S]:
-    """`sample(t, sampler)` at each node, where `requests` are all that it reads."""
+    """`sample(t, sampler)` at each node, where `requests` are all that it reads.
+
+    Args:
+        nodes: As many other times, to stand in for those of the axis.
+    """
     parts = [
         (name, part)
         for name, datum, _ in requests
@@ -62,7 +67,8 @@ def sample_instants(
         own = dataclasses.replace(sampler, faults=faults)
         return sample(t, own), [flag for flag, _ in faults.pending]
 
-    found = Instants.constant(None, time.size).derive(at_node, time.nodes)
+    nodes = time.nodes if nodes is None else nodes
+    found = Instants.constant(None, time.size).derive(at_node, nodes)
     for flags, (_, message) in zip(found.tree[1], faults.pending, strict=True):
         sampler.faults.add(settle(flags).any(), message)
     return _with_ranges_over_time(found.select(lambda pair: pair[0]))

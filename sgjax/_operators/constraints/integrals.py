@@ -1,13 +1,18 @@
 """Integral constraints."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume, inner, safe_norm
+from ..._basis.space import VolumeMap
+from ..._grids.samples import Samples
 from ..._runtime.checks import epsilon
 from ..._runtime.types import Real
 from ..._sampling.problem import SampledProblem
+from ..cdr_operator import CDROperator
 from ..controls.law import AbstractControlLaw
 from ..quadrature import GridQuadrature
 from ..state_equation import StateEquation
@@ -63,41 +68,66 @@ class Integrals(AbstractConstraints):
         return sum((factor * load for factor, load in pairs if load is not None), 0.0)
 
 
-def assemble_integrals(
-    problem: SampledProblem, state: StateEquation, law: AbstractControlLaw
-) -> Integrals | None:
-    if not problem.constraints:
-        return None
-    factors = 1 / (1 + (law.root_rho * state.operator.diagonal()) ** 2)
-    response = state.space.in_eigenbasis(lambda load: factors * load)
-    loads, offsets, squares = [], [], []
-    for k, constraint in enumerate(problem.constraints):
-        samples, load, offset = constraint.state_weight, None, 0.0
-        if samples is None:
+def state_integral(samples: Samples, state: StateEquation) -> tuple[Volume, Real]:
+    """The mean of a weight times the state: its load, and its value at zero."""
+    quadrature = GridQuadrature(state.space, samples.grid)
+    offset = jnp.zeros(())
+    if state.lift is not None:
+        lift = quadrature.evaluate(state.lift, in_legendre=True)
+        offset = quadrature.integrate(samples.values * lift)
+    return quadrature.load(samples.values), offset
+
+
+def scaled_integrals(
+    problem: SampledProblem,
+    of_state: Sequence[tuple[Volume, Real] | None],
+    law: AbstractControlLaw,
+    response: VolumeMap,
+    volume: Real,
+) -> Integrals:
+    """The constraints, given the `state_integral` of each that is on the state.
+
+    Args:
+        response: About how far a load in the adjoint's equation moves the state.
+        volume: The measure that turns a mean into the integral.
+    """
+    squares = []
+    for k, integral in enumerate(of_state):
+        if integral is None:
             own = [p.place.weights[k] * p.place.support for p in law.patches]
             squares.append(_weighted_mean(law, k, own) / problem.rho)
         else:
-            quadrature = GridQuadrature(state.space, samples.grid)
-            load = quadrature.load(samples.values)
-            if state.lift is not None:
-                lift = quadrature.evaluate(state.lift, in_legendre=True)
-                offset = quadrature.integrate(samples.values * lift)
-            squares.append(inner(load, response(load)))
-        loads.append(load)
-        offsets.append(offset)
+            squares.append(inner(integral[0], response(integral[0])))
     scales = jnp.sqrt(jax.lax.stop_gradient(jnp.array(squares)))
     scales = jnp.where(scales > 0, scales, 1)
 
     def scaled(limits: list[Real]) -> Real:
         limit = jnp.stack(limits)
         finite = jnp.isfinite(limit)  # Dividing infinity would give a NaN gradient.
-        mean = jnp.where(finite, limit, 0) / problem.pde.volume
+        mean = jnp.where(finite, limit, 0) / volume
         return jnp.where(finite, mean / scales, limit)
 
     return Integrals(
         lower=scaled([c.lower for c in problem.constraints]),
         upper=scaled([c.upper for c in problem.constraints]),
         scales=scales,
-        state_loads=tuple(loads),
-        state_offsets=jnp.array(offsets),
+        state_loads=tuple(x and x[0] for x in of_state),
+        state_offsets=jnp.array([x[1] if x else 0.0 for x in of_state]),
     )
+
+
+def typical_response(operator: CDROperator, root_rho: Real) -> VolumeMap:
+    """That of constant coefficients, with a free control."""
+    factors = 1 / (1 + (root_rho * operator.diagonal()) ** 2)
+    return operator.space.in_eigenbasis(lambda load: factors * load)
+
+
+def assemble_integrals(
+    problem: SampledProblem, state: StateEquation, law: AbstractControlLaw
+) -> Integrals | None:
+    if not problem.constraints:
+        return None
+    weights = [constraint.state_weight for constraint in problem.constraints]
+    of_state = [weight and state_integral(weight, state) for weight in weights]
+    response = typical_response(state.operator, law.root_rho)
+    return scaled_integrals(problem, of_state, law, response, problem.pde.volume)

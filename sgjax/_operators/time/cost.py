@@ -1,11 +1,14 @@
 """The tracking and the control of an evolution, from the steady ones at each node."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
 from ..._runtime.types import Real
+from ..._sampling.evolution import Horizon
 from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem, SampledTracking
 from ..cdr_operator import CDROperator
@@ -14,6 +17,7 @@ from ..controls.patch import ControlSpace, Patch
 from ..mass import Mass, MassTerm
 from ..tracking import AbstractTracking, Tracking, assemble_tracking
 from .couplings import AtEachNode, AtTheEnd, mass_in_time
+from .holding import held
 from .state import EvolutionEquation
 
 
@@ -57,9 +61,8 @@ def tracking_in_time(
     state: EvolutionEquation,
 ) -> TrackingInTime:
     time, pde = state.time, problem.tree.pde
-    running = _paired(
-        problem.select(lambda p: (p.tracking, p.costs)), state.steady
-    ).derive(lambda pair: assemble_tracking(*pair[0], pair[1], pde.box))
+    terms = problem.select(lambda p: (p.tracking, p.costs)).beside(state.steady)
+    running = terms.derive(lambda pair: assemble_tracking(*pair[0], pair[1], pde.box))
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())
     last = None if terminal is None else _at_the_end(terminal, state, pde)
@@ -72,10 +75,6 @@ def tracking_in_time(
     return TrackingInTime(mass, load, time, running, last)
 
 
-def _paired(a: Instants, b: Instants) -> Instants:
-    return Instants((a.tree, b.tree), a.varies + b.varies, a.size)
-
-
 def _at_the_end(
     terminal: SampledTracking, state: EvolutionEquation, pde: SampledPDE
 ) -> Tracking:
@@ -86,7 +85,7 @@ def _at_the_end(
 def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Patch:
     coupling = AtEachNode(time, patch.select(lambda p: p.place.coupling))
 
-    def spread(pick) -> Real | None:
+    def spread(pick) -> Any:
         part = patch.select(pick)
         return None if part.tree is None else coupling.spread(part)
 
@@ -94,7 +93,7 @@ def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Pa
     place = ControlSpace(
         coupling,
         coupling.spread(patch.select(lambda p: p.place.support)),
-        {},
+        {k: spread(lambda p, k=k: p.place.weights[k]) for k in steady.place.weights},
         steady.place.strength,
         spread(lambda p: p.place.density),
     )
@@ -105,9 +104,10 @@ def _patch_in_time(patch: Instants[Patch], time: TimeAxis, root_rho: Real) -> Pa
 
 
 def law_in_time(
-    problem: Instants[SampledProblem], scale: CDROperator, time: TimeAxis
+    problem: Instants[SampledProblem], scale: CDROperator, horizon: Horizon
 ) -> AbstractControlLaw:
     """`scale` is a steady operator of the evolution's size."""
+    time = horizon.time
     laws = problem.derive(lambda p: assemble_control_law(p, scale))
     steady = laws.tree
     if not isinstance(steady, PointwiseControl):
@@ -117,4 +117,6 @@ def law_in_time(
         _patch_in_time(laws.select(lambda law, k=k: law.patches[k]), time, root_rho)
         for k in range(len(steady.patches))
     )
+    if horizon.holds:
+        patches = map(held, patches)
     return PointwiseControl(root_rho, tuple(patches), steady.is_uniform)

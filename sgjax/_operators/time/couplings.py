@@ -112,8 +112,9 @@ def mass_in_time(mass: Instants[Mass], time: TimeAxis) -> Mass:
 
 def mean_mass(mass: Mass) -> Mass:
     """The steady mass that one in time has on average, without its terminal term."""
-    terms = (c.mean_term(w) for c, w in mass.terms if isinstance(c, AtEachNode))
-    return Mass(mass.constant, tuple(terms), mass.level)
+    terms = tuple(c.mean_term(w) for c, w in mass.terms if isinstance(c, AtEachNode))
+    constant = jnp.zeros(()) if mass.constant is None and not terms else mass.constant
+    return Mass(constant, terms, mass.level)
 
 
 def terminal_level(mass: Mass) -> Real | None:

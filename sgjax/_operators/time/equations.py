@@ -14,6 +14,7 @@ from ..equations import ForwardEquations, OptimalityEquations
 from ..state_equation import assemble_state_equation
 from ..weight import Weight, saddle_weight
 from .capacity import capacity_diagonal, with_storage
+from .constraints import constraints_in_time
 from .cost import law_in_time, tracking_in_time
 from .operator import EvolutionOperator
 from .state import Course, EvolutionEquation, assemble_course
@@ -71,8 +72,10 @@ class HorizonEquations(OptimalityEquations):
         self._initial = course.initial
         self._scale = scale_of(course, time, time.duration)
         self.tracking = tracking_in_time(problem, horizon.terminal, self.state)
-        self.law = law_in_time(problem, self.scale, time)
-        self.constraints = None
+        self.law = law_in_time(problem, self.scale, horizon)
+        self.constraints = constraints_in_time(
+            problem, horizon, self.state, self.tracking.mass, self.law, self.scale
+        )
         self.root_rho = self.law.root_rho
         self.volume = steady.pde.volume * time.duration
         self.weight = _weight_in_time(
