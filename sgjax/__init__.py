@@ -7,6 +7,7 @@ from ._data.box import Box
 from ._data.gridded import Gridded
 from ._data.of_state import OfState
 from ._data.piecewise import Piecewise
+from ._data.recorded import Recorded
 from ._data.timed import InTime
 from ._fields.actuator_control import ActuatorControl
 from ._fields.face_control import FaceControl
@@ -93,6 +94,7 @@ __all__ = [
     "PointSources",
     "Posterior",
     "ProjectedControl",
+    "Recorded",
     "ResolutionWarning",
     "Result",
     "Robin",

@@ -4,6 +4,9 @@ y′ − α y″ = u on (0, 1), with y = 0 at the ends. The control is eliminate
 unknowns are its values, and SciPy's bounded least squares finds them.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import scipy.optimize
 from numpy.polynomial import legendre
@@ -32,15 +35,18 @@ def _in_time(degree, elements, duration):
     return *map(np.concatenate, zip(*rules, strict=True)), matrix, *ends
 
 
-def optimum(
-    degree, time, elements, alpha, initial, target, rho, terminal, place, bounds
-):
-    """J, the times, and the control's values then.
+class Dense(NamedTuple):
+    """J = ½‖matrix u − wanted‖², for the control's values u at `times`."""
 
-    Args:
-        place: `None` for the whole rod, or the intervals of actuators.
-        bounds: Two functions of t.
-    """
+    matrix: np.ndarray
+    wanted: np.ndarray
+    times: np.ndarray
+    weights: np.ndarray  # Of the times.
+    state: Callable  # From u, times and points to y.
+
+
+def dense_problem(degree, time, elements, alpha, initial, target, rho, terminal, place):
+    """`place` is `None` for the whole rod, or the intervals of actuators."""
     x, w = gauss(degree + 1)
     values, slopes = basis_at(2 * x - 1, degree), 2 * basis_at(2 * x - 1, degree, 1)
     mass, stiffness = (a.T @ (w[:, None] * a) for a in (values, slopes))
@@ -65,11 +71,36 @@ def optimum(
         [roots * target(t[:, None], x[None]).ravel(), end_roots * terminal[1](x)]
     )
     costs = np.diag(np.sqrt(rho * np.kron(v, measure)))
-    found = scipy.optimize.lsq_linear(
-        np.vstack([seen @ response, costs]),
-        np.concatenate([wanted - seen @ free, np.zeros(len(costs))]),
-        [np.repeat(bound(t), len(measure)) for bound in bounds],
-        method="bvls",
-        tol=1e-14,
-    )
+
+    def state(u, times, points):
+        element = np.ceil(times * elements).astype(int) - 1
+        lagrange = np.linalg.inv(legendre.legvander(2 * gauss(time + 1)[0] - 1, time))
+        rows = legendre.legvander(2 * (times * elements - element) - 1, time) @ lagrange
+        modes = (free + response @ u).reshape(elements, time + 1, -1)[element]
+        return np.einsum("tn,tnm,xm->tx", rows, modes, basis_at(2 * points - 1, degree))
+
+    matrix = np.vstack([seen @ response, costs])
+    wanted = np.concatenate([wanted - seen @ free, np.zeros(len(costs))])
+    return Dense(matrix, wanted, t, v, state)
+
+
+def optimum(*data):
+    """J, the times, and the control then; the last of `data` are two bounds in t."""
+    matrix, wanted, t, *_ = dense_problem(*data[:-1])
+    limits = [np.repeat(bound(t), matrix.shape[1] // len(t)) for bound in data[-1]]
+    found = scipy.optimize.lsq_linear(matrix, wanted, limits, method="bvls", tol=1e-14)
     return found.cost, t, found.x.reshape(len(t), -1)
+
+
+def least_squares_within(matrix, wanted, slack):
+    """The u that is best among those whose affine `slack(u)` is nowhere negative.
+
+    It is Lawson and Hanson's reduction to non-negative least squares.
+    """
+    free = np.linalg.lstsq(matrix, wanted)[0]
+    steps = np.linalg.inv(np.linalg.qr(matrix)[1])
+    rows = np.stack([slack(free + step) - slack(free) for step in steps.T])
+    stacked = np.vstack([rows, -slack(free)[None]])
+    unit = np.eye(len(stacked))[-1]
+    residual = stacked @ scipy.optimize.nnls(stacked, unit)[0] - unit
+    return free - steps @ residual[:-1] / residual[-1]

@@ -8,6 +8,7 @@ from .problems import SQUARE, bump
 
 DRIFT = 0.03962963204, 0.85014846  # J, and y at t = 1 in the centre.
 CYCLE = 0.071697886388, 1.32789247  # J, and y at t = 1/8 and (0.25, 0.5).
+CAPPED_ROD = 9.2576e-4  # J.
 
 
 def second_mode(x):
@@ -44,3 +45,18 @@ def cycle():
     pde = sgjax.CDR(SQUARE, alpha=0.1, gamma=1)
     evolution = sgjax.Evolution(pde, 1, sgjax.Periodic())
     return sgjax.ControlProblem(evolution, sgjax.InTime(target), 1e-2)
+
+
+def capped_rod(cap=0.5):
+    """Schittkowski's rod, heated through one end, with a limit on its temperature."""
+    faces = {"left": sgjax.Neumann(), "right": sgjax.Robin(1)}
+    return sgjax.ControlProblem(
+        sgjax.Evolution(sgjax.CDR(sgjax.Box(0, 1), boundary=faces), 1.58),
+        0,
+        1e-3,
+        observe=0,
+        actuate=sgjax.Actuators([sgjax.Faces("right")]),
+        bounds=(-1, 1),
+        terminal=(1, lambda x: (1 - x[0] ** 2) / 2),
+        state_bounds=(None, cap),
+    )

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._runtime.types import Flag, Number, Real
+from .._runtime.checks import Faults
+from .._runtime.types import Number, Real
 from .datum import AbstractDatum, as_function
 
 T = TypeVar("T")
@@ -17,9 +18,8 @@ class AbstractTimed(AbstractDatum):
     def at_instant(self, t: Real) -> Any:
         """The steady datum that it is at one time, which is not checked."""
 
-    def lasts(self, duration: Number) -> Flag:
-        """Whether it is defined for that long."""
-        return True
+    def check_span(self, name: str, duration: Number, faults: Faults) -> None:
+        """Records a fault unless it is defined from t = 0 to `duration`."""
 
     def frozen(self, freeze):
         raise steady_error(freeze.name)
@@ -33,9 +33,9 @@ class AbstractTimed(AbstractDatum):
 
 def steady_error(name: str) -> TypeError:
     return TypeError(
-        f"`{name}` varies in time (it is `InTime`, or the result of an `Evolution`), "
-        "but must be steady here. Wrap the PDE in `Evolution(pde, duration)`, or take "
-        "one instant with `.at(t)`."
+        f"`{name}` varies in time (it is `InTime`, `Recorded`, or the result of an "
+        "`Evolution`), but must be steady here. Wrap the PDE in "
+        "`Evolution(pde, duration)`, or take one instant with `.at(t)`."
     )
 
 
@@ -54,7 +54,7 @@ class InTime(AbstractTimed):
 
     It may be a piece of a `Piecewise`. For the `target` of `Sensors`, the `bounds` and
     `nominal` of `Actuators`, and the `strengths` of `PointSources`, the function may
-    return one value for each of them.
+    return one value for each of them, or a list may hold one `InTime` for each.
 
     Args:
         function: A JAX function of the scalar time `t` and one point `x`.

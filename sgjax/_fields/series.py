@@ -62,8 +62,12 @@ class AbstractHistory(AbstractTimed, AbstractOperand):
     def is_batch(self) -> bool:
         return self.time_axis.edges.ndim > 1
 
-    def lasts(self, duration):
-        return self._spans(duration)
+    def check_span(self, name, duration, faults):
+        faults.add(
+            ~settle(self._spans(duration)),
+            f"`{name}` comes from an evolution that is shorter than `duration`; "
+            "shorten that, or continue it with `InTime`.",
+        )
 
     def averaged(self, read: Callable[[Any], Any]) -> Any:
         """The mean over time of what is read off its values."""

@@ -34,6 +34,7 @@ class Features(NamedTuple):
         periodic: The axes whose two faces are one.
         needs_nodes: Whether some nodes of a face are constrained and others free,
             which one polynomial's modes cannot be.
+        is_open_ended: Whether `breaks` beyond the upper end are ignored, as in time.
     """
 
     coefficients: Sequence[Datum | None] = ()
@@ -43,6 +44,7 @@ class Features(NamedTuple):
     domain: Domain | None = None
     periodic: tuple[int, ...] = ()
     needs_nodes: bool = False
+    is_open_ended: bool = False
 
     def _boxes_by_rank(self, axis: int) -> list[Sequence[Box]]:
         data = [box for datum in self.data for box in jumps(datum)]
@@ -186,7 +188,9 @@ def _cuts(
     return cuts, has_repeats or len(t) > 2
 
 
-def _breaks(elements: Elements, box: Box, faults: Faults) -> list[Real]:
+def _breaks(
+    elements: Elements, box: Box, is_open_ended: bool, faults: Faults
+) -> list[Real]:
     lists = [as_real(x, "breaks") for x in elements.breaks or [()] * box.dim]
     if len(lists) != box.dim:
         raise ValueError(
@@ -195,8 +199,9 @@ def _breaks(elements: Elements, box: Box, faults: Faults) -> list[Real]:
         )
     for axis, x in enumerate(lists):
         if len(x):
+            is_beyond = is_open_ended & (settle(x) > box.upper[axis])
             faults.add(
-                ~within(box, axis, x).all(),
+                ~(within(box, axis, x) | is_beyond).all(),
                 f"`breaks` has a coordinate outside the box on axis {axis} (or NaN); "
                 "give coordinates between the box's `lower` and `upper`.",
             )
@@ -278,7 +283,7 @@ def make_mesh(
     grading = as_degree(elements.grading, dim, 0, "grading")
     _require_shallow(grading)
     box = jax.tree.map(settle, box)
-    breaks = _breaks(elements, box, faults)
+    breaks = _breaks(elements, box, features.is_open_ended, faults)
     hints = elements.intervals if len(elements.intervals or ()) == dim else None
     axes, coordinates, may_slip = [], [], []
     for i in range(dim):

@@ -22,6 +22,7 @@ from .._data.datum import (
     AbstractDatum,
     Axes,
     BoxMasks,
+    Components,
     Constant,
     Datum,
     jumps,
@@ -80,6 +81,16 @@ def _evaluate(
         for c in map(jax.lax.stop_gradient, components)
     ]
     return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))
+
+
+def _at_own_points(datum: AbstractDatum, points: Float[Real, "n d"]) -> Real:
+    """One value for each point. In a list of data, each is read at its own."""
+    if math.prod(datum.value_shape()) == 1:
+        return at_points(datum, points)
+    if not isinstance(datum, Components):
+        return at_points(datum, points[:1])
+    pairs = zip(datum.entries, points, strict=True)
+    return jnp.stack([at_points(entry, point[None]) for entry, point in pairs])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -256,8 +267,7 @@ class Sampler:
         if isinstance(datum, Constant):
             values = datum.value
         else:
-            is_listed = math.prod(shape) > 1
-            values = at_points(datum, nodes.points[: 1 if is_listed else None])
+            values = _at_own_points(datum, nodes.points)
             self.faults.add(
                 ~jnp.asarray(datum.covers(list(nodes.points.T))),
                 f"`{name}` is not defined at every sensor; build it on the domain's "

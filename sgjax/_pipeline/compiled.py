@@ -143,7 +143,9 @@ def _optimum(
         drive=adjoint / problem.rho,
         objective=objective,
         multipliers=jnp.zeros(0) if multipliers is None else multipliers,
-        patches=[_patch_result(*pair, q, multipliers, equations.volume) for pair in pairs],
+        patches=[
+            _patch_result(*pair, q, multipliers, equations.volume) for pair in pairs
+        ],
         typical_control=jax.lax.stop_gradient(typical),
     )
 

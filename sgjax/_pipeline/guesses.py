@@ -5,6 +5,7 @@ import math
 from typing import TypeAlias, cast
 
 import jax
+import jax.numpy as jnp
 
 from .._basis.axis import polynomials
 from .._basis.contraction import Volume
@@ -21,7 +22,8 @@ from .._krylov.fgmres import FGMRES
 from .._newton.linear import LinearMethod
 from .._operators.equations import Guess
 from .._results.controls import solved_field
-from .._results.solution import AbstractSolution, Simulation, Solution
+from .._results.solution import AbstractSolution, Shifted, Simulation, Solution
+from .._runtime.types import Real
 from .._sampling.evolution import Sampled, sample
 from .._sampling.instants import sample_instants
 from .._sampling.statement import Statement
@@ -30,18 +32,22 @@ from .compiled import Settings, solve_at_once
 # The nodes from which the iterations saved repay compiling a second solve.
 _LARGE = 1_500_000
 
-Initial: TypeAlias = Solution | Simulation | Datum | None
+Initial: TypeAlias = Solution | Simulation | Shifted | Datum | None
 
 
-def _coefficients(guess: Datum, sampler: Sampler, time: TimeAxis | None) -> Volume:
-    """A trajectory is stretched to the duration, whatever its own."""
+def _coefficients(
+    guess: Datum, sampler: Sampler, time: TimeAxis | None, delay: Real | None
+) -> Volume:
+    """Without a `delay`, a trajectory is stretched to the duration."""
     if time is None:
         return guess_coefficients(guess, sampler)
     if isinstance(guess, Trajectory):
-        nodes = time.nodes * (guess.time_axis.duration / time.duration)
-        return jax.vmap(lambda t: guess_coefficients(guess.at_instant(t), sampler))(
-            nodes
-        )
+        end = guess.time_axis.duration
+        nodes = time.nodes * (end / time.duration)
+        if delay is not None:
+            nodes = jnp.minimum(time.nodes + delay, end)
+        fitted = lambda t: guess_coefficients(guess.at_instant(t), sampler)
+        return jax.vmap(fitted)(nodes)
     request = Request("initial", as_datum(guess, "initial"))
     fit = lambda t, own: guess_coefficients(at_time(request.datum, t), own)
     return sample_instants([request], fit, sampler, time).stacked()
@@ -50,12 +56,15 @@ def _coefficients(guess: Datum, sampler: Sampler, time: TimeAxis | None) -> Volu
 def given_guess(initial: Initial, sampled: Sampled, sampler: Sampler) -> Guess:
     """A user's `initial`, on the space of this solve."""
     time = sampled.horizon and sampled.horizon.time
-    state = initial.state if isinstance(initial, AbstractSolution) else initial
-    guess = Guess(_coefficients(cast(Datum, state), sampler, time))
-    if sampled.problem is None or not isinstance(initial, Solution):
+    delay = initial.delay if isinstance(initial, Shifted) else None
+    state = (
+        initial.state if isinstance(initial, AbstractSolution | Shifted) else initial
+    )
+    guess = Guess(_coefficients(cast(Datum, state), sampler, time, delay))
+    if sampled.problem is None or not isinstance(initial, Solution | Shifted):
         return guess
     matches = len(initial.multipliers) == len(sampled.problem.constraints)
-    adjoint = _coefficients(initial.adjoint, sampler, time)
+    adjoint = _coefficients(initial.adjoint, sampler, time, delay)
     return Guess(guess.state, adjoint, initial.multipliers if matches else None)
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._basis.contraction import Layout
 from .._basis.elements import Degree, Elements, as_elements
@@ -87,10 +87,10 @@ def checked_preconditioner(
 
 
 def time_axis_for(
-    problem: Problem, options: Options, faults: Faults
+    problem: Problem, control: Any, options: Options, faults: Faults
 ) -> tuple[TimeAxis | None, Elements | None]:
     """The time axis of an evolution, once it is clear that the options fit."""
-    if (evolution := evolution_of(problem)) is None:
+    if evolution_of(problem) is None:
         if options.time is not None:
             raise ValueError(
                 "`time` is given, but the PDE is steady; wrap it in "
@@ -102,7 +102,7 @@ def time_axis_for(
             raise ValueError(
                 f"`{name}` cannot be combined with an `Evolution`; leave it as None."
             )
-    return make_time_axis(evolution, options.time, faults)
+    return make_time_axis(problem, options.time, faults, control)
 
 
 def solver_in_time(problem: Problem, time: TimeAxis) -> AbstractSolver:

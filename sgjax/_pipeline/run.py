@@ -49,7 +49,7 @@ def run(
             "give the state at t = 0 as `Evolution(pde, duration, initial)`."
         )
     faults = Faults(is_pure=options.pure)
-    time, elements_in_time = time_axis_for(problem, options, faults)
+    time, elements_in_time = time_axis_for(problem, control, options, faults)
     if solver is None and time is not None:
         solver = solver_in_time(problem, time)
     throw = bool(options.throw) and not options.pure

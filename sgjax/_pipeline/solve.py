@@ -12,6 +12,7 @@ from .._problem.evolution import Evolution
 from .._results.solution import Simulation, Solution
 from .._runtime.types import Devices, RealLike
 from .._sampling.evolution import Time
+from .guesses import Initial
 from .options import Options, require_type
 from .run import run
 
@@ -23,7 +24,7 @@ def solve(
     time: Time | None = None,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
-    initial: Solution | Simulation | Datum | None = None,
+    initial: Initial = None,
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,
@@ -45,7 +46,7 @@ def solve(
         preconditioner: `None` picks one to suit the problem. With that, or with
             `SGPreconditioner()`, constant coefficients are solved directly.
         initial: Where to start: an earlier solution on any space, or any datum as a
-            guess of the state.
+            guess of the state. For the next plan in time, `solution.shifted(delay)`.
         throw: Whether a solve that does not converge raises. If `False`, `success`
             says so, and derivatives are NaN. Bad input always raises.
         devices: A list of devices or a mesh, over which to split the solve.
@@ -70,7 +71,7 @@ def simulate(
     mean: RealLike | None = None,
     solver: AbstractSolver | None = None,
     preconditioner: AbstractPreconditioner | None = None,
-    initial: Solution | Simulation | Datum | None = None,
+    initial: Initial = None,
     throw: bool = True,
     devices: Devices = None,
     max_newton_steps: int = 100,

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._data.box import is_region
+from .._data.datum import Components
 from .._data.timed import is_timed
 from .._grids.place import Place
 from .._grids.samples import Request
@@ -57,7 +58,8 @@ def _actuator_terms(
     faults: Faults,
 ) -> list[Term]:
     for name, datum, _ in limits:
-        if not (datum is None or eqx.is_array(datum) or is_timed(datum)):
+        entries = datum.entries if isinstance(datum, Components) else [datum]
+        if not all(x is None or eqx.is_array(x) or is_timed(x) for x in entries):
             raise ValueError(
                 f"`{name}` must be one number, or one for each of the {len(shapes)} "
                 "actuators, but is a function; use ±inf for an amplitude with no bound."

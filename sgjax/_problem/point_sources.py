@@ -4,7 +4,7 @@ from jaxtyping import Float
 
 from .._data.box import as_points
 from .._data.datum import AbstractCompoundDatum, Datum, StoredDatum, as_datum
-from .._data.timed import AbstractTimed
+from .._data.freezing import varies_in_time
 from .._runtime.checks import as_real
 from .._runtime.types import Real, RealLike
 
@@ -18,26 +18,23 @@ class PointSources(AbstractCompoundDatum):
     Args:
         points: The positions, of shape `(n, d)`; in 1D, `(n,)` serves.
         strengths: The integral of each source: one number, or one for each point. In
-            an `Evolution` they may be `InTime`.
+            an `Evolution` they, or any of them, may be `InTime` or `Recorded`.
         background: A datum that is added to them.
     """
 
     points: Float[Real, "n d"]
-    strengths: Float[Real, " #n"] | AbstractTimed
+    strengths: Float[Real, " #n"] | StoredDatum
     background: StoredDatum
 
     def __init__(
         self,
         points: RealLike,
-        strengths: RealLike | AbstractTimed,
+        strengths: Datum,
         background: Datum = 0,
     ):
         self.points = as_real(points, "points")
-        self.strengths = (
-            strengths
-            if isinstance(strengths, AbstractTimed)
-            else as_real(strengths, "strengths")
-        )
+        read = as_datum if varies_in_time(strengths) else as_real
+        self.strengths = read(strengths, "strengths")
         self.background = as_datum(background, "background")
         if self.points.size == 0:
             raise ValueError("`points` is empty; give at least one source.")

@@ -7,7 +7,7 @@ from typing import Any, overload
 from .._basis.elements import Degree
 from .._pipeline.options import require_type
 from .._problem.cdr import CDR
-from .._problem.control import ControlProblem
+from .._problem.control import ControlProblem, holds_amplitudes
 from .._problem.evolution import Evolution
 from .._resolution.survey import require_known
 from .._resolution.troubles import ResolutionWarning
@@ -97,6 +97,12 @@ def refine(
         raise TypeError(
             "`quantity` must be a function of the solution, such as "
             f"`lambda s: s.state(0.5)`, but is {quantity!r}."
+        )
+    if holds_amplitudes(problem):
+        raise ValueError(
+            "`refine` chooses the elements in time, but with `Actuators(hold=True)` "
+            "they are part of the problem. Refine with `hold=False`, and pass that "
+            "solution's `elements` to `solve`, with your own `time`."
         )
     require_known((problem, tol))
     tol = _checked_tolerance(tol)

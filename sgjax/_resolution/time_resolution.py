@@ -13,6 +13,7 @@ from .._basis.time_axis import TimeAxis
 from .._data.box import Box
 from .._data.datum import AbstractDatum
 from .._data.freezing import freeze, varies_in_time
+from .._data.recorded import Recorded
 from .._data.timed import at_time
 from .._fields.series import AbstractHistory
 from .._grids.mesh import peek
@@ -78,15 +79,19 @@ def searched_probe(part: DatumPart, times: np.ndarray) -> Probe:
 
 
 def edges_of(datum: AbstractDatum) -> np.ndarray | None:
-    """The known ends of the elements in time, if it is the result of an evolution."""
-    return peek(datum.times) if isinstance(datum, AbstractHistory) else None
+    """The known ends of the elements in time, if it is a result or a series."""
+    return peek(datum.times) if isinstance(datum, AbstractHistory | Recorded) else None
 
 
 def _follows(time: TimeAxis, edges: np.ndarray | None) -> bool:
     """Whether the time axis is cut wherever a result's own elements end."""
     if edges is None:
         return False
-    gaps = abs(edges[edges < time.duration, None] - time.edges[None]).min(axis=1)
+    edges = edges[(edges > 0) & (edges < time.duration)]
+    after = np.searchsorted(time.edges, edges).clip(1, time.elements)
+    gaps = np.minimum(
+        abs(edges - time.edges[after - 1]), abs(time.edges[after] - edges)
+    )
     return bool((gaps <= 8 * epsilon() * time.duration).all())
 
 

@@ -20,7 +20,7 @@ from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
-from .._runtime.checks import Faults, is_known
+from .._runtime.checks import Faults, as_scalar, is_known, not_finite, settle
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, Real, RealLike
 from .fluxes import KeptFluxes, flux_within
@@ -246,6 +246,15 @@ class Simulation(AbstractSolution):
         return {"state": self.state}
 
 
+class Shifted(eqx.Module):
+    """What `Solution.shifted` gives: a start for a later plan."""
+
+    state: Trajectory
+    adjoint: Trajectory
+    multipliers: Float[Real, " constraints"]
+    delay: Float[Real, ""]
+
+
 class Solution(AbstractSolution):
     """The solution of a control problem.
 
@@ -298,6 +307,27 @@ class Solution(AbstractSolution):
         if self._amplitudes is None:
             return jnp.zeros((*self.objective.shape, 0))
         return self._amplitudes
+
+    def shifted(self, delay: RealLike) -> Shifted:
+        """The `initial` for a plan that starts `delay` later, in predictive control.
+
+        Where the new horizon runs past this one, the last values hold. It can be the
+        carry of a `scan`.
+        """
+        if not (
+            isinstance(self.state, Trajectory) and isinstance(self.adjoint, Trajectory)
+        ):
+            raise TypeError(
+                "`shifted` needs the solution of an `Evolution`; pass a steady one as "
+                "`initial` as it is."
+            )
+        delay, faults = as_scalar(delay, "delay"), Faults()
+        faults.add(
+            not_finite(delay) | (settle(delay) < 0),
+            "`delay` is negative, NaN or infinite; give the time from the start of "
+            "this plan to that of the next.",
+        )
+        return Shifted(self.state, self.adjoint, self.multipliers, faults.attach(delay))
 
     def variables(self):
         return {"state": self.state, "control": self.control, "adjoint": self.adjoint}

@@ -56,11 +56,7 @@ def sample_instants(
     if not parts:
         return Instants.constant(sample(time.edges[0], sampler), time.size)
     for name, part in parts:
-        sampler.faults.add(
-            ~settle(part.lasts(time.duration)),
-            f"`{name}` comes from an evolution that is shorter than `duration`; "
-            "shorten that, or continue it with `InTime`.",
-        )
+        part.check_span(name, time.duration, sampler.faults)
     faults = Faults()
 
     def at_node(_: None, t: Real) -> tuple[S, list[Any]]:

@@ -302,7 +302,7 @@ HOURS = pd.date_range("2024-01-01", periods=3, freq="h")
 def test_dates_are_not_read_as_space(index):
     series = pd.Series([1.0, 2, 4], index)
     for values in [series, xr.DataArray(series.values, {"n": np.asarray(index)})]:
-        with pytest.raises(TypeError, match="InTime"):
+        with pytest.raises(TypeError, match="Recorded"):
             Gridded(LINE, values)
 
 
@@ -318,5 +318,5 @@ def test_dates_are_not_read_as_space(index):
 def test_a_table_over_time_interpolates_but_is_no_datum(values):
     table = Gridded(LINE, values)
     assert table(0.75) == 3
-    with pytest.raises(TypeError, match="InTime"):
+    with pytest.raises(TypeError, match="Recorded"):
         sgjax.simulate(sgjax.CDR(LINE, source=table), 4)

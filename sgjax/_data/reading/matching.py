@@ -146,7 +146,7 @@ def time_is_not_space(name: str) -> TypeError:
     return TypeError(
         f"The axis {name!r} of `values` holds dates or times, but `Gridded` is a "
         "function of space. For a series in time, pass "
-        "`InTime(lambda t, x: jnp.interp(t, seconds, series))`; otherwise select one "
+        "`Recorded(values)`, with `box` if it is a grid too; otherwise select one "
         "instant, or give that axis positions and a name such as 'x'."
     )
 

@@ -201,7 +201,9 @@ def scaled_limits(
     limits = []
     for side in room:
         counts = jnp.isfinite(side)  # Infinity would give NaN gradients.
-        limits.append(jnp.where(counts, factors * jnp.where(counts, side, 0), side).ravel())
+        limits.append(
+            jnp.where(counts, factors * jnp.where(counts, side, 0), side).ravel()
+        )
     if integrals is None:
         return limits
     others = integrals.lower, integrals.upper

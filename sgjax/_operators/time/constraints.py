@@ -147,13 +147,21 @@ def constraints_in_time(
     if horizon.state_bounds.tree is None:
         return integrals
     time, space = horizon.time, scale.space
-    shares = (time.widths / time.duration)[:, None] ** 0.5 * _radau_matrix(time)[1][None]
+    shares = (time.widths / time.duration)[:, None] ** 0.5 * _radau_matrix(time)[1][
+        None
+    ]
     roots = jnp.broadcast_to(space.node_roots(), state.space.shape)
-    nodes = NodesInTime(space, space.to_nodal(), times_rows(shares.ravel(), roots), time)
+    nodes = NodesInTime(
+        space, space.to_nodal(), times_rows(shares.ravel(), roots), time
+    )
     # Taken from its first value, a lift that is constant in time stays exactly so.
     lifts = state.steady.map(lift_at_nodes)
-    lifts = lifts[:1] + time.within_elements(radau_rule(time.degree)[1], lifts - lifts[:1])
-    room = horizon.state_bounds.map(functools.partial(room_at_nodes, space=space), lifts)
+    lifts = lifts[:1] + time.within_elements(
+        radau_rule(time.degree)[1], lifts - lifts[:1]
+    )
+    room = horizon.state_bounds.map(
+        functools.partial(room_at_nodes, space=space), lifts
+    )
     unit, compliance = compliances(scale, mean_mass(observed), law)
     lower, upper = scaled_limits(room, nodes.roots / unit, integrals)
     return StateBoundsInTime(lower, upper, nodes, unit, compliance, integrals)

@@ -32,7 +32,9 @@ class InEachElement(AbstractCoupling):
     def at_nodes(self, values: Real) -> Real:
         """The values of the elements, at each of their nodes."""
         time = self.nodal.time
-        return time.repeated(jnp.broadcast_to(values, (time.elements, *values.shape[1:])))
+        return time.repeated(
+            jnp.broadcast_to(values, (time.elements, *values.shape[1:]))
+        )
 
 
 class HeldPatch(Patch):
