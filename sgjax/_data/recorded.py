@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.checks import Faults, as_real, as_scalar, epsilon, is_known, settle
-from .._runtime.types import Flag, Number, Real, RealLike
+from .._runtime.types import Number, Real, RealLike
 from .._runtime.warn import warn
 from .box import Box
 from .datum import AbstractDatum
@@ -153,10 +153,10 @@ class Recorded(AbstractTimed):
         values = self(as_scalar(t, "t"))
         return values if self._grid is None else _with_values(self._grid, values)
 
-    def _spans(self, t: Number) -> Flag:
+    def _spans(self, t: Number) -> Real:
         times, t = settle(self.times), settle(t)
         slack = 4 * epsilon() * (abs(times[0]) + abs(times[-1]))
-        return ((t >= times[0] - slack) & (t <= times[-1] + slack)).all()
+        return settle(((t >= times[0] - slack) & (t <= times[-1] + slack)).all())
 
     def _values_at(self, t: Real) -> Real:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)

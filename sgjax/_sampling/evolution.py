@@ -213,7 +213,7 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
     if holds := holds_amplitudes(statement.problem):
         patch = instants.select(lambda x: cast(Any, x).actuation.patches[0])
         require_holdable(patch, time, sampler.faults)
-    bounds = Instants.constant(None, time.size)
+    bounds: Instants[Any] = Instants.constant(None, time.size)
     if statement.with_role("limit"):
         limit = lambda t, sampler: sample_state_bounds(statement.at(t), sampler)
         bounds = sample_instants(requests, limit, sampler, time, time.radau_nodes)

@@ -116,8 +116,8 @@ class PointwiseControl(AbstractControlLaw):
         return Mass(None, tuple(terms), jnp.ones(()))
 
     def cost(self, q, multipliers):
-        costs = map(Patch.cost, self.patches, self.values(q, multipliers))
-        return functools.reduce(jnp.add, costs)
+        pairs = zip(self.patches, self.values(q, multipliers), strict=True)
+        return functools.reduce(jnp.add, [patch.cost(u) for patch, u in pairs])
 
 
 def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> ControlSpace:

@@ -62,7 +62,7 @@ def tracking_in_time(
 ) -> TrackingInTime:
     time, pde = state.time, problem.tree.pde
     terms = problem.select(lambda p: (p.tracking, p.costs)).beside(state.steady)
-    running = terms.derive(lambda pair: assemble_tracking(*pair[0], pair[1], pde.box))
+    running = terms.derive(lambda x: assemble_tracking(x[0][0], x[0][1], x[1], pde.box))
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())
     last = None if terminal is None else _at_the_end(terminal, state, pde)
