@@ -1,6 +1,7 @@
 """What every benchmark shares: clocks, the yardstick, and tables for the docs."""
 
 import argparse
+import importlib
 import multiprocessing
 import os
 import platform
@@ -99,6 +100,21 @@ def in_fresh_process(function: Callable[..., T], *args: Any) -> T:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, mp_context=context) as pool:
         return pool.submit(function, *args).result()
+
+
+def in_checkout(folder: Path, function: Callable[..., T], *args: Any) -> T:
+    """Like `in_fresh_process`, where `import sgjax` finds the package in `folder`."""
+    sys.path.insert(0, str(folder))  # A fresh process inherits the search path.
+    try:
+        return in_fresh_process(_with_package_of, folder, function, *args)
+    finally:
+        sys.path.pop(0)
+
+
+def _with_package_of(folder: Path, function: Callable[..., T], *args: Any) -> T:
+    found = Path(str(importlib.import_module("sgjax").__file__))
+    assert found.is_relative_to(folder), found
+    return function(*args)
 
 
 def machine() -> str:

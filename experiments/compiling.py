@@ -1,33 +1,27 @@
-"""The wait for a first answer, beside that of the first release.
+"""The wait for a first call, and for a later one.
 
     python -m experiments.compiling [--publish]
 
-Every time comes from a process of its own, in float64 with default options. Under
-`jit`, α depends on the argument. The release comes from `git archive`, so this needs a
-clone, and the two must agree on every answer.
+Every row comes from a process of its own, in float64 with default options. Under `jit`,
+α depends on the argument.
 """
 
-import functools
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import sgjax
 
-from ._measure import machine, report, significant, table, time_call, time_once
-
-ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "7e9c983"
+from ._measure import (
+    in_fresh_process,
+    machine,
+    report,
+    significant,
+    table,
+    time_call,
+    time_once,
+)
 
 
 def readme_problem(slope) -> sgjax.ControlProblem:
@@ -36,8 +30,8 @@ def readme_problem(slope) -> sgjax.ControlProblem:
     return sgjax.ControlProblem(pde, lambda x: jnp.cos(x[0]) * x[1], rho=1e-4)
 
 
-def readme(slope, degree: int = 20) -> sgjax.Field | sgjax.ProjectedControl:
-    return sgjax.solve(readme_problem(slope), degree).control
+def readme(slope) -> sgjax.Field | sgjax.ProjectedControl:
+    return sgjax.solve(readme_problem(slope), 20).control
 
 
 def plume(slope) -> sgjax.Field:
@@ -65,78 +59,34 @@ def peaked(slope) -> sgjax.Field:
     return sgjax.solve(sgjax.ControlProblem(pde, target, 1e-6), 128).control
 
 
-def paper(case: Callable, degree: int) -> Callable:
-    problem = functools.cache(lambda: case().problem)
-    return lambda _: sgjax.solve(problem(), degree).control
-
-
 PROBLEMS = {"README, 2D": readme, "`simulate`, 3D": plume, "Bounds, 1D": bounded}
+# All but the first are called under `jit`.
 TRANSFORMS: dict[str, Callable] = {
+    "plain call": lambda function: function,
     "value": lambda function: function,
     "gradient": jax.grad,
     "Hessian": jax.hessian,
 }
-CASES = [(name, call) for name in PROBLEMS for call in [*TRANSFORMS, "eager"]]
-CASES += [("README, 2D", "`refine`"), ("README, 2D", "eager, N = 16")]
-PROBLEMS |= {
-    "Case I, N = 32": paper(sgjax.examples.case_i, 32),
-    "C₂, N = 64": paper(sgjax.examples.case_c2, 64),
-    "Case I, N = 128": paper(sgjax.examples.case_i, 128),
-    "C₂, N = 128": paper(sgjax.examples.case_c2, 128),
-    "Peaked, N = 128": peaked,
-}
-CASES += [(name, "eager") for name in list(PROBLEMS)[3:]]
 
 
-def run(name: str, call: str) -> list[float]:
-    """The answer, and the seconds of the first call and of a warm one."""
+def run(name: str, call: str) -> str:
     jax.config.update("jax_enable_x64", True)
     time_once(lambda: jnp.zeros(1) + 1)  # JAX's own start is no part of it.
-    field = PROBLEMS[name]
-    if call in TRANSFORMS:
-        function = jax.jit(TRANSFORMS[call](lambda slope: field(slope).norm() ** 2))
-    elif call == "`refine`":
-        function = lambda slope: sgjax.refine(readme_problem(slope), 1e-5).control
-    else:
-        function = field if call == "eager" else lambda slope: readme(slope, 16)
+    function = TRANSFORMS[call](lambda slope: PROBLEMS[name](slope).norm() ** 2)
+    function = function if call == "plain call" else jax.jit(function)
     timing = time_call(lambda: function(1.0), repeats=200, budget=0.5)
-    answer = timing.value if call in TRANSFORMS else timing.value.norm()
-    return [float(answer), timing.cold, timing.warm]
-
-
-def run_with(package: Path, name: str, call: str) -> list[float]:
-    """`run` in a new process, which imports the sgjax that is in this folder."""
-    program = f"""
-import json, sys
-sys.path[:0] = {[str(package), str(ROOT)]}
-from experiments.compiling import run, sgjax
-assert sgjax.__file__.startswith(sys.path[0])
-print(json.dumps(run({name!r}, {call!r})))
-"""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-c", program]
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
-def compare(release: Path, name: str, call: str) -> list[str]:
-    before, now = (run_with(package, name, call) for package in (release, ROOT))
-    np.testing.assert_allclose(now[0], before[0], rtol=1e-4)
-    row = [name, call]
-    for column, unit in [(1, 1), (2, 1e3)]:
-        times = unit * before[column], unit * now[column]
-        row += [*map(significant, times), f"{times[1] / times[0]:.2f}"]
-    return row
+    return f"{significant(timing.cold)} s, then {significant(1e3 * timing.warm)} ms"
 
 
 def tables() -> dict[str, str]:
-    archive = subprocess.check_output(["git", "archive", RELEASE, "sgjax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder)
-        rows = [compare(Path(folder), *case) for case in CASES]
-    header = ["Problem", "Call", "Release, first s", "Now", "Ratio"]
-    header += ["Release, warm ms", "Now", "Ratio"]
-    return {"compiling": f"{table(header, rows)}\n\nMeasured on {machine()}."}
+    rows = [
+        [name, *(in_fresh_process(run, name, call) for call in TRANSFORMS)]
+        for name in PROBLEMS
+    ]
+    markdown = table(
+        ["Problem", "Plain call", "Value, `jit`", "Gradient", "Hessian"], rows
+    )
+    return {"compiling": f"{markdown}\n\nMeasured on {machine()}."}
 
 
 if __name__ == "__main__":

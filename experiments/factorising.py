@@ -8,7 +8,6 @@ is the other checkout's time over this one's. Run it on a quiet machine.
 
 import argparse
 import dataclasses
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,7 +21,7 @@ import sgjax
 from tests import evolutions, problems
 
 from ._measure import (
-    in_fresh_process,
+    in_checkout,
     machine,
     peak_memory,
     significant,
@@ -139,7 +138,6 @@ class Measured(NamedTuple):
 
 def measure(name: str, folder: Path) -> Measured:
     """Runs a case, in a process that has imported the package in `folder`."""
-    assert Path(sgjax.__file__).is_relative_to(folder), sgjax.__file__
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", sgjax.ResolutionWarning)
     build = CASES[name].ours if folder == CHECKOUT else CASES[name].theirs
@@ -150,14 +148,6 @@ def measure(name: str, folder: Path) -> Measured:
     while sum(warm) < 2 and len(warm) < 20:
         warm.append(time_once(run)[1])
     return Measured(float(value), int(iterations), cold, min(warm), peak_memory())
-
-
-def measure_in(folder: Path, name: str) -> Measured:
-    sys.path.insert(0, str(folder))  # A fresh process inherits the search path.
-    try:
-        return in_fresh_process(measure, name, folder)
-    finally:
-        sys.path.pop(0)
 
 
 def row(name: str, old: Measured | None, new: Measured) -> list[str]:
@@ -186,8 +176,9 @@ def main() -> None:
     arguments = parser.parse_args()
     rows = []
     for name in arguments.cases or CASES:
-        old = CASES[name].theirs and measure_in(arguments.checkout.resolve(), name)
-        rows.append(row(name, old, measure_in(CHECKOUT, name)))
+        other = arguments.checkout.resolve()
+        old = CASES[name].theirs and in_checkout(other, measure, name, other)
+        rows.append(row(name, old, in_checkout(CHECKOUT, measure, name, CHECKOUT)))
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Case", "Change of value", "Iterations", "Gain, cold", "Gain, warm", "GB"]
     print(f"\n{table(header, rows)}\n\nMeasured on {machine()}.")

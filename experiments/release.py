@@ -22,7 +22,8 @@ import jax.numpy as jnp
 import sgjax
 from tests import evolutions, problems
 
-from ._measure import in_fresh_process, machine, significant, table, time_call
+from ._measure import in_checkout, machine, significant, table, time_call
+from .compiling import readme_problem
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 # Solves stop at a residual of 1e-10, and their errors may be a hundred times that.
@@ -42,15 +43,25 @@ def solving(problem: sgjax.ControlProblem, degree, **options) -> Run:
     return run
 
 
+def _integral_of(result: sgjax.Simulation) -> tuple[jax.Array, sgjax.Stats]:
+    return result.state.integral(), result.stats
+
+
 def differentiating(simulation: Callable[[float], sgjax.Simulation]) -> Run:
     """The derivative of a state's integral in one parameter, under `jit`."""
-
-    def loss(parameter):
-        result = simulation(parameter)
-        return result.state.integral(), result.stats
-
-    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    gradient = jax.jit(jax.grad(lambda x: _integral_of(simulation(x)), has_aux=True))
     return lambda: gradient(2.0)
+
+
+def under_jit(transform: Callable) -> Run:
+    """The README's problem with a traced α, and a loss on its control."""
+
+    def loss(slope):
+        solution = sgjax.solve(readme_problem(slope), 20)
+        return solution.control.norm(), solution.stats
+
+    function = jax.jit(transform(loss))
+    return lambda: function(1.0)
 
 
 def block(alpha: float) -> sgjax.Simulation:
@@ -77,6 +88,9 @@ CASES: dict[str, Callable[[], Run]] = {
     "inclusion": lambda: solving(problems.inclusion(), sgjax.Elements(8, grading=1)),
     "hole": lambda: solving(problems.ell(), sgjax.Elements(6, count=3)),
     "drift": lambda: solving(evolutions.drift(), 20, time=16),
+    "simulation": lambda: lambda: _integral_of(block(2.0)),
+    "jit-value": lambda: under_jit(lambda loss: loss),
+    "jit-gradient": lambda: under_jit(lambda loss: jax.grad(loss, has_aux=True)),
     "gradient": lambda: differentiating(block),
     "march": lambda: differentiating(march),
 }
@@ -92,24 +106,13 @@ class Measured(NamedTuple):
     warm: float
 
 
-def measure(name: str, folder: Path) -> Measured:
-    """Runs a case, in a process that has imported the package in `folder`."""
-    assert Path(sgjax.__file__).is_relative_to(folder), sgjax.__file__
+def measure(name: str) -> Measured:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", sgjax.ResolutionWarning)
     timing = time_call(CASES[name](), repeats=200, budget=0.7)
     value, stats = timing.value
     work = int(stats.iterations), int(stats.newton_steps)
     return Measured(float(value), *work, timing.cold, timing.warm)
-
-
-def measure_in(folder: Path, name: str) -> Measured:
-    """Runs a case on the package in `folder`."""
-    sys.path.insert(0, str(folder))  # A fresh process inherits the search path.
-    try:
-        return in_fresh_process(measure, name, folder)
-    finally:
-        sys.path.pop(0)
 
 
 def unpack(commit: str, folder: Path) -> None:
@@ -159,7 +162,7 @@ def main() -> int:
         earlier = Path(scratch).resolve()
         unpack(arguments.commit, earlier)
         for name in arguments.cases or CASES:
-            results[name] = measure_in(earlier, name), measure_in(CHECKOUT, name)
+            results[name] = [in_checkout(x, measure, name) for x in (earlier, CHECKOUT)]
             print(*row(name, *results[name]), sep=" | ", file=sys.stderr)
 
     header = ["Case", "Value changed by", "Iterations", "Newton steps", "Cold", "Warm"]

@@ -25,7 +25,7 @@ import scipy.special
 import sgjax
 from sgjax import CDR, Box, ControlProblem, Dirichlet, Evolution, Neumann, Robin
 
-from ._measure import in_fresh_process, machine, publish, significant, table, time_once
+from ._measure import in_checkout, machine, publish, significant, table, time_once
 from .compiling import readme_problem
 
 CHECKOUT = Path(__file__).resolve().parent.parent
@@ -196,7 +196,6 @@ class Measured(NamedTuple):
 
 def measure(name: str, folder: Path) -> Measured:
     """Runs a problem, in a process that has imported the package in `folder`."""
-    assert Path(sgjax.__file__).is_relative_to(folder), sgjax.__file__
     jax.config.update("jax_enable_x64", True)
     options = {"progress": True} if folder == CHECKOUT else {}
 
@@ -218,11 +217,7 @@ def measure(name: str, folder: Path) -> Measured:
 
 
 def first_call(name: str, folder: Path = CHECKOUT) -> Measured:
-    sys.path.insert(0, str(folder))  # A fresh process inherits the search path.
-    try:
-        return in_fresh_process(measure, name, folder)
-    finally:
-        sys.path.pop(0)
+    return in_checkout(folder, measure, name, folder)
 
 
 def main() -> int:
