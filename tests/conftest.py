@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import pathlib
@@ -9,6 +10,8 @@ os.environ["XLA_FLAGS"] = (
 # The older code generator compiles sooner still. An XLA that lacks a flag aborts.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"
 os.environ["MPLBACKEND"] = "Agg"
 # Idle BLAS threads spin, which starves the other test worker.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -20,6 +23,10 @@ import pytest
 from sgjax._runtime import programs
 
 jax.config.update("jax_enable_x64", True)
+# Lowering is quicker if no operation carries a traceback, and tracing if Python looks
+# for cycles less often.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 20)
 jax.devices()
 # JAX has read the flags; processes that the tests start get a user's environment.
 del os.environ["XLA_FLAGS"]

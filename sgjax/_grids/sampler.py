@@ -248,8 +248,8 @@ class Sampler:
             )
         self.faults.add(
             ~contains(box, points),
-            f"`{name}` has a point or a sensor outside the domain's box (or at NaN); "
-            "move it inside.",
+            f"`{name}` has a point outside the domain's box (or at NaN); move that "
+            "source or sensor inside.",
         )
         return Points(points, settle(share))
 

@@ -220,7 +220,7 @@ def test_a_sweep_compiles_nothing_new():
     other = eqx.tree_at(lambda p: p.target, make(), lambda x: jnp.tanh(x[0] * x[1]))
     with CompileLog() as log:
         run(other, sgjax.GMRES(1e-9))
-    assert len(log.names) == 1 and "core" not in log.names[0]
+    assert set(log.names) == {"jit(_evaluate)"}
 
 
 def test_a_function_is_read_again_when_what_it_closes_over_changes():

@@ -35,8 +35,8 @@ def test_control_and_observation_on_a_neumann_face():
     ]
     with pytest.raises(ValueError, match="none of the faces"):
         control([0.5, 0.5])
-    with pytest.raises(ValueError, match="`control` is needed at a point outside"):
-        sgjax.simulate(CDR(SQUARE), 4, control=control)
+    with pytest.raises(ValueError, match="`source`"):
+        sgjax.simulate(CDR(SQUARE, source=control), 4)
 
 
 def test_control_on_a_dirichlet_face_is_the_trace():

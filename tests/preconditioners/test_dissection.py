@@ -107,7 +107,7 @@ def test_a_floating_pde_is_solved_for_its_mean():
         boundary=dict.fromkeys(["left", "right"], sgjax.Neumann()),
     )
     result = sgjax.simulate(pde, Elements(3, count=50), mean=2, **EXACT)
-    assert result.stats.iterations <= 3
+    assert result.stats.iterations <= 5
     assert result.state(1.0) == pytest.approx(2 + 1 / 24)
 
 

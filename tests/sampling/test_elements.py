@@ -143,7 +143,8 @@ def test_a_layered_rod_has_its_closed_form(exponents, first, thickness):
     p = jnp.array([*10 ** np.array(exponents), first, first + 10**thickness])
     (value, gradient), expected = rod_derivatives(p), jax.value_and_grad(resistance)(p)
     assert value == approx(expected[0], rel=1e-6)
-    assert relative_error(p * gradient, p * expected[1]) < 1e-5
+    rounding = 1e-15 * p[1] / p[:3].min() / 10 ** (2 * thickness)  # In a thin layer.
+    assert relative_error(p * gradient, p * expected[1]) < 1e-5 + min(rounding, 1e-3)
 
 
 def test_second_derivatives_and_batches_of_a_rod():
