@@ -12,7 +12,6 @@ from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
-from .._operators.mass import Mass
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .._runtime.checks import epsilon
 from .._runtime.types import Number, Vector
@@ -41,7 +40,8 @@ def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: S
     reach = MOST_GROWTH * jnp.maximum(v.safe_norm(z.fields[1]), unit)
     trace = v.safe_norm(system.weight.modes * residual.fields[1]) / reach
     trace = jnp.where(is_any_free, 0, jnp.clip(trace, epsilon(), 1e-2))
-    return dataclasses.replace(system, control_mass=Mass(trace, mass.terms, mass.level))
+    mass = dataclasses.replace(mass, constant=trace)
+    return dataclasses.replace(system, control_mass=mass)
 
 
 def _damped_direction(

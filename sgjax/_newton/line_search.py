@@ -29,17 +29,28 @@ _MOST_HALVINGS = 40
 
 
 class Kinks(NamedTuple):
-    """A patch of the control along a step, over which the drive moves by `change`."""
+    """A patch of the control along a step, over which the drive moves by `change`.
+
+    Attributes:
+        control: That at the start.
+        response: Its change over the step, if it were linear.
+    """
 
     patch: Patch
     drive: Real
     change: Real
+    control: Real
+    response: Real
+
+    @classmethod
+    def of(cls, patch: Patch, drive: Real, change: Real) -> "Kinks":
+        response = patch.response(drive, change)
+        return cls(patch, drive, change, patch.control(drive), response)
 
     def defect(self, length: Scalar) -> Real:
         """What the linearised control misses."""
-        patch, drive, step = self.patch, self.drive, length * self.change
-        actual = patch.control(drive + step) - patch.control(drive)
-        return actual - patch.free_set(drive) * step
+        moved = self.patch.control(self.drive + length * self.change)
+        return moved - self.control - length * self.response
 
     def mean(self, values: Real) -> Real:
         return self.patch.rho * self.patch.place.integrate(values)
@@ -55,7 +66,8 @@ def kinks_along(
     if not (isinstance(equations, OptimalityEquations) and equations.has_kinks):
         return []
     at_z, of_step = ((x.fields[1], equations.true_multipliers(x)) for x in (z, step))
-    return [Kinks(p, p.drive(*at_z), p.pull(*of_step)) for p in equations.law.patches]
+    patches = equations.law.patches
+    return [Kinks.of(p, p.drive(*at_z), p.pull(*of_step)) for p in patches]
 
 
 def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
@@ -65,9 +77,7 @@ def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
     unit = v.peak(step)
     dy = step.fields[0] / unit
     curvature = abs(inner(dy, system.state_mass.mv(dy)))
-    curvature += sum(
-        k.mean(k.patch.free_set(k.drive) * (k.change / unit) ** 2) for k in kinks
-    )
+    curvature += sum(k.mean(k.response / unit * (k.change / unit)) for k in kinks)
 
     # A step that was shortened, or regularised, leaves the dual falling at its end.
     shortfall = direction.shortfall / unit / unit

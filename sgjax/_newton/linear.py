@@ -13,6 +13,7 @@ from .._krylov.base import AbstractSolver, Tolerance
 from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.sharing import Closure, shared
+from .._operators.controls.smooth import SmoothMass
 from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.streamlined import streamlined
 from .._operators.systems import AbstractSystem
@@ -55,9 +56,10 @@ def _approximate(
     reference = None
     if not (_is_midrange(preconditioner) or preconditioner.is_to_scale):
         reference = Closure.of(inverse_of(SGPreconditioner(), system), like)
-    return Approximation(
-        streamlined(system), inverse, reference, is_linear, preconditioner.is_exact
+    is_exact = preconditioner.is_exact and not any(
+        isinstance(mass, SmoothMass) for mass in system.masses
     )
+    return Approximation(streamlined(system), inverse, reference, is_linear, is_exact)
 
 
 class Solve(eqx.Module):

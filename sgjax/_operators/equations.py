@@ -17,6 +17,7 @@ from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
 from .controls.law import AbstractControlLaw, assemble_control_law
 from .controls.patch import Multipliers
+from .controls.smooth import Scales, smoothed
 from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem
@@ -138,7 +139,9 @@ class OptimalityEquations(AbstractEquations):
         self.tracking = assemble_tracking(
             problem.tracking, problem.costs, self.state, problem.pde.box
         )
-        self.law = assemble_control_law(problem, self.state.operator)
+        law = assemble_control_law(problem, self.state.operator)
+        scales = Scales(self.state.operator, self.tracking.mass.level)
+        self.law = smoothed(law, problem, scales)
         constraints = assemble_integrals(problem, self.state, self.law)
         if (bounds := problem.state_bounds) is not None:
             parts = self.state, self.tracking.mass, self.law, constraints
@@ -198,7 +201,8 @@ class OptimalityEquations(AbstractEquations):
 
     def residual_floor(self, z, unit):
         y, q = z.fields
-        mass = self.law.mass(q, self.true_multipliers(z)) if self.law.is_thin else None
+        law = self.law
+        mass = law.mass(q, self.true_multipliers(z)) if law.magnifies else None
         floor = self.weight.residual_floor((y / unit, q / unit), mass)
         if self.state.is_linear:
             return floor

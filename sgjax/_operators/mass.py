@@ -112,6 +112,15 @@ class Mass(eqx.Module):
         is_plain = bool(self.terms) and not self.is_curved
         return is_plain and all(t.quadrature.is_thin for t in self.terms)
 
+    @property
+    def magnifies(self) -> bool:
+        """Whether its product is a small difference, in which rounding counts."""
+        return self.is_thin
+
+    def stand_in(self) -> "Mass":
+        """The mass that preconditioners see: one that is just its attributes."""
+        return self
+
     @classmethod
     def of_curvature(cls, terms: Sequence[JetTerm]) -> "Mass":
         plain = tuple(term.as_mass_term() for term in terms if not term.has_slopes)

@@ -15,6 +15,7 @@ from .._newton.linear import LinearMethod
 from .._newton.loop import newton
 from .._newton.warm_start import without_offset
 from .._operators.controls.patch import Multipliers, Patch
+from .._operators.controls.smooth import SmoothPatch
 from .._operators.equations import (
     AbstractEquations,
     ForwardEquations,
@@ -94,11 +95,12 @@ def _optimal_value_jvp(primals, tangents):
     return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
 
 
-def _face_drive(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
-    """The drive on a face, continued unchanged along the normal."""
-    if not isinstance(quadrature, GridQuadrature) or quadrature.grid.face is None:
+def _polynomial(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
+    """Values on a grid as coefficients. A face's are constant along its normal."""
+    if not isinstance(quadrature, GridQuadrature):
         return None
-    normal, space = quadrature.grid.face[0], quadrature.space
+    face, space = quadrature.grid.face, quadrature.space
+    normal = face and face[0]
     matrices = [
         axis.constant()[:, None] if i == normal else rule.projection(axis)
         for i, (rule, axis) in enumerate(zip(quadrature.rules, space.axes, strict=True))
@@ -112,13 +114,19 @@ def _patch_result(
     coupling, pull = patch.place.coupling, patch.pull(q)
     if isinstance(coupling, InEachElement):
         return PatchResult(coupling.at_nodes(u), None)
+    # In the volume the adjoint is the polynomial already, unless u is smoothed.
+    has_own, whole = coupling.is_thin, patch.pull(q, multipliers)
+    if isinstance(patch, SmoothPatch):
+        has_own = True
+        pull = whole = patch.shown(u)
     if isinstance(coupling, AtEachNode):
-        drive = coupling.steady.map(_face_drive, pull)
-        return PatchResult(u, drive, pull=patch.pull(q, multipliers))
+        drive = coupling.steady.map(_polynomial, pull) if has_own else None
+        return PatchResult(u, drive, pull=whole)
     integrate = patch.place.integrate
     peak = jax.lax.stop_gradient(v.peak(u))
     norm = peak * safe_root(volume * integrate((u / peak) ** 2))
-    return PatchResult(u, _face_drive(coupling, pull), volume * integrate(u), norm)
+    drive = _polynomial(coupling, pull) if has_own else None
+    return PatchResult(u, drive, volume * integrate(u), norm)
 
 
 def _optimum(
@@ -129,7 +137,7 @@ def _optimum(
     adjoint = equations.state.adjoint_to_legendre(q) * equations.root_rho
     pairs = zip(law.patches, law.values(q, multipliers), strict=True)
     objective = optimal_value(equations, root, ok)
-    if sampled.horizon is not None:
+    if sampled.horizon is not None or problem.has_smooth_control:
         # The Lagrangian is stationary, so its error is the square of the residual.
         fixed, at_root = v.stop_gradient((equations, root))
         objective += jnp.where(

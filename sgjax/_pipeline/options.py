@@ -170,6 +170,8 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
         )
     elif preconditioner is None:
         preconditioner = default_preconditioner(sampled.steady)
+    if solver is None and sampled.problem and sampled.problem.has_smooth_control:
+        solver = LongCycles()  # No preconditioner is exact for it.
     if solver is None and preconditioner.is_exact:
         solver = _AFTER_FACTORS
     if solver is None and isinstance(preconditioner, IntervalPreconditioner):

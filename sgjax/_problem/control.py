@@ -101,6 +101,11 @@ class ControlProblem(eqx.Module):
             its end, over the whole domain. Both are data.
         costs: Further terms of the objective, each a `Cost`. With `observe=0` they
             replace the tracking.
+        rho_gradient: Adds rho_gradient/2 ‖∇u‖², over where u acts. On `Faces` the
+            gradient is along each of them. A known zero is stored as `None`.
+        rho_rate: For an `Evolution`, adds rho_rate/2 ‖∂u/∂t‖²; for `Actuators`, that
+            of their amplitudes. Neither penalty combines with `sparsity`, and in a
+            region both need `Elements`.
     """
 
     pde: CDR | Evolution
@@ -115,6 +120,8 @@ class ControlProblem(eqx.Module):
     state_bounds: Bounds | None
     terminal: tuple[StoredDatum, StoredDatum] | None
     costs: tuple[Cost, ...]
+    rho_gradient: Real | None
+    rho_rate: Real | None
 
     def __init__(
         self,
@@ -131,6 +138,8 @@ class ControlProblem(eqx.Module):
         state_bounds: Bounds | None = None,
         terminal: tuple[Datum, Datum] | None = None,
         costs: Sequence[Cost] | Cost = (),
+        rho_gradient: RealLike | None = 0,
+        rho_rate: RealLike | None = 0,
     ):
         if not isinstance(pde, CDR | Evolution):
             raise TypeError(f"`pde` must be a `CDR` or an `Evolution`, but is {pde!r}.")
@@ -152,13 +161,17 @@ class ControlProblem(eqx.Module):
         self.state_bounds = _as_bounds(state_bounds, "state_bounds")
         nominal = as_datum(0 if nominal is None else nominal, "nominal")
         self.nominal = None if is_zero(nominal) and nominal.ndim == 0 else nominal
-        self.sparsity = checked_sparsity(sparsity, Faults())
+        self.sparsity = checked_weight(sparsity, "sparsity", Faults())
+        self.rho_gradient = checked_weight(rho_gradient, "rho_gradient", Faults())
+        self.rho_rate = checked_weight(rho_rate, "rho_rate", Faults())
         self.constraints = as_tuple_of(Integral, constraints, "constraints")
         self.costs = as_tuple_of(Cost, costs, "costs")
         self.terminal = _as_terminal(terminal, pde)
+        _require_derivatives(self)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        older = dict.fromkeys(["nominal", "state_bounds", "terminal"]) | {"costs": ()}
+        names = "nominal", "state_bounds", "terminal", "rho_gradient", "rho_rate"
+        older = dict.fromkeys(names) | {"costs": ()}
         vars(self).update(older | state)  # Pickles may lack those.
 
     def __repr__(self) -> str:
@@ -175,13 +188,43 @@ def checked_rho(rho: RealLike, faults: Faults) -> Real:
     return rho
 
 
-def checked_sparsity(sparsity: RealLike | None, faults: Faults) -> Real | None:
-    sparsity = as_scalar(0 if sparsity is None else sparsity, "sparsity")
+def checked_weight(weight: RealLike | None, name: str, faults: Faults) -> Real | None:
+    """The weight of an optional term of the objective; `None` for a known zero."""
+    weight = as_scalar(0 if weight is None else weight, name)
     faults.add(
-        not_finite(sparsity) | (settle(sparsity) < 0),
-        "`sparsity` is negative, NaN or infinite; give a weight of 0 or more.",
+        not_finite(weight) | (settle(weight) < 0),
+        f"`{name}` is negative, NaN or infinite; give a weight of 0 or more.",
     )
-    return None if is_zero(sparsity) else sparsity
+    return None if is_zero(weight) else weight
+
+
+def is_smooth(problem: ControlProblem) -> bool:
+    """Whether it penalises a derivative of the control."""
+    return problem.rho_gradient is not None or problem.rho_rate is not None
+
+
+def _require_derivatives(problem: ControlProblem) -> None:
+    """Refuses a penalty on a derivative that the control does not have."""
+    if problem.rho_rate is not None and not isinstance(problem.pde, Evolution):
+        raise ValueError(
+            "`rho_rate` is given, but a steady control has no rate; wrap `pde` in "
+            "`Evolution(pde, duration)`, or leave `rho_rate` out."
+        )
+    where = problem.actuate
+    is_at_ends = isinstance(where, Faces) and problem.pde.box.dim == 1
+    if problem.rho_gradient is not None and (
+        is_at_ends or isinstance(where, Actuators)
+    ):
+        raise ValueError(
+            "`rho_gradient` is given, but the control is a few numbers, with no "
+            "gradient: the amplitudes of `Actuators`, or the ends of a line. Leave it "
+            "out; `rho_rate` smooths them in time."
+        )
+    if is_smooth(problem) and problem.sparsity is not None:
+        raise ValueError(
+            "`sparsity` cannot be combined with `rho_gradient` or `rho_rate`; leave it "
+            "out. For u ≥ 0 it equals a `nominal` of −sparsity/rho, up to a constant."
+        )
 
 
 Problem: TypeAlias = ControlProblem | CDR | Evolution

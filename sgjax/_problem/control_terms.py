@@ -14,7 +14,7 @@ from .._runtime.checks import Faults
 from .._runtime.types import Face
 from .boundary import Parts, by_face
 from .cdr import CDR
-from .control import ControlProblem
+from .control import ControlProblem, is_smooth
 from .evolution import steady_part
 from .law import RATE, Law
 from .places import Actuators, Faces, Sensors, Shape
@@ -88,9 +88,11 @@ def _control_terms(problem: ControlProblem, faults: Faults) -> list[Term]:
         return _actuator_terms(problem, where.shapes, limits, weights, faults)
     data = limits + weights
     given = [where, problem.sparsity, pde.geometry, *(r.datum for r in data)]
-    if all(x is None for x in given) and not pde.holes:
+    if all(x is None for x in given) and not (pde.holes or is_smooth(problem)):
         return []
     use = "nodal" if problem.nominal is None else "load"
+    if is_smooth(problem):  # Its derivatives need one polynomial in each element.
+        use = "bound"
     places = places_in(where, "actuate", pde.box, faults)
     return [Term("control", place, data, use=use, gauss=True) for place in places]
 

@@ -38,7 +38,8 @@ def troubles_of(
         found = (sampling_trouble(seen, mesh, known[1]) for seen in sampler.seen)
         troubles += filter(None, found)
     problem = sampled.problem
-    rho = None if problem is None or problem.is_thin else problem.rho
+    has_layers = problem and not (problem.is_thin or problem.has_smooth_control)
+    rho = problem.rho if problem and has_layers else None
     return troubles + _clash_troubles(sampled) + layer_troubles(sampled.pde, rho)
 
 

@@ -22,7 +22,7 @@ from .._fields.series import Augmented, TimeSeries, combined
 from .._grids.integrals import grid_mean
 from .._grids.place import Place, Surface
 from .._grids.sampler import Sampler
-from .._problem.control import ControlProblem
+from .._problem.control import ControlProblem, is_smooth
 from .._problem.places import Actuators, Faces, Shape
 from .._runtime.checks import Faults, is_known
 from .._runtime.types import Face, Real
@@ -84,6 +84,8 @@ def _projected(
     ]
     if problem.nominal is not None:
         shifts.append((-jnp.ones(()), stored(problem.nominal, sampler)))
+    if is_smooth(problem):  # Its drive is the whole control.
+        shifts = []
     return ProjectedControl(
         _box=hold(sampler.box),
         _drive=solved_field(
@@ -193,7 +195,8 @@ def package_control(
     if isinstance(place, Actuators):
         return _of_actuators(place, optimum.patches[0].values, sampler)
     if sampled.actuation is None or _is_free(problem):
-        return solved_field(optimum.drive, sampler)
+        drive = optimum.patches[0].drive if is_smooth(problem) else optimum.drive
+        return solved_field(cast(Volume, drive), sampler)
     parts = [_projected(problem, sampled, optimum, p, sampler) for p in optimum.patches]
     if isinstance(place, Faces):
         faces = tuple(place.located(sampler.box.dim, "actuate"))

@@ -18,9 +18,10 @@ class PatchResult(NamedTuple):
     """The control on one patch.
 
     Attributes:
-        drive: On a face, the adjoint's share of the control, as a polynomial.
+        drive: On a face, the adjoint's share of the control, as a polynomial. With
+            penalties on derivatives it is the whole control, wherever that acts.
         pull: In time, the share of the adjoint and the multipliers at the patch's own
-            nodes; `None` if amplitudes are held.
+            nodes, or again the whole; `None` if amplitudes are held.
     """
 
     values: Real

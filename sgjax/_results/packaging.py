@@ -154,7 +154,8 @@ def _amplitudes(
         return setting.series(patch.values)
     problem, sampler = cast(ControlProblem, setting.statement.problem), setting.sampler
     sparsity = cast(SampledActuation, sampled.actuation).sparsity
-    limits = problem.nominal, *(problem.bounds or (None, None))
+    nominal = None if sampled.has_smooth_control else problem.nominal
+    limits = nominal, *(problem.bounds or (None, None))
     return Amplitudes(
         setting.series(patch.pull),
         None if sparsity is None else sparsity / sampled.rho,

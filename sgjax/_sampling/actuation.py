@@ -1,18 +1,22 @@
 """Where a control acts, and what it is subject to, as checked arrays."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._basis.contraction import matmul
 from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
+from .._data.box import Box
+from .._data.charts import AbstractChart
 from .._data.datum import knots
 from .._grids.grid import Grid
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples
+from .._problem.control import ControlProblem, checked_weight, is_smooth
 from .._problem.term import Term
 from .._runtime.checks import Faults, settle
 from .._runtime.programs import small_program
@@ -36,19 +40,31 @@ Shapes: TypeAlias = tuple[tuple[SampledPart, ...], ...]
 
 
 class SampledPatch(eqx.Module):
-    """Values of the control: at the nodes of a grid, or one for each actuator."""
+    """Values of the control: at the nodes of a grid, or one for each actuator.
+
+    Attributes:
+        metric: For `rho_gradient` on a mapped domain, the matrix at each node that
+            gives |∇u|² from the derivatives along the grid.
+    """
 
     place: Grid | Shapes
     lower: Real | None
     upper: Real | None
     nominal: Real | None
     weights: Weights = ()
+    metric: Real | None = None
 
 
 class SampledActuation(eqx.Module):
     patches: tuple[SampledPatch, ...]
     sparsity: Real | None
     is_everywhere: bool = eqx.field(static=True)
+    rho_gradient: Real | None = None
+    rho_rate: Real | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.rho_gradient is not None or self.rho_rate is not None
 
     @property
     def is_uniform(self) -> bool:
@@ -114,18 +130,50 @@ def _actuators(statement: Statement, sampler: Sampler, count: int) -> Shapes:
     return tuple(map(tuple, shapes))
 
 
+@small_program
+def _metric(chart: AbstractChart, grid: Grid, box: Box) -> Real:
+    def at_point(x: Real) -> Real:
+        slopes = cast(Real, chart.slopes(x))
+        metric = matmul(slopes, slopes.T)
+        if grid.face is None:
+            return metric
+        # The gradient along a face is the shortest that has these derivatives along it.
+        normal = grid.face[0]
+        metric -= jnp.outer(metric[normal], metric[normal]) / metric[normal, normal]
+        return jnp.delete(jnp.delete(metric, normal, 0), normal, 1)
+
+    return grid.map(at_point, box)
+
+
+def _require_smoothable(term: Term, sampler: Sampler) -> None:
+    if term.place.region and sampler.mesh.elements is None:
+        raise ValueError(
+            "`rho_gradient` and `rho_rate` need `Elements` for a control in a region, "
+            "which are cut at its faces; pass `Elements(degree)` as `degree`, or call "
+            "`refine`."
+        )
+    if sampler.layout.parts > 1:
+        raise ValueError(
+            "`devices` cannot be combined with `rho_gradient`; leave it as None."
+        )
+
+
 def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
     place, data, *_ = sample_term(term, sampler)
     lower, upper, nominal, *weights = _values(data)
     check_order(lower, upper, "bounds", "control", sampler.faults)
     if term.place.amplitudes is not None:
         place = _actuators(statement, sampler, term.place.amplitudes)
-    return SampledPatch(place, lower, upper, nominal, tuple(weights))
+    problem, chart = cast(ControlProblem, statement.problem), sampler.chart
+    metric = None
+    if is_smooth(problem):
+        _require_smoothable(term, sampler)
+    if problem.rho_gradient is not None and chart is not None and chart.moves_points:
+        metric = _metric(chart, place, sampler.box)
+    return SampledPatch(place, lower, upper, nominal, tuple(weights), metric)
 
 
-def sample_actuation(
-    statement: Statement, sampler: Sampler, sparsity: Real | None
-) -> SampledActuation | None:
+def sample_actuation(statement: Statement, sampler: Sampler) -> SampledActuation | None:
     """`None` where the control is free everywhere."""
     if not (terms := statement.with_role("control")):
         return None
@@ -144,4 +192,8 @@ def sample_actuation(
     elif is_everywhere:
         data = [request.datum for request in first.data]
         is_everywhere = not any(knots(data, i) for i in range(sampler.box.dim))
-    return SampledActuation(patches, sparsity, is_everywhere)
+    sparsity, *penalties = (
+        checked_weight(getattr(statement.problem, name), name, sampler.faults)
+        for name in ("sparsity", "rho_gradient", "rho_rate")
+    )
+    return SampledActuation(patches, sparsity, is_everywhere, *penalties)

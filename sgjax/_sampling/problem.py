@@ -8,7 +8,7 @@ import equinox as eqx
 from .._grids.grid import Grid, Points
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples
-from .._problem.control import ControlProblem, checked_rho, checked_sparsity
+from .._problem.control import ControlProblem, checked_rho
 from .._problem.integral import checked_limits
 from .._problem.term import Term
 from .._runtime.types import Real, Record
@@ -76,6 +76,10 @@ class SampledProblem(Record):
         return self.actuation is not None and self.actuation.is_thin
 
     @property
+    def has_smooth_control(self) -> bool:
+        return self.actuation is not None and self.actuation.is_smooth
+
+    @property
     def is_thin(self) -> bool:
         """Whether the control, or all the state's mass, is on faces or actuators."""
         is_curved = self.pde.laws or self.pde.stored or self.costs
@@ -113,14 +117,13 @@ def sample_problem(
         term.index: on_place(term, sampler).samples
         for term in statement.with_role("integral")
     }
-    sparsity = checked_sparsity(problem.sparsity, faults)
     return SampledProblem(
         pde=pde,
         rho=rho,
         tracking=tracking,
         costs=tuple(law for cost in costs for law in cost.laws),
         state_bounds=sample_state_bounds(statement, sampler),
-        actuation=sample_actuation(statement, sampler, sparsity),
+        actuation=sample_actuation(statement, sampler),
         constraints=tuple(
             SampledConstraint(*checked_limits(constraint, faults), weights.get(k))
             for k, constraint in enumerate(problem.constraints)

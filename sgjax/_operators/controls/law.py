@@ -49,6 +49,11 @@ class AbstractControlLaw(eqx.Module):
     def is_thin(self) -> bool:
         return any(patch.place.coupling.is_thin for patch in self.patches)
 
+    @property
+    def magnifies(self) -> bool:
+        """Whether its mass may, as for `Mass.magnifies`."""
+        return self.is_thin
+
     def values(self, q: Volume, multipliers: Multipliers) -> list[Real]:
         """The control, on each patch."""
         return [patch.control(patch.drive(q, multipliers)) for patch in self.patches]

@@ -84,6 +84,10 @@ class Patch(eqx.Module):
             return self.place.support
         return jax.jvp(self.control, (drive,), (jnp.ones_like(drive),))[1]
 
+    def response(self, drive: Real, change: Real) -> Real:
+        """The derivative of `control`, times a change of the drive."""
+        return self.free_set(drive) * change
+
     def cost(self, u: Real) -> Float[Real, ""]:
         excess = u if self.nominal is None else u - self.place.support * self.nominal
         density = self.rho / 2 * excess**2

@@ -10,6 +10,7 @@ from ..._runtime.types import Number, Real
 from ..._sampling.evolution import Horizon
 from ..._sampling.problem import SampledProblem
 from ..cdr_operator import CDROperator
+from ..controls.smooth import Scales, smoothed
 from ..equations import ForwardEquations, OptimalityEquations
 from ..state_equation import assemble_state_equation
 from ..weight import Weight, saddle_weight
@@ -73,6 +74,9 @@ class HorizonEquations(OptimalityEquations):
         self._scale = scale_of(course, time, time.duration)
         self.tracking = tracking_in_time(problem, horizon.terminal, self.state)
         self.law = law_in_time(problem, self.scale, horizon)
+        scales = Scales(self.scale, self.tracking.mass.level, course.capacity.level)
+        nodes = TimeAxis(time.edges, 0, time.is_periodic) if horizon.holds else time
+        self.law = smoothed(self.law, steady, scales, nodes)
         self.constraints = constraints_in_time(
             problem, horizon, self.state, self.tracking.mass, self.law, self.scale
         )

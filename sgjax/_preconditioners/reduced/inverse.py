@@ -190,6 +190,9 @@ def inverse_of(
     preconditioner: AbstractPreconditioner, system: AbstractSystem
 ) -> Inverse:
     """`prepare`; but with a mass on faces or actuators, it is asked only for B⁻¹."""
-    if isinstance(system, SaddleSystem) and _is_reduced(preconditioner, system):
-        return _reduced_inverse(preconditioner, system)
+    if isinstance(system, SaddleSystem):
+        mass = system.control_mass.stand_in()
+        system = dataclasses.replace(system, control_mass=mass)
+        if _is_reduced(preconditioner, system):
+            return _reduced_inverse(preconditioner, system)
     return _prepared(preconditioner, system)

@@ -1,0 +1,272 @@
+"""A control that also pays for its gradient, or for its rate of change.
+
+It is still a function of the adjoint, but no longer value by value. Preconditioners see
+the control that is, with the ρ at which the two are about equally costly.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ..._basis.contraction import Layout, Volume
+from ..._basis.time_axis import TimeAxis
+from ..._grids.grid import Grid
+from ..._runtime.checks import one_or_nan
+from ..._runtime.types import Number, Real, Record
+from ..._sampling.actuation import SampledActuation, SampledPatch
+from ..._sampling.pde import SampledPDE
+from ..._sampling.problem import SampledProblem
+from ..cdr_operator import CDROperator
+from ..mass import Mass, MassTerm
+from ..weight import typical_alpha, typical_control
+from .law import AbstractControlLaw, PointwiseControl
+from .patch import ControlSpace, Patch
+from .slopes import Cuts, continued, slope_in_space, slope_in_time
+from .smoother import Contacts, Penalties, Smoother
+
+
+class SmoothPatch(Patch):
+    """u = the smooth function within the bounds that is nearest to the drive.
+
+    Attributes:
+        pointwise: The same patch without the penalties.
+        cuts: For each axis in space, those across which a region's values are read.
+    """
+
+    pointwise: Patch
+    smoother: Smoother
+    cuts: list[Cuts | None]
+
+    def _bounds(self) -> tuple[Real, Real]:
+        lower = jnp.array(-jnp.inf) if self.lower is None else self.lower
+        upper = jnp.array(jnp.inf) if self.upper is None else self.upper
+        return lower, upper
+
+    def _contacts(self, drive: Real) -> tuple[Contacts, Real]:
+        given = self.smoother, self.smoother.load(drive), *self._bounds()
+        return Smoother.contacts(*jax.lax.stop_gradient(given))
+
+    def control(self, drive):
+        smoother, load = self.smoother, self.smoother.load(drive)
+        if not self.has_kinks:
+            return self.place.support * smoother.solve(load, None)
+        contacts, are_found = self._contacts(drive)
+        u = smoother.solve_with(load, *self._bounds(), contacts)
+        return one_or_nan(are_found) * self.place.support * u
+
+    def linearised(self, drive: Real) -> "_Linearised":
+        is_free = None
+        if self.has_kinks:
+            is_free = self.smoother.free(self._contacts(drive)[0])
+        return _Linearised(self.place, self.smoother, is_free)
+
+    def response(self, drive, change):
+        return self.linearised(drive)(change)
+
+    def cost(self, u):
+        penalties = self.place.support * self.smoother.penalties(u)
+        return self.pointwise.cost(u) + self.place.integrate(penalties)
+
+    def shown(self, u: Real) -> Real:
+        """The values to whose polynomial the user's control is the nearest."""
+        return continued(u, self.place.support > 0, self.cuts)
+
+
+class _Linearised(Record):
+    """The derivative of a smooth control in its drive."""
+
+    place: ControlSpace
+    smoother: Smoother
+    is_free: Real | None
+
+    def __call__(self, change: Real) -> Real:
+        load = self.smoother.load(change)
+        return self.place.support * self.smoother.solve(load, self.is_free)
+
+    def mv(self, q: Volume) -> Volume:
+        return self.place.load(self(self.place.coupling.evaluate(q)))
+
+    def free_set(self) -> Real:
+        support = self.place.support
+        return support if self.is_free is None else support * self.is_free
+
+
+class SmoothMass(Mass):
+    """The mass of a smooth control. Its other attributes are those of its `stand_in`.
+
+    Attributes:
+        factor: What multiplies the sum of the patches' products.
+    """
+
+    patches: tuple[_Linearised, ...] = eqx.field(kw_only=True)
+    factor: Float[Real, ""] = eqx.field(kw_only=True)
+
+    @property
+    def is_diagonal(self):
+        return False
+
+    @property
+    def magnifies(self):
+        return True
+
+    def stand_in(self):
+        return Mass(self.constant, self.terms, self.level)
+
+    def mv(self, x):
+        product = self.factor * functools.reduce(
+            jnp.add, [p.mv(x) for p in self.patches]
+        )
+        # Without terms, the constant only stands in for a control that acts everywhere.
+        is_added = self.constant is not None and self.terms
+        return product + self.constant * x if is_added else product
+
+
+class SmoothControl(PointwiseControl):
+    """`like_rho` is the ρ of the control without penalties that stands in for it."""
+
+    _patches: tuple[SmoothPatch, ...]
+    like_rho: Float[Real, ""]
+
+    @property
+    def magnifies(self):
+        return True
+
+    def mass(self, q, multipliers):
+        patches = [p.linearised(p.drive(q, multipliers)) for p in self._patches]
+        weight = jax.lax.stop_gradient(self.root_rho**2 / self.like_rho)
+        terms = tuple(
+            MassTerm(p.place.coupling, p.place.weigh(weight * p.free_set()))
+            for p in patches
+        )
+        one = jnp.ones(())
+        stand_in = (one, (), one) if self.is_uniform else (None, terms, one)
+        factor = self.root_rho**2 / self._patches[0].rho
+        return SmoothMass(*stand_in, patches=tuple(patches), factor=factor)
+
+
+def _smoother(
+    sampled: SampledPatch,
+    actuation: SampledActuation,
+    rho: Real,
+    pde: SampledPDE,
+    time: TimeAxis | None,
+) -> Smoother:
+    grid = sampled.place
+    rank = pde.box.dim if isinstance(grid, Grid) else 1
+    slopes, measure, is_present = [], jnp.ones((1,) * rank), jnp.ones(())
+    is_separable = True
+    if actuation.rho_gradient is not None:
+        assert isinstance(grid, Grid)
+        slopes = [
+            slope_in_space(rule, axis, pde.box.lengths[i], pde.is_periodic(i), i - rank)
+            for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True))
+            if grid.face is None or grid.face[0] != i
+        ]
+        weights = Layout().outer([rule.weights for rule in grid.rules])
+        # The slivers beside traced corners have no weight, and no values of their own.
+        is_present = jnp.asarray(grid.is_exposed() * (weights > 0), float)
+        measure = jnp.asarray(weights * is_present * grid.measure())
+        has_slivers = any(getattr(r, "sides", None) is not None for r in grid.rules)
+        is_separable = grid.is_uniform and not has_slivers
+    rate = None
+    if time is not None:
+        measure = measure[None]
+        if actuation.rho_rate is not None:
+            rate = slope_in_time(time, -1 - rank)
+            measure *= rate.weights.reshape(-1, *[1] * rank)
+    penalties = Penalties(
+        tuple(slopes),
+        rate,
+        actuation.rho_gradient,
+        actuation.rho_rate,
+        sampled.metric,
+        jax.lax.stop_gradient(is_present),
+    )
+    return Smoother.of(rho, penalties, measure, is_separable)
+
+
+class Scales(NamedTuple):
+    """The sizes that decide which waves of a control the penalties suppress.
+
+    Attributes:
+        operator: A steady operator of the size that the PDE has.
+        observed: The typical weight of the tracking.
+        capacity: In an evolution, the typical one.
+    """
+
+    operator: CDROperator
+    observed: Real
+    capacity: Number = 0.0
+
+
+def _like_rho(smoother: Smoother, strength: Real, scales: Scales) -> Real:
+    """ρ plus the penalties on the shortest waves that still repay their cost.
+
+    Longer waves are cheap for either control, and shorter ones too dear, so that is the
+    ρ for which the two optimality systems differ least.
+    """
+    penalties, total = smoother.penalties, smoother.rho
+    least, alpha = typical_control(scales.operator), typical_alpha(scales.operator)
+    for slope, weight in zip(penalties.derivatives, penalties.weights(), strict=True):
+        waves = jnp.arange(1, len(slope.weights) + 1) * math.pi / slope.length
+        is_rate = slope is penalties.rate
+        force = least + (
+            scales.capacity * waves if is_rate else alpha.mean() * waves**2
+        )
+        cost = (smoother.rho + weight * waves**2) * force**2
+        wave = jnp.where(cost < strength * scales.observed, waves, waves[0]).max()
+        total += weight * wave**2 / len(penalties.derivatives)
+    return total
+
+
+def _cuts(sampled: SampledPatch, pde: SampledPDE) -> list[Cuts | None]:
+    grid = sampled.place
+    if not (isinstance(grid, Grid) and grid.region):
+        return []
+    normal = grid.face and grid.face[0]
+    return [
+        None if i == normal else Cuts.of(rule, axis, False)
+        for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True))
+    ]
+
+
+def smoothed(
+    law: AbstractControlLaw,
+    problem: SampledProblem,
+    scales: Scales,
+    time: TimeAxis | None = None,
+) -> AbstractControlLaw:
+    """The law with any penalties on derivatives; `time` has the control's own nodes."""
+    actuation, rho = problem.actuation, problem.rho
+    if actuation is None or not actuation.is_smooth:
+        return law
+    smoothers = [
+        _smoother(sampled, actuation, rho, problem.pde, time)
+        for sampled in actuation.patches
+    ]
+    strength = rho / law.root_rho**2
+    like_rho = _like_rho(*jax.lax.stop_gradient((smoothers[0], strength, scales)))
+    root_rho = jnp.sqrt(like_rho / jax.lax.stop_gradient(strength))
+    patches = tuple(
+        SmoothPatch(
+            place=patch.place,
+            rho=rho,
+            root_rho=root_rho,
+            sparsity=None,
+            lower=patch.lower,
+            upper=patch.upper,
+            nominal=patch.nominal,
+            pointwise=patch,
+            smoother=smoother,
+            cuts=_cuts(sampled, problem.pde),
+        )
+        for patch, smoother, sampled in zip(
+            law.patches, smoothers, actuation.patches, strict=True
+        )
+    )
+    return SmoothControl(root_rho, patches, actuation.is_uniform, like_rho)
