@@ -7,6 +7,7 @@ from .._basis.space import AbstractSpace
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
 from .._operators.constraints.state_bounds import StateBounds
+from .._operators.controls.smooth import SmoothControl
 from .._operators.equations import AbstractEquations, OptimalityEquations
 from .._operators.time.state import EvolutionEquation
 from .._preconditioners.constant import AbstractConstantPreconditioner
@@ -34,6 +35,7 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
     )
     facts |= {
         Call.has_rho: True,
+        Call.has_smooth_control: isinstance(equations.law, SmoothControl),
         Call.has_constraints: integrals is not None,
         Call.has_state_bounds: has_state_bounds,
     }

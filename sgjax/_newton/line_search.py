@@ -15,6 +15,7 @@ from .._basis.contraction import inner
 from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
+from .._operators.controls.smooth import SmoothMass
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
 from .._runtime.types import Number, Real, Vector
@@ -24,6 +25,8 @@ from .progress import residual_norm
 _SHORTEST_STEP = 1e-12
 # For small ρ a node is free only over a sliver of the step, which has to be found.
 _BISECTIONS = 40
+# The share of the dual's first slope that may be left.
+_NEAR_ENOUGH = 0.1
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_HALVINGS = 40
 
@@ -84,19 +87,26 @@ def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
     if system.control_mass.constant is not None:
         shortfall += system.control_mass.constant * v.norm(step.fields[1] / unit) ** 2
 
-    def is_falling(length: Scalar):
-        descent = (1 - length) * curvature + shortfall
-        rise = (k.mean(k.change / unit * k.defect(length) / unit) for k in kinks)
-        return sum(rise) <= descent
+    def descent(length: Scalar) -> Real:
+        rise = sum(k.mean(k.change / unit * k.defect(length) / unit) for k in kinks)
+        return (1 - length) * curvature + shortfall - rise
 
-    def bisect(_, bracket):
-        low, high = bracket
-        middle = jnp.sqrt(low * high)
-        return v.select(is_falling(middle), (middle, high), (low, middle))
+    # Each trial of a smooth control is an obstacle problem, so near enough will do.
+    is_dear = isinstance(system.control_mass, SmoothMass)
+    enough = _NEAR_ENOUGH * (curvature + shortfall) if is_dear else 0
 
-    bracket = jnp.array(_SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype)
-    needed = jnp.where(is_falling(bracket[1]), 0, _BISECTIONS)
-    return jax.lax.fori_loop(0, needed, bisect, bracket)[1]
+    def bisect(state):
+        low, high, count = state
+        trial = jnp.where(count == 0, high, jnp.sqrt(low * high))
+        slope = descent(trial)
+        is_falling = slope >= 0
+        low = jnp.where(is_falling, trial, low)
+        high = jnp.where(is_falling & (slope >= enough), high, trial)
+        return low, high, count + 1
+
+    keep_going = lambda state: (state[0] < state[1]) & (state[2] <= _BISECTIONS)
+    start = jnp.array(_SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype), 0
+    return jax.lax.while_loop(keep_going, bisect, start)[1]
 
 
 def backtrack(

@@ -113,9 +113,9 @@ class Mass(eqx.Module):
         return is_plain and all(t.quadrature.is_thin for t in self.terms)
 
     @property
-    def magnifies(self) -> bool:
-        """Whether its product is a small difference, in which rounding counts."""
-        return self.is_thin
+    def roundings(self) -> int:
+        """How often rounding counts in its product, if that is a small difference."""
+        return int(self.is_thin)
 
     def stand_in(self) -> "Mass":
         """The mass that preconditioners see: one that is just its attributes."""

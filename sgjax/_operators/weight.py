@@ -64,8 +64,9 @@ class Weight(eqx.Module):
         if (diagonal := self.diagonal) is not None:
             terms = jax.tree.map(lambda part: diagonal * part, x)
             residuals.append(terms if self.emphasis is None else terms[::-1])
-        if control is not None and control.magnifies:
-            residuals.append((0, control.mv(with_scattered_signs(x[1]))))
+        if control is not None and control.roundings:
+            error = control.mv(with_scattered_signs(x[1]))
+            residuals.append((0, control.roundings * error))
         if not residuals:
             return 0.0
         parts = jax.tree.leaves(list(map(self, residuals)))

@@ -51,6 +51,7 @@ class Call(enum.IntFlag):
     has_laws = enum.auto()
     could_factorise = enum.auto()
     inverts = enum.auto()
+    has_smooth_control = enum.auto()
 
 
 class _Message(NamedTuple):
@@ -82,6 +83,11 @@ _INVERSION = (
     "check that `forward` is smooth and solved accurately, and that `noise` is not "
     "smaller than its error; or loosen `tol`",
 )
+_SMALL_RHO = (
+    Call.has_smooth_control,
+    "raise `rho`, which is lost in rounding beside a far larger `rho_gradient` or "
+    "`rho_rate`",
+)
 _RELAX = Call.has_constraints, "relax `constraints`, which may be infeasible"
 _WIDEN = Call.has_state_bounds, "widen `state_bounds`, which may be infeasible"
 _MESSAGES = {
@@ -94,6 +100,7 @@ _MESSAGES = {
         "The linear solver did not converge: its residual stagnated above the "
         "tolerance.",
         [
+            _SMALL_RHO,
             (Call.any, "check that the PDE is not singular"),
             (Call.has_constraints, "check that `constraints` are independent"),
             _RTOL,
@@ -129,6 +136,7 @@ _MESSAGES = {
         "Newton's method did not converge: no step reduces the residual.",
         [
             _INVERSION,
+            _SMALL_RHO,
             _STAGES,
             _LAWS,
             _RELAX,

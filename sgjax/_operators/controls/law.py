@@ -51,7 +51,7 @@ class AbstractControlLaw(eqx.Module):
 
     @property
     def magnifies(self) -> bool:
-        """Whether its mass may, as for `Mass.magnifies`."""
+        """Whether its mass may magnify rounding errors."""
         return self.is_thin
 
     def values(self, q: Volume, multipliers: Multipliers) -> list[Real]:

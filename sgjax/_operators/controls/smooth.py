@@ -16,7 +16,6 @@ from jaxtyping import Float
 from ..._basis.contraction import Layout, Volume
 from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import Grid
-from ..._runtime.checks import one_or_nan
 from ..._runtime.types import Number, Real, Record
 from ..._sampling.actuation import SampledActuation, SampledPatch
 from ..._sampling.pde import SampledPDE
@@ -42,27 +41,20 @@ class SmoothPatch(Patch):
     smoother: Smoother
     cuts: list[Cuts | None]
 
-    def _bounds(self) -> tuple[Real, Real]:
+    def _within_bounds(self, drive: Real) -> tuple[Real, Contacts]:
         lower = jnp.array(-jnp.inf) if self.lower is None else self.lower
         upper = jnp.array(jnp.inf) if self.upper is None else self.upper
-        return lower, upper
-
-    def _contacts(self, drive: Real) -> tuple[Contacts, Real]:
-        given = self.smoother, self.smoother.load(drive), *self._bounds()
-        return Smoother.contacts(*jax.lax.stop_gradient(given))
+        return self.smoother.within(self.smoother.load(drive), lower, upper)
 
     def control(self, drive):
-        smoother, load = self.smoother, self.smoother.load(drive)
-        if not self.has_kinks:
-            return self.place.support * smoother.solve(load, None)
-        contacts, are_found = self._contacts(drive)
-        u = smoother.solve_with(load, *self._bounds(), contacts)
-        return one_or_nan(are_found) * self.place.support * u
+        if self.has_kinks:
+            return self.place.support * self._within_bounds(drive)[0]
+        return self.place.support * self.smoother.solve(self.smoother.load(drive), None)
 
     def linearised(self, drive: Real) -> "_Linearised":
         is_free = None
         if self.has_kinks:
-            is_free = self.smoother.free(self._contacts(drive)[0])
+            is_free = self.smoother.free(self._within_bounds(drive)[1])
         return _Linearised(self.place, self.smoother, is_free)
 
     def response(self, drive, change):
@@ -111,8 +103,8 @@ class SmoothMass(Mass):
         return False
 
     @property
-    def magnifies(self):
-        return True
+    def roundings(self):
+        return 16  # Each transform adds some, and few modes leave little to average.
 
     def stand_in(self):
         return Mass(self.constant, self.terms, self.level)

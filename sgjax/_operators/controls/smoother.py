@@ -6,7 +6,7 @@ side.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -100,11 +100,39 @@ def _modes(penalties: Penalties, measure: Real) -> _Modes:
     return _Modes(vectors, rates, jnp.stack(gaps).min())
 
 
+class _Iterate(NamedTuple):
+    """The state of conjugate gradients, with one `size` and `goal` for each problem."""
+
+    x: Real
+    residual: Real
+    direction: Real
+    size: Real
+    goal: Real
+    steps: Any
+    is_open: Any
+
+
 class Contacts(NamedTuple):
     """The nodes that are held at the lower bound, and those at the upper."""
 
     lower: Real
     upper: Real
+
+
+class _Round(NamedTuple):
+    """The state of the search for contacts.
+
+    Attributes:
+        fewest: For each problem, the least number of wrong nodes so far.
+        waited: The rounds since that last fell.
+    """
+
+    u: Real
+    contacts: Contacts
+    fewest: Real
+    waited: Real
+    steps: Any
+    is_open: Any
 
 
 class Smoother(Record):
@@ -167,28 +195,31 @@ class Smoother(Record):
         # One contact already holds the constant, which otherwise only ρ does.
         has_contact = self._sum(self.measure * ~is_free) > 0
         shift = self.rho + has_contact * self.modes.gap
-        precondition = lambda r: is_free * self._by_modes(r, shift)
         unit = jnp.where(self._peak(b) > 0, self._peak(b), 1)
-        residual = is_free * b / unit
-        direction = precondition(residual)
-        start = self._sum(residual * direction)
-        is_open = lambda size: size > epsilon() ** 2 * start
 
-        def iterate(state):
-            x, residual, direction, size, count = state
+        def iterate(state: _Iterate) -> _Iterate:
+            correction = is_free * self._by_modes(state.residual, shift)
+            size = self._sum(state.residual * correction)
+            goal = jnp.where(state.steps == 0, epsilon() ** 2 * size, state.goal)
+            is_open = size > goal
+            direction = correction + size / state.size * state.direction
             image = is_free * self.mv(direction)
-            curvature = jnp.where(is_open(size), self._sum(direction * image), jnp.inf)
-            x += size / curvature * direction
-            residual -= size / curvature * image
-            correction = precondition(residual)
-            new_size = self._sum(residual * correction)
-            factor = new_size / jnp.where(is_open(size), size, jnp.inf)
-            return x, residual, correction + factor * direction, new_size, count + 1
+            length = size / jnp.where(is_open, self._sum(direction * image), jnp.inf)
+            return _Iterate(
+                x=state.x + length * direction,
+                residual=state.residual - length * image,
+                direction=direction,
+                size=jnp.where(is_open, size, jnp.inf),
+                goal=goal,
+                steps=state.steps + 1,
+                is_open=is_open.any(),
+            )
 
-        keep_going = lambda s: is_open(s[3]).any() & (s[4] < _MOST_ITERATIONS)
-        state = jnp.zeros_like(residual), residual, direction, start, 0
-        x, _, _, size, _ = jax.lax.while_loop(keep_going, iterate, state)
-        return one_or_nan(~is_open(size).any() & jnp.isfinite(b).all()) * unit * x
+        zeros, one = jnp.zeros_like(b), jnp.ones_like(unit)
+        start = _Iterate(zeros, is_free * b / unit, zeros, one, one, 0, True)
+        keep_going = lambda state: state.is_open & (state.steps < _MOST_ITERATIONS)
+        end = jax.lax.while_loop(keep_going, iterate, start)
+        return one_or_nan(~end.is_open) * unit * end.x
 
     @jax.jit
     def solve(self, b: Real, is_free: Real | None) -> Real:
@@ -212,37 +243,61 @@ class Smoother(Record):
         return held + self.solve(b - self.mv(held), self.free(contacts))
 
     @jax.jit
-    def contacts(self, b: Real, lower: Real, upper: Real) -> tuple[Contacts, Real]:
-        """Those of the minimiser within the bounds, and whether they were found.
+    def within(self, b: Real, lower: Real, upper: Real) -> tuple[Real, Contacts]:
+        """The minimiser within the bounds, or NaN if it is not found; and its contacts.
 
         This is block principal pivoting (Júdice and Pires 1994), which cannot cycle.
         """
+        given = self, b, lower, upper
+        u, contacts = Smoother._pivot(*jax.lax.stop_gradient(given))
+        return _with_derivative(given, u, contacts), contacts
+
+    def _pivot(self, b: Real, lower: Real, upper: Real) -> tuple[Real, Contacts]:
         size = math.prod(b.shape[axis] for axis in self._coupled)
         order = jnp.arange(1, b.size + 1).reshape(b.shape)
         slack = epsilon() ** 0.8
 
-        def exchange(state):
-            contacts, _, fewest, waited, rounds = state
+        def exchange(state: _Round) -> _Round:
+            contacts = state.contacts
             u = self.solve_with(b, lower, upper, contacts)
             force, is_free = self.mv(u) - b, self.free(contacts)
             margin, least = slack * self._peak(u), slack * self._peak(b)
-            changes = Contacts(
+            wrong = Contacts(
                 is_free & (u < lower - margin) | contacts.lower & (force < -least),
                 is_free & (u > upper + margin) | contacts.upper & (force > least),
             )
-            is_wrong = changes.lower | changes.upper
-            count = self._sum(is_wrong).astype(fewest.dtype)
-            waited = jnp.where(count < fewest, 0, waited + 1)
-            is_allowed = (waited < _PATIENCE) | (order == self._peak(order * is_wrong))
-            contacts = jax.tree.map(
-                lambda x, c: x ^ (c & is_allowed), contacts, changes
+            is_wrong = wrong.lower | wrong.upper
+            count = self._sum(is_wrong).astype(state.fewest.dtype)
+            waited = jnp.where(count < state.fewest, 0, state.waited + 1)
+            may_change = (waited < _PATIENCE) | (order == self._peak(order * is_wrong))
+            return _Round(
+                u=u,
+                contacts=jax.tree.map(lambda x, y: x ^ y & may_change, contacts, wrong),
+                fewest=jnp.minimum(count, state.fewest),
+                waited=waited,
+                steps=state.steps + 1,
+                is_open=is_wrong.any(),
             )
-            fewest = jnp.minimum(count, fewest)
-            return contacts, is_wrong.any(), fewest, waited, rounds + 1
 
-        keep_going = lambda state: state[1] & (state[4] < 100 + 4 * size)
         none = jnp.zeros(b.shape, bool)
         zero = jnp.zeros_like(self._sum(none))
-        state = Contacts(none, none), jnp.array(True), zero + size + 1, zero, 0
-        contacts, is_wrong, *_ = jax.lax.while_loop(keep_going, exchange, state)
-        return contacts, ~is_wrong
+        start = _Round(b, Contacts(none, none), zero + size + 1, zero, 0, True)
+        keep_going = lambda state: state.is_open & (state.steps < 100 + 4 * size)
+        end = jax.lax.while_loop(keep_going, exchange, start)
+        return one_or_nan(~end.is_open) * end.u, end.contacts
+
+
+@eqx.filter_custom_jvp
+def _with_derivative(given: tuple, u: Real, contacts: Contacts) -> Real:
+    """`u`, with the derivative of `solve_with`; a value then compiles no second solve."""
+    return u
+
+
+@_with_derivative.def_jvp
+def _derivative(primals, tangents):
+    given, u, contacts = primals
+    change = None
+    if jax.tree.leaves(tangents[0]):
+        solve = lambda given: Smoother.solve_with(*given, contacts)
+        _, change = eqx.filter_jvp(solve, (given,), tangents[:1])
+    return _with_derivative(*primals), jnp.zeros_like(u) if change is None else change
