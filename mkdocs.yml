@@ -44,6 +44,7 @@ nav:
       - solving.md
       - accuracy.md
       - derivatives.md
+      - inverse.md
       - constraints.md
       - preconditioners.md
       - tuning.md

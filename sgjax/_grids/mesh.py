@@ -33,7 +33,7 @@ class Features(NamedTuple):
         domain: Its holes lead every other cut.
         periodic: The axes whose two faces are one.
         needs_nodes: Whether some nodes of a face are constrained and others free,
-            which one polynomial's modes cannot be.
+            which one polynomial's modes cannot be; or a smooth control has a region.
         is_open_ended: Whether `breaks` beyond the upper end are ignored, as in time.
     """
 

@@ -310,8 +310,8 @@ def make_sampler(
     if mesh.elements is None and (features.needs_nodes or (domain and domain.holes)):
         raise ValueError(
             "`holes` need `Elements`, which are cut at their faces, and so do `Parts` "
-            "that are `Dirichlet`; pass `Elements(degree)` as `degree`, or call "
-            "`refine`."
+            "that are `Dirichlet`, and a region of `actuate` with `rho_gradient` or "
+            "`rho_rate`; pass `Elements(degree)` as `degree`, or call `refine`."
         )
     unit = 1.0
     if domain is not None and domain.chart is not None:

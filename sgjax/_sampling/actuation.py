@@ -145,19 +145,6 @@ def _metric(chart: AbstractChart, grid: Grid, box: Box) -> Real:
     return grid.map(at_point, box)
 
 
-def _require_smoothable(term: Term, sampler: Sampler) -> None:
-    if term.place.region and sampler.mesh.elements is None:
-        raise ValueError(
-            "`rho_gradient` and `rho_rate` need `Elements` for a control in a region, "
-            "which are cut at its faces; pass `Elements(degree)` as `degree`, or call "
-            "`refine`."
-        )
-    if sampler.layout.parts > 1:
-        raise ValueError(
-            "`devices` cannot be combined with `rho_gradient`; leave it as None."
-        )
-
-
 def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
     place, data, *_ = sample_term(term, sampler)
     lower, upper, nominal, *weights = _values(data)
@@ -166,10 +153,12 @@ def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
         place = _actuators(statement, sampler, term.place.amplitudes)
     problem, chart = cast(ControlProblem, statement.problem), sampler.chart
     metric = None
-    if is_smooth(problem):
-        _require_smoothable(term, sampler)
+    if is_smooth(problem) and sampler.layout.parts > 1:
+        raise ValueError(
+            "`devices` cannot be combined with `rho_gradient`; leave it as None."
+        )
     if problem.rho_gradient is not None and chart is not None and chart.moves_points:
-        metric = _metric(chart, place, sampler.box)
+        metric = _metric(chart, cast(Grid, place), sampler.box)
     return SampledPatch(place, lower, upper, nominal, tuple(weights), metric)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,7 +17,13 @@ from .._grids.mesh import Features
 from .._grids.place import Place
 from .._grids.sampler import Sampler, make_sampler
 from .._grids.samples import Request
-from .._problem.control import ControlProblem, Problem, equation_of, evolution_of
+from .._problem.control import (
+    ControlProblem,
+    Problem,
+    equation_of,
+    evolution_of,
+    is_smooth,
+)
 from .._problem.control_terms import control_terms, controlled_faces
 from .._problem.equation_terms import FaceKind, evolution_terms, face_kinds, pde_terms
 from .._problem.evolution import steady_part
@@ -92,6 +98,8 @@ class Statement(NamedTuple):
             if term.role == "fixed" and own[0] is not None:
                 needs_nodes = True
                 coefficients.append(own[0])
+            if term.role == "control" and place.region:
+                needs_nodes |= is_smooth(cast(ControlProblem, self.problem))
             (coefficients if term.use == "coefficient" else data).extend(own)
             regions += [(b, place.surface and place.surface.axis) for b in place.region]
             if term.role in ("load", "law") and place.points is not None:

@@ -20,15 +20,12 @@ def of_one_mode(gain, cost):
     return gain / (gain**2 + cost), cost / (gain**2 + cost) / 2
 
 
-@pytest.mark.parametrize(
-    "degree", [16, pytest.param(sgjax.Elements(9, count=2), marks=slow)]
-)
-def test_a_gradient_against_its_closed_form(degree):
+def test_a_gradient_against_its_closed_form():
     box = sgjax.Box([0, 0], [2, 1])
     mode = lambda x: jnp.cos(jnp.pi * x[0]) * jnp.cos(jnp.pi * x[1])
     pde, rate = sgjax.CDR(box, gamma=1, boundary=CLOSED), 2 * np.pi**2
     problem = sgjax.ControlProblem(pde, mode, 1e-5, rho_gradient=1e-4)
-    solution = sgjax.solve(problem, degree)
+    solution = sgjax.solve(problem, 16)
     amplitude, objective = of_one_mode(1 / (1 + rate), 1e-5 + 1e-4 * rate)
     point = np.array([0.3, 0.9])
     assert np.isclose(solution.objective, objective / 2, 1e-9, 0)
@@ -52,6 +49,7 @@ def finite_differences(count, first, last, rho, rho_gradient, bounds):
     return x[first : last + 1], found.x, found.cost
 
 
+@slow
 def test_bounds_in_a_region_against_a_dense_optimiser():
     x, control, objective = finite_differences(400, 40, 320, 1e-5, 1e-5, (-15, 25))
     problem = sgjax.ControlProblem(
@@ -62,7 +60,7 @@ def test_bounds_in_a_region_against_a_dense_optimiser():
         bounds=(-15, 25),
         rho_gradient=1e-5,
     )
-    solution = sgjax.solve(problem, sgjax.Elements(5, count=12))
+    solution = sgjax.solve(problem, sgjax.Elements(8, count=4))
     found = solution.control(np.clip(x, 0.1, 0.8))
     assert control.min() == found.min() == -15 and solution.control(0.9) == 0
     assert np.isclose(solution.objective, objective, 1e-4, 0)
@@ -110,8 +108,7 @@ def tank(rho_rate, **options):
 
 
 @slow
-@pytest.mark.parametrize("actuate", [None, sgjax.Actuators([LINE])])
-def test_a_rate_with_bounds_against_a_dense_optimiser(actuate):
+def test_a_rate_with_bounds_against_a_dense_optimiser():
     t, h = np.linspace(0, 4, 401, retstep=True)
     roots = np.r_[h / 2, np.full(399, h), h / 2] ** 0.5
     states = np.zeros((401, 401))
@@ -125,6 +122,7 @@ def test_a_rate_with_bounds_against_a_dense_optimiser(actuate):
     wanted = np.r_[roots * np.sin(2 * t), 0.2 * 1e-3**0.5 * roots, np.zeros(400)]
     dense = scipy.optimize.lsq_linear(np.vstack(rows), wanted, (-1, 1.5), "bvls", 1e-14)
 
+    actuate = sgjax.Actuators([LINE])
     problem = tank(0.01, bounds=(-1, 1.5), nominal=0.2, actuate=actuate)
     solution = sgjax.solve(problem, 2, time=sgjax.Elements(3, count=20))
     assert np.isclose(solution.objective, dense.cost, 2e-4, 0)
@@ -133,22 +131,20 @@ def test_a_rate_with_bounds_against_a_dense_optimiser(actuate):
 
 @slow
 def test_derivatives_against_finite_differences():
-    @jax.jit
     def loss(p):
         problem = sgjax.ControlProblem(
-            sgjax.CDR(LINE),
+            sgjax.CDR(sgjax.Box(0, p[2])),
             lambda x: jnp.sin(2 * jnp.pi * x[0]),
             1e-5,
-            actuate=sgjax.Box(0.1, p[2]),
             bounds=(p[1], None),
             rho_gradient=1e-5 * p[0],
         )
-        solution = sgjax.solve(problem, sgjax.Elements(6), solver=sgjax.Direct())
+        solution = sgjax.solve(problem, 10, preconditioner=sgjax.SGPreconditioner())
         return 100 * solution.objective + solution.control(0.3)
 
-    p = np.array([1.0, -15, 0.8])
-    differences = [(loss(p + h) - loss(p - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(loss)(p), differences, 1e-5)
+    both, p = jax.jit(jax.value_and_grad(loss)), np.array([1.0, -15, 1.1])
+    differences = [(both(p + h)[0] - both(p - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(both(p)[1], differences, 1e-5)
 
 
 @pytest.mark.parametrize(

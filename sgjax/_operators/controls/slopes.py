@@ -39,6 +39,7 @@ class Cuts(NamedTuple):
     def of(cls, rule: AbstractRule, axis: AbstractAxis, is_periodic: bool) -> "Cuts":
         count, edges = axis.pattern.elements, axis.element_edges()
         ends = edges[:-1], edges[1:]
+        rules: list[AbstractRule]
         if isinstance(axis, ElementAxis):
             rules = [axis.rule_in(np.arange(count), end) for end in ends]
         else:

@@ -114,8 +114,9 @@ class SmoothMass(Mass):
             jnp.add, [p.mv(x) for p in self.patches]
         )
         # Without terms, the constant only stands in for a control that acts everywhere.
-        is_added = self.constant is not None and self.terms
-        return product + self.constant * x if is_added else product
+        if self.constant is None or not self.terms:
+            return product
+        return product + self.constant * x
 
 
 class SmoothControl(PointwiseControl):

@@ -289,7 +289,7 @@ class Smoother(Record):
 
 @eqx.filter_custom_jvp
 def _with_derivative(given: tuple, u: Real, contacts: Contacts) -> Real:
-    """`u`, with the derivative of `solve_with`; a value then compiles no second solve."""
+    """`u`, with the derivative of `solve_with`, which a value alone need not run."""
     return u
 
 
@@ -298,6 +298,6 @@ def _derivative(primals, tangents):
     given, u, contacts = primals
     change = None
     if jax.tree.leaves(tangents[0]):
-        solve = lambda given: Smoother.solve_with(*given, contacts)
+        solve = lambda given: given[0].solve_with(*given[1:], contacts)
         _, change = eqx.filter_jvp(solve, (given,), tangents[:1])
     return _with_derivative(*primals), jnp.zeros_like(u) if change is None else change
