@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._krylov.base import Tolerance
 from .._runtime.checks import epsilon
 from .._runtime.status import Status
 from .conjugate import Directions, newton_step
@@ -81,11 +82,12 @@ def _is_linear(
 def gauss_newton(
     model: Model,
     point: AbstractLinearisation,
-    tol: float,
+    tolerance: Tolerance,
     max_steps: int,
     say: Callable[[str], None],
 ) -> Search:
-    """Descends from a point until the next step is shorter than `tol`."""
+    """Descends from a point until the next step is shorter than the tolerance."""
+    tol = float(tolerance.aim)
     directions, earlier = Directions(point), []
     steps = iterations = 0
     while True:
@@ -107,7 +109,9 @@ def gauss_newton(
             break
         trial = _line_search(model, point, step, float(gradient @ step), say)
         if trial is None:
-            status = Status.newton_stalled
+            # The model's own rounding may hide the little that is left to gain.
+            is_near = distance <= tolerance.accept
+            status = Status.successful if is_near else Status.newton_stalled
             break
         if not _is_linear(point, trial, directions):
             earlier = [*earlier, directions][-_MEMORY:]

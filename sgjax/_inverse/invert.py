@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import PyTree
 
+from .._krylov.base import Tolerance
 from .._runtime.checks import Faults, as_count, as_scalar, working_dtype
 from .._runtime.progress import Progress
 from .._runtime.status import Call, ConvergenceError, Status, packed_result
@@ -57,7 +58,8 @@ def invert(
         initial: An earlier posterior with priors of the same shapes, to start from. By
             default the search starts at the prior's mean.
         tol: The search ends once its next step is shorter than this many of the
-            posterior's deviations. `None` is 1e-3, or 0.1 in float32.
+            posterior's deviations. `None` aims for 1e-3, and accepts 0.1 if rounding
+            in `forward` stops it; in float32 those are 0.1 and 0.5.
         max_newton_steps: The most Gauss-Newton steps.
         max_rank: The most eigenvalues that are kept. A warning says if that is too few,
             which leaves the error bars too wide.
@@ -72,14 +74,15 @@ def invert(
             "`vmap` or `grad`; call it outside them. It compiles `forward` itself."
         )
     is_single = working_dtype() == np.float32
-    tol = (0.1 if is_single else 1e-3) if tol is None else tol
-    tol = float(checked_positive(as_scalar(tol, "tol"), "tol"))
+    tolerance = Tolerance(0.1, 0.5) if is_single else Tolerance(1e-3, 0.1)
+    if tol is not None:
+        tolerance = Tolerance.exactly(checked_positive(as_scalar(tol, "tol"), "tol"))
     max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 0)
     max_rank = as_count(max_rank, "max_rank", 1)
     model = Model(forward, JointPrior(prior), data, noise)
     with contextlib.closing(Progress("invert", progress)) as lines:
         start = _start(model, initial)
-        search = gauss_newton(model, start, tol, max_newton_steps, lines.say)
+        search = gauss_newton(model, start, tolerance, max_newton_steps, lines.say)
         spectrum = low_rank(search.point, search.directions, max_rank, lines.say)
     call = Call.inverts | (Call.in_float32 if is_single else Call.any)
     posterior = _posterior(model, search, spectrum, call)

@@ -131,6 +131,16 @@ def test_forward_is_read_as_it_is_now():
     assert np.isclose(sgjax.invert(forward, 4, noise=1e-4, prior=NUMBER).mean, 1)
 
 
+def test_rounding_in_the_model_is_no_failure_unless_tol_is_given():
+    def forward(x):
+        y = jnp.exp(x) * jnp.ones(2)
+        return y + jax.lax.stop_gradient(jnp.round(y, 2) - y)
+
+    arguments = {"data": [19.903, 20.103], "noise": 0.1, "prior": NUMBER}
+    assert np.isclose(sgjax.invert(forward, **arguments).mean, np.log(20.003), 1e-4)
+    assert not sgjax.invert(forward, **arguments, tol=1e-3, throw=False).success
+
+
 def test_float32():
     with jax.enable_x64(False):
         posterior = sgjax.invert(jnp.exp, 20.0, noise=0.1, prior=NUMBER)
