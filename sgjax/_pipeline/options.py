@@ -165,9 +165,7 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
     elif isinstance(solver, Direct):  # It needs none.
         preconditioner = SGPreconditioner()
     if sampled.horizon is not None:
-        preconditioner = preconditioner_in_time(
-            preconditioner, sampled.steady, sampled.horizon
-        )
+        preconditioner = preconditioner_in_time(preconditioner, sampled)
     elif preconditioner is None:
         preconditioner = default_preconditioner(sampled.steady)
     if solver is None and sampled.problem and sampled.problem.has_smooth_control:

@@ -43,6 +43,8 @@ class AbstractPreconditioner(eqx.Module):
     is_exact: ClassVar[bool] = False
     # Whether it is given the unknowns that holes and walls take out of the system.
     takes_masks: ClassVar[bool] = False
+    # Whether it is given the whole system even if a mass is on faces or actuators.
+    takes_thin_masses: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, system: AbstractSystem) -> Inverse:

@@ -17,6 +17,7 @@ from .profile import ProfilePreconditioner
 from .robust.coarse import MOST_MODES
 from .robust.two_level import RobustPreconditioner
 from .sg import SGPreconditioner
+from .time.riccati import AbstractRiccati, MarchInTime
 from .time.two_level import TwoLevelInTime
 
 # Beyond this many nodes on an axis, dense eigenvectors cost more than they save.
@@ -104,7 +105,9 @@ def is_a_default(preconditioner: AbstractPreconditioner) -> bool:
         | DissectionPreconditioner
         | Either
         | ProfilePreconditioner
-        | TwoLevelInTime,
+        | TwoLevelInTime
+        | AbstractRiccati
+        | MarchInTime,
     )
 
 

@@ -111,14 +111,15 @@ class EvolutionOperator(Record):
             self, steady=steady, capacity=without_masks(self.capacity)
         )
 
+    def stored_at_node(self, y: Volume, weights: Real | None = None) -> Volume:
+        """The capacity's mass times a steady state, given a row of any `capacities`."""
+        if weights is None:
+            return self.capacity.mv(y)
+        return MassTerm(self.capacity.terms[0].quadrature, weights).mv(y)
+
     def _stored(self, values: Volume) -> Volume:
         """The capacity's mass times the values at each node."""
-        if self.capacities is None:
-            return jax.vmap(self.capacity.mv)(values)
-        quadrature = self.capacity.terms[0].quadrature
-        return jax.vmap(lambda w, y: MassTerm(quadrature, w).mv(y))(
-            self.capacities, values
-        )
+        return jax.vmap(self.stored_at_node)(values, self.capacities)
 
     def backward_rates(self, values: Volume) -> Volume:
         """The transpose of ∂/∂t, on test functions of the PDE."""

@@ -27,7 +27,7 @@ from ..base import AbstractPreconditioner, ExactInverse, Inverse
 from .symbol import face_inverse
 
 # H is formed if its columns' fields, side by side, have at most this many entries.
-_LARGEST_BATCH = 10**7
+LARGEST_BATCH = 10**7
 _MOST_ITERATIONS = 1000
 
 
@@ -70,7 +70,7 @@ def _node_weights(term: MassTerm, like: Volume) -> Real:
 
 def _by_factors(hessian: Callable, root: _Root, size: int) -> Callable[[Real], Real]:
     identity = jnp.eye(len(root.zeros), dtype=root.zeros.dtype)
-    if len(identity) * size <= _LARGEST_BATCH:
+    if len(identity) * size <= LARGEST_BATCH:
         rows = jax.vmap(hessian)(identity)
     else:
         rows = jax.lax.map(hessian, identity)
@@ -159,7 +159,7 @@ def _reduced_inverse(
 
     hessian = lambda v: -root(fields(like, root.transposed(v))[1])
     size = math.prod(like.shape)
-    if not _has_actuators(thin) and len(root.zeros) * size > _LARGEST_BATCH:
+    if not _has_actuators(thin) and len(root.zeros) * size > LARGEST_BATCH:
         solve = _by_iteration(hessian, root, other, system)
     else:
         solve = _by_factors(hessian, root, size)
@@ -181,6 +181,8 @@ def _reduced_inverse(
 def _is_reduced(preconditioner: AbstractPreconditioner, system: SaddleSystem) -> bool:
     """A factorisation takes in the masses on faces, as they are local."""
     observed, controlled = system.masses
+    if preconditioner.takes_thin_masses:
+        return False
     if preconditioner.is_exact:
         return _has_actuators(controlled)
     return controlled.is_thin or (observed.is_thin and observed.constant is None)

@@ -1,1 +1,1 @@
-"""For evolutions: modes in space, each solved for exactly in time."""
+"""For evolutions: modes in space, marches, and Riccati solves."""

@@ -3,17 +3,14 @@
 import math
 from typing import cast
 
-import numpy as np
-
 from ..._basis.time_axis import TimeAxis
-from ..._grids.mesh import peek
 from ..._grids.samples import Samples
 from ..._runtime.checks import is_known
 from ..._runtime.types import Real
-from ..._sampling.evolution import Horizon
+from ..._sampling.evolution import Horizon, Sampled
 from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem
-from ..automatic import difficulties
+from ..automatic import difficulties, uneven_mass
 from ..base import AbstractPreconditioner
 from ..cells.balancing import CellPreconditioner
 from ..costs import factorising_work, node_count
@@ -22,11 +19,31 @@ from ..dissection.exact import DissectionPreconditioner
 from ..robust.two_level import RobustPreconditioner
 from ..schur import SchurPreconditioner
 from ..sg import SGPreconditioner
+from .hardness import (
+    hardness,
+    has_equal_steps,
+    has_few_controls,
+    has_flow,
+    has_steady_masses,
+    has_steady_operator,
+)
+from .riccati import ExactModes, FeedbackInTime, MarchInTime, SweepInTime
 from .steps import MOST_DEGREE, DissectionInTime
 from .two_level import TwoLevelInTime
 
 # Their eigenvalue problem takes about a second on two cores.
 _MOST_MODES = 1700
+# A sweep is repeated in each Newton step, and takes a second for ten nodes with these.
+_MOST_SWEPT_MODES = 640
+# What the dense matrices of a Riccati solve may hold: 2 GB in float64.
+_MOST_FLOATS = 2**28
+# The size of a Riccati solve if traced values hide how much is needed.
+_TRACED_MODES = 300
+# With this factor more, the whole space costs no more than a second level does.
+_NEARLY_ALL = 1.5
+# The unknowns of an element in time up to which its factors cost less than iterating.
+_EXACT = 200
+_EXACT_WITH_CONTACTS = 600
 # The contrast of capacities up to which their midrange serves.
 _CONTRAST = 4
 # The work of iterating in one element, for each unknown, as a `Plan` counts it.
@@ -73,11 +90,72 @@ def _default(
     return SGPreconditioner()
 
 
-def _has_equal_steps(time: TimeAxis) -> bool:
-    edges = peek(time.edges)
-    return edges is not None and np.allclose(
-        np.diff(edges), edges[1] - edges[0], 1e-3, 0
+def _most_modes(time: TimeAxis, is_repeated: bool) -> int:
+    """As many as a Riccati solve can afford, in time and in memory."""
+    most = _MOST_SWEPT_MODES if is_repeated else _MOST_MODES
+    return min(
+        most, math.isqrt(_MOST_FLOATS // (time.size * (10 if is_repeated else 3)))
     )
+
+
+def _modes_are_exact(pde: SampledPDE) -> bool:
+    coefficients = [pde.alpha, pde.gamma, cast(Samples, pde.capacity)]
+    coefficients += [term.samples for term in pde.robin_terms()]
+    is_plain = not (has_flow(pde) or pde.masked or pde.traces or pde.is_revolved)
+    return is_plain and all(x.is_constant for x in coefficients)
+
+
+def _riccati(
+    sampled: Sampled, modes: AbstractPreconditioner, most: int | None = None
+) -> AbstractPreconditioner:
+    """For `solve`, what keeps the flow and the masses, unless `modes` will do.
+
+    Args:
+        most: The size of the dense solve, if the user has asked for one.
+    """
+    problem, horizon = sampled.problem, cast(Horizon, sampled.horizon)
+    pde, time = sampled.pde, horizon.time
+    if problem is None or time.is_periodic:
+        return modes
+    size, has_contacts = node_count(pde.axes), problem.state_bounds is not None
+    flow, masses = hardness(problem, time)
+    is_even = not problem.is_thin and uneven_mass(problem) is None
+    if most is not None:
+        flow, masses = most * has_flow(pde), most * (uneven_mass(problem) is not None)
+    elif flow is None and is_even:  # It is too seldom the trouble to pay for it always.
+        flow = 0
+    if flow == 0 and masses == 0 and not (has_contacts or problem.is_thin):
+        return modes
+    block = size * (time.degree + 1)
+    is_small = block <= (_EXACT_WITH_CONTACTS if has_contacts else _EXACT)
+    is_steady = has_steady_operator(sampled)
+    is_tight = is_steady and has_few_controls(problem, horizon)
+    if is_tight and _modes_are_exact(pde) and isinstance(modes, SGPreconditioner):
+        return ExactModes()
+    if is_small and 10 * block**2 * time.elements <= _MOST_FLOATS:
+        return SweepInTime(None, by_element=True)
+
+    is_repeated, is_equal = not has_steady_masses(sampled), has_equal_steps(time)
+    affordable = _most_modes(time, is_repeated and not problem.is_thin)
+    if problem.is_thin:
+        if size > affordable or (flow == 0 and not (has_contacts and is_tight)):
+            return modes
+        if is_tight or is_repeated:
+            return MarchInTime(is_equal, is_tight)
+        return FeedbackInTime(None, is_equal)
+    if flow == 0 and masses == 0:
+        return modes
+    wanted = max(_TRACED_MODES if x is None else x for x in (flow, masses))
+    if pde.is_cut or _is_open(pde):  # Their smoothest functions are not to be had.
+        wanted = max(2 * wanted, _TRACED_MODES)
+    count = int(min(wanted, most or affordable))
+    if size <= max(min(_NEARLY_ALL * count, affordable), count):
+        count = None
+    elif pde.is_cut and math.prod(axis.pattern.cells + 1 for axis in pde.axes) > count:
+        return modes
+    if is_repeated or (flow == 0 and not is_steady):
+        return SweepInTime(count, by_element=False)
+    return FeedbackInTime(count, is_equal)
 
 
 def _can_factorise(sampled: SampledProblem | SampledPDE, time: TimeAxis) -> bool:
@@ -89,7 +167,7 @@ def _factorising(
     pde: SampledPDE, time: TimeAxis, otherwise: AbstractPreconditioner | None
 ) -> DissectionInTime:
     is_linear = not (pde.laws or pde.stored)
-    return DissectionInTime(is_linear and _has_equal_steps(time), otherwise)
+    return DissectionInTime(is_linear and has_equal_steps(time), otherwise)
 
 
 def _for_march(
@@ -97,15 +175,14 @@ def _for_march(
 ) -> AbstractPreconditioner:
     """A factorisation where it is quicker than the modes in space."""
     time = horizon.time
-    has_flow = pde.beta is not None or pde.velocity is not None
     is_constant = all(
         x.is_constant for x in (pde.alpha, pde.gamma, cast(Samples, pde.capacity))
     )
-    if isinstance(modes, SGPreconditioner) and is_constant and not has_flow:
+    if isinstance(modes, SGPreconditioner) and is_constant and not has_flow(pde):
         return modes
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)
     # The true modes are exact, but for a flow, laws, or beyond those that can be found.
-    is_iterative = has_flow or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
+    is_iterative = has_flow(pde) or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
     if isinstance(modes, TwoLevelInTime) and is_iterative and work <= _STEP_WORK:
         return _factorising(pde, time, None)
     # The dense factors of one polynomial take longer to apply than its modes.
@@ -115,18 +192,18 @@ def _for_march(
 
 
 def preconditioner_in_time(
-    given: AbstractPreconditioner | None,
-    sampled: SampledProblem | SampledPDE,
-    horizon: Horizon,
+    given: AbstractPreconditioner | None, whole: Sampled
 ) -> AbstractPreconditioner:
-    """`sampled` has the ranges over all the time."""
+    """What a user's `preconditioner` stands for in an evolution."""
+    sampled, horizon = whole.steady, cast(Horizon, whole.horizon)
     if isinstance(given, SchurPreconditioner):
         raise ValueError(
             "`preconditioner` is `SchurPreconditioner`, which cannot be combined with "
             "an `Evolution`; use `SGPreconditioner`, or None."
         )
     if isinstance(given, RobustPreconditioner):
-        return TwoLevelInTime(given.coarse_modes or _MOST_MODES)
+        most = given.coarse_modes or _most_modes(horizon.time, is_repeated=False)
+        return _riccati(whole, TwoLevelInTime(given.coarse_modes or _MOST_MODES), most)
     if isinstance(given, CellPreconditioner):
         return TwoLevelInTime(_MOST_MODES, given.coarse_degree)
     can_factorise = _can_factorise(sampled, horizon.time)
@@ -141,8 +218,6 @@ def preconditioner_in_time(
     if given is not None:
         return given
     modes = _default(sampled, horizon)
-    return (
-        _for_march(cast(SampledPDE, sampled), horizon, modes)
-        if can_factorise
-        else modes
-    )
+    if can_factorise:
+        return _for_march(cast(SampledPDE, sampled), horizon, modes)
+    return _riccati(whole, modes)

@@ -1,10 +1,8 @@
 """The true modes of a small subspace, whatever the materials are."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -20,9 +18,7 @@ from ..._operators.time.systems import ModeEntries
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Number, Real
 from ..pencil import eigenvectors, own_entries
-
-# About how many numbers a batch of columns has.
-_BATCH = 2**18
+from .matrices import Subspace
 
 
 class Medium(NamedTuple):
@@ -76,33 +72,10 @@ def _least_reaction(operator: CDROperator) -> Number:
     return sum((form.weight.min() for form in reaction_forms(operator)), constant)
 
 
-def _galerkin(
-    products: Sequence[Callable],
-    prolong: Callable,
-    shape: tuple[int, ...],
-    like: Volume,
-) -> Float[Real, "k n n"]:
-    size = math.prod(shape)
-    restrict = jax.linear_transpose(prolong, jax.ShapeDtypeStruct(shape, like.dtype))
-
-    def columns(index: Real) -> Real:
-        x = prolong(jax.nn.one_hot(index, size, dtype=like.dtype).reshape(shape))
-        return jnp.stack(
-            [restrict(f(x).astype(like.dtype))[0].ravel() for f in products]
-        )
-
-    # Equal batches compile once; indices past the end give columns to discard.
-    batch = min(size, max(_BATCH // like.size, 1))
-    indices = jnp.arange(size + -size % batch).reshape(-1, batch)
-    found = jax.lax.map(jax.vmap(columns), indices).reshape(-1, len(products), size)
-    return found[:size].transpose(1, 2, 0)
-
-
-def dense_modes(
-    medium: Medium, prolong: Callable[[Real], Volume], shape: tuple[int, ...]
-) -> tuple[Vectors, ModeEntries]:
-    """The modes in the range of `prolong`, and their entries."""
-    operator, time, size = medium.operator, medium.time, math.prod(shape)
+def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntries]:
+    """The modes of a subspace, and their entries."""
+    operator, time, size = medium.operator, medium.time, subspace.size
+    shape, dtype = subspace.shape, operator.space.dtype
     require_memory(
         12 * size**2,
         f"The preconditioner's dense solve for {size:,} unknowns in space",
@@ -112,12 +85,11 @@ def dense_modes(
     products = [operator.mv, medium.capacity.mv, lambda x: x]
     products += [_matching(medium)] if medium.masses else []
     products += [mass.mv for mass in uneven]
-    like = operator.space.zeros().astype(operator.space.dtype)
-    stiffness, capacity, identity, *others = _galerkin(products, prolong, shape, like)
+    stiffness, capacity, identity, *others = subspace.matrices(*products)
 
     # Modes have to be told apart only at rates that the elements in time can follow.
     shift = (time.degree + 1) / jnp.sqrt(time.duration * time.widths.min())
-    definite = stiffness + shift.astype(like.dtype) * capacity
+    definite = stiffness + shift.astype(dtype) * capacity
     definite += sum(others[:1], jnp.maximum(-_least_reaction(operator), 0) * identity)
     vectors = eigenvectors(definite, capacity)
 
@@ -134,8 +106,8 @@ def dense_modes(
         return Vectors(vectors, vectors), entries
 
     # The modes leave out the flow. This mends that, exactly at the rate of a step.
-    rate = ((time.degree + 1) / typical_step(time)).astype(like.dtype)
-    (whole,) = _galerkin([medium.flowing.mv], prolong, shape, like)
+    rate = ((time.degree + 1) / typical_step(time)).astype(dtype)
+    (whole,) = subspace.matrices(medium.flowing.mv)
     coupled = matmul(vectors.T, matmul(whole + rate * capacity, vectors))
     apart = entries.flat(entries.rate + rate * entries.capacity)
     return Vectors(

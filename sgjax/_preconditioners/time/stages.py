@@ -1,24 +1,21 @@
 """Sets of spatial modes that the steady matrices hardly couple."""
 
 import abc
-import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._basis.contraction import Layout, Volume, matmul
-from ..._basis.matrix import Matrix, as_dtype
-from ..._basis.space import AbstractSpace, NodalSpace
+from ..._basis.contraction import Volume, matmul
 from ..._operators.systems import ForwardSystem
 from ..._operators.time.systems import ModeEntries
 from ..._operators.weight import forward_weight
 from ..._runtime.types import Real, Record
-from ..cells.coarse_space import coarse_space
 from ..cells.constants import cell_constants, cell_means, unevenness
 from ..cells.local import LocalSolve, dirichlet_solve, neumann_solve
 from ..cells.spectrum import Cells
 from .dense_modes import Medium, Vectors, dense_modes
+from .matrices import Subspace
 
 
 class AbstractStage(Record):
@@ -58,15 +55,14 @@ class Coarse(AbstractStage):
 
     entries: ModeEntries
     vectors: Vectors
-    prolongations: list[Matrix]
+    subspace: Subspace
 
     def to_modes(self, load):
-        coarse = Layout().contract([p.T for p in self.prolongations], load)
-        return matmul(self.vectors.test.T, coarse.ravel()).reshape(coarse.shape)
+        modes = matmul(self.vectors.test.T, self.subspace.restrict(load))
+        return modes.reshape(self.subspace.shape)
 
     def from_modes(self, modes):
-        coarse = matmul(self.vectors.trial, modes.ravel()).reshape(modes.shape)
-        return Layout().contract(self.prolongations, coarse)
+        return self.subspace.prolong(matmul(self.vectors.trial, modes.ravel()))
 
 
 class InCells(AbstractStage):
@@ -83,17 +79,9 @@ class InCells(AbstractStage):
         return self.scale * self.local.from_modes(modes)
 
 
-def _smoothest_block(space: AbstractSpace, size: int) -> tuple[int, ...]:
-    block = lambda side: tuple(min(n, side) for n in space.shape)
-    sides = range(1, max(space.shape) + 1)
-    return block(max(side for side in sides if math.prod(block(side)) <= size))
-
-
-def _rotated(medium: Medium, size: int) -> Rotated:
-    space = medium.operator.space
-    block = _smoothest_block(space, size)
-    widths = [(0, n - m) for n, m in zip(space.shape, block, strict=True)]
-    vectors, entries = dense_modes(medium, lambda x: jnp.pad(x, widths), block)
+def _rotated(medium: Medium, subspace: Subspace) -> Rotated:
+    space, block = subspace.space, subspace.shape
+    vectors, entries = dense_modes(medium, subspace)
     if block != space.shape:
         levels = tuple(mass.level for mass in medium.masses)
         rest = ModeEntries(
@@ -105,18 +93,8 @@ def _rotated(medium: Medium, size: int) -> Rotated:
     return Rotated(entries, vectors, block)
 
 
-def _coarse(medium: Medium, space: NodalSpace, size: int, degree: int | None) -> Coarse:
-    if degree is None:
-        fits = lambda q: math.prod(coarse_space(space, q).shape) <= size
-        degree = max(filter(fits, range(2, max(space.degree) + 1)), default=1)
-    coarse = coarse_space(space, degree)
-    prolongations = as_dtype([axis.prolongation() for axis in coarse.axes], space.dtype)
-    prolong = lambda x: space.layout.contract(prolongations, x)
-    vectors, entries = dense_modes(medium, prolong, coarse.shape)
-    return Coarse(entries, vectors, prolongations)
-
-
-def _in_cells(medium: Medium) -> list[AbstractStage]:
+def in_cells(medium: Medium) -> list[AbstractStage]:
+    """The modes inside each cell, and then those that reach its faces."""
     system = ForwardSystem(medium.operator, forward_weight(medium.operator))
     constants, one = cell_constants(system), jnp.ones(())
     held, free = (Cells.of(system, constants, floats) for floats in (False, True))
@@ -136,7 +114,8 @@ def _in_cells(medium: Medium) -> list[AbstractStage]:
 
 def stages_for(medium: Medium, size: int, degree: int | None) -> list[AbstractStage]:
     """The first stage has true modes: up to `size`, or of that degree in each cell."""
-    space = medium.operator.space
-    if isinstance(space, NodalSpace) and (degree or math.prod(space.shape) > size):
-        return [_coarse(medium, space, size, degree), *_in_cells(medium)]
-    return [_rotated(medium, size)]
+    subspace = Subspace.within(medium.operator.space, size, degree)
+    if subspace.prolongations is None:
+        return [_rotated(medium, subspace)]
+    vectors, entries = dense_modes(medium, subspace)
+    return [Coarse(entries, vectors, subspace), *in_cells(medium)]

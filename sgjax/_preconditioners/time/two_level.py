@@ -21,11 +21,21 @@ from .stages import AbstractStage, Coarse, Rotated, stages_for
 _SHORT = 10
 
 
-def _medium(operator: EvolutionOperator) -> Medium:
+def _bare_medium(operator: EvolutionOperator) -> Medium:
     return Medium(operator.typical.without_flow(), operator.capacity, operator.time)
 
 
-def _solver(system: EvolutionSystem | HorizonSystem, stage: AbstractStage) -> Stage:
+def medium_of(system: EvolutionSystem | HorizonSystem) -> Medium:
+    medium = _bare_medium(system.operator)
+    if not isinstance(system, HorizonSystem):
+        return medium
+    masses = mean_mass(system.state_mass), mean_mass(system.control_mass)
+    return medium._replace(masses=masses, root_rho=system.root_rho)
+
+
+def stage_solver(
+    system: EvolutionSystem | HorizonSystem, stage: AbstractStage
+) -> Stage:
     inverse = system.exact_inverse(stage.entries)
 
     def solve(fields: list[Volume]) -> list[Volume]:
@@ -54,7 +64,7 @@ class TwoLevelInTime(AbstractPreconditioner):
 
     def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
         operator = operator.filled()
-        medium, typical, step = _medium(operator), operator.typical, None
+        medium, typical, step = _bare_medium(operator), operator.typical, None
         if typical.beta is not None or typical.velocity is not None:
             medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
             step = typical_step(operator.time)
@@ -79,19 +89,16 @@ class TwoLevelInTime(AbstractPreconditioner):
         return dataclasses.replace(stage, vectors=vectors)
 
     def _stages(self, system: EvolutionSystem | HorizonSystem) -> list[AbstractStage]:
-        medium = _medium(system.operator)
+        medium = medium_of(system)
         if self.stages is not None and self.reaction is not None:
             shift = medium.operator.midrange_gamma - self.reaction
             shifted = lambda e: e._replace(rate=e.rate + shift * e.norm)
             stages = (self._with_flow(s, system.operator) for s in self.stages)
             return [dataclasses.replace(s, entries=shifted(s.entries)) for s in stages]
-        if isinstance(system, HorizonSystem):
-            masses = mean_mass(system.state_mass), mean_mass(system.control_mass)
-            medium = medium._replace(masses=masses, root_rho=system.root_rho)
         return stages_for(medium, self.coarse_modes, self.coarse_degree)
 
     def prepare(self, system):
         assert isinstance(system, EvolutionSystem | HorizonSystem)
         stages = as_dtype(self._stages(system), system.weight.dtype)
-        solvers = [_solver(system, stage) for stage in stages]
+        solvers = [stage_solver(system, stage) for stage in stages]
         return in_turn(system, solvers, there_and_back(len(solvers)))
