@@ -1,9 +1,10 @@
 """Evolutions: beside Diffrax with L-BFGS, in 3D, and gradients through long marches.
 
-python -m experiments.horizon [iterations] [peer] [sizes] [--publish]
+python -m experiments.horizon [iterations] [hard] [peer] [sizes] [--publish]
 """
 
 import sys
+import warnings
 
 import diffrax
 import jax
@@ -48,6 +49,22 @@ def iterations() -> str:
     return table(
         ["Problem", "Degree", "`time`", "Iterations", "Error of J", "Of y"], rows
     )
+
+
+def hard() -> str:
+    spaces = (16, 8), (32, 8), (16, 32)
+    rows = []
+    for name, problem in evolutions.hard_problems().items():
+        rows.append([name])
+        for degree, time in spaces:
+            with warnings.catch_warnings(action="ignore"):  # Of the flow's layers.
+                stats = sgjax.solve(problem, degree, time=time).stats
+            steps = int(stats.newton_steps)
+            each = round(int(stats.iterations) / max(steps, 1))
+            rows[-1].append(f"{each} ({steps})" if steps else each)
+            print(rows[-1], file=sys.stderr, flush=True)
+            jax.clear_caches()
+    return table(["Problem", *(f"Degree {n}, `time={t}`" for n, t in spaces)], rows)
 
 
 def _ours(time: int, rtol: float) -> tuple[float, float, float]:
@@ -209,7 +226,8 @@ def sizes() -> str:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     wanted = set(sys.argv[1:]) - {"--publish"}
-    for study, page in (iterations, "time.md"), (peer, "peers.md"), (sizes, "time.md"):
+    for study in iterations, hard, peer, sizes:
+        page = "peers.md" if study is peer else "time.md"
         if not wanted or study.__name__ in wanted:
             print(markdown := study(), end="\n\n", flush=True)
             if "--publish" in sys.argv:

@@ -60,3 +60,23 @@ def capped_rod(cap=0.5):
         terminal=(1, lambda x: (1 - x[0] ** 2) / 2),
         state_bounds=(None, cap),
     )
+
+
+def hard_problems():
+    """Those that modes in space cannot precondition, by name."""
+    target = sgjax.InTime(lambda t, x: bump(x) * (1 + jnp.sin(5 * t + 3 * x[0])))
+    flow = sgjax.CDR(SQUARE, alpha=1e-3, velocity=lambda x: jnp.array([1, x[0] - 0.5]))
+    heat = sgjax.CDR(SQUARE, alpha=0.1)
+    left, right = (sgjax.Box([x, 0.2], [x + 0.3, 0.8]) for x in (0.1, 0.6))
+    inlets = [sgjax.Box([0.1, y], [0.3, y + 0.2]) for y in (0.1, 0.4, 0.7)]
+
+    def problem(pde, rho, **options):
+        return sgjax.ControlProblem(sgjax.Evolution(pde, 1), target, rho, **options)
+
+    return {
+        "inlets": problem(flow, 1e-4, actuate=sgjax.Actuators(inlets), bounds=(0, 5)),
+        "upstream": problem(flow, 1e-4, actuate=left),
+        "apart": problem(heat, 1e-6, actuate=left, observe=right),
+        "landing": problem(heat, 1e-6, actuate=left, observe=right, terminal=(1, 0.3)),
+        "bounded": problem(heat, 1e-6, bounds=(0, 4)),
+    }

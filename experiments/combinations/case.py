@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sgjax
@@ -110,6 +111,12 @@ class Case:
         return (
             (lambda x: function(0.0, x)) if self.is_steady else sgjax.InTime(function)
         )
+
+    def recorded(self, values: np.ndarray) -> tuple[sgjax.Recorded, sgjax.InTime]:
+        """A series with a kink at the switch that outlasts the case, and its like."""
+        times = self.units.duration * np.array([-0.3, self.domain.switch, 1.2])
+        joined = lambda t, x: jnp.interp(t, times, values)
+        return sgjax.Recorded(values, times), sgjax.InTime(joined)
 
     def time_of(self, s):
         return 0.0 if self.is_steady else s.t

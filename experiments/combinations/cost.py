@@ -62,7 +62,8 @@ def _actuating(case: Case):
             return sgjax.Faces(domain.open_face, within=domain.box(domain.strip))
         case "actuators":  # Both amplitudes have the face's units.
             height = case.units.source / case.control_unit
-            return sgjax.Actuators([sgjax.Piecewise([(case.block, height)]), face])
+            shapes = [sgjax.Piecewise([(case.block, height)]), face]
+            return sgjax.Actuators(shapes, hold=case.structure.schedule == "held")
     return None
 
 
@@ -72,6 +73,8 @@ def _limits(case: Case) -> dict:
             upper = case.nominal + case.leeway
             if case.structure.control != "actuators":
                 upper = case.datum(case.function(np.full(case.outer.grid.shape, upper)))
+            elif case.structure.schedule == "recorded":
+                upper = list(case.recorded(np.full(3, upper)))
             return {"bounds": (case.nominal - case.leeway, upper)}
         case "ceiling":
             ceiling = case.pieces(lambda side: side.state + case.headroom)

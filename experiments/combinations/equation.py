@@ -86,13 +86,16 @@ def _source(case: Case, change: Change):
         is_heated = side is case.inner and control in ("region", "actuators")
         return side.source - sink - share * (is_heated or control == "volume")
 
-    if physics == "laws":
-        return case.pieces(source, lambda f: case.datum(f, loss=case.outer.cubic))
-    if physics != "well":
-        return case.pieces(source)
-    point = np.array([case.domain.position(case.domain.block[0])])
-    strength = -change.sink * case.well_strength
-    return sgjax.PointSources(point, strength, case.pieces(source))
+    loss = case.outer.cubic if physics == "laws" else None
+    spread = case.pieces(source, lambda f: case.datum(f, loss))
+    strengths = [-change.sink * case.well_strength] if physics == "well" else []
+    if case.structure.schedule == "recorded":  # Two wells that cancel.
+        values = case.well_strength * np.array([1, -2, 3])
+        strengths += [case.recorded(values)[0], case.recorded(-values)[1]]
+    if not strengths:
+        return spread
+    points = np.array([case.domain.position(case.domain.block[0])] * len(strengths))
+    return sgjax.PointSources(points, strengths, spread)
 
 
 # ---- Faces and holes

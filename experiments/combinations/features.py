@@ -26,6 +26,7 @@ FEATURES = {
     ],
     "physics": ["plain", "flow", "drift", "cubic", "well", "laws"],
     "time": ["steady", "polynomial", "steps", "cycle"],
+    "schedule": ["plain", "recorded", "held", "shifted"],
     "control": ["none", "volume", "region", "face", "patch", "actuators"],
     "observe": ["none", "volume", "region", "face", "sensors", "cost"],
     "limits": ["none", "bounds", "ceiling", "budget"],
@@ -39,7 +40,7 @@ Structure = namedtuple("Structure", FEATURES)
 DRAWS = 7
 SEEDS = range(504)
 # Other things being equal these are chosen, since they are quick or the most used.
-PREFERRED = {"1D", "steady", "none", "float64", "units", "conservation"}
+PREFERRED = {"1D", "steady", "plain", "none", "float64", "units", "conservation"}
 
 
 def other_than(feature: str, *values: str) -> str:
@@ -56,7 +57,6 @@ CLASHES = [
     {"space": "polynomial", "faces": "parts"},
     {"dimension": "2D 3D", "geometry": "ball"},
     {"dimension": "3D", "geometry": "tube cylinder"},
-    {"time": other_than("time", "steady"), "limits": "ceiling budget"},
     # These mean nothing.
     {"control": "none", "observe": other_than("observe", "none")},
     {"control": other_than("control", "none"), "observe": "none"},
@@ -65,8 +65,13 @@ CLASHES = [
     {"dimension": "1D", "faces": "parts"},
     {"dimension": "1D", "control": "patch"},
     {"dimension": "1D", "faces": "periodic", "geometry": f"tube {AXIS}"},
+    {"time": "steady", "schedule": other_than("schedule", "plain")},
+    {"time": "polynomial cycle", "schedule": "recorded"},
+    {"control": other_than("control", "actuators"), "schedule": "held"},
+    {"control": "none", "schedule": "shifted"},
     # These leave no face to control or to observe.
     {"dimension": "1D", "faces": "periodic", "control": "face actuators"},
+    {"dimension": "1D", "faces": "periodic", "schedule": "held"},
     {"dimension": "1D", "faces": "periodic", "observe": "face"},
     {"dimension": "1D", "geometry": AXIS, "holes": "corner-flux"},
     # These checks do not apply.

@@ -25,6 +25,8 @@ def discretisation(case: Case) -> dict:
         "graded": sgjax.Elements(degree(8), grading=per_axis(1, 0, 0)),
     }
     steps = sgjax.Elements(2 + is_law, breaks=[domain.switch * case.units.duration])
+    if case.structure.schedule == "recorded":  # The series makes that cut.
+        steps = sgjax.Elements(2 + is_law)
     times = {"steady": None, "polynomial": 3, "steps": steps, "cycle": 2 + is_law}
     return {"degree": spaces[case.structure.space], "time": times[case.structure.time]}
 
@@ -32,7 +34,12 @@ def discretisation(case: Case) -> dict:
 def solve(case: Case, change: Change) -> sgjax.Simulation | sgjax.Solution:
     if case.structure.control == "none":
         return sgjax.simulate(equation(case, change), **discretisation(case))
-    return sgjax.solve(control_problem(case, change), **discretisation(case))
+    problem = control_problem(case, change)
+    solution = sgjax.solve(problem, **discretisation(case))
+    if case.structure.schedule != "shifted":
+        return solution
+    start = solution.shifted(case.units.duration / 3)
+    return sgjax.solve(problem, initial=start, **discretisation(case))
 
 
 def at_times(case: Case, field, times: np.ndarray):

@@ -102,7 +102,7 @@ def test_a_rising_cap_and_a_mean_agree_with_a_dense_optimiser(place):
 @pytest.mark.slow
 def test_the_capped_rod_and_the_gradient_in_its_cap():
     def reading(cap):
-        time = Elements(3, count=64)
+        time = Elements(3, count=48)
         solution = sgjax.solve(evolutions.capped_rod(cap[0]), 12, time=time)
         return jnp.array([solution.objective, solution.state(1.0, 0.5)])
 

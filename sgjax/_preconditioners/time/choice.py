@@ -101,7 +101,8 @@ def _most_modes(time: TimeAxis, is_repeated: bool) -> int:
 def _modes_are_exact(pde: SampledPDE) -> bool:
     coefficients = [pde.alpha, pde.gamma, cast(Samples, pde.capacity)]
     coefficients += [term.samples for term in pde.robin_terms()]
-    is_plain = not (has_flow(pde) or pde.masked or pde.traces or pde.is_revolved)
+    is_plain = not (has_flow(pde) or pde.is_cut or pde.traces or pde.is_revolved)
+    is_plain &= len(pde.alpha.components) <= pde.box.dim
     return is_plain and all(x.is_constant for x in coefficients)
 
 
@@ -127,12 +128,14 @@ def _riccati(
     if flow == 0 and masses == 0 and not (has_contacts or problem.is_thin):
         return modes
     block = size * (time.degree + 1)
-    is_small = block <= (_EXACT_WITH_CONTACTS if has_contacts else _EXACT)
+    fits = 10 * block**2 * time.elements <= _MOST_FLOATS
+    if fits and block <= _EXACT:
+        return SweepInTime(None, by_element=True)
     is_steady = has_steady_operator(sampled)
     is_tight = is_steady and has_few_controls(problem, horizon)
-    if is_tight and _modes_are_exact(pde) and isinstance(modes, SGPreconditioner):
+    if is_tight and _modes_are_exact(pde):
         return ExactModes()
-    if is_small and 10 * block**2 * time.elements <= _MOST_FLOATS:
+    if fits and has_contacts and block <= _EXACT_WITH_CONTACTS:
         return SweepInTime(None, by_element=True)
 
     is_repeated, is_equal = not has_steady_masses(sampled), has_equal_steps(time)
