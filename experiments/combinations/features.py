@@ -88,6 +88,7 @@ CLASHES = [
     {"limits": "ceiling", "dimension": "3D"},
 ]
 _CLASHES = [[(name, set(row[name].split())) for name in row] for row in CLASHES]
+_LEADING = ["dimension", "schedule", "control", "time"]
 
 Pair = tuple[tuple[str, str], tuple[str, str]]
 
@@ -124,8 +125,9 @@ def _completed(
     missing = [name for name in FEATURES if name not in chosen]
     if not missing:
         return chosen
-    # The dimension is in most clashes, so a dead end shows soonest if it comes first.
-    name = "dimension" if "dimension" in missing else rng.choice(missing)
+    # These are in most clashes, so a dead end shows soonest if they come first.
+    leading = [name for name in _LEADING if name in missing]
+    name = leading[0] if leading else rng.choice(missing)
 
     def merit(value):
         pairs = [frozenset([(name, value), other]) for other in chosen.items()]

@@ -75,7 +75,7 @@ class DenseMarch(ExactInverse):
                 for common, x in zip(factors, own, strict=True)
             )
             series = self._in_element(
-                step, pivots, load.at[0].add(self._times(mass, end))
+                step, pivots, jnp.asarray(load).at[0].add(self._times(mass, end))
             )
             return matmul(reference.ends[1].astype(dtype), series), series
 

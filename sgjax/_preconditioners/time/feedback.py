@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from ..._basis.contraction import matmul
 from ..._basis.instants import Instants
-from ..._krylov import vectors as v
 from ..._operators.mass import MassTerm
 from ..._operators.time.couplings import AtTheEnd, mean_mass
 from ..._operators.time.systems import HorizonSystem
@@ -82,7 +81,7 @@ class WithTerminalCost(Record):
         x = self.feedback(residual)
         load = matmul(self.loads, self.end.evaluate(x[0]))
         mend = lambda response: jnp.tensordot(load, response, 1, precision="highest")
-        return v.add_scaled(x, -1, jax.tree.map(mend, self.responses))
+        return jax.tree.map(lambda own, each: own - mend(each), x, self.responses)
 
 
 def _with_terminal_cost(

@@ -89,11 +89,10 @@ def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
         """How many have a rate of diffusion below this along each axis."""
         return float(np.prod(2 + np.sqrt(rate / alpha) * lengths / np.pi))
 
-    rho, masses = peek(problem.rho), 0
-    if uneven is not None and (rho is None or peek(uneven) is None):
-        masses = None
-    elif uneven is not None:
-        mass = float(np.sqrt(peek(uneven) / rho))
+    rho, weight = peek(problem.rho), peek(0.0 if uneven is None else uneven)
+    masses = 0 if uneven is None else None
+    if rho is not None and weight is not None:
+        mass = float(np.sqrt(weight / rho))
         masses = functions_below(2 * mass) if mass > _MASS * (smoothest + rate) else 0
     ranges = peek([(x.low, x.high) for x in (pde.beta, pde.velocity) if x is not None])
     if ranges is None:

@@ -47,7 +47,7 @@ class Sweep(Record):
 
         def backward(price: Real, given: tuple[_Step, Real]):
             step, load = given
-            load = load.at[:size].add(matmul(price, step.outflow))
+            load = jnp.asarray(load).at[:size].add(matmul(price, step.outflow))
             x = _solve(step.lu, step.rows, self.scale, load[:, None])[:, 0]
             # The system is symmetric, so this is what the adjoint passes back.
             return matmul(load, step.response), x
