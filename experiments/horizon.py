@@ -52,7 +52,7 @@ def iterations() -> str:
 
 
 def hard() -> str:
-    spaces = (16, 8), (32, 8), (16, 32)
+    spaces = (12, 8), (24, 8), (12, 24)
     rows = []
     for name, problem in evolutions.hard_problems().items():
         rows.append([name])
