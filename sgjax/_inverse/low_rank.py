@@ -19,7 +19,7 @@ from .model import AbstractLinearisation
 _FEW_READINGS = 128
 _PROBES = 8
 # A trace of t that is left out makes no deviation too large by more than t/2 of itself.
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 0.1
 
 
 class LowRank(NamedTuple):
