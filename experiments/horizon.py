@@ -51,20 +51,23 @@ def iterations() -> str:
     )
 
 
+def _per_solve(problem: sgjax.ControlProblem, degree: int, time: int) -> str:
+    with warnings.catch_warnings(action="ignore"):  # Of the flow's layers.
+        stats = sgjax.solve(problem, degree, time=time).stats
+    jax.clear_caches()
+    steps = int(stats.newton_steps)
+    each = round(int(stats.iterations) / max(steps, 1))
+    return f"{each} ({steps})" if steps else str(each)
+
+
 def hard() -> str:
-    spaces = (12, 8), (24, 8), (12, 24)
     rows = []
     for name, problem in evolutions.hard_problems().items():
-        rows.append([name])
-        for degree, time in spaces:
-            with warnings.catch_warnings(action="ignore"):  # Of the flow's layers.
-                stats = sgjax.solve(problem, degree, time=time).stats
-            steps = int(stats.newton_steps)
-            each = round(int(stats.iterations) / max(steps, 1))
-            rows[-1].append(f"{each} ({steps})" if steps else each)
-            print(rows[-1], file=sys.stderr, flush=True)
-            jax.clear_caches()
-    return table(["Problem", *(f"Degree {n}, `time={t}`" for n, t in spaces)], rows)
+        higher = 16 if name == "bounded" else 24  # That would take minutes at 24.
+        spaces = (12, 8), (higher, 8), (12, 24)
+        rows.append([name, *(_per_solve(problem, *space) for space in spaces)])
+    header = ["Degree 12, `time=8`", "Degree 24 (`bounded`: 16)", "`time=24`"]
+    return table(["Problem", *header], rows)
 
 
 def _ours(time: int, rtol: float) -> tuple[float, float, float]:

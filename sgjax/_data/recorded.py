@@ -109,6 +109,8 @@ class Recorded(AbstractTimed):
                 f"`values` has shape {values.shape}, but needs one row for each of the "
                 f"{numbers.size} `times`" + ", and then the axes of `box`." * bool(box)
             )
+        if values.size == 0:
+            raise ValueError("`values` has no column; check how its file was read.")
         self._origin = _Origin(read and read.origin)
         if read is None:
             faults = Faults()

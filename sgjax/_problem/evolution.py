@@ -24,7 +24,8 @@ NOT_POSITIVE_CAPACITY = (
 class Evolution(eqx.Module):
     """capacity·∂y/∂t + the PDE, from t = 0 to `duration`.
 
-    Any datum of the PDE, and of a `ControlProblem` on it, may be `InTime`.
+    Any datum of the PDE, and of a `ControlProblem` on it, may be `InTime` or
+    `Recorded`.
 
     Args:
         pde: The terms of the steady equation.

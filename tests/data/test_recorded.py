@@ -58,6 +58,7 @@ def test_times_are_the_seconds_that_passed(arguments):
     ("arguments", "words"),
     [
         ((VALUES,), "`times` is missing"),
+        ((pd.DataFrame(index=PLAIN),), "no column"),
         ((VALUES, [0, 1, 2]), "one row for each"),
         ((VALUES, [0, 2, 1, 3]), "not sorted: 1 comes after 2"),
         ((VALUES, [0, 1, 1, 3]), "repeated"),
