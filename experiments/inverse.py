@@ -24,7 +24,7 @@ from ._measure import in_fresh_process, machine, publish, significant, table
 NOISE = 0.005
 WELLS = np.random.default_rng(0).uniform([0.1, 0.1], [0.9, 0.5], (50, 2))
 GRID = np.stack(np.meshgrid(*[np.linspace(0.1, 0.9, 9)] * 2, indexing="ij"), axis=-1)
-# L-BFGS has arrived once its objective is within this of the optimum's.
+# A method has arrived once its objective is within this of the optimum's.
 ARRIVED = 1e-3
 
 
@@ -80,9 +80,11 @@ def plume():
     return lambda m: concentrations(m, *spaces), data, prior, truth
 
 
-def timed_inversion(forward, data, prior):
+def timed_inversion(forward, data, prior, tol=None):
     start = time.perf_counter()
-    posterior = sgjax.invert(forward, data, noise=NOISE, prior=prior, progress=False)
+    posterior = sgjax.invert(
+        forward, data, noise=NOISE, prior=prior, tol=tol, progress=False
+    )
     return posterior, time.perf_counter() - start
 
 
@@ -143,14 +145,17 @@ def ours():
 
     jax.config.update("jax_enable_x64", True)
     forward, data, prior, _ = aquifer()
-    posterior, cold = timed_inversion(forward, data, prior)
-    warm = min(timed_inversion(forward, data, prior)[1] for _ in range(2))
+    tol = (2 * ARRIVED) ** 0.5  # A step of this length gains that much.
+    posterior, cold = timed_inversion(forward, data, prior, tol)
+    warm = min(timed_inversion(forward, data, prior, tol)[1] for _ in range(2))
+    optimum = float(timed_inversion(forward, data, prior)[0].objective)
+    assert posterior.objective < optimum + ARRIVED
     waves = jax.tree.map(np.asarray, waves_of(prior))
     return (
         cold,
         warm,
         int(posterior.stats[0]),
-        (data, waves, float(posterior.objective)),
+        (data, waves, optimum),
     )
 
 
