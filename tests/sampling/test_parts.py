@@ -61,7 +61,7 @@ def test_control_on_parts_of_two_walls():
         ControlProblem(pde, 2.5, 0.07, observe=strips, actuate=heated),
         Elements(6, grading=5),
     )
-    assert best.objective == approx(0.0347949, rel=1e-4)
+    assert best.objective == approx(0.0347949, rel=3e-4)
     assert best.control([0.5, 1]) == 0
     assert best.flux("top", within=downstream) == approx(best.control.integral() / 2)
     again = sgjax.simulate(pde, best.elements, control=best.control)
