@@ -164,14 +164,13 @@ def sampling_trouble(seen: Seen, mesh: Mesh, box: Box) -> Trouble | None:
     spreads = [np.ptp(x) for x in components]
     if not np.isfinite(spreads).all():
         return None  # It is refused.
-    if not any(spreads):
+    # An entry of a vector or a matrix may be what rounding leaves beside the others.
+    rounding = 50 * epsilon() * abs(np.array(components)).max()
+    varying = [x for x, s in zip(components, spreads, strict=True) if s > rounding]
+    if not varying:
         hides = _hides_between(np.array(components), grid.axes(box), evaluate)
         return trouble() if hides else None
-    decays = [
-        _slowest_decay(x, grid, mesh)
-        for x, s in zip(components, spreads, strict=True)
-        if s
-    ]
+    decays = [_slowest_decay(x, grid, mesh) for x in varying]
     any_series, long_series = np.max(decays, axis=0)
     # One of many elements may have a rough tail that matters little.
     if long_series > _SLOW_DECAY and not (mesh.is_cut and grid.holds_lobatto):
