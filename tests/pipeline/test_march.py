@@ -353,7 +353,7 @@ def short():
         (lambda: sgjax.simulate(decay(), 8), "`time` is missing"),
         (lambda: sgjax.simulate(decay(), 8, time=0), "`time` is 0"),
         (
-            lambda: sgjax.simulate(decay(), 8, time=Elements(2, breaks=[3])),
+            lambda: sgjax.simulate(decay(), 8, time=Elements(2, breaks=[-3])),
             "In `time`.*`breaks`",
         ),
         (lambda: sgjax.simulate(STEADY, 8, time=4), "`time` is given"),
