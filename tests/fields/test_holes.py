@@ -70,12 +70,14 @@ def test_a_wall_on_a_periodic_seam_is_read_across_it():
     assert np.isnan(holed(hole)(0.0))
 
 
+@pytest.mark.slow
 def test_the_gradient_on_both_walls_of_a_solution():
     pde = CDR(LINE, boundary=Dirichlet(300), holes=[(Box(0.4, 0.6), Dirichlet(350))])
     state = sgjax.simulate(pde, Elements(2), solver=sgjax.Direct()).state
     np.testing.assert_allclose(state.gradient([0.4, 0.6]).ravel(), [125, -125])
 
 
+@pytest.mark.slow
 def test_integrals_and_extremes_leave_the_holes_out():
     field = holed([Box(0.4, 0.7)])
     assert field.integral() == approx((0.5**3 * 2 - 0.1**3 - 0.2**3) / 3)
@@ -84,6 +86,7 @@ def test_integrals_and_extremes_leave_the_holes_out():
     assert np.isnan(field.max(Box(0.5, 0.6)))
 
 
+@pytest.mark.slow
 def test_as_a_datum_it_is_nan_in_its_holes_and_its_gradient_is_not():
     field = holed([Box(0.4, 0.7)])
     x = [jnp.array([0.2, 0.4, 0.5])]

@@ -85,6 +85,7 @@ def test_series_combine_with_arrays_series_and_fields():
         pair * X
 
 
+@pytest.mark.slow
 def test_batches_and_gradients_pass_through_arithmetic():
     y = trajectory(lambda t, x: t * x)
     batch = jax.vmap(lambda a: a * y)(jnp.array([1.0, 2.0]))

@@ -81,6 +81,7 @@ def test_finite_differences_agree(jacobian):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_hessians_match_a_dense_solve(outer):
     hessian = lambda f, outer: jax.jit(outer(jax.grad(lambda t: f(t).sum())))(THETA)
     assert (

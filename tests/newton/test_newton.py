@@ -154,6 +154,7 @@ def test_derivatives_of_everything_match_finite_differences():
     np.testing.assert_allclose(actual[0, 8:], -multipliers, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_hessian_and_vmap_through_newton():
     def objective(t):
         pde = sgjax.CDR(LINE, nonlinearity=lambda y, x: t[0] * jnp.sinh(y))

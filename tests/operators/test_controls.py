@@ -82,6 +82,7 @@ def test_faces_too_large_to_form_their_hessian(monkeypatch):
     assert solution.stats.iterations <= 20
 
 
+@pytest.mark.slow
 def test_heaters_on_elements():
     solution = pickle.loads(pickle.dumps(sgjax.solve(problems.heaters(), Elements(8))))
     amplitudes = np.array([37.737408, 45.790605, 56.473297])
@@ -199,6 +200,7 @@ def test_random_problems_match_a_dense_optimiser(kind, seed):
     assert solution.objective == approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_corners_a_face_a_ceiling_and_a_nominal():
     def outputs(t):
         corner, ceiling, nominal, value, limit = t

@@ -102,6 +102,7 @@ print(lowered.compile()(1.0), any(event.endswith("cache_hits") for event in hits
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_a_pure_gradient_in_the_cache(tmp_path):
     for expected in ["False", "True"]:
         slope, was_cached = run_python(
@@ -122,6 +123,7 @@ print(*batch.result.code, *batch.success, *np.isnan(batch.state.coefficients[:, 
 """
 
 
+@pytest.mark.slow
 def test_a_failure_that_equinox_turns_to_nan_is_still_a_failure():
     # The one mode of degree 2 has the eigenvalue 10, so the second member is singular.
     printed = run_python(TURNED_TO_NAN, EQX_ON_ERROR="nan")

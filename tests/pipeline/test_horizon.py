@@ -22,6 +22,7 @@ LINE = Box(0, 1)
 TWO = Elements(4, count=2)
 
 
+@pytest.mark.slow
 def test_drift_in_iterations_that_do_not_grow():
     counts = []
     for degree, time in (12, 8), (28, 40):
@@ -176,6 +177,7 @@ def results(p):
     )
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences():
     p = jnp.array([0.3, 1.1, 0.8, 1.5, 2.0, 0.05, 0.4, 0.7])
     expected = finite_differences(jax.jit(results), p, 1e-4)

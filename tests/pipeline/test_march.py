@@ -280,6 +280,7 @@ def runaway(duration=2.0):
     return Evolution(pde, duration, 1 / 0.975)
 
 
+@pytest.mark.slow
 def test_a_blow_up_says_when():
     time, when = (
         Elements(3, count=200),

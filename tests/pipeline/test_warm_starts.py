@@ -57,6 +57,7 @@ def test_a_good_start_with_an_offset_still_saves_iterations():
     assert 0 < warm.stats.iterations < cold.stats.iterations
 
 
+@pytest.mark.slow
 def test_a_large_solve_starts_from_half_the_degree(monkeypatch):
     example = sgjax.examples.case_i(2)
     monkeypatch.setattr(sgjax._pipeline.guesses, "_LARGE", 0)

@@ -31,6 +31,7 @@ def test_iterations_do_not_grow_with_the_contrast(contrast):
 
 
 @pytest.mark.parametrize(("contrast", "speed"), [(1e4, 1e-3), (1, 50)])
+@pytest.mark.slow
 def test_count_tames_a_smooth_contrast_and_convection(contrast, speed):
     alpha = lambda x: contrast ** (jnp.prod(jnp.sin(2 * x + 0.3)) / 2)
     pde = CDR(CENTRED, alpha=alpha, beta=[speed, speed / 2], gamma=1)
@@ -114,6 +115,7 @@ def test_a_coarse_solve_that_cannot_fit_is_refused():
         sgjax.simulate(pde, space, preconditioner=CellPreconditioner(4))
 
 
+@pytest.mark.slow
 def test_even_materials_take_no_more_iterations_for_being_split():
     space, solver = Elements(5, count=2), sgjax.FGMRES()
     assert (

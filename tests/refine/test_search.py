@@ -47,6 +47,7 @@ def test_the_estimate_that_it_returns_is_the_measured_error():
     assert copy.error_estimate == solution.error_estimate
 
 
+@pytest.mark.slow
 def test_a_quantity_reaches_what_the_whole_field_cannot():
     options = {"max_degree": 160, "progress": False}
     with pytest.raises(ConvergenceError, match="series decays slowly") as caught:

@@ -120,6 +120,7 @@ def test_every_pixel_of_a_coefficient_has_its_gradient_under_one_polynomial(cell
     np.testing.assert_allclose(jax.jit(jax.grad(end))(np.ones(300)), -widths, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_refine_finds_a_thin_barrier():
     alpha = np.ones(101)
     alpha[52] = 1e-3

@@ -84,6 +84,7 @@ def test_one_problem_serves_both_precisions(order):
             assert float(middle(1.0)) == approx(0.05, rel=1e-13 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_valid_input_makes_no_nan_on_the_way():
     def middle(scale):
         pde = sgjax.CDR(LINE, alpha=scale, source=lambda x: 8 + 0 * x[0])
@@ -93,6 +94,7 @@ def test_valid_input_makes_no_nan_on_the_way():
         assert jax.grad(middle)(1.0) == approx(-1)
 
 
+@pytest.mark.slow
 def test_a_solve_is_a_diffrax_vector_field():
     def rate(t, y, alpha):
         pde = sgjax.CDR(sgjax.Box(0, 1), alpha=alpha, source=y)

@@ -54,6 +54,7 @@ def test_floats_are_traced_and_other_leaves_are_static():
 
 
 @pytest.mark.parametrize("shortage", ["programs", "maps"])
+@pytest.mark.slow
 def test_the_least_recently_used_programs_are_freed(shortage, monkeypatch):
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     negate = programs.small_program(lambda x: -x)

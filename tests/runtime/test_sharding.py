@@ -58,6 +58,7 @@ def largest_exchange(compiled):
     return max(c.numbers for c in collectives(compiled) if c.kind != "all-to-all")
 
 
+@pytest.mark.slow
 def test_values_and_gradients_match_one_device():
     def value_and_gradient(devices):
         def loss(t):

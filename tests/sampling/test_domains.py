@@ -57,6 +57,7 @@ def test_known_answers(name, point, value):
     assert solution.stats.iterations <= 30
 
 
+@pytest.mark.slow
 def test_an_ell():
     solution = sgjax.solve(problems.ell(), Elements(8, grading=3))
     assert solution.objective == approx(DOMAINS["ell"], rel=1e-5)
@@ -73,6 +74,7 @@ def source_for(exact, alpha):
     return lambda x: -jnp.trace(jax.jacfwd(flux)(x))
 
 
+@pytest.mark.slow
 def test_an_annulus_is_solved_read_and_drawn_at_physical_points():
     exact, alpha = (
         lambda x: jnp.exp(x[0] / 2) * jnp.cos(x[1] / 3),

@@ -22,6 +22,7 @@ FAST = {"solver": sgjax.FGMRES(1e-12)}
 DIRECT = {"solver": sgjax.Direct()}
 
 
+@pytest.mark.slow
 def test_blocks_of_high_and_low_conductivity():
     space = Elements(8, grading=3)
     solution = sgjax.solve(problems.inclusion(), space)
@@ -31,6 +32,7 @@ def test_blocks_of_high_and_low_conductivity():
         assert state.integral() == approx(JUMPS[name], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_block_in_three_dimensions():
     solution = sgjax.solve(
         problems.inclusion(3), Elements(8), solver=sgjax.FGMRES(1e-7)
@@ -147,6 +149,7 @@ def test_a_layered_rod_has_its_closed_form(exponents, first, thickness):
     assert relative_error(p * gradient, p * expected[1]) < 1e-5 + min(rounding, 1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_batches_of_a_rod():
     batch = jnp.array([[1, 0.1, 5, 0.3, 0.5], [2, 3, 1, 0.6, 0.9]])
     hessians = jax.jit(jax.vmap(jax.hessian(rod_end)))(batch)

@@ -26,6 +26,7 @@ def test_layer():
     assert solution.objective == approx(problems.OBJECTIVES["layer"], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_every_kind_of_face_in_3d_converges_spectrally():
     box = sgjax.Box([0, -1, 0.5], [1, 1, 2])
     pde = sgjax.CDR(

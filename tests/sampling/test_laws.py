@@ -83,6 +83,7 @@ def test_control_of_burgers_equation():
     assert best.state(0.4) == approx(0.63651851771, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_scherks_minimal_surface_and_an_unsymmetric_adjoint():
     scherk = lambda x: jnp.log(jnp.cos(x[1]) / jnp.cos(x[0]))
 
@@ -110,6 +111,7 @@ def test_the_p_laplacian_starts_where_its_diffusivity_vanishes():
     assert sgjax.simulate(pde, 14).state(1.0) == approx(2 / 3 * (2**1.5 - 1), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_law_and_in_a_corner_that_it_shares_with_a_source():
     """α is 1 + a·y up to one corner and then 3, and a source of 1 starts at another."""
 
@@ -135,6 +137,7 @@ def test_derivatives_in_a_law_and_in_a_corner_that_it_shares_with_a_source():
     np.testing.assert_allclose(slopes, finite_differences(exact, p, 1e-6), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_melting_conserves_its_heat():
     enthalpy = lambda y: y + 5 * (1 + jnp.tanh(20 * y))
     pde = CDR(Box(0, 12), boundary={"left": Dirichlet(1), "right": Dirichlet(-1)})
@@ -148,6 +151,7 @@ def test_melting_conserves_its_heat():
     assert heat == approx(5.401702935, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_linear_storage_law_and_cost_are_a_capacity_and_tracking():
     target = lambda x: 300 + 5 * x[0]
 

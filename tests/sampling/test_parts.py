@@ -40,6 +40,7 @@ def test_motzs_problem():
     assert stored.flux("bottom", within=held) == approx(-340.3170865, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_control_on_parts_of_two_walls():
     """The third tutorial of multiphenicsx."""
     upstream, downstream = Box([0, 0], [1, 1]), Box([1, 0], [3, 1])
@@ -118,7 +119,7 @@ def test_the_heat_that_an_iron_bar_takes_from_a_room():
         holes=[(box, Robin(10, 10)) for box in air],
         boundary=faces | {"bottom": Robin(10), "top": Robin(10, 10)},
     )
-    result = sgjax.simulate(pde, Elements(4, grading=1))
+    result = sgjax.simulate(pde, Elements(2, grading=3))
     inflow = result.flux("top") + sum(result.flux(hole=k) for k in range(4))
     assert inflow == approx(0.540, rel=5e-3)
     assert inflow == approx(-result.flux("bottom"))

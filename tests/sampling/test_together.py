@@ -46,6 +46,7 @@ def test_a_solid_cylinder_cools_on_elements():
     assert run.state.at(30.0).mean() - 293 == approx(excess, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_radius_of_a_cylinders_core_may_be_traced():
     def centre(radius):
         alpha = Piecewise([(Box(0, radius), 400.0)], 50.0)
@@ -118,6 +119,7 @@ def test_a_jump_inside_a_nonlinearity_warns():
         sgjax.simulate(pde, 16, solver=Direct())
 
 
+@pytest.mark.slow
 def test_the_survey_sees_laws_maps_walls_and_small_pulses():
     """`refine` cuts where it finds each of these."""
     from sgjax._resolution.breaks import find_breaks

@@ -81,6 +81,7 @@ def test_history_and_its_gradient_stay_finite_past_convergence_and_breakdown(x64
             assert np.isfinite(slope) and residuals[-1] < (1e-13 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_tuning_beats_the_midrange_rule_and_matches_a_grid():
     tuning = sgjax.tune_preconditioner(problems.convective(), DEGREE, progress=False)
     preconditioner, losses = tuning
@@ -106,6 +107,7 @@ def test_tuning_is_never_worse_than_its_start():
     assert "already best" in repr(tuning)
 
 
+@pytest.mark.slow
 def test_a_users_preconditioner_is_tuned_with_a_progress_bar(capsys):
     start = Rescaled(jnp.array(2.0), jnp.array(0.0))
     tuning = sgjax.tune_preconditioner(
