@@ -27,7 +27,7 @@ def discretisation(case: Case) -> dict:
     steps = sgjax.Elements(2 + is_law, breaks=[domain.switch * case.units.duration])
     if case.structure.schedule == "recorded":  # The series makes that cut.
         steps = sgjax.Elements(2 + is_law)
-    times = {"steady": None, "polynomial": 3, "steps": steps, "cycle": 2 + is_law}
+    times = {"steady": None, "polynomial": 3, "steps": steps, "cycle": 2 + 2 * is_law}
     return {"degree": spaces[case.structure.space], "time": times[case.structure.time]}
 
 

@@ -27,7 +27,7 @@ _NEWTON_STEPS = 20
 class AbstractChart(eqx.Module):
     """A map from the box to the physical domain, with the measure that it induces."""
 
-    moves_points: eqx.AbstractClassVar[bool]
+    moves_points: ClassVar[bool]
 
     @abc.abstractmethod
     def position(self, x: Point) -> Point:

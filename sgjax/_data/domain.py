@@ -130,7 +130,7 @@ class Domain(eqx.Module):
 @small_program
 @on_each_device
 def _locate(
-    domain: Domain, box: Box, points: Float[Real, "... d"], rounding: Real
+    domain: Domain, box: Box, points: Float[Real, "... d"], rounding: Real | float
 ) -> tuple[Float[Real, "... d"], Bool[Real, ""]]:
     """The coordinates of points, and whether any lies outside the mapped domain."""
 

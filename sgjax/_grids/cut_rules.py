@@ -11,7 +11,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .._basis import legendre
 from .._basis.axis import ElementAxis
@@ -52,7 +52,7 @@ def _clamped(edges: Real, regions: int) -> Real:
 
 @small_program
 def _composite(
-    edges: Array, boxes: int, pieces: int, count: int
+    edges: Real, boxes: int, pieces: int, count: int
 ) -> tuple[Rule, AxisMasks]:
     order = jnp.argsort(edges, stable=True)
     starts, widths = edges[order], jnp.diff(edges[order])

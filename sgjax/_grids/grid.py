@@ -232,7 +232,7 @@ def fit_grid(
     Returns:
         The grid, and for each of the `cuts` the nodes inside it.
     """
-    surface = face and Surface(*face)
+    surface = face and Surface(face[0], face[1], *face[2:])
     if surface is not None and surface.hole is not None:
         region = [holes[surface.hole]]
     boxes = [*region, *holes, *cuts]

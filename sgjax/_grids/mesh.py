@@ -121,7 +121,7 @@ def _leaders(t: np.ndarray, tolerance: Real) -> np.ndarray:
 
 
 @small_program
-def _traced_cuts(t: Array, tolerance: Array, intervals: int) -> tuple[Array, Array]:
+def _traced_cuts(t: Real, tolerance: Real, intervals: int) -> tuple[Array, Array]:
     """The ends of this many intervals, and whether the distinct entries need more.
 
     Shapes are fixed, so each entry that repeats another helps to split the widest

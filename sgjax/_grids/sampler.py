@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,10 @@ def is_only_functions(datum: Datum) -> bool:
 
 @small_program
 def _evaluate(
-    datum: AbstractDatum, axes: list[Array], holes: Sequence[BoxMasks], layout: Layout
+    datum: AbstractDatum,
+    axes: Sequence[Real],
+    holes: Sequence[BoxMasks],
+    layout: Layout,
 ) -> tuple[tuple[Volume, ...], Float[Array, "2 components"], Bool[Array, ""]]:
     """A datum's components, their ranges, and whether it is defined on all the grid."""
     # Without the barrier XLA folds a datum on a known grid, very slowly.
@@ -228,7 +231,8 @@ class Sampler:
 
         def evaluate(axes: Axes) -> Sequence[Real]:
             with jax.ensure_compile_time_eval():
-                return _evaluate(peek(datum), list(axes), grid.holes, self.layout)[0]
+                concrete = cast(AbstractDatum, peek(datum))
+                return _evaluate(concrete, list(axes), grid.holes, self.layout)[0]
 
         self.seen.append(Seen(request.name, values, grid, evaluate))
 

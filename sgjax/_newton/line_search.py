@@ -179,6 +179,8 @@ def search(
 
     def stays_elliptic(length: Scalar, trial: Unknowns):
         """A diffusivity, or a capacity, that is positive must not be made negative."""
-        return makes_progress(length, trial) & ((margin(length) >= 0) | (before < 0))
+        after = margin(length)
+        assert after is not None
+        return makes_progress(length, trial) & ((after >= 0) | (before < 0))
 
     return backtrack(length, residual_at, stays_elliptic)

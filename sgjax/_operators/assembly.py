@@ -69,7 +69,7 @@ def _filling(pde: SampledPDE, space: AbstractSpace) -> Filling | None:
     gamma = None
     if pinned := {part.surface.hole for part in pde.masked} - {None}:
         inside = stiff * union([grid.holes[k] for k in pinned], grid.layout)
-        alpha += inside
+        alpha = inside if alpha is None else alpha + inside
         gamma = inside * 100 / side**2  # It outweighs the cell's own diffusion.
     spring = epsilon() ** 0.5 * stiff / side
     springs = tuple(

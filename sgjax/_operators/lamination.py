@@ -85,7 +85,7 @@ def has_slivers(grid: Grid) -> bool:
 
 def relief(
     grid: Grid, tangent: Coefficients, flux: Sequence[Real]
-) -> tuple[Real | None, list[Real]]:
+) -> tuple[Real | None, Sequence[Real]]:
     """The same for any law: what the slivers take from its rate and from its flux.
 
     Args:

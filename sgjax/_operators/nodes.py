@@ -22,7 +22,7 @@ from .._sampling.pde import SampledPDE
 def _node_indices(axis: AbstractAxis, rule: AbstractRule) -> Int[Real, " n"]:
     """The distinct node of each node of a Lobatto rule, or of a surface's normal."""
     tables = axis.pattern.tables
-    parts = [tables.joined[tables.is_entry]] if rule.holds_lobatto else []
+    parts: list[Real] = [tables.joined[tables.is_entry]] if rule.holds_lobatto else []
     pieces = getattr(rule, "pieces", None)
     if pieces is None and not parts:  # The face of one polynomial.
         pieces = [Pieces(np.zeros(1, int), rule.nodes[None])]

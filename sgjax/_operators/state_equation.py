@@ -61,7 +61,9 @@ class StateEquation(Record):
         loads = [law.load(y) for law in self.laws]
         if self._flux_laws and has_slivers(self.operator.quadrature.grid):
             loads.append(-self._relief(y))
-        return residual + self.operator.interior(sum(loads)) if loads else residual
+        if not loads:
+            return residual
+        return residual + self.operator.interior(sum(loads[1:], loads[0]))
 
     @property
     def _flux_laws(self) -> list[DiscreteLaw]:
@@ -75,7 +77,7 @@ class StateEquation(Record):
         flux, _ = operator.flux_and_rate(self.to_legendre(y), in_legendre=True)
         for law in self._flux_laws:
             flux = list(map(jnp.add, flux, jnp.moveaxis(law.results(y), -1, 0)))
-        return flux
+        return list(flux)
 
     def _relief(self, y: Volume) -> Volume:
         tangent = self.jacobian(y)

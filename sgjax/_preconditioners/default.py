@@ -74,8 +74,8 @@ def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
     )
     if not (is_short and _cells_see_all(pde) and not pde.laws):
         return False
-    is_spread = problem is not None and not problem.is_thin
-    if is_spread and (problem.costs or uneven_mass(problem) is not None):
+    spread = None if problem is None or problem.is_thin else problem
+    if spread is not None and (spread.costs or uneven_mass(spread) is not None):
         return False
     return _is_even(pde.alpha, pde) and _is_even(pde.gamma, pde)
 

@@ -69,7 +69,7 @@ def _actuator_terms(
         where, datum = (shape, np.ones(())) if _is_place(shape) else (None, shape)
         data = Request("actuate", datum), *weights
         for place in places_in(where, "actuate", problem.pde.box, faults):
-            terms.append(Term("shape", place, data, use="load", index=k))
+            terms.append(Term("shape", place, data, use="load", owner=k))
     return terms
 
 
@@ -101,7 +101,9 @@ def _uncontrolled_terms(pde: CDR, terms: Sequence[Term]) -> list[Term]:
     """Where a controlled face has parts that are Dirichlet."""
     conditions = list(by_face(pde.boundary, pde.box.dim).values())
     found = []
-    for place in (term.place for term in terms if term.place.surface):
+    for place in (term.place for term in terms):
+        if place.surface is None:
+            continue
         face = conditions[2 * place.surface.axis + place.surface.end]
         if isinstance(face, Parts) and (where := face.condition().is_fixed) is not None:
             found.append(Term("uncontrolled", place, (Request("actuate", where),)))

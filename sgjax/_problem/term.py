@@ -42,7 +42,7 @@ class Term(NamedTuple):
         data: They are sampled on one grid. A datum that is `None` is absent.
         use: Decides what is done for data that are finer than the space.
         gauss: Whether products of two modes must be integrated exactly.
-        index: The actuator, or the constraint, to which it belongs.
+        owner: The actuator, or the constraint, to which it belongs.
     """
 
     role: Role
@@ -51,7 +51,7 @@ class Term(NamedTuple):
     laws: tuple[Law, ...] = ()
     use: Use = "nodal"
     gauss: bool = False
-    index: int | None = None
+    owner: int | None = None
 
     def requests(self) -> list[Request]:
         """Its own data, and then the support and the data of each law."""

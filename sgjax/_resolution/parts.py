@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from .._data.datum import AbstractDatum, Components, Constant
 from .._data.piecewise import Piecewise
 from .._grids.place import corners_of, overlap
@@ -15,7 +13,7 @@ from .._runtime.types import Real
 from .._sampling.laws import LawProbe
 from .._sampling.statement import Statement
 
-Extent: TypeAlias = tuple[np.ndarray, np.ndarray]
+Extent: TypeAlias = tuple[Real, Real]
 
 
 class DatumPart(NamedTuple):
@@ -52,5 +50,6 @@ def parts_of(
         for request, extent in itertools.product(
             requests, extents or [corners_of(sampler.box)]
         ):
-            for datum, (lower, upper) in _split(request.datum, extent):
+            for datum, corners in _split(request.datum, extent):
+                lower, upper = map(np.asarray, corners)
                 yield DatumPart(request.name, datum, lower, upper, term)

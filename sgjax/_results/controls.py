@@ -125,7 +125,7 @@ def _constant_on_face(
             combined(-np.eye(len(shapes))[k], amplitudes),
             stored(shapes[k].within, sampler),
         )
-        for k in np.flatnonzero(members * is_part)
+        for k in np.flatnonzero(members * is_part).tolist()
     ]
     members = members * ~is_part
     one = sampler.layout.outer([axis.constant() for axis in sampler.mesh.axes])

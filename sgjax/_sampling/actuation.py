@@ -126,7 +126,7 @@ def _actuators(statement: Statement, sampler: Sampler, count: int) -> Shapes:
     shapes = [[] for _ in range(count)]
     for term in statement.with_role("shape"):
         shape, *weights = sample_term(term, sampler).data
-        shapes[term.index or 0].append(SampledPart(shape, _values(weights)))
+        shapes[term.owner or 0].append(SampledPart(shape, _values(weights)))
     return tuple(map(tuple, shapes))
 
 

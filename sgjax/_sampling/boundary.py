@@ -1,6 +1,7 @@
 """Dirichlet values as checked arrays: those that are fixed, and those controlled."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -54,7 +55,7 @@ def sample_fixed(term: Term, sampler: Sampler) -> SampledFixed:
     if where is not None:
         holds = holds * where.values
     if added or not (values.is_constant or (is_whole and not grid.holes)):
-        total = sum((more.values for more in added), values.values)
+        total: Any = sum((more.values for more in added), values.values)
         values = Samples(grid, (total,), *ranges_over([total], holds))
     return SampledFixed(values, holds, surface, is_whole)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,7 +35,7 @@ class Bulk(NamedTuple):
 
 
 @small_program
-def _matrix_faults(entries: tuple[jax.Array, ...], dim: int):
+def _matrix_faults(entries: tuple[Real, ...], dim: int):
     """Whether a matrix is anywhere unsymmetric, and whether anywhere not definite."""
     a = [list(entries[row * dim :][:dim]) for row in range(dim)]
     unsymmetric = indefinite = False

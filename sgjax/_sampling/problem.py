@@ -114,7 +114,7 @@ def sample_problem(
     costs = [sample_term(term, sampler) for term in statement.with_role("cost")]
     require_measure([cost.grid for cost in costs], "where", faults)
     weights = {
-        term.index: on_place(term, sampler).samples
+        term.owner: on_place(term, sampler).samples
         for term in statement.with_role("integral")
     }
     return SampledProblem(

@@ -73,7 +73,7 @@ def pulled_back(physical: Samples, sampler: Sampler, rank: int = 0) -> Samples:
     """A coefficient for the PDE on the box. A flow has the `rank` 1, and α has 2."""
     chart, grid = sampler.chart, physical.grid
     is_moved = chart is not None and chart.moves_points
-    if is_moved and rank:
+    if chart is not None and is_moved and rank:
         slopes = _slopes(chart, grid.axes(sampler.box), grid.layout)
         components = (_of_flow if rank == 1 else _of_alpha)(slopes, physical.components)
         physical = dataclasses.replace(physical, components=components)

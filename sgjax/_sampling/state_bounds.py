@@ -57,8 +57,9 @@ def _require_feasible(
     holds = grid.is_exposed() * (1 if where is None else where.values)
     total = sum((part.values for part in values), np.zeros(()))
     face = f"the {FACES[2 * surface.axis + surface.end]} face"
+    lower, upper = _sides(grid, found[:2])
     sampler.faults.add(
-        settle(_escapes(total, *_sides(grid, found[:2]), holds)),
+        settle(_escapes(total, lower, upper, holds)),
         "`state_bounds` are infeasible: the Dirichlet values on "
         f"{face if surface.hole is None else 'a hole'} lie outside them. Widen them "
         "there, or change `boundary`.",
