@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from .._data.datum import AbstractDatum, Components, Constant
 from .._data.piecewise import Piecewise
 from .._grids.place import corners_of, overlap
