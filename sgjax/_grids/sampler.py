@@ -250,10 +250,11 @@ class Sampler:
                 self.domain.is_void(box, list(points.T)).any(),
                 f"`{name}` has a point inside one of the `holes`; move it out.",
             )
+        item = "point" if name == "source" else "sensor"
         self.faults.add(
             ~contains(box, points),
-            f"`{name}` has a point outside the domain's box (or at NaN); move that "
-            "source or sensor inside.",
+            f"`{name}` has a {item} outside the domain's box (or at NaN); move it "
+            "inside.",
         )
         return Points(points, settle(share))
 

@@ -76,7 +76,7 @@ def test_faces_too_large_to_form_their_hessian(monkeypatch):
     pde = CDR(Box([0, 0, 0], [1, 2, 1]), boundary={"top": sgjax.Neumann()})
     problem = ControlProblem(pde, problems.smooth, 1e-6, actuate=Faces("left", "top"))
     expected = sgjax.solve(problem, 5, solver=sgjax.Direct()).objective
-    monkeypatch.setattr(sgjax._preconditioners.reduced.inverse, "_LARGEST_BATCH", 0)
+    monkeypatch.setattr(sgjax._preconditioners.reduced.inverse, "LARGEST_BATCH", 0)
     solution = sgjax.solve(problem, 5, **COUNTING)
     assert solution.objective == approx(expected, rel=1e-8)
     assert solution.stats.iterations <= 20

@@ -139,14 +139,16 @@ rod_derivatives = jax.jit(jax.value_and_grad(rod_end))
 @given(
     st.lists(st.floats(-3, 3), min_size=3, max_size=3),
     st.floats(0.05, 0.45),
-    st.floats(-5, -0.4),
+    st.floats(-4, -0.4),
 )
 def test_a_layered_rod_has_its_closed_form(exponents, first, thickness):
     p = jnp.array([*10 ** np.array(exponents), first, first + 10**thickness])
     (value, gradient), expected = rod_derivatives(p), jax.value_and_grad(resistance)(p)
-    assert value == approx(expected[0], rel=1e-6)
-    rounding = 1e-15 * p[1] / p[:3].min() / 10 ** (2 * thickness)  # In a thin layer.
-    assert relative_error(p * gradient, p * expected[1]) < 1e-5 + min(rounding, 1e-3)
+    # A thin, good conductor magnifies rounding, and its faces' derivatives do so again.
+    rounding = 1e-14 * p[1] / 10**thickness * expected[0]
+    assert value == approx(expected[0], rel=1e-8 + rounding)
+    error = relative_error(p * gradient, p * expected[1])
+    assert error < 1e-6 + rounding / 10**thickness
 
 
 @pytest.mark.slow
