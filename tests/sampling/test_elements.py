@@ -145,7 +145,7 @@ def test_a_layered_rod_has_its_closed_form(exponents, first, thickness):
     p = jnp.array([*10 ** np.array(exponents), first, first + 10**thickness])
     (value, gradient), expected = rod_derivatives(p), jax.value_and_grad(resistance)(p)
     # A thin, good conductor magnifies rounding, and its faces' derivatives do so again.
-    rounding = 1e-14 * p[1] / 10**thickness * expected[0]
+    rounding = float(1e-14 * p[1] / 10**thickness * expected[0])
     assert value == approx(expected[0], rel=1e-8 + rounding)
     error = relative_error(p * gradient, p * expected[1])
     assert error < 1e-6 + rounding / 10**thickness

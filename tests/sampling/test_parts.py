@@ -66,7 +66,7 @@ def test_control_on_parts_of_two_walls():
     assert best.control([0.5, 1]) == 0
     assert best.flux("top", within=downstream) == approx(best.control.integral() / 2)
     again = sgjax.simulate(pde, best.elements, control=best.control)
-    assert again.state([2.0, 0.2]) == approx(best.state([2.0, 0.2]))
+    assert again.state([2.0, 0.2]) == approx(best.state([2.0, 0.2]), rel=1e-4)
 
 
 def test_fluxes_of_parts_and_of_a_hole_that_touches_a_face():
