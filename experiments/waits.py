@@ -45,7 +45,7 @@ def objective(solution: sgjax.Solution):
 
 
 def readme() -> Wait:
-    return Wait(readme_problem(1.0), 1e-3, objective, 0.0)
+    return Wait(readme_problem(1.0), 1e-3, objective, 0.38199484)  # At degree 96.
 
 
 def wall() -> Wait:
