@@ -24,10 +24,11 @@ def discretisation(case: Case) -> dict:
         "split": sgjax.Elements(degree(7), count=per_axis(2, 1, 1)),
         "graded": sgjax.Elements(degree(8), grading=per_axis(1, 0, 0)),
     }
-    steps = sgjax.Elements(2 + is_law, breaks=[domain.switch * case.units.duration])
+    in_time = 2 + 2 * is_law
+    steps = sgjax.Elements(in_time, breaks=[domain.switch * case.units.duration])
     if case.structure.schedule == "recorded":  # The series makes that cut.
-        steps = sgjax.Elements(2 + is_law)
-    times = {"steady": None, "polynomial": 3, "steps": steps, "cycle": 2 + 2 * is_law}
+        steps = sgjax.Elements(in_time)
+    times = {"steady": None, "polynomial": 3 + is_law, "steps": steps, "cycle": in_time}
     return {"degree": spaces[case.structure.space], "time": times[case.structure.time]}
 
 

@@ -73,11 +73,20 @@ def _scan_counts(parameters: Mapping[str, Any]) -> tuple[int, int] | None:
 def _while(in_test: int, in_step: int) -> Operation:
     def operation(bodies: Sequence[Body], arguments: Values) -> Values:
         test, step = bodies
-        return jax.lax.while_loop(
-            lambda carry: jnp.asarray(test(*arguments[:in_test], *carry)[0]),
-            lambda carry: step(*arguments[in_test:][:in_step], *carry),
-            list(arguments[in_test + in_step :]),
-        )
+        goes_on = lambda carry: jnp.asarray(test(*arguments[:in_test], *carry)[0])
+
+        def advance(carry: Values) -> Values:
+            moved = step(*arguments[in_test:][:in_step], *carry)
+            if (flags := goes_on(carry)).ndim == 0:
+                return moved
+            # A loop that `vmap` has batched keeps the members that have finished.
+            return [
+                jnp.where(jnp.expand_dims(flags, range(flags.ndim, new.ndim)), new, old)
+                for new, old in zip(moved, carry, strict=True)
+            ]
+
+        start = list(arguments[in_test + in_step :])
+        return jax.lax.while_loop(lambda carry: goes_on(carry).any(), advance, start)
 
     return operation
 

@@ -359,3 +359,10 @@ def test_functions_and_their_derivatives_inside_shard_map():
     expected, actual = (both(k, jnp.array([0.5, 2.0]), 1.5) for k in (0, 1))
     for a, b in zip(*map(jax.tree.leaves, [actual, expected]), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12)
+
+
+def test_a_batched_loop_stops_each_member_in_its_own_time():
+    double = lambda a: jax.lax.while_loop(lambda v: v[0] < 1, lambda v: 2 * v, a)
+    starts = np.array([[0.1, 1], [0.9, 1], [2, 1]])
+    datum = freeze(lambda x: jax.vmap(double)(x[0] * starts)[:, 1], "source", 1)
+    np.testing.assert_array_equal(datum.value_at(jnp.ones(1)), [16, 2, 1])
