@@ -105,6 +105,22 @@ def test_an_unpickled_evolution_marches_on_its_unpickled_elements():
     assert 0 < old["march"].error_estimate < np.inf
 
 
+def test_a_control_that_was_stored_without_its_faces_opens_and_says_so(tmp_path):
+    pde = sgjax.CDR(sgjax.Box(0, 1), boundary={"right": sgjax.Neumann()})
+    heaters = sgjax.Actuators([sgjax.Box(0.3, 0.6), sgjax.Faces("right")])
+    problem = sgjax.ControlProblem(pde, 1, 1e-2, actuate=heaters)
+    control = sgjax.solve(problem, sgjax.Elements(4), solver=sgjax.Direct()).control
+    like = jax.tree.map(blank, control)
+    with pytest.warns(UserWarning, match="without the amplitudes on its faces"):
+        old = eqx.tree_deserialise_leaves(objects2.FOLDER / "mixed_control.eqx", like)
+    assert old(0.5) == pytest.approx(1.13060925789607)
+    assert old.on_faces()[0][1](1.0) == 0
+
+    eqx.tree_serialise_leaves(tmp_path / "control.eqx", control)
+    new = eqx.tree_deserialise_leaves(tmp_path / "control.eqx", like)
+    assert new.on_faces()[0][1](1.0) == pytest.approx(1.2507017)
+
+
 def assert_same_layout(fresh, path):
     dataset = xr.load_dataset(path, engine="scipy")
     xr.testing.assert_allclose(dataset, fresh, rtol=1e-8, atol=1e-12)

@@ -5,7 +5,7 @@ import functools
 import operator
 import types
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, Union
 
 import equinox as eqx
 import jax
@@ -67,6 +67,13 @@ class AbstractDatum(eqx.Module):
     Those that give values are called only on what `frozen` returns.
     """
 
+    if not TYPE_CHECKING:  # A type checker would then accept any attribute.
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes a pytree of each bound method, which only users' calls need.
+            owner = object if name in _HOOKS else eqx.Module
+            return owner.__getattribute__(self, name)
+
     @abc.abstractmethod
     def value_at(self, point: Float[Real, " d"]) -> Real:
         """The value at one point."""
@@ -114,6 +121,9 @@ class AbstractDatum(eqx.Module):
     def on_faces(self) -> Sequence[tuple[Face, "AbstractDatum"]]:
         """What it adds to the `value` of faces as a control, with each face once."""
         return []
+
+
+_HOOKS = frozenset([*vars(AbstractDatum), "parts", "is_batch"])
 
 
 def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real):

@@ -17,11 +17,45 @@ from .._data.domain import Domain
 from .._data.freezing import Function, TimedFunction
 from .._runtime.checks import settle
 from .._runtime.types import Face, Real
+from .._runtime.warn import warn
 from .composite import AbstractPointwise
 from .field import Field
 from .series import combined
 from .stored_axes import StoredAxis, pin_axes
 from .trajectory import Trajectory, steady_form
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class _WithFaces:
+    """The amplitudes of the shapes in the volume, followed by those of all actuators.
+
+    Files of leaves in format 2 hold only the first part. Equinox rebuilds a tree before
+    it compares shapes, so the rest can be filled in here.
+    """
+
+    values: Any
+    shapes: int
+    actuators: int
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[int, int]]:
+        return (self.values,), (self.shapes, self.actuators)
+
+    @classmethod
+    def tree_unflatten(cls, counts: tuple[int, int], leaves: Any) -> "_WithFaces":
+        (values,), (shapes, actuators) = leaves, counts
+        if isinstance(values, jax.Array) and values.shape == (shapes,):
+            warn(
+                "This `ActuatorControl` was stored without the amplitudes on its "
+                "faces, so it acts in the volume alone. Load the whole solution, which "
+                "has them."
+            )
+            values = jnp.pad(values, (0, actuators))
+        return cls(values, shapes, actuators)
+
+
+def _bare(amplitudes: Any) -> Any:
+    return amplitudes.values if isinstance(amplitudes, _WithFaces) else amplitudes
 
 
 class ActuatorControl(AbstractPointwise):
@@ -32,8 +66,7 @@ class ActuatorControl(AbstractPointwise):
     """
 
     _box: StoredBox
-    # Those of the shapes. If it has faces, those of all the actuators follow.
-    _amplitudes: Float[Real, " amplitudes"]
+    _amplitudes: Float[Real, " shapes"] | _WithFaces
     _shapes: tuple[AbstractDatum, ...]
     _degree: tuple[int, ...] = eqx.field(static=True)  # That of the solve.
     _domain: Domain | None
@@ -59,7 +92,7 @@ class ActuatorControl(AbstractPointwise):
         return self._shapes
 
     def _combine(self, read):
-        amplitudes = self._amplitudes[: len(self._shapes)]
+        amplitudes = _bare(self._amplitudes)[: len(self._shapes)]
         values = jnp.stack([read(shape) for shape in self._shapes])
         return jnp.tensordot(amplitudes, values, 1, precision="highest")
 
@@ -70,7 +103,7 @@ class ActuatorControl(AbstractPointwise):
         """The sum of some amplitudes, as a field that is constant in space."""
         dim = self.box.dim
         row = np.concatenate([np.zeros(len(self._shapes)), members])
-        coefficient = combined(row.reshape(*[1] * dim, -1), self._amplitudes)
+        coefficient = combined(row.reshape(*[1] * dim, -1), _bare(self._amplitudes))
         return Field.solved(self.box, polynomials((0,) * dim), coefficient, Layout())
 
     def gauss_counts(self):
@@ -84,7 +117,7 @@ class ActuatorControl(AbstractPointwise):
         return [*super().breaks(axis), edges]
 
     def is_batch(self):
-        return self._amplitudes.ndim > 1
+        return _bare(self._amplitudes).ndim > 1
 
     def own_layout(self):
         return Layout()
@@ -108,10 +141,13 @@ def completed(control: Any, state: Field | Trajectory, amplitudes: Any) -> Any:
     if not isinstance(own, ActuatorControl):
         return control
     changes: dict[str, Any] = {}
-    # A tree of masks or of shapes has no arrays, and nothing to complete.
-    if own._faces and eqx.is_array(own._amplitudes) and eqx.is_array(amplitudes):
-        inside = own._amplitudes[..., : len(own._shapes)]
-        changes["_amplitudes"] = jnp.concatenate([inside, amplitudes], axis=-1)
+    if own._faces:
+        values = own._amplitudes
+        # A series has them all, and a tree of masks or of shapes has no arrays.
+        if eqx.is_array(values) and eqx.is_array(amplitudes):
+            values = jnp.concatenate([values, amplitudes], axis=-1)
+        actuators = len(own._faces[0][1])
+        changes["_amplitudes"] = _WithFaces(values, len(own._shapes), actuators)
     field = steady_form(state)
     leaves = jax.tree.leaves(field._axes)
     if leaves and all(map(eqx.is_array, leaves)) and _holds_function(own._shapes):
@@ -124,10 +160,10 @@ def as_stored(control: Any) -> Any:
     own = steady_form(control)
     if not isinstance(own, ActuatorControl):
         return control
-    changes: dict[str, Any] = {"_axes": ()}
-    if own._faces and eqx.is_array(own._amplitudes):
-        changes["_amplitudes"] = own._amplitudes[..., : len(own._shapes)]
-    return _changed(control, changes)
+    values = _bare(own._amplitudes)
+    if own._faces and eqx.is_array(values):
+        values = values[..., : len(own._shapes)]
+    return _changed(control, {"_axes": (), "_amplitudes": values})
 
 
 def _changed(control: ActuatorControl | Trajectory, changes: dict[str, Any]) -> Any:

@@ -5,6 +5,7 @@ neither flatters the residual nor uses up the digits.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +20,56 @@ from .assembly import anchoring_rate, assemble_operator, mass_term
 from .forms import reaction_forms
 from .state_equation import StateEquation
 
-# The levels at which laws are tried: zero, and then from 1/8 to a million.
-_RUNGS = np.concatenate([[0], 2 ** (np.arange(-6, 41) / 2)])
+# The levels at which laws are tried: zero, then closely up to a million, and on to 1e24.
+_RUNGS = np.concatenate([[0], 2 ** (np.arange(-6, 41) / 2), 4.0 ** np.arange(11, 41)])
+_BISECTIONS = 16
+
+
+class _Walk(NamedTuple):
+    """A search for a change of sign. What it has not found yet is NaN."""
+
+    tries: Real
+    sign: Real  # That at `first`.
+    first: Real  # The first level at which the laws are finite.
+    near: Real  # The furthest with that sign.
+    far: Real  # The nearest without it.
+    bisections: Real
 
 
 def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
-    """The last rung before the imbalance changes its sign, walking out from zero.
+    """The level at which the imbalance first changes its sign, walking out from zero.
 
     It walks the way in which the state would drift. Rungs at which a law is not finite
     are passed over. If the sign never changes, this is the first finite rung.
     """
     start = imbalance(jnp.zeros(()))
     rungs = jnp.where(start > 0, -1, 1) * _RUNGS.astype(start.dtype)
-    found = jax.lax.map(imbalance, rungs)
-    is_finite = jnp.isfinite(found)
-    first = jnp.argmax(is_finite)
-    has_turned = is_finite & (jnp.sign(found) * jnp.sign(found[first]) <= 0)
-    before = jnp.maximum(jnp.argmax(has_turned) - 1, first)
-    return rungs[jnp.where(is_finite[before], before, first)]
+
+    def keep_going(walk: _Walk) -> Real:
+        is_open = jnp.isnan(walk.far)
+        is_short = (walk.bisections < _BISECTIONS) & (walk.near != walk.far)
+        return jnp.where(is_open, walk.tries < len(rungs), is_short)
+
+    def step(walk: _Walk) -> _Walk:
+        is_open = jnp.isnan(walk.far)
+        level = jnp.where(is_open, rungs[walk.tries], (walk.near + walk.far) / 2)
+        found = imbalance(level)
+        is_finite = jnp.isfinite(found)
+        is_first = is_finite & jnp.isnan(walk.first)
+        sign = jnp.where(is_first, jnp.sign(found), walk.sign)
+        is_same = is_finite & (sign * found > 0)
+        return _Walk(
+            tries=walk.tries + is_open,
+            sign=sign,
+            first=jnp.where(is_first, level, walk.first),
+            near=jnp.where(is_same | is_first, level, walk.near),
+            far=jnp.where(~is_same & (is_finite | ~is_open), level, walk.far),
+            bisections=walk.bisections + ~is_open,
+        )
+
+    none, zero = jnp.full_like(start, jnp.nan), jnp.zeros((), jnp.int32)
+    end = jax.lax.while_loop(keep_going, step, _Walk(zero, none, none, none, none, zero))
+    return jnp.nan_to_num(jnp.where(jnp.isnan(end.far), end.first, end.near))
 
 
 def balanced_level(state: StateEquation, aim: tuple[Real, Real] | None) -> Real:

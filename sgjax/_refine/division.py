@@ -13,26 +13,11 @@ from .._grids.mesh import deepest_grading
 from .._resolution.expansion import Line
 from .._resolution.truncation import Truncation
 from .comparison import Forecast
+from .schedule import Schedule
+from .steps import LONGEST_STEP, layers_for, lowered, raised
 
 # Past this degree, more elements are cheaper than higher ones.
 _HIGHEST_ELEMENT_DEGREE = 16
-# No forecast reaches further than this many layers, or this factor in cells.
-LONGEST_STEP = 4
-
-
-def raised(degree: int) -> int:
-    """A degree that is higher by enough for a check: a quarter, and two if it can."""
-    return degree + (1 if degree < 4 else 2 * math.ceil(degree / 8))
-
-
-def lowered(degree: int) -> int:
-    """The highest degree that this one can check."""
-    return max((n for n in range(degree) if raised(n) <= degree), default=0)
-
-
-def layers_for(excess: float) -> int:
-    """The layers that take this factor off an error that goes as the thinnest does."""
-    return min(math.ceil(-math.log(max(excess, 1), GRADING_RATIO)), LONGEST_STEP)
 
 
 class Division(NamedTuple):
@@ -41,6 +26,8 @@ class Division(NamedTuple):
     Attributes:
         cuts: All of them, with the ends, in the box's coordinates.
         breaks: Those cuts that the problem does not make by itself.
+        corners: If each element is chosen by itself, so that all edges are cuts: the
+            cuts that there were before.
     """
 
     cuts: tuple[float, ...]
@@ -48,6 +35,7 @@ class Division(NamedTuple):
     degree: int
     cells: int = 1  # For each interval.
     grading: int = 0
+    corners: tuple[float, ...] = ()
 
     @property
     def pattern(self) -> Pattern:
@@ -76,8 +64,31 @@ class Division(NamedTuple):
         deepens = may_grade and 0 < self.grading < deepest_grading()
         return self._replace(degree=raised(self.degree), grading=self.grading + deepens)
 
-    def grown(self, found: Truncation, aim: float) -> "Division":
+    def _one_by_one(self) -> Schedule:
+        """The same elements, measured from the lower end."""
+        lower, upper = self.cuts[0], self.cuts[-1]
+        edges = (np.asarray(self.axis().element_edges()) + 1) / 2 * (upper - lower)
+        elements = Schedule(self.degree, tuple(edges.tolist()), (), True)
+        return elements.with_corners(x - lower for x in self.corners or self.cuts)
+
+    def _on(self, elements: Schedule) -> "Division":
+        """With those elements, and the problem's own cuts where they were."""
+        corners = self.corners or self.cuts
+        breaks = tuple(x for x in self.breaks if x in corners)
+        bare = Division(corners, breaks, elements.degree, corners=corners)
+        return bare.cut(self.cuts[0] + np.array(elements.edges))
+
+    def grown(self, found: Truncation, forecast: Forecast, aim: float) -> "Division":
         """One on which the errors that these elements have may come down to `aim`."""
+        local = self._on(self._one_by_one().adapted(found, forecast, aim))
+        if self.corners:
+            return local
+        even = self._grown_evenly(found, aim)
+        # A pattern follows cuts that move, so it is given up only for a clear gain.
+        is_better = even.cells > self.cells and 3 * local.size < 2 * even.size
+        return local if is_better else even
+
+    def _grown_evenly(self, found: Truncation, aim: float) -> "Division":
         tables = self.pattern.tables
         total = lambda members: float(np.linalg.norm(found.errors[members]))
         at_cut = (tables.start == 0) | (np.roll(tables.start, -1) == 0)
@@ -97,19 +108,8 @@ class Division(NamedTuple):
             factor = max(factor, 2)
             if total(~in_cell & ~at_cut) <= aim:
                 degree = max(self.degree, _HIGHEST_ELEMENT_DEGREE)
-        grown = grown._replace(degree=degree)
-
-        # One spot is cut out, so that it gets cells and layers of its own.
-        worst = int(found.errors.argmax())
-        around = abs(np.arange(len(at_cut)) - worst) <= 1
-        is_spot = total(~around & ~at_cut) < total(around) / LONGEST_STEP**2
-        is_spot &= found.is_slow[worst] and not at_cut[worst]
-        if is_spot and total(around) > aim and self.cells >= LONGEST_STEP:
-            edges = np.interp(
-                self.axis().element_edges(), [-1, 1], [self.cuts[0], self.cuts[-1]]
-            )
-            return grown.cut(edges[worst : worst + 2])
-        return grown._replace(cells=self.cells * min(max(factor, 1), LONGEST_STEP))
+        cells = self.cells * min(max(factor, 1), LONGEST_STEP)
+        return grown._replace(degree=degree, cells=cells)
 
     def leanest(
         self, forecast: Forecast, aim: float, least: "Division", max_degree: int
@@ -118,6 +118,10 @@ class Division(NamedTuple):
 
         If none would, it is the best that this one can check.
         """
+        if self.corners:
+            lean = self._one_by_one().leanest(forecast, aim, least._one_by_one())
+            lean = self._on(lean)
+            return lean._replace(degree=min(lean.degree, max_degree))
         degree = max(min(lowered(self.degree), max_degree), least.degree)
         grading = max(self.grading - 1, least.grading)
         best = self._replace(degree=degree, grading=grading)

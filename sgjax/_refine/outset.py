@@ -19,9 +19,10 @@ from .._resolution.survey import Examination, Survey
 from .._runtime.checks import Faults
 from .._runtime.types import PerAxis
 from .._sampling.evolution import Time, make_time_axis
-from .division import Division, raised
+from .division import Division
 from .plan import Plan
 from .schedule import Schedule
+from .steps import raised
 
 # By dimension, how many sensors are worth a cut each.
 _MOST_SENSORS = {1: 400, 2: 6, 3: 2}
@@ -88,13 +89,9 @@ class Outset:
         self._data_degrees.append(data_degree)
         jumps = given._replace(edges=(0.0, given.edges[-1]))
         jumps = jumps.cut(examination.knots_in_time).cut(breaks).edges
-        schedule = given.cut(jumps)
-        # A jump may have been moved onto an edge that the caller gave.
-        edges = np.array(schedule.edges)
-        corners = edges[np.searchsorted(edges[1:] / 2 + edges[:-1] / 2, jumps)]
-        if evolution.is_periodic and not breaks:
-            corners = corners[1:-1]
-        return schedule._replace(corners=tuple(corners.tolist()))
+        # A jump may be moved onto an edge that the caller gave.
+        is_seamless = evolution.is_periodic and not breaks
+        return given.cut(jumps).with_corners(jumps[1:-1] if is_seamless else jumps)
 
     def at_level(self, least: Plan, level: int, is_cut: bool) -> Plan:
         """A space that gains about a digit with each level, even at a corner.

@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     def space(self) -> Degree:
         if not (self.has_elements or self.is_cut):
             return self.degree
-        _, breaks, *counts = zip(*self.divisions, strict=True)
+        _, breaks, *counts, _ = zip(*self.divisions, strict=True)
         degree, cells, grading = (x[0] if len(set(x)) == 1 else x for x in counts)
         return Elements(
             degree, count=cells, grading=grading, breaks=breaks if any(breaks) else None
@@ -85,13 +85,14 @@ class Plan(NamedTuple):
             schedule = schedule._replace(degree=other.schedule.degree)
         return self._replace(divisions=divisions, schedule=schedule)
 
-    def grown(self, errors: list[Truncation], aim: float) -> "Plan":
+    def grown(self, found: Assessment, aim: float) -> "Plan":
         """With each axis grown whose errors are above `aim`."""
+        errors = [worst_along(found, i) for i in range(len(self.axes))]
         totals = [np.linalg.norm(axis.errors) for axis in errors]
         divisions, schedule = list(self.divisions), self.schedule
         for i, own in enumerate(self.divisions):
             if totals[i] > aim and self.is_cut:
-                divisions[i] = own.grown(errors[i], aim)
+                divisions[i] = own.grown(errors[i], forecast_along(found, i), aim)
             elif totals[i] > aim:
                 halves = 3 if totals[i] < 10 * aim else 4
                 divisions[i] = own._replace(degree=own.degree * halves // 2)

@@ -1,6 +1,6 @@
-"""How the time is divided, and how to make that richer or leaner.
+"""Elements that are each chosen by themselves, and how to make them richer or leaner.
 
-Time has one axis and fixed cuts, so each of its elements is chosen by itself.
+Time is always divided so, and an axis of space if its error lies in a few spots.
 """
 
 import itertools
@@ -17,14 +17,19 @@ from .._grids.mesh import deepest_grading
 from .._resolution.expansion import Line
 from .._resolution.truncation import Truncation
 from .comparison import Forecast
-from .division import LONGEST_STEP, layers_for, lowered, raised
+from .steps import LONGEST_STEP, layers_for, lowered, raised
 
 # A step costs more than in proportion to its degree, so beyond this more are taken.
 _HIGHEST_DEGREE = 12
 
 
+def _nearest(edges: np.ndarray, points: Iterable[float]) -> np.ndarray:
+    """The index of the edge that is nearest to each point."""
+    return np.searchsorted(edges[1:] / 2 + edges[:-1] / 2, list(points))
+
+
 class Schedule(NamedTuple):
-    """Elements in time.
+    """Elements of one degree, whose edges count from zero.
 
     Attributes:
         corners: The edges at which the solution may have a layer.
@@ -50,6 +55,11 @@ class Schedule(NamedTuple):
 
     def line(self) -> Line:
         return Line(self.axis().cuts, np.full(len(self.edges) - 1, self.degree))
+
+    def with_corners(self, corners: Iterable[float]) -> "Schedule":
+        """With the edges that are nearest to these as its corners."""
+        edges = np.array(self.edges)
+        return self._replace(corners=tuple(edges[_nearest(edges, corners)].tolist()))
 
     def cut(self, times: Iterable[float]) -> "Schedule":
         """With further edges, but none so near another that it leaves a sliver."""
@@ -89,6 +99,13 @@ class Schedule(NamedTuple):
         grown = self.split(pieces.astype(int)).cut(self.graded(layers).edges)
         return grown._replace(degree=degree)
 
+    def adapted(self, found: Truncation, forecast: Forecast, aim: float) -> "Schedule":
+        """The same as `grown`, but without the edges that serve no purpose."""
+        needed = self._merged(forecast, aim / 10, self.corners).edges
+        grown = self.grown(found, aim)
+        spare = np.setdiff1d(self.edges, needed)
+        return grown._replace(edges=tuple(np.setdiff1d(grown.edges, spare).tolist()))
+
     def _merged(self, forecast: Forecast, aim: float, kept: Iterable[float]):
         """Without the edges that it can spare. Every other one is tried at once."""
         schedule, failures = self, 0
@@ -96,7 +113,7 @@ class Schedule(NamedTuple):
             edges = np.array(schedule.edges)
             is_tried = np.zeros(len(edges), bool)
             is_tried[parity:-1:2] = True
-            is_tried &= ~np.isin(edges, list(kept))
+            is_tried[_nearest(edges, kept)] = False
             wider = schedule._replace(edges=tuple(edges[~is_tried].tolist()))
             errors = forecast(wider.line())
             is_spare = is_tried.copy()

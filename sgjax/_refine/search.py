@@ -25,9 +25,9 @@ from .._resolution.truncation import Truncation
 from .._results.failure import TimedResult
 from .._results.solution import AbstractSolution
 from .._runtime.checks import epsilon
-from .division import LONGEST_STEP, raised
 from .outset import Outset
 from .plan import Plan, worst_along
+from .steps import LONGEST_STEP, raised
 
 # The unknowns on elements that take about as long to solve for as to compile.
 CHEAP_UNKNOWNS = 50_000
@@ -214,7 +214,7 @@ class Search:
         totals = np.array([np.linalg.norm(axis.errors) for axis in errors])
         if may_pass:
             # While it is cheap, a longer step makes the check the sharper.
-            grown = plan.grown(errors, aim).at_least(richer)
+            grown = plan.grown(found, aim).at_least(richer)
             if self.allows(grown) and self.unknowns(grown) <= CHEAP_UNKNOWNS:
                 return grown
             return richer if self.unknowns(richer) <= 4 * self.limits.unknowns else None
@@ -223,7 +223,7 @@ class Search:
         most = max(2 * LONGEST_STEP * self.unknowns(plan), 4 * CHEAP_UNKNOWNS)
         # If the whole way is too far for one step, it goes a part of the way.
         for goal in np.geomspace(aim, max(*totals, aim), 5)[:-1]:
-            grown = plan.grown(errors, goal).capped(self.limits.degree)
+            grown = plan.grown(found, goal).capped(self.limits.degree)
             if grown != plan and self.allows(grown) and self.unknowns(grown) <= most:
                 return grown
         richer = richer.capped(self.limits.degree)
