@@ -227,8 +227,14 @@ def gradient(case: Case, solution) -> Findings:
         return case.outer.reduced(last(case, state).mean())
 
     step = 0.02 if is_single(case) else 1e-4
-    slope = (float(mean(step)) - float(mean(-step))) / (2 * step)
-    error = distance(jax.grad(mean)(0.0), slope, max(abs(slope), 0.1))
+    steps = [(-step, step)]
+    if case.structure.limits == "ceiling":
+        # The slope jumps whenever a node makes contact, which one side may be spared.
+        step = 0.005 if is_single(case) else 1e-6
+        steps += [(-step, 0.0), (0.0, step)]
+    found = jax.grad(mean)(0.0)
+    slopes = [(float(mean(b)) - float(mean(a))) / (b - a) for a, b in steps]
+    error = min(distance(found, slope, max(abs(slope), 0.1)) for slope in slopes)
     yield Finding("gradient", error, 2e-2 if is_single(case) else 1e-4)
 
 

@@ -13,7 +13,7 @@ from .._operators.equations import AbstractEquations, Unknowns
 from .._runtime.checks import epsilon
 from .._runtime.status import Status
 from .._runtime.types import Flag
-from .complement import has_state_bounds
+from .complement import Complement, has_state_bounds
 from .direction import Direction, newton_direction
 from .line_search import search
 from .linear import LinearMethod
@@ -107,6 +107,10 @@ def newton(
                 & (change < method.tolerance.aim)
                 & (direction.report.residual < 0.5)
             )
+        damping = state.damping
+        if damping is not None and has_state_bounds(equations):
+            share = Complement(equations, z).bounds.share_in_contact(z.multipliers)
+            damping = next_damping(damping, length, direction.updates, share)
         return _State(
             z=z,
             residual=residual,
@@ -126,9 +130,7 @@ def newton(
                 direction, found, _is_infeasible(gauge, state, z, residual)
             ),
             settled=settled,
-            damping=None
-            if state.damping is None
-            else next_damping(state.damping, length, direction.updates),
+            damping=damping,
         )
 
     zero = jnp.zeros((), jnp.int32)

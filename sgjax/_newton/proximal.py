@@ -33,10 +33,16 @@ class Updates(NamedTuple):
     is_done: Bool[Array, ""]
 
 
-def next_damping(damping: Scalar, length: Scalar, updates: Array | int) -> Scalar:
-    """Lower after a long step, and the more so if one active set served."""
+def next_damping(
+    damping: Scalar, length: Scalar, updates: Array | int, share: Scalar
+) -> Scalar:
+    """Lower after a long step, and the more so if one active set served.
+
+    Args:
+        share: That of the domain which is in contact. On it, S is about that small.
+    """
     factor = jnp.where(length < 0.5, 1, jnp.where(updates > 1, 0.1, 0.01))
-    return jnp.maximum(factor * damping, least_damping()).astype(damping.dtype)
+    return jnp.maximum(factor * damping, share * least_damping()).astype(damping.dtype)
 
 
 def proximal_step(

@@ -126,6 +126,12 @@ class StateBounds(AbstractConstraints):
             return nodal
         return jnp.concatenate([nodal, self.integrals.from_integrals(multipliers)])
 
+    def share_in_contact(self, multipliers: Real) -> Float[Real, ""]:
+        """The share of the domain with a multiplier; one if there is none."""
+        nodal, rest = self._split(multipliers)
+        share = ((nodal != 0) * self.nodes.roots**2).sum()
+        return jnp.where((share > 0) & ~rest.any(), share, 1)
+
     def springs(self, active: Bool[Real, " m"], damping: Number) -> Mass:
         """The mass of a penalty 1 / `damping` on these nodes' values."""
         stiffness = self._split(active)[0] / (damping * self.scale**2)
