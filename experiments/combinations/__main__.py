@@ -11,7 +11,7 @@ import itertools
 import sys
 
 from .._measure import publish
-from .features import DRAWS, SEEDS
+from .features import DRAWS, study_seeds
 from .study import counts, run
 
 
@@ -29,9 +29,9 @@ def main() -> int:
     add("--verbose", action="store_true", help="show every error")
     add("--publish", action="store_true", help="rewrite docs/trust.md")
     arguments = parser.parse_args()
-    chosen = itertools.chain(*arguments.seeds or [SEEDS])
+    chosen = itertools.chain(*arguments.seeds or [study_seeds()])
     seeds = [seed for seed in chosen if seed % DRAWS < arguments.draws]
-    if arguments.publish and seeds != list(SEEDS):
+    if arguments.publish and seeds != study_seeds():
         parser.error("only the whole study can be published")
     verdicts = run(seeds, arguments.jobs, arguments.verbose)
     print(f"\n{counts(verdicts)}")

@@ -38,7 +38,7 @@ Structure = namedtuple("Structure", FEATURES)
 
 # Problems of one structure differ only in their numbers, so they compile once.
 DRAWS = 7
-SEEDS = range(504)
+PROBLEMS = 500
 # Other things being equal these are chosen, since they are quick or the most used.
 PREFERRED = {"1D", "steady", "plain", "none", "float64", "units", "conservation"}
 
@@ -163,6 +163,7 @@ def covering() -> list[Structure]:
     return structures
 
 
+@functools.cache
 def structure_of(seed: int) -> Structure:
     """The first seeds cover every pair, and the rest are drawn at random."""
     index = seed // DRAWS
@@ -171,3 +172,20 @@ def structure_of(seed: int) -> Structure:
     # Most pairs need a control, so here none has one, and every other is a march.
     start = {"control": "none"} | ({"time": "steps"} if index % 2 else {})
     return Structure(**_completed(start, set(), random.Random(index)))
+
+
+def is_dear(structure: Structure) -> bool:
+    """Whether its solves take minutes, so that the study draws it only once."""
+    if structure.time == "steady" or structure.dimension == "1D":
+        return False
+    return structure.control != "none" or structure.dimension == "3D"
+
+
+def study_seeds() -> list[int]:
+    """The seeds of the whole study: all that cover the pairs, and then quick ones."""
+
+    def is_taken(seed: int) -> bool:
+        is_covering = seed % DRAWS == 0 and seed // DRAWS < len(covering())
+        return is_covering or not is_dear(structure_of(seed))
+
+    return list(itertools.islice(filter(is_taken, itertools.count()), PROBLEMS))

@@ -11,6 +11,7 @@ import jax
 import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._runtime.types import Real, Record
@@ -108,7 +109,7 @@ class Instants(Record, Generic[T]):
             return parts[:2]
 
         mapped, traced = jax.vmap(at_node, out_axes=(0, None))(
-            jnp.zeros(self.size), self.varying(), *arrays
+            np.zeros(self.size), self.varying(), *arrays
         )
         leaves = mapped | traced | found["known"]
         tree = found["structure"].unflatten([leaves[k] for k in range(len(leaves))])

@@ -102,7 +102,7 @@ class TimeSeries(AbstractHistory):
         return f"TimeSeries(elements={self.time_axis.elements})"
 
 
-@jax.jit
+@small_program
 def _interpolate(time: TimeAxis, values: Real, start: Real | None, t: Real) -> Real:
     value = time.interpolate(values, t, is_after=start is None)
     if start is None:

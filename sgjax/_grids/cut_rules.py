@@ -78,6 +78,7 @@ def polynomial_rule(
     edges = _clamped(_ends(box, [*outer, *cuts], axis, knots), len(outer))
     pieces = len(np.unique(edges) if is_known(edges) else edges) - 1
     rule, masks = _composite(edges, len(outer) + len(cuts), pieces, count)
+    rule = jax.tree.map(settle, rule)
     return rule, [*masks[: len(region)], *masks[len(outer) :]]
 
 

@@ -40,8 +40,9 @@ from .mesh import Features, Mesh, make_mesh, peek
 from .place import Place, Surface
 from .samples import Request, Samples, check_shape, check_values
 
-# For the data that may be given at points, the argument that gives those points.
-_PLACE_OF = {"strengths": "source", "target": "observe"}
+# For the data that may be given at points, the argument that gives those points, and
+# what it calls one.
+_PLACE_OF = {"strengths": ("source", "point"), "target": ("observe", "sensor")}
 
 
 class Seen(NamedTuple):
@@ -70,7 +71,7 @@ def _evaluate(
     axes: Sequence[Real],
     holes: Sequence[BoxMasks],
     layout: Layout,
-) -> tuple[tuple[Volume, ...], Float[Array, "2 components"], Bool[Array, ""]]:
+) -> tuple[tuple[Volume, ...], tuple[Array, ...], Bool[Array, ""]]:
     """A datum's components, their ranges, and whether it is defined on all the grid."""
     # Without the barrier XLA folds a datum on a known grid, very slowly.
     axes = jax.lax.optimization_barrier(axes)
@@ -83,7 +84,7 @@ def _evaluate(
         one_or_nan(~jnp.isnan(c).any()) * jnp.stack([c.min(), c.max()])
         for c in map(jax.lax.stop_gradient, components)
     ]
-    return components, jnp.stack(ranges, axis=1), jnp.asarray(datum.covers(axes))
+    return components, (*jnp.stack(ranges, axis=1),), jnp.asarray(datum.covers(axes))
 
 
 def _at_own_points(datum: AbstractDatum, points: Float[Real, "n d"]) -> Real:
@@ -151,6 +152,24 @@ class Sampler:
             read = functools.partial(self.on_grid, grid=nodes, masks=masks)
         return nodes, [None if r.datum is None else read(r) for r in requests]
 
+    def hides(self, place: Place) -> bool:
+        """Whether a place is a wall that is known to border no part of the domain."""
+        surface = place.surface
+        if surface is None or surface.hole is None:
+            return False
+        if not is_known(self.box, self.holes, self.mesh.axes):
+            return False
+        grid, _ = fit_grid(
+            self.box, self.mesh, self.layout, holes=self.holes, face=surface
+        )
+        if not is_known(grid.region, grid.holes):
+            return False
+        inside, *covered = (
+            functools.reduce(np.logical_and.outer, map(np.asarray, masks))
+            for masks in (*grid.region, *grid.holes)
+        )
+        return not (inside & ~np.any(covered, axis=0)).any()
+
     def load(self, name: str, datum: Datum, gauss: bool = False) -> Samples:
         """A scalar datum that is integrated once, so can afford a finer grid."""
         return self.sample([Request(name, datum)], use="load", gauss=gauss)[1][0]
@@ -215,7 +234,7 @@ class Sampler:
                 f"`{request.name}` is needed at a point outside the box on which it "
                 "is defined; build it on a box that covers the domain.",
             )
-            low, high = settle(ranges)
+            low, high = map(settle, ranges)
         check_values(request, low, high, self.faults)
         return Samples(grid, components, low, high)
 
@@ -242,7 +261,7 @@ class Sampler:
         if place.points is None:
             centre = (box.lower + box.upper)[None] / 2
             return Points(centre.repeat(place.amplitudes or 1, axis=0), settle(share))
-        name = _PLACE_OF.get(requests[0].name, "where")
+        name, item = _PLACE_OF.get(requests[0].name, ("where", "point"))
         points = place.points
         if self.domain is not None:
             points = self.domain.located(box, points, name, self.faults)
@@ -250,7 +269,6 @@ class Sampler:
                 self.domain.is_void(box, list(points.T)).any(),
                 f"`{name}` has a point inside one of the `holes`; move it out.",
             )
-        item = "point" if name == "source" else "sensor"
         self.faults.add(
             ~contains(box, points),
             f"`{name}` has a {item} outside the domain's box (or at NaN); move it "

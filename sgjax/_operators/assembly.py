@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.axis import ElementAxis
-from .._basis.contraction import inner
+from .._basis.contraction import Volume, inner
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
+from .._basis.matrix import squared
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._data.box import Box
@@ -22,7 +23,7 @@ from .cdr_operator import CDROperator, Filling
 from .held import held_faces
 from .lamination import Coefficients, laminated
 from .mass import MassTerm
-from .nodes import with_masks
+from .nodes import copies, with_masks
 from .quadrature import GridQuadrature, quadrature_on
 
 
@@ -57,6 +58,33 @@ def mass_term(samples: Samples, space: AbstractSpace, box: Box) -> MassTerm:
     return MassTerm(quadrature, samples.grid.per_volume(samples.values))
 
 
+def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
+    """The Robin terms of the walls. Those on Lobatto nodes are diagonal, so they merge.
+
+    A product then compiles one term, where each hole in 3D would bring six.
+    """
+    nodes, diagonal, others = pde.nodes, [], []
+    if nodes is None:
+        return ()
+    for wall in (term.samples for term in pde.robin_terms() if term.face is None):
+        # Only its rule along the normal is not Lobatto's.
+        is_nodal = sum(not rule.is_lobatto for rule in wall.grid.rules) == 1
+        kind = diagonal if is_nodal and nodes.is_lobatto else others
+        kind.append(mass_term(wall, space, pde.box))
+    if len(diagonal) < 2:
+        return (*diagonal, *others)
+    volume, solid = GridQuadrature(space, nodes), nodes.is_exposed()
+    masses = _diagonal_of(MassTerm(volume, solid))
+    rates = sum(map(_diagonal_of, diagonal)) / jnp.where(masses > 0, masses, 1)
+    at_nodes = space.layout.to_nodes(copies(space, nodes), rates)
+    return MassTerm(volume, solid * at_nodes), *others
+
+
+def _diagonal_of(term: MassTerm) -> Volume:
+    quadrature = cast(GridQuadrature, term.quadrature)
+    return quadrature.against(list(map(squared, quadrature.modes)), term.weight)
+
+
 def _filling(pde: SampledPDE, space: AbstractSpace) -> Filling | None:
     if getattr(space, "free", None) is None:
         return None
@@ -88,7 +116,6 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
     midrange_alpha = pde.diagonal_of_alpha(pde.alpha.midrange)
     space = _make_space(pde, midrange_alpha)
     on_faces = [term for term in pde.robin_terms() if term.face is not None]
-    on_walls = [term for term in pde.robin_terms() if term.face is None]
     has_flux_law = any(law.is_bulk and law.kind.is_flux for law in pde.laws)
     # Robin modes diagonalise stiffness and face term together, not either alone.
     is_diagonal = pde.alpha.is_constant and not (on_faces or pde.is_cut or has_flux_law)
@@ -118,7 +145,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         beta=beta,
         velocity=velocity,
         gamma=None if pde.gamma.is_constant else pde.gamma.values,
-        reactions=tuple(mass_term(term.samples, space, pde.box) for term in on_walls),
+        reactions=_wall_terms(pde, space),
         faces=tuple(mass_term(term.samples, space, pde.box) for term in on_faces),
         midrange_alpha=midrange_alpha,
         midrange_gamma=midrange_gamma,

@@ -90,7 +90,8 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
     """α is rough if one step between nodes spans a quarter of its logarithm's range."""
     if is_known(ratio) and ratio <= _CONTRAST:
         return ratio / _CONTRAST
-    is_rough = settle(steepest_step(alpha.components[0])) ** 4 > ratio
+    with np.errstate(all="ignore"):  # α may be zero in a hole.
+        is_rough = steepest_step(settle(alpha.components[0])) ** 4 > ratio
     return ratio / (_CONTRAST + is_rough * (_ROUGH_CONTRAST - _CONTRAST))
 
 

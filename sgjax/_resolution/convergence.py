@@ -58,8 +58,12 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Re
     return [(np.arange(pieces * count).reshape(pieces, count), projection)]
 
 
+def _rounding(values: np.ndarray) -> float:
+    return 50 * epsilon() * abs(values).max()
+
+
 def _noise(values: np.ndarray) -> float:
-    return _NEGLIGIBLE * np.ptp(values) + 50 * epsilon() * abs(values).max()
+    return _NEGLIGIBLE * np.ptp(values) + _rounding(values)
 
 
 def _slowest_decay(values: np.ndarray, grid: Grid, mesh: Mesh) -> tuple[float, float]:
@@ -165,7 +169,7 @@ def sampling_trouble(seen: Seen, mesh: Mesh, box: Box) -> Trouble | None:
     if not np.isfinite(spreads).all():
         return None  # It is refused.
     # An entry of a vector or a matrix may be what rounding leaves beside the others.
-    rounding = 50 * epsilon() * abs(np.array(components)).max()
+    rounding = _rounding(np.array(components))
     varying = [x for x, s in zip(components, spreads, strict=True) if s > rounding]
     if not varying:
         hides = _hides_between(np.array(components), grid.axes(box), evaluate)

@@ -217,7 +217,12 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
     if statement.with_role("limit"):
         limit = lambda t, sampler: sample_state_bounds(statement.at(t), sampler)
         bounds = sample_instants(requests, limit, sampler, time, time.radau_nodes)
-    return Sampled(instants, Horizon(time, start, terminal, bounds, holds))
+    sampled = Sampled(instants, Horizon(time, start, terminal, bounds, holds))
+    # What stands in for the slope of a `storage` has to be the same at all times.
+    capacity = instants.select(lambda x: x.pde.capacity)
+    if any(capacity.varies):
+        return sampled.with_pde(capacity=capacity.mean(time))
+    return sampled
 
 
 @small_program

@@ -131,7 +131,8 @@ def sample_pde(
     """The PDE of a steady statement; `typical` is a value that its state takes."""
 
     def each(role: Role, sample: Callable[[Term, Sampler], T]) -> tuple[T, ...]:
-        return tuple(sample(term, sampler) for term in statement.with_role(role))
+        terms = statement.with_role(role)
+        return tuple(sample(x, sampler) for x in terms if not sampler.hides(x.place))
 
     (volume,) = each("bulk", sample_term)
     fixed = each("fixed", sample_fixed)

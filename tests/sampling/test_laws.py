@@ -41,6 +41,14 @@ def test_a_radiating_face_from_a_cold_start():
     assert result.flux("right") == approx(-556 * (1000 - 927.0076062462), rel=1e-8)
 
 
+def test_a_level_of_millions_leaves_the_variation_its_digits():
+    """−y″ = 1, and ½ leaves through each face, by a law that is steep at its level."""
+    level = 7e6
+    face = Neumann(OfState(lambda s: level / 4 * (1 - (s.y / level) ** 4) - 0.5))
+    state = sgjax.simulate(CDR(LINE, source=1, boundary=face), 4).state
+    assert state(0.5) - level == approx(1 / 8, rel=1e-7)
+
+
 def test_a_ball_that_only_radiates_finds_its_level_in_kelvin():
     """Kirchhoff's transform of k = 12000 / T is a logarithm."""
     pde = CDR(
@@ -149,6 +157,18 @@ def test_melting_conserves_its_heat():
     assert run.state(1.0, 0.5) == approx(-0.110607752, rel=1e-4)
     heat = run.flux("left").integral() + run.flux("right").integral()
     assert heat == approx(5.401702935, rel=1e-4)
+
+
+@pytest.mark.parametrize("initial", [1, sgjax.Periodic()], ids=["march", "cycle"])
+def test_a_storage_whose_typical_slope_varies_in_time(initial):
+    """The state is 1 + x sin(2πt) / 2, and so is what the faces are held at."""
+    exact = lambda t, x: 1 + x[0] * jnp.sin(2 * jnp.pi * t) / 2
+    stored = lambda t, y: (2 + jnp.cos(2 * jnp.pi * t)) * y**2
+    source = sgjax.InTime(jax.grad(lambda t, x: stored(t, exact(t, x))))
+    pde = CDR(LINE, source=source, boundary=Dirichlet(sgjax.InTime(exact)))
+    evolution = Evolution(pde, 1, initial, storage=OfState(lambda s: stored(s.t, s.y)))
+    run = sgjax.simulate(evolution, Elements(3, count=2), time=Elements(8, count=4))
+    assert run.state(0.25, 0.6) == approx(1.3, rel=1e-7)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..._basis.blocks import Block, inverted
 from ..._basis.contraction import Volume
+from ..._basis.matrix import array_module
 from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
@@ -52,12 +53,12 @@ class Medium(NamedTuple):
         return jnp.hypot(b, jnp.sqrt(jnp.mean(self.masses[0] * self.masses[1])))
 
 
-@jax.jit
 def steepest_step(values: Volume) -> Float[Real, ""]:
     """The greatest ratio of positive values at two neighbouring nodes."""
-    logarithm = jnp.log(values)
-    steps = [abs(jnp.diff(logarithm, axis=axis)).max() for axis in range(values.ndim)]
-    return jnp.exp(jnp.stack(steps).max())
+    xp = array_module(values)
+    logarithm = xp.log(values)
+    steps = [abs(xp.diff(logarithm, axis=axis)).max() for axis in range(values.ndim)]
+    return xp.exp(xp.stack(steps).max())
 
 
 def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
