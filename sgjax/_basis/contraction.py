@@ -23,6 +23,14 @@ from .matrix import BlockMatrix, Matrix, dense, row_sums
 
 Volume = Float[Real, "*volume"]
 
+# Products with a known volume of more entries take XLA seconds to fold.
+_FOLDED = 20_000
+
+
+def unfolded(table: np.ndarray) -> Array:
+    """Keeps XLA from working out arithmetic on a large table as it compiles."""
+    return jax.lax.optimization_barrier(table)
+
 
 @overload
 def matmul(a: Array, b: Real) -> Array: ...
@@ -129,6 +137,8 @@ class Layout:
         ]
 
     def outer(self, vectors: Sequence[Real]) -> Volume:
+        if math.prod(map(len, vectors)) > _FOLDED and isinstance(vectors[0], np.ndarray):
+            vectors = [unfolded(vectors[0]), *vectors[1:]]
         return functools.reduce(operator.mul, self.spread(vectors))
 
     def outer_sum(self, vectors: Sequence[Real]) -> Volume:

@@ -6,7 +6,7 @@ import pytest
 
 import sgjax
 from experiments.combinations import features
-from experiments.combinations.features import FEATURES, SEEDS, Structure
+from experiments.combinations.features import FEATURES, Structure
 from experiments.combinations.verdict import judge
 
 
@@ -48,7 +48,7 @@ SAMPLE = {
 
 
 def test_the_study_has_every_pair_of_features_that_do_not_clash():
-    structures = {features.structure_of(seed) for seed in SEEDS}
+    structures = {features.structure_of(seed) for seed in features.study_seeds()}
     seen = set()
     for chosen in map(Structure._asdict, structures):
         assert features.is_allowed(chosen)

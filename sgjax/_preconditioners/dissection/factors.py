@@ -10,21 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._basis.contraction import matmul
+from ..._basis.contraction import matmul, unfolded
 from ..._runtime.types import Real
 from .fronts import Level, cell_unknowns, levels_of
 from .gauss_jordan import invert
 from .plan import Plan
 
 
-def _unfolded(table: np.ndarray) -> Array:
-    """Keeps XLA from working out arithmetic on a large table as it compiles."""
-    return jax.lax.optimization_barrier(table)
-
-
 def _rows(values: Real, index: Int[np.ndarray, "..."]) -> Array:
     """Some rows of an array; zero for an index past its end."""
-    table = _unfolded(index)
+    table = unfolded(index)
     found = jnp.asarray(values).at[table].get(mode="clip")
     if index.max(initial=0) < len(values):
         return found
@@ -60,7 +55,7 @@ def _widened(
     it gathers or scatters single entries.
     """
     count, width, _ = parts.shape
-    table = _unfolded(columns)[:, None]
+    table = unfolded(columns)[:, None]
     starts = jnp.arange(0, parts.size, width, jnp.uint32).reshape(count, width, 1)
     entries = parts.ravel().at[starts + table].get(mode="clip")
     return (entries * (table < width).astype(parts.dtype)).reshape(count * width, -1)
@@ -73,7 +68,7 @@ def _eliminate(
     pivots, ring, columns, _ = level
     count = pivots.shape[2]
     left = _widened(parts, columns[:, :count])
-    is_padding = _unfolded(pivots[0])[:, None] == len(left)
+    is_padding = unfolded(pivots[0])[:, None] == len(left)
     padding = is_padding & jnp.eye(count, dtype=bool)[None]
     inverse = invert(_summed(left, pivots) + padding.astype(left.dtype), pivot)
     if ring.size == 0:

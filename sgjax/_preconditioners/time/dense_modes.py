@@ -33,7 +33,10 @@ class Medium(NamedTuple):
 
 
 class Vectors(NamedTuple):
-    """Modes as columns: those that test a load, and those that make up the answer."""
+    """The columns that test a load, and the rows that make up the answer.
+
+    So both multiply from the right, which for a few vectors is twice as quick.
+    """
 
     test: Float[Real, "n n"]
     trial: Float[Real, "n n"]
@@ -103,13 +106,12 @@ def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntrie
     )
     entries = ModeEntries(own(stiffness), jnp.maximum(own(capacity), 0), norm, masses)
     if medium.flowing is None:
-        return Vectors(vectors, vectors), entries
+        return Vectors(vectors, vectors.T), entries
 
     # The modes leave out the flow. This mends that, exactly at the rate of a step.
     rate = ((time.degree + 1) / typical_step(time)).astype(dtype)
     (whole,) = subspace.matrices(medium.flowing.mv)
     coupled = matmul(vectors.T, matmul(whole + rate * capacity, vectors))
     apart = entries.flat(entries.rate + rate * entries.capacity)
-    return Vectors(
-        vectors, jnp.linalg.solve(coupled.T, vectors.T).T * apart[None]
-    ), entries
+    trial = apart[:, None] * jnp.linalg.solve(coupled.T, vectors.T)
+    return Vectors(vectors, trial), entries

@@ -38,13 +38,13 @@ class Rotated(AbstractStage):
 
     def _rotated(self, matrix: Real, x: Volume) -> Volume:
         corner = tuple(map(slice, self.block))
-        turned = matmul(matrix, x[corner].ravel()).reshape(self.block)
+        turned = matmul(x[corner].ravel(), matrix).reshape(self.block)
         return (
             turned if self.block == x.shape else jnp.asarray(x).at[corner].set(turned)
         )
 
     def to_modes(self, load):
-        return self._rotated(self.vectors.test.T, load)
+        return self._rotated(self.vectors.test, load)
 
     def from_modes(self, modes):
         return self._rotated(self.vectors.trial, modes)
@@ -58,11 +58,11 @@ class Coarse(AbstractStage):
     subspace: Subspace
 
     def to_modes(self, load):
-        modes = matmul(self.vectors.test.T, self.subspace.restrict(load))
+        modes = matmul(self.subspace.restrict(load), self.vectors.test)
         return modes.reshape(self.subspace.shape)
 
     def from_modes(self, modes):
-        return self.subspace.prolong(matmul(self.vectors.trial, modes.ravel()))
+        return self.subspace.prolong(matmul(modes.ravel(), self.vectors.trial))
 
 
 class InCells(AbstractStage):

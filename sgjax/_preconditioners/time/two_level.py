@@ -84,8 +84,10 @@ class TwoLevelInTime(AbstractPreconditioner):
         # In a far shorter element the flow matters less than the wrong rate would.
         is_long = _SHORT * operator.time.duration > self.step
         test, trial = stage.vectors
-        pair = test, jnp.where(is_long, trial, test)
-        vectors = Vectors(*pair[:: -1 if operator.is_transposed else 1])
+        trial = jnp.where(is_long, trial, test.T)
+        vectors = (
+            Vectors(trial.T, test.T) if operator.is_transposed else Vectors(test, trial)
+        )
         return dataclasses.replace(stage, vectors=vectors)
 
     def _stages(self, system: EvolutionSystem | HorizonSystem) -> list[AbstractStage]:
