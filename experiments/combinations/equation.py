@@ -176,7 +176,8 @@ def _holes(case: Case) -> list:
         value = case.datum(case.function(case.outer.state))
     else:  # The normal differs from wall to wall, so each has a piece of its own.
         pieces = [(domain.box(w.neighbour), wall_value(*w)) for w in domain.walls()]
-        value = sgjax.Piecewise(pieces)
+        # The cell across a periodic seam does not touch its wall, which is the last.
+        value = sgjax.Piecewise(pieces, pieces[-1][1])
     return [(domain.box(domain.hole), _condition(case, kind, value))]
 
 

@@ -40,10 +40,14 @@ def judge(structure: Structure, seed: int) -> Verdict:
     failed = [finding for finding in found if not finding.holds]
     reasons = [f"{f.name} is off by {f.error:.1e} > {f.tolerance:.0e}" for f in failed]
     is_warned = any(issubclass(w.category, sgjax.ResolutionWarning) for w in said)
+    # Elements resolve the answer, so on them a warning excuses nothing.
+    is_warned &= structure.space == "polynomial"
     outcome = "right" if not failed else "warned" if is_warned else "wrong"
     if failure is not None:
         reasons.append(f"{type(failure).__name__}: {failure}")
         is_named = isinstance(failure, ValueError | TypeError) and "`" in str(failure)
+        # A derivative's failure comes from inside a program, as one of JAX's errors.
         is_refusal = is_named or isinstance(failure, sgjax.ConvergenceError)
+        is_refusal |= "A derivative of the solution failed" in str(failure)
         outcome = "refused" if is_refusal and outcome != "wrong" else "wrong"
     return Verdict(outcome, "; ".join(reasons), found)

@@ -21,7 +21,7 @@ from .controls.smooth import Scales, smoothed
 from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem
-from .tracking import AbstractTracking, assemble_tracking
+from .tracking import AbstractTracking, assemble_tracking, round_unit
 from .weight import Weight, forward_weight, saddle_weight
 
 
@@ -123,7 +123,11 @@ class ForwardEquations(AbstractEquations):
 
 
 class OptimalityEquations(AbstractEquations):
-    """The gradient of `lagrangian`, with the control eliminated, set to zero."""
+    """The gradient of `lagrangian`, with the control eliminated, set to zero.
+
+    The whole cost is taken over `tracking.unit`, and so are the adjoint and the
+    multipliers. Only `objective` and `lagrangian` are in the user's units.
+    """
 
     state: StateEquation
     tracking: AbstractTracking
@@ -136,9 +140,11 @@ class OptimalityEquations(AbstractEquations):
     def __init__(self, problem: SampledProblem):
         aim = problem.typical_target, jnp.sqrt(problem.rho)
         self.state = centred(assemble_state_equation(problem.pde), aim)
-        self.tracking = assemble_tracking(
+        tracking = assemble_tracking(
             problem.tracking, problem.costs, self.state, problem.pde.box
         )
+        self.tracking = tracking.over(round_unit(tracking.size(self.state.space)))
+        problem = problem.with_cost_over(self.tracking.unit)
         law = assemble_control_law(problem, self.state.operator)
         scales = Scales(self.state.operator, self.tracking.mass.level)
         self.law = smoothed(law, problem, scales)
@@ -173,16 +179,20 @@ class OptimalityEquations(AbstractEquations):
         """A steady operator of the size that the PDE has."""
         return self.state.operator
 
+    @property
+    def adjoint_unit(self) -> Float[Real, ""]:
+        """The user's adjoint over the second field."""
+        return self.root_rho * self.tracking.unit
+
     def from_guess(self, guess):
         q = self.state.space.zeros()
         if guess.adjoint is not None:
-            q = self.state.adjoint_from_legendre(guess.adjoint) / self.root_rho
+            q = self.state.adjoint_from_legendre(guess.adjoint) / self.adjoint_unit
         start = self.zeros()._replace(fields=(self.state.from_legendre(guess.state), q))
         if self.constraints is None or guess.multipliers is None:
             return start
-        return start._replace(
-            multipliers=self.constraints.from_integrals(guess.multipliers)
-        )
+        multipliers = guess.multipliers / self.tracking.unit
+        return start._replace(multipliers=self.constraints.from_integrals(multipliers))
 
     def state_of(self, z):
         return z.fields[0]
@@ -252,7 +262,7 @@ class OptimalityEquations(AbstractEquations):
     def objective(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
         cost = self.tracking.cost(y) + self.law.cost(q, self.true_multipliers(z))
-        return self.volume * cost
+        return self.volume * self.tracking.unit * cost
 
     def lagrangian(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
@@ -261,7 +271,7 @@ class OptimalityEquations(AbstractEquations):
             values = self.constraints.values(y, q, z.multipliers, self.law)
             active, limit = self.constraints.binding(values, z.multipliers)
             penalty += inner(z.multipliers, jnp.where(active, values - limit, 0))
-        return self.objective(z) + self.volume * penalty
+        return self.objective(z) + self.volume * self.tracking.unit * penalty
 
     def _state_residual(self, z: Unknowns) -> Volume:
         y, q = z.fields

@@ -135,6 +135,25 @@ class Mass(eqx.Module):
             self.constant, terms, self.level, self.sloped + other.sloped, is_curved
         )
 
+    def peak(self) -> Float[Real, ""]:
+        """The largest weight in it. A slope counts as a value over the box's side."""
+        weights = [term.weight for term in self.terms]
+        weights += [] if self.constant is None else [self.constant]
+        for term in self.sloped:
+            lengths = term.quadrature.space.lengths
+            weights += [term.entry(i, i) / lengths[i] ** 2 for i in range(len(lengths))]
+        return jnp.array([0.0, *(abs(weight).max() for weight in weights)]).max()
+
+    def over(self, unit: Real) -> "Mass":
+        """The same mass in another unit. One that is zero keeps the level one."""
+        return dataclasses.replace(
+            self,
+            constant=None if self.constant is None else self.constant / unit,
+            terms=tuple(MassTerm(q, weight / unit) for q, weight in self.terms),
+            level=jnp.where(self.peak() > 0, self.level / unit, 1),
+            sloped=tuple(term.scaled(1 / unit) for term in self.sloped),
+        )
+
     def convexified(self, beside: "Mass", is_wanted: Flag) -> "Mass":
         """Curvature without its negative part, which draws Newton's method to saddles.
 

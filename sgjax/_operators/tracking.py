@@ -1,9 +1,11 @@
 """The terms of the objective that depend on the state.
 
-Tracking, ½‖y − target‖², is ½ yᵀO y − loadᵀy + constant. Costs are laws.
+Tracking, ½‖y − target‖², is ½ yᵀO y − loadᵀy + constant. Costs are laws. All are
+measured in a unit that makes O about one, as the norm of the residual assumes.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -22,6 +24,12 @@ from .laws import DiscreteLaw
 from .mass import Mass, MassTerm
 from .quadrature import GridQuadrature, quadrature_on
 from .state_equation import StateEquation
+
+
+def round_unit(size: Real) -> Float[Real, ""]:
+    """A power of two near `size`, which is one from 1/8 to 8, and for zero."""
+    size = jax.lax.stop_gradient(size)
+    return 64.0 ** jnp.round(jnp.log2(jnp.where(size > 0, size, 1)) / 6)
 
 
 class _Uniform(Record):
@@ -52,8 +60,9 @@ class _AtNodes(Record):
 
 
 class AbstractTracking(Record):
-    """The mass O and the load of the tracking, and any further costs."""
+    """The mass O and the load of the tracking, and any further costs, over `unit`."""
 
+    unit: eqx.AbstractVar[Real]
     mass: eqx.AbstractVar[Mass]
     load: eqx.AbstractVar[Volume]
 
@@ -86,22 +95,38 @@ class Tracking(AbstractTracking):
     load: Volume
     parts: tuple[_Uniform | _AtNodes, ...]
     costs: tuple[DiscreteLaw, ...]
+    unit: Real
 
     @property
     def is_quadratic(self):
         return not self.costs
 
-    def cost(self, y):
-        values = [part.cost(y) for part in self.parts]
-        return functools.reduce(
-            jnp.add, values + [law.integral(y) for law in self.costs]
+    def size(self, space: AbstractSpace) -> Float[Real, ""]:
+        """The largest weight in O. Costs count if their curvature is about constant."""
+        if not self.costs:
+            return self.mass.peak()
+        one = space.from_legendre(space.one())
+        peaks = jax.vmap(lambda k: self.curvature(k * one).peak())(jnp.arange(2.0))
+        is_constant = peaks.max() < 2 * peaks.min()
+        return jnp.maximum(self.mass.peak(), jnp.where(is_constant, peaks[0], 0))
+
+    def over(self, unit: Real) -> "Tracking":
+        return dataclasses.replace(
+            self, mass=self.mass.over(unit), load=self.load / unit, unit=unit
         )
 
+    def cost(self, y):
+        values = [part.cost(y) for part in self.parts]
+        values += [law.integral(y) for law in self.costs]
+        return functools.reduce(jnp.add, values) / self.unit
+
     def cost_gradient(self, y):
-        return functools.reduce(jnp.add, [law.gradient(y) for law in self.costs])
+        gradients = [law.gradient(y) for law in self.costs]
+        return functools.reduce(jnp.add, gradients) / self.unit
 
     def curvature(self, y):
-        return Mass.of_curvature([law.curvature(y) for law in self.costs])
+        terms = [law.curvature(y).scaled(1 / self.unit) for law in self.costs]
+        return Mass.of_curvature(terms)
 
 
 def _uniform(
@@ -130,6 +155,8 @@ def _at_nodes(
         weight = sampled.weight.values
         peak = jax.lax.stop_gradient(sampled.weight.high[0])
         level = jnp.where(peak > 0, peak, 1)
+    if grid.share is not None:
+        level *= round_unit(jnp.asarray(grid.share))
     quadrature = quadrature_on(space, grid, box)
     term = in_mass = MassTerm(quadrature, grid.per_volume(weight))
     if sampled.region is not None:
@@ -159,4 +186,5 @@ def assemble_tracking(
         functools.reduce(jnp.add, loads),
         parts,
         tuple(DiscreteLaw.on(law, state.operator, box, state.lift) for law in costs),
+        jnp.ones(()),
     )

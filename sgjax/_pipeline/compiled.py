@@ -133,8 +133,8 @@ def _optimum(
     equations: OptimalityEquations, root: Unknowns, ok: Array, sampled: Sampled
 ) -> Optimum:
     problem, law, q = sampled.steady, equations.law, root.fields[1]
-    multipliers = equations.true_multipliers(root)
-    adjoint = equations.state.adjoint_to_legendre(q) * equations.root_rho
+    multipliers, unit = equations.true_multipliers(root), equations.tracking.unit
+    adjoint = equations.state.adjoint_to_legendre(q) * equations.adjoint_unit
     pairs = zip(law.patches, law.values(q, multipliers), strict=True)
     objective = optimal_value(equations, root, ok)
     if sampled.horizon is not None or problem.has_smooth_control:
@@ -145,12 +145,12 @@ def _optimum(
         )
     typical = typical_control(equations.scale)
     if problem.has_thin_control:
-        typical *= equations.root_rho**2
+        typical *= equations.root_rho * equations.adjoint_unit
     return Optimum(
         adjoint=adjoint,
         drive=adjoint / problem.rho,
         objective=objective,
-        multipliers=jnp.zeros(0) if multipliers is None else multipliers,
+        multipliers=jnp.zeros(0) if multipliers is None else unit * multipliers,
         patches=[
             _patch_result(*pair, q, multipliers, equations.volume) for pair in pairs
         ],

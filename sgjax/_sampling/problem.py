@@ -4,6 +4,7 @@ import dataclasses
 from typing import cast
 
 import equinox as eqx
+import jax
 
 from .._grids.grid import Grid, Points
 from .._grids.sampler import Sampler
@@ -66,6 +67,16 @@ class SampledProblem(Record):
 
     def with_pde(self, pde: SampledPDE) -> "SampledProblem":
         return dataclasses.replace(self, pde=pde)
+
+    def with_cost_over(self, unit: Real) -> "SampledProblem":
+        """With the weights of the control's cost in another unit."""
+        actuation = self.actuation
+        if actuation is not None:
+            names = "sparsity", "rho_gradient", "rho_rate"
+            weights = {name: getattr(actuation, name) for name in names}
+            weights = jax.tree.map(lambda weight: weight / unit, weights)
+            actuation = dataclasses.replace(actuation, **weights)
+        return dataclasses.replace(self, rho=self.rho / unit, actuation=actuation)
 
     @property
     def typical_target(self) -> Real:

@@ -33,7 +33,8 @@ class DiscreteSystem(eqx.Module):
     """The symmetric, well-scaled system W A W x = W b, on flat vectors.
 
     A is the `SaddleSystem`, and W its `weight`. The unknown x
-    is the modes of y and then those of √ρ u, divided by W.
+    is the modes of y and then those of √ρ u, divided by W. A cost whose weight on y is far
+    from one is first divided by a power of two near that weight, and ρ with it.
 
     Attributes:
         rhs: The right-hand side.
@@ -43,6 +44,7 @@ class DiscreteSystem(eqx.Module):
     rhs: Float[Array, " n"]
     blocks: SaddleSystem
     _state: StateEquation
+    _adjoint_unit: Float[Array, ""]
 
     def mv(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The matrix times a vector, matrix-free."""
@@ -78,7 +80,7 @@ class DiscreteSystem(eqx.Module):
         y = self._state.from_legendre(state.coefficients)
         adjoint = self._state.space.from_legendre(adjoint.coefficients)
         return _flatten(
-            (y, adjoint / self.blocks.root_rho), self.blocks.weight.inverse()
+            (y, adjoint / self._adjoint_unit), self.blocks.weight.inverse()
         )
 
     def __repr__(self) -> str:
@@ -114,9 +116,8 @@ def _assemble(sampled: SampledProblem) -> DiscreteSystem:
             "`nonlinearity` and `OfState`."
         )
     blocks = equations.linearise(equations.zeros())
-    return DiscreteSystem(
-        _flatten(equations.rhs(), blocks.weight), blocks, equations.state
-    )
+    rhs = _flatten(equations.rhs(), blocks.weight)
+    return DiscreteSystem(rhs, blocks, equations.state, equations.adjoint_unit)
 
 
 def sample_for_study(

@@ -15,7 +15,7 @@ from ..cdr_operator import CDROperator
 from ..controls.law import AbstractControlLaw, PointwiseControl, assemble_control_law
 from ..controls.patch import ControlSpace, Patch
 from ..mass import Mass, MassTerm
-from ..tracking import AbstractTracking, Tracking, assemble_tracking
+from ..tracking import AbstractTracking, Tracking, assemble_tracking, round_unit
 from .couplings import AtEachNode, AtTheEnd, mass_in_time
 from .holding import held
 from .state import EvolutionEquation
@@ -29,6 +29,7 @@ class TrackingInTime(AbstractTracking):
     time: TimeAxis
     running: Instants[Tracking]
     terminal: Tracking | None
+    unit: Real
 
     @property
     def is_quadratic(self):
@@ -63,16 +64,22 @@ def tracking_in_time(
     time, pde = state.time, problem.tree.pde
     terms = problem.select(lambda p: (p.tracking, p.costs)).beside(state.steady)
     running = terms.derive(lambda x: assemble_tracking(x[0][0], x[0][1], x[1], pde.box))
+    last = None if terminal is None else _at_the_end(terminal, state, pde)
+    space = state.space.steady
+    size = running.map(lambda t: t.size(space)).max()
+    if last is not None:
+        size = jnp.maximum(size, last.size(space) / time.duration)
+    unit = round_unit(size)
+    running, last = running.derive(lambda t: t.over(unit)), last and last.over(unit)
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())
-    last = None if terminal is None else _at_the_end(terminal, state, pde)
     if last is not None:
         coupling = AtTheEnd(time, last.mass)
         mass = mass.plus(
             Mass(None, (MassTerm(coupling, 1 / time.duration),), mass.level)
         )
         load += coupling.pulse(last.load / time.duration)
-    return TrackingInTime(mass, load, time, running, last)
+    return TrackingInTime(mass, load, time, running, last, unit)
 
 
 def _at_the_end(

@@ -73,6 +73,8 @@ class HorizonEquations(OptimalityEquations):
         self._initial = course.initial
         self._scale = scale_of(course, time, time.duration)
         self.tracking = tracking_in_time(problem, horizon.terminal, self.state)
+        problem = problem.derive(lambda p: p.with_cost_over(self.tracking.unit))
+        steady = problem.tree
         self.law = law_in_time(problem, self.scale, horizon)
         scales = Scales(self.scale, self.tracking.mass.level, course.capacity.level)
         nodes = TimeAxis(time.edges, 0, time.is_periodic) if horizon.holds else time

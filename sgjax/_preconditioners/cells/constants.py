@@ -84,11 +84,13 @@ def cell_constants(system: AbstractSystem) -> Constants:
         for axis, b in enumerate(flow or ()):
             square = _means([Form(operator.quadrature, b**2)]) if b.ndim else b**2
             reaction += square / (4 * alpha[axis])
-    faces = zip(operator.robin_faces, operator.faces, strict=True)
+    faces: dict[tuple[int, int], list[Form]] = {}
+    for face, term in zip(operator.robin_faces, operator.faces, strict=True):
+        faces.setdefault(face, []).extend(mass_forms([term]))
     return Constants(
         alpha=alpha,
         reaction=reaction,
-        robin={face: _means(mass_forms([term])) for face, term in faces},
+        robin={face: _means(forms) for face, forms in faces.items()},
         masses=tuple(map(cell_means, system.masses)),
     )
 
