@@ -48,6 +48,8 @@ def other_than(feature: str, *values: str) -> str:
 
 
 ANY_HOLE = other_than("holes", "none")
+ANY_CONTROL = other_than("control", "none")
+IN_TIME = other_than("time", "steady")
 AXIS = "cylinder ball"  # The geometries whose left face is r = 0.
 
 # A structure is left out if each feature of a row has one of the values there.
@@ -59,7 +61,7 @@ CLASHES = [
     {"dimension": "3D", "geometry": "tube cylinder"},
     # These mean nothing.
     {"control": "none", "observe": other_than("observe", "none")},
-    {"control": other_than("control", "none"), "observe": "none"},
+    {"control": ANY_CONTROL, "observe": "none"},
     {"control": "none", "limits": other_than("limits", "none")},
     {"dimension": "1D", "holes": "slab-held"},
     {"dimension": "1D", "faces": "parts"},
@@ -86,6 +88,11 @@ CLASHES = [
     {"check": "restated", "dimension": "1D", "holes": "corner-flux"},
     # A bound on the state takes hundreds of solves.
     {"limits": "ceiling", "dimension": "3D"},
+    # These take many minutes, and other structures have all of their pairs.
+    {"dimension": "3D", "time": "cycle", "control": ANY_CONTROL},
+    {"dimension": "3D", "time": IN_TIME, "control": ANY_CONTROL, "material": "law"},
+    {"dimension": "3D", "time": IN_TIME, "control": ANY_CONTROL, "check": "gradient"},
+    {"dimension": "2D", "time": "cycle", "control": ANY_CONTROL, "material": "law"},
 ]
 _CLASHES = [[(name, set(row[name].split())) for name in row] for row in CLASHES]
 _LEADING = ["dimension", "schedule", "control", "time"]

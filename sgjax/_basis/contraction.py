@@ -137,7 +137,9 @@ class Layout:
         ]
 
     def outer(self, vectors: Sequence[Real]) -> Volume:
-        if math.prod(map(len, vectors)) > _FOLDED and isinstance(vectors[0], np.ndarray):
+        if math.prod(map(len, vectors)) > _FOLDED and isinstance(
+            vectors[0], np.ndarray
+        ):
             vectors = [unfolded(vectors[0]), *vectors[1:]]
         return functools.reduce(operator.mul, self.spread(vectors))
 

@@ -10,7 +10,6 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.custom_batching
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 

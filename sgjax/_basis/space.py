@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -107,6 +107,10 @@ class AbstractSpace(eqx.Module):
     def node_roots(self) -> Volume:
         """The root of each free node's weight."""
         return self.layout.outer([jnp.sqrt(w) for w in self.node_weights()])
+
+    def carried(self, x: Volume, other: Self) -> Volume:
+        """The unknowns with the nodal values that x has on the cuts of `other`."""
+        return x
 
     def one(self) -> Volume:
         """The Legendre coefficients of the function 1."""
@@ -239,6 +243,10 @@ class NodalSpace(AbstractSpace):
 
     def node_weights(self):
         return [basis.masses() for basis in self.bases]
+
+    def carried(self, x, other):
+        pairs = zip(self.node_weights(), other.node_weights(), strict=True)
+        return x * self.layout.outer([jnp.sqrt(own / old) for own, old in pairs])
 
     def to_nodal(self):
         return None

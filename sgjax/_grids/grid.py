@@ -190,8 +190,14 @@ def _wall_rule(
     is_hidden = [(h.lower[index] < middle) & (middle < h.upper[index]) for h in holes]
     for k in range(own):  # Where the walls of two holes coincide, the first counts.
         is_hidden[k] |= cuts[k] == cuts[own]
-    pieces = Pieces(element, np.array([[1.0 - 2 * end]]))
-    t = to_reference(box, index, planes[own])
+    t, local = to_reference(box, index, planes[own]), np.array([[1.0 - 2 * end]])
+    if mesh.may_slip[index]:  # The cut may follow another corner than this wall's.
+        slip = t - take(edges, cuts[own])
+        # A sliver lies above its cut, so at a lower wall it sees no normal gradient.
+        # What it leaves out there cancels half of what the wall's own move adds.
+        slip = (slip - jax.lax.stop_gradient(slip)) * (1 + end) / 2
+        local = local + (slip / take(axis.fractions(), element))[None]
+    pieces = Pieces(element, local)
     return ElementRule(t, np.ones(1), (pieces,)), is_hidden
 
 

@@ -34,6 +34,7 @@ class Features(NamedTuple):
         periodic: The axes whose two faces are one.
         needs_nodes: Whether some nodes of a face are constrained and others free,
             which one polynomial's modes cannot be; or a smooth control has a region.
+        rigid: Regions that no sliver can widen, and which so lead the coefficients.
         is_open_ended: Whether `breaks` beyond the upper end are ignored, as in time.
     """
 
@@ -44,12 +45,14 @@ class Features(NamedTuple):
     domain: Domain | None = None
     periodic: tuple[int, ...] = ()
     needs_nodes: bool = False
+    rigid: Sequence[tuple[Box, int | None]] = ()
     is_open_ended: bool = False
 
     def _boxes_by_rank(self, axis: int) -> list[Sequence[Box]]:
         data = [box for datum in self.data for box in jumps(datum)]
         return [
             self.domain.holes if self.domain else (),
+            [box for box, normal in self.rigid if normal != axis],
             [box for datum in self.coefficients for box in jumps(datum)],
             data + [box for box, normal in self.regions if normal != axis],
         ]
@@ -66,10 +69,10 @@ class Features(NamedTuple):
             ends = [c for b in boxes if b.dim == dim for c in (b.lower, b.upper)]
             return sorted((settle(c)[axis, None] for c in ends), key=is_known)
 
-        holes, materials, others = map(corners, self._boxes_by_rank(axis))
+        holes, rigid, materials, others = map(corners, self._boxes_by_rank(axis))
         pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
         points = [settle(p)[:, axis] for p in self.points]
-        return [*holes, *materials, *map(settle, pixels), *others, *points]
+        return [*holes, *rigid, *materials, *map(settle, pixels), *others, *points]
 
 
 class Mesh(NamedTuple):

@@ -89,7 +89,8 @@ def implicit_root(
     """`root`, made differentiable in the equations that it solves.
 
     Args:
-        equations: Has `residual(root)`.
+        equations: Has `residual(root)`, and `carried(x, other)`, which takes a
+            vector from the scaling of nearby equations to its own.
         ok: Whether `root` is one; if not, its derivatives are NaN.
         method: Has `jacobian(equations, root)`, and `inverse` for that.
     """
@@ -103,9 +104,17 @@ def _root_tangent(
     equations, ok, method = given
     if not jax.tree.leaves(tangents[0]):
         return v.zeros_like(root)
-    _, change = eqx.filter_jvp(lambda e: e.residual(root), (equations,), tangents[:1])
-    change = jax.tree.map(
-        lambda a, b: jnp.zeros_like(a) if b is None else -b, root, change
+
+    # Unknowns carry the root of their node's weight. If they stood still while a thin
+    # element grew, huge terms would have to cancel, at a cost of 1/width² in digits.
+    def moved(nearby: PyTree) -> tuple[Vector, Vector]:
+        carried = nearby.carried(root, equations)
+        return carried, nearby.carried(nearby.residual(carried), equations)
+
+    _, changes = eqx.filter_jvp(moved, (equations,), tangents[:1])
+    drift, change = jax.tree.map(
+        lambda a, b: jnp.zeros_like(a) if b is None else b, (root, root), changes
     )
     system = method.jacobian(equations, root)
-    return nan_unless(ok, linear_solve(system, change, method, throw))
+    correction = linear_solve(system, v.scale(-1, change), method, throw)
+    return nan_unless(ok, v.add_scaled(correction, 1, drift))

@@ -1,9 +1,10 @@
 """The equations of `simulate` and of `solve`, behind one interface."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -56,6 +57,11 @@ class AbstractEquations(eqx.Module):
     @property
     def is_linear(self) -> bool:
         return not self.is_curved
+
+    def carried(self, z: Unknowns, other: Self) -> Unknowns:
+        """What has the nodal values that `z` has in `other`, whose cuts may differ."""
+        carry = lambda x: self.state.space.carried(x, other.state.space)
+        return z._replace(fields=jax.tree.map(carry, z.fields))
 
     @abc.abstractmethod
     def from_guess(self, guess: Guess) -> Unknowns: ...

@@ -20,7 +20,7 @@ from .assembly import anchoring_rate, assemble_operator, mass_term
 from .forms import reaction_forms
 from .state_equation import StateEquation
 
-# The levels at which laws are tried: zero, then closely up to a million, and on to 1e24.
+# The levels at which laws are tried: zero, closely up to a million, and on to 1e24.
 _RUNGS = np.concatenate([[0], 2 ** (np.arange(-6, 41) / 2), 4.0 ** np.arange(11, 41)])
 _BISECTIONS = 16
 
@@ -68,7 +68,9 @@ def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
         )
 
     none, zero = jnp.full_like(start, jnp.nan), jnp.zeros((), jnp.int32)
-    end = jax.lax.while_loop(keep_going, step, _Walk(zero, none, none, none, none, zero))
+    end = jax.lax.while_loop(
+        keep_going, step, _Walk(zero, none, none, none, none, zero)
+    )
     return jnp.nan_to_num(jnp.where(jnp.isnan(end.far), end.first, end.near))
 
 

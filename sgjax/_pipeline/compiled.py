@@ -90,7 +90,7 @@ def _optimal_value_jvp(primals, tangents):
     value = optimal_value(equations, root, ok)
     change = None
     if jax.tree.leaves(tangents[0]):
-        lagrangian = lambda e: e.lagrangian(root)
+        lagrangian = lambda e: e.lagrangian(e.carried(root, equations))
         _, change = eqx.filter_jvp(lagrangian, (equations,), tangents[:1])
     return value, jnp.zeros_like(value) if change is None else nan_unless(ok, change)
 

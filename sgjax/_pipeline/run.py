@@ -17,8 +17,9 @@ from .._results.solution import AbstractSolution
 from .._runtime.checks import Faults
 from .._runtime.status import ConvergenceError
 from .._runtime.transforms import fresh_views
+from .._sampling.anchors import checked_mean, has_no_level, require_no_loose_part
 from .._sampling.evolution import Horizon, Sampled, sample
-from .._sampling.pde import SampledPDE, checked_mean, has_no_level
+from .._sampling.pde import SampledPDE
 from .._sampling.statement import Statement
 from .compiled import solve_at_once
 from .guesses import Initial, from_half_the_degree, given_guess
@@ -59,7 +60,7 @@ def run(
 
     statement = Statement.of(problem, control, faults)
     sampler = sampler_for(statement, options, time, faults)
-    sampled = _with_level(sample(statement, sampler, time), problem, options, faults)
+    sampled = _with_level(sample(statement, sampler, time), problem, options, sampler)
     troubles = troubles_of(statement, sampled, sampler)
     outcome = _find_outcome(statement, sampled, sampler, initial, options)
     if throw and time is not None:
@@ -71,11 +72,13 @@ def run(
 
 
 def _with_level(
-    sampled: Sampled, problem: Problem, options: Options, faults: Faults
+    sampled: Sampled, problem: Problem, options: Options, sampler: Sampler
 ) -> Sampled:
     """Checks that something fixes the constant: a target, a start, or the PDE."""
     if sampled.problem is not None or marches(problem):
         return sampled
+    faults = sampler.faults
+    require_no_loose_part(sampled.pde, sampler.holes, faults)
     if sampled.horizon is None:
         mean = checked_mean(sampled.pde, options.mean, faults)
         return sampled if mean is None else sampled.with_pde(mean=mean)

@@ -10,15 +10,13 @@ import numpy as np
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout
 from .._data.box import Box
-from .._data.datum import all_of
 from .._grids.grid import Grid, fit_grid
 from .._grids.sampler import Sampler
-from .._grids.samples import Request, Samples, check_values
+from .._grids.samples import Request, Samples
 from .._problem.equation_terms import FaceKind
-from .._problem.law import DIFFUSION
 from .._problem.term import Role, Term
-from .._runtime.checks import Faults, as_scalar, is_known, settle
-from .._runtime.types import Flag, Real, RealLike, Record
+from .._runtime.checks import Faults, is_known, settle
+from .._runtime.types import Real, Record
 from .boundary import SampledFixed, SampledTrace, sample_fixed, sample_trace
 from .bulk import bulk_of, capacity_of
 from .laws import LawProbe, SampledLaw
@@ -160,40 +158,3 @@ def sample_pde(
         unit=None if sampler.chart is None else settle(sampler.unit),
         is_revolved=sampler.chart is not None and not sampler.chart.moves_points,
     )
-
-
-def has_no_level(pde: SampledPDE) -> Flag:
-    """Whether any constant can be added to a steady solution."""
-
-    def vanishes(samples: Samples | None) -> Flag:
-        if samples is None:
-            return np.True_
-        return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()
-
-    if pde.has_dirichlet or any(law.kind is not DIFFUSION for law in pde.laws):
-        return np.False_
-    robin = [vanishes(term.samples) for term in pde.robin_terms()]
-    return all_of(
-        [vanishes(pde.gamma), vanishes(pde.beta) | vanishes(pde.velocity), *robin]
-    )
-
-
-def checked_mean(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> Real | None:
-    """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
-    floats = settle(has_no_level(pde))
-    if mean is None:
-        faults.add(
-            floats,
-            "The PDE is singular: with all of `boundary` Neumann or periodic and "
-            "`gamma` zero, nothing fixes the level of y. Pass `mean`, make a face "
-            "Dirichlet or Robin, or give a positive `gamma`.",
-        )
-        return None
-    mean = as_scalar(mean, "mean")
-    check_values(Request("mean", None), mean, mean, faults)
-    faults.add(
-        ~floats,
-        "`mean` is given, but the PDE fixes the level of y itself, by a Dirichlet or "
-        "Robin face, `gamma` or `nonlinearity`; leave `mean` out.",
-    )
-    return mean

@@ -90,7 +90,7 @@ class Statement(NamedTuple):
     def features(self, faults: Faults) -> Features:
         """What elements in space have to follow. No box moves in time."""
         is_timed = evolution_of(self.problem) is not None
-        coefficients, data, regions, points = [], [], [], []
+        coefficients, data, regions, rigid, points = [], [], [], [], []
         needs_nodes = False
         for term in self.at(np.zeros(())).terms if is_timed else self.terms:
             place = term.place
@@ -98,10 +98,12 @@ class Statement(NamedTuple):
             if term.role == "fixed" and own[0] is not None:
                 needs_nodes = True
                 coefficients.append(own[0])
-            if term.role == "control" and place.region:
-                needs_nodes |= is_smooth(cast(ControlProblem, self.problem))
             (coefficients if term.use == "coefficient" else data).extend(own)
-            regions += [(b, place.surface and place.surface.axis) for b in place.region]
+            is_rigid = term.role == "control" and is_smooth(
+                cast(ControlProblem, self.problem)
+            )
+            normal = place.surface and place.surface.axis
+            (rigid if is_rigid else regions).extend((b, normal) for b in place.region)
             if term.role in ("load", "law") and place.points is not None:
                 points.append(place.points)
         if self.domain is not None:
@@ -111,8 +113,16 @@ class Statement(NamedTuple):
         periodic = tuple(
             i for i, kind in enumerate(self.kinds[::2]) if kind == "periodic"
         )
+        needs_nodes |= bool(rigid)
         return Features(
-            coefficients, data, regions, points, self.domain, periodic, needs_nodes
+            coefficients,
+            data,
+            regions,
+            points,
+            self.domain,
+            periodic,
+            needs_nodes,
+            rigid,
         )
 
     def sampler(

@@ -33,8 +33,8 @@ class DiscreteSystem(eqx.Module):
     """The symmetric, well-scaled system W A W x = W b, on flat vectors.
 
     A is the `SaddleSystem`, and W its `weight`. The unknown x
-    is the modes of y and then those of √ρ u, divided by W. A cost whose weight on y is far
-    from one is first divided by a power of two near that weight, and ρ with it.
+    is the modes of y and then those of √ρ u, divided by W. A cost whose weight on y is
+    far from one is first divided by a power of two near that weight, and ρ with it.
 
     Attributes:
         rhs: The right-hand side.
@@ -79,9 +79,7 @@ class DiscreteSystem(eqx.Module):
             raise steady_error("solution")
         y = self._state.from_legendre(state.coefficients)
         adjoint = self._state.space.from_legendre(adjoint.coefficients)
-        return _flatten(
-            (y, adjoint / self._adjoint_unit), self.blocks.weight.inverse()
-        )
+        return _flatten((y, adjoint / self._adjoint_unit), self.blocks.weight.inverse())
 
     def __repr__(self) -> str:
         return f"DiscreteSystem(unknowns={self.rhs.shape[-1]})"

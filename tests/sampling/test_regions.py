@@ -164,3 +164,29 @@ def test_sensors_read_a_target_function():
     assert solve(jnp.cos).objective == approx(
         solve(jnp.cos(points)).objective, rel=1e-13
     )
+
+
+def test_corners_that_nearly_coincide_keep_the_digits_of_their_derivatives():
+    """α is 2 up to one corner, and a source starts at another, 1e-8 further on."""
+
+    def inflow(a, b):
+        alpha, source = Piecewise([(Box(0, a), 2)], 1), Piecewise([(Box(b, 1), 1)])
+        pde = sgjax.CDR(Box(0, 1), alpha=alpha, source=source)
+        return sgjax.simulate(pde, sgjax.Elements(4)).flux("left")
+
+    exact = lambda a, b: -((1 - b) ** 2) / (2 - a)
+    found, right = (jax.grad(f, (0, 1))(0.4, 0.4 + 1e-8) for f in (inflow, exact))
+    np.testing.assert_allclose(found, right, rtol=1e-6)
+
+
+def test_a_smooth_controls_region_may_start_where_a_material_ends():
+    pde = sgjax.CDR(Box(0, 1), alpha=Piecewise([(Box(0, 0.4), 2)], 1))
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(start):
+        problem = ControlProblem(pde, 1, 1e-3, rho_gradient=1e-4, actuate=Box(start, 1))
+        return sgjax.solve(problem, sgjax.Elements(8)).objective
+
+    slope = (both(0.4 + 1e-5)[0] - both(0.4 - 1e-5)[0]) / 2e-5
+    assert both(0.4)[1] == approx(slope, rel=1e-3)

@@ -43,6 +43,9 @@ class SpaceTime(NamedTuple):
     def masked(self, x: Volume) -> Volume:
         return jax.vmap(self.steady.masked)(x)
 
+    def carried(self, x: Volume, other: "SpaceTime") -> Volume:
+        return jax.vmap(lambda y: self.steady.carried(y, other.steady))(x)
+
     def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
         space = self.steady
         if not isinstance(space, NodalSpace):

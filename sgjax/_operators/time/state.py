@@ -70,7 +70,7 @@ def _start(
         modes /= jnp.where(weights > 0, weights, 1)
     else:
         modes = space.from_legendre(change - lift)
-    modes = jax.lax.stop_gradient(modes)
+    modes = space.carried(*jax.lax.stop_gradient((modes, space)))
     rest = initial_content(start, space, box, level)
     if not equation.stored:
         rest -= capacity.mv(modes)
