@@ -18,14 +18,20 @@ from .nodes import fixed_counts, node_sums, unmasked_space
 
 
 def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
-    """Replaces the two values at each node between elements by their mean."""
+    """Replaces the two values at each node between elements by their mean.
+
+    It is weighted as the nodes are, which keeps the integral of values that jump, and
+    is how a controlled face takes them.
+    """
     tables = axis.pattern.tables
     last = tables.entries.max(axis=1)[: None if is_periodic else -1]
     pairs, entries = (
         np.stack([last, (last + 1) % axis.size], axis=1),
         np.arange(axis.size)[:, None],
     )
-    exchange = np.broadcast_to([[-0.5, 0.5], [0.5, -0.5]], (len(pairs), 2, 2))
+    weights = axis.lobatto().weights[pairs]
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    exchange = shares[:, None] - np.eye(2)[None]
     parts = (
         Blocks(np.ones((axis.size, 1, 1)), entries, entries),
         Blocks(exchange, pairs, pairs),

@@ -110,3 +110,12 @@ def test_a_control_on_faces_combines_and_peaks_there():
         (293 + u)([0.5, 0.5])
     samples = u.on_grid([grid[0], np.linspace(0, 1, 2001)])
     assert u.max() == approx(samples.max()) and u.argmax()[0] == 1
+
+
+def test_a_control_on_a_part_of_a_held_face_replays_across_unequal_elements():
+    pde = sgjax.CDR(sgjax.Box([0, 0], [1, 1]))
+    patch = sgjax.Faces("top", within=sgjax.Box([0, 0], [0.2, 1]))
+    problem = sgjax.ControlProblem(pde, 1, 1e-3, actuate=patch)
+    solution = sgjax.solve(problem, sgjax.Elements(4))
+    again = sgjax.simulate(pde, solution.elements, control=solution.control)
+    assert (again.state - solution.state).norm() < 1e-10 < solution.state.norm()
