@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import time
 
+from sgjax._resolution import time_resolution
 from sgjax._runtime import programs
 
 from .._measure import table
@@ -25,6 +26,8 @@ def _compile_quickly() -> None:
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     programs.PATIENCE_SECONDS = math.inf  # Compiling again would give the same code.
+    # These data are dear to evaluate, and hide no pulse to search for.
+    time_resolution.SEARCHES.clear()
 
 
 def _judge_all(seeds: list[int]) -> dict[int, tuple[Verdict, float]]:

@@ -30,7 +30,7 @@ from .troubles import Trouble
 # At how many points, and at least how many times, a function is looked at.
 _POINTS, _TIMES = 96, 2048
 # By the number of axes: how many such sets of points a thorough search goes through.
-_SEARCHES = {1: 8, 2: 32, 3: 128}
+SEARCHES = {1: 8, 2: 32, 3: 128}
 # From this error on, the samples say nothing of the function.
 _HOPELESS = 0.25
 
@@ -64,7 +64,7 @@ def _scattered(part: DatumPart, batch: int) -> Float[np.ndarray, "n d"]:
 
 def searched_probe(part: DatumPart, times: np.ndarray) -> Probe:
     """A probe at those of many points where the part is roughest in time."""
-    searches = _SEARCHES.get(int((part.lower < part.upper).sum()), 1)
+    searches = SEARCHES.get(int((part.lower < part.upper).sum()), 1)
     batches = [_scattered(part, k) for k in range(searches)]
     roughness = []
     for points in batches:
