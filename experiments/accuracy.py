@@ -31,7 +31,8 @@ SPACES = [
     (sgjax.Elements(8, grading=2), sgjax.Elements(6, count=4, grading=2)),
 ]
 DRAWS = 8
-REFINEMENTS = 200
+# With these there are 204 searches, over a quarter of them in time.
+SEARCHES, SEARCHES_IN_TIME = 8, 12
 TOLERANCES = [1e-2, 1e-4, 1e-3, 1e-5]
 # Below this an error is rounding, which the estimate only bounds.
 ROUNDING = 1e-9
@@ -142,7 +143,10 @@ def estimates() -> tuple[str, bool]:
 
 
 def refinements() -> tuple[str, bool]:
-    found, rows = list(refined(REFINEMENTS // len(FAMILIES))), []
+    found, rows = [], []
+    for kind, family in FAMILIES:
+        draws = SEARCHES_IN_TIME if kind == "time" else SEARCHES
+        found += refined(draws, [(kind, family)])
     for kind in [*KINDS, "all"]:
         own = [r for r in found if kind in (r.kind, "all")]
         errors = np.array([r.error for r in own])

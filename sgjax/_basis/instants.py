@@ -22,7 +22,7 @@ S = TypeVar("S")
 _CACHED = 2**12
 
 
-def _are_mapped(index: Array, leaves: list[object]) -> list[bool]:
+def _are_mapped(index: Real, leaves: list[object]) -> list[bool]:
     """Which leaves vary along the innermost `vmap`, as `index` does."""
     traced = {k: x for k, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
     found = {}
@@ -96,7 +96,7 @@ class Instants(Record, Generic[T]):
             return Instants.constant(function(self.tree), self.size)
         found = {}
 
-        def at_node(index: Array, own: list[Real], *others: Real):
+        def at_node(index: Real, own: list[Real], *others: Real):
             leaves, structure = jax.tree.flatten(
                 function(self.with_varying(own), *others)
             )

@@ -142,7 +142,7 @@ def completed(control: Any, state: Field | Trajectory, amplitudes: Any) -> Any:
         return control
     changes: dict[str, Any] = {}
     if own._faces:
-        values = own._amplitudes
+        values = _bare(own._amplitudes)
         # A series has them all, and a tree of masks or of shapes has no arrays.
         if eqx.is_array(values) and eqx.is_array(amplitudes):
             values = jnp.concatenate([values, amplitudes], axis=-1)

@@ -9,7 +9,7 @@ they are preconditioned exactly, and an active set costs one factorisation.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -79,6 +79,9 @@ class Complement(eqx.Module):
     def bounds(self) -> StateBounds:
         assert isinstance(self.equations.constraints, StateBounds)
         return self.equations.constraints
+
+    def share_in_contact(self) -> Scalar:
+        return jnp.asarray(self.bounds.share_in_contact(cast(Real, self.z.multipliers)))
 
     def column(self, change: Real) -> Vector:
         """The change of the fields' residual."""

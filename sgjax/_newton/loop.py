@@ -109,7 +109,7 @@ def newton(
             )
         damping = state.damping
         if damping is not None and has_state_bounds(equations):
-            share = Complement(equations, z).bounds.share_in_contact(z.multipliers)
+            share = Complement(equations, z).share_in_contact()
             damping = next_damping(damping, length, direction.updates, share)
         return _State(
             z=z,

@@ -62,9 +62,9 @@ class _AtNodes(Record):
 class AbstractTracking(Record):
     """The mass O and the load of the tracking, and any further costs, over `unit`."""
 
-    unit: eqx.AbstractVar[Real]
     mass: eqx.AbstractVar[Mass]
     load: eqx.AbstractVar[Volume]
+    unit: eqx.AbstractVar[Real]
 
     @property
     @abc.abstractmethod
@@ -93,9 +93,9 @@ class Tracking(AbstractTracking):
 
     mass: Mass
     load: Volume
+    unit: Real
     parts: tuple[_Uniform | _AtNodes, ...]
     costs: tuple[DiscreteLaw, ...]
-    unit: Real
 
     @property
     def is_quadratic(self):
@@ -184,7 +184,7 @@ def assemble_tracking(
     return Tracking(
         functools.reduce(Mass.plus, masses),
         functools.reduce(jnp.add, loads),
+        jnp.ones(()),
         parts,
         tuple(DiscreteLaw.on(law, state.operator, box, state.lift) for law in costs),
-        jnp.ones(()),
     )

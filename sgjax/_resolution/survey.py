@@ -110,6 +110,19 @@ class Survey:
         values, mean = self._fine
         return np.where(np.isnan(values), mean, values)
 
+    def _step_across(self, normal: int) -> float:
+        """The slope off its surface times the reach, on the side where that is less.
+
+        A function that vanishes on a surface leaves only rounding there.
+        """
+        points = _points_of([x[:: max(len(x) // 32, 1)] for x in self.axes])
+        reach = np.maximum(abs(self.lower), abs(self.upper)).max()
+        shift = np.zeros_like(points)
+        shift[..., normal] = epsilon() ** 0.5 * reach
+        on, *beside = (self._raw(points + side * shift) for side in (0, -1, 1))
+        changes = np.fmin(*(abs(values - on) for values in beside))
+        return float(np.nan_to_num(changes).mean() / epsilon() ** 0.5)
+
     @functools.cached_property
     def noise(self) -> float:
         """What rounding does to the values, and through the coordinates."""
@@ -119,6 +132,10 @@ class Survey:
             * reach[i]
             / np.diff(self.axes[i][:2])[0]
             for i in self.free
+        ]
+        steps += [
+            self._step_across(i)
+            for i in np.flatnonzero(self.lower == self.upper).tolist()
         ]
         return (
             30 * epsilon() * (abs(self.values).max() + sum(steps) + self.is_logarithm)

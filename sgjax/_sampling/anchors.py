@@ -75,7 +75,8 @@ def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float]
     is_loose = is_solid & ~np.isin(parts, parts[is_held & is_solid])
     if len(np.unique(parts[is_solid])) < 2 or not is_loose.any():
         return None
-    return [x[k] for x, k in zip(centres, np.argwhere(is_loose)[0], strict=True)]
+    block = np.argwhere(is_loose)[0]
+    return [float(x[k]) for x, k in zip(centres, block, strict=True)]
 
 
 def require_no_loose_part(

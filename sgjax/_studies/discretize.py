@@ -23,7 +23,7 @@ from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
 from .._results.solution import Solution
 from .._runtime.checks import Faults
-from .._runtime.types import Vector
+from .._runtime.types import Real, Vector
 from .._sampling.evolution import Sampled, sample
 from .._sampling.problem import SampledProblem
 from .._sampling.statement import Statement
@@ -44,7 +44,7 @@ class DiscreteSystem(eqx.Module):
     rhs: Float[Array, " n"]
     blocks: SaddleSystem
     _state: StateEquation
-    _adjoint_unit: Float[Array, ""]
+    _adjoint_unit: Float[Real, ""]
 
     def mv(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """The matrix times a vector, matrix-free."""

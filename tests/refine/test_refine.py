@@ -69,3 +69,16 @@ def test_the_estimate_is_not_small_at_jumps_and_kinks():
         values, expected = (getattr(s, name)(x) for s in (coarse, fine))
         error = np.linalg.norm(values - expected) / np.linalg.norm(expected)
         assert 0.1 < coarse.error_estimate / error < 10
+
+
+def test_a_function_that_leaves_only_rounding_on_a_face_needs_no_cuts():
+    """The state is 1 − x₁, whose zero on the top face is a sum that cancels."""
+    noise = lambda x: (x[0] * 3.3 + x[1]) - x[0] * 3.3 - 1
+    faces = dict.fromkeys(
+        ["left", "right", "bottom"], sgjax.Dirichlet(lambda x: 1 - x[1])
+    )
+    pde = sgjax.CDR(
+        sgjax.Box([0, 0], [1, 1]), boundary=faces | {"top": sgjax.Dirichlet(noise)}
+    )
+    solution = sgjax.refine(pde, 1e-6, max_unknowns=20_000)
+    assert solution.state([0.3, 0.6]) == pytest.approx(0.4)

@@ -26,10 +26,10 @@ class TrackingInTime(AbstractTracking):
 
     mass: Mass
     load: Volume
+    unit: Real
     time: TimeAxis
     running: Instants[Tracking]
     terminal: Tracking | None
-    unit: Real
 
     @property
     def is_quadratic(self):
@@ -79,7 +79,7 @@ def tracking_in_time(
             Mass(None, (MassTerm(coupling, 1 / time.duration),), mass.level)
         )
         load += coupling.pulse(last.load / time.duration)
-    return TrackingInTime(mass, load, time, running, last, unit)
+    return TrackingInTime(mass, load, unit, time, running, last)
 
 
 def _at_the_end(
