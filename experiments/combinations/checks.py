@@ -14,7 +14,7 @@ import numpy as np
 import sgjax
 
 from .case import Case, Change
-from .cost import effort_rule, rho, tracking_rules
+from .cost import effort_rule, rho, tracking_rules, watched_box
 from .domain import inside
 from .equation import equation
 from .solving import (
@@ -211,10 +211,11 @@ def replay(case: Case, solution: sgjax.Solution) -> Findings:
     if case.structure.control in ("face", "patch"):
         timed = (lambda t, x: solution.control(x)) if case.is_steady else control
         change = dataclasses.replace(change, face_control=timed)
-        control = 0
-    again = sgjax.simulate(
-        equation(case, change), solution.elements, time=solution.time, control=control
-    )
+        # A zero in the volume brings the cuts that the cost made.
+        watched = watched_box(case)
+        control = 0 if watched is None else sgjax.Piecewise([(watched, 0)])
+    pde = equation(case, change)
+    again = sgjax.simulate(pde, solution.elements, time=solution.time, control=control)
     error = distance(_reduced_state(case, again), _reduced_state(case, solution), 1)
     yield Finding("replay", error, tolerance(case))
 

@@ -34,6 +34,12 @@ def _watched(case: Case) -> Cell:
     return case.domain.cell((case.domain.block[0, 0], 1))
 
 
+def watched_box(case: Case) -> sgjax.Box | None:
+    """The box on which the state costs, if it does not on all of the domain."""
+    boxes = {"region": case.domain.box(_watched(case)), "cost": case.block}
+    return boxes.get(case.structure.observe)
+
+
 def _observing(case: Case, target) -> dict:
     domain = case.domain
     match case.structure.observe:
