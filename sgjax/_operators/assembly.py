@@ -64,14 +64,12 @@ def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
     A product then compiles one term, where each hole in 3D would bring six.
     """
     nodes, diagonal, others = pde.nodes, [], []
-    if nodes is None:
-        return ()
     for wall in (term.samples for term in pde.robin_terms() if term.face is None):
         # Only its rule along the normal is not Lobatto's.
         is_nodal = sum(not rule.is_lobatto for rule in wall.grid.rules) == 1
-        kind = diagonal if is_nodal and nodes.is_lobatto else others
+        kind = diagonal if is_nodal and nodes and nodes.is_lobatto else others
         kind.append(mass_term(wall, space, pde.box))
-    if len(diagonal) < 2:
+    if nodes is None or len(diagonal) < 2:
         return (*diagonal, *others)
     volume, solid = GridQuadrature(space, nodes), nodes.is_exposed()
     masses = _diagonal_of(MassTerm(volume, solid))
