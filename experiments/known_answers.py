@@ -156,8 +156,38 @@ def switching(rng):
     rho, k = 10 ** rng.uniform(-8, -4), rng.uniform(5, 8)
     target = lambda x: jnp.sin(k * x[0])
     problem = sgjax.ControlProblem(sgjax.CDR(ROD), target, rho, bounds=(-20, 10))
-    exact = functools.cache(lambda: sgjax.solve(problem, sgjax.Elements(4, count=2000)))
-    return _on_rod(problem, lambda x: exact().state(x), lambda x: exact().control(x))
+    reference = functools.cache(lambda: _around_kinks(problem))
+
+    def error(solution: sgjax.Solution) -> float:
+        x, weights, *exact = reference()
+        found = solution.state(x), solution.control(x)
+        return max(map(relative_error, found, exact, [weights] * 2))
+
+    return Case(problem, error)
+
+
+def _around_kinks(problem: sgjax.ControlProblem) -> tuple[np.ndarray, ...]:
+    """Nodes, weights, y and u, from elements that crowd round the control's kinks.
+
+    A switch can be 1e-5 wide, which no even mesh resolves. Each round places it better.
+    """
+    edges, solution = np.linspace(0, 1, 1201), None
+    for _ in range(4):
+        space = sgjax.Elements(4, breaks=edges[1:-1])
+        solution = sgjax.solve(problem, space, initial=solution)
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        widths = np.diff(edges)[:, None]
+        x = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
+        u = np.asarray(solution.control(x))
+        sides = 1 * (u >= problem.bounds[1]) - (u <= problem.bounds[0])
+        kinks = (x[1:] + x[:-1])[np.diff(sides) != 0] / 2
+        # As many edges again, with a density that falls away from the kinks.
+        steps = np.geomspace(1e-9, 1, 2000)
+        grid = np.unique(np.add.outer(kinks, [*steps, *-steps]).clip(0, 1))
+        density = (1 / (abs(np.subtract.outer(grid, kinks)) + 1e-6)).sum(axis=1) + 50
+        counts = np.cumsum([0, *(density[1:] * np.diff(grid))])
+        edges = np.interp(np.linspace(0, counts[-1], len(edges)), counts, grid)
+    return x, (widths * weights / 2).ravel(), np.asarray(solution.state(x)), u
 
 
 def _beside_richer(problem, space, heights: tuple[np.ndarray, np.ndarray]) -> Case:

@@ -19,7 +19,7 @@ def discretisation(case: Case) -> dict:
     degree = lambda first: per_axis(first + 2 * is_law, 5 + 3 * is_law, 2)
     breaks = per_axis(domain.in_box(0, domain.block[:, 0]), [], [])
     spaces = {
-        "polynomial": degree(12),
+        "polynomial": degree(16 if domain.dim == 1 else 12),
         "breaks": sgjax.Elements(degree(7), breaks=list(breaks)),
         "split": sgjax.Elements(degree(7), count=per_axis(2, 1, 1)),
         "graded": sgjax.Elements(degree(8), grading=per_axis(1, 0, 0)),
