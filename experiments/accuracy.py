@@ -162,14 +162,16 @@ def refinements() -> tuple[str, bool]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     wanted = set(sys.argv[1:]) - {"--publish"}
+    all_hold = True
     for study in estimates, refinements:
         if study.__name__ in wanted or not wanted:
             markdown, holds = study()
             print(markdown, end="\n\n", flush=True)
-            if not holds:
-                sys.exit("An error was underrated.")
+            all_hold &= holds
             if "--publish" in sys.argv:
                 publish("accuracy.md", study.__name__, markdown)
+    if not all_hold:
+        sys.exit("An error was underrated.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sgjax
+from experiments import known_answers
 
 from .. import problems
 from ..helpers import approx
@@ -82,3 +83,12 @@ def test_a_function_that_leaves_only_rounding_on_a_face_needs_no_cuts():
     )
     solution = sgjax.refine(pde, 1e-6, max_unknowns=20_000)
     assert solution.state([0.3, 0.6]) == pytest.approx(0.4)
+
+
+@pytest.mark.slow
+def test_a_kink_that_no_datum_shows_gets_elements_of_its_own():
+    """The control has one wherever it meets its bound."""
+    case = known_answers.capped(np.random.default_rng(0))
+    solution = sgjax.refine(case.problem, 1e-6)
+    assert case.error(solution) < 3e-6
+    assert solution.elements.breaks is not None
