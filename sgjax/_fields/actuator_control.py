@@ -145,7 +145,7 @@ def completed(control: Any, state: Field | Trajectory, amplitudes: Any) -> Any:
         values = _bare(own._amplitudes)
         # A series has them all, and a tree of masks or of shapes has no arrays.
         if eqx.is_array(values) and eqx.is_array(amplitudes):
-            values = jnp.concatenate([values, amplitudes], axis=-1)
+            values = jnp.concatenate([values[..., : len(own._shapes)], amplitudes], -1)
         actuators = len(own._faces[0][1])
         changes["_amplitudes"] = _WithFaces(values, len(own._shapes), actuators)
     field = steady_form(state)

@@ -1,4 +1,4 @@
-"""The unit of the cost changes neither the optimum nor the work."""
+"""The unit of the cost does not change the optimum."""
 
 import jax.numpy as jnp
 import numpy as np
