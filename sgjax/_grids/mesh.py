@@ -99,6 +99,11 @@ class Mesh(NamedTuple):
     def is_cut(self) -> bool:
         return isinstance(self.axes[0], ElementAxis)
 
+    def slipping_axes(self) -> dict[int, ElementAxis]:
+        """Those on which traced corners may share a cut, by their index."""
+        axes = cast(Sequence[ElementAxis], self.axes)
+        return {i: axes[i] for i, slips in enumerate(self.may_slip) if slips}
+
 
 def peek(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
     """The values, if they can be read, as those of `grad` can outside `jit`."""

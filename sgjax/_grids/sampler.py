@@ -39,6 +39,13 @@ from .grid import Grid, Points, fit_grid, union
 from .mesh import Features, Mesh, make_mesh, peek
 from .place import Place, Surface
 from .samples import Request, Samples, check_shape, check_values
+from .slips import (
+    WallSlip,
+    following_walls,
+    moving_with_cuts,
+    refusing_slips,
+    wall_slip,
+)
 
 # For the data that may be given at points, the argument that gives those points, and
 # what it calls one.
@@ -105,6 +112,7 @@ class Sampler:
         seen: The functions whose samples could be read, in order.
         unit: That of the grids' densities.
         gauss_faces: Faces on which elements take Gauss nodes, not their Lobatto nodes.
+        fixed_holes: The indices of the holes whose walls are Dirichlet.
     """
 
     box: Box
@@ -115,6 +123,7 @@ class Sampler:
     domain: Domain | None = None
     unit: Number = 1.0
     gauss_faces: Collection[Surface] = ()
+    fixed_holes: Collection[int] = ()
 
     @property
     def holes(self) -> tuple[Box, ...]:
@@ -123,6 +132,33 @@ class Sampler:
     @property
     def chart(self) -> AbstractChart | None:
         return self.domain and self.domain.chart
+
+    def with_fixed_holes(self, indices: Collection[int]) -> "Sampler":
+        """A copy that knows these holes to be Dirichlet."""
+        if not indices:
+            return self
+        mesh = following_walls(self.mesh, self.box, [self.holes[k] for k in indices])
+        return dataclasses.replace(self, mesh=mesh, fixed_holes=indices)
+
+    def holes_on(self, surface: Surface | None = None) -> list[Box]:
+        """The holes as the grid of the volume, or of a surface, takes them.
+
+        A Dirichlet hole opens no sliver; `wall_slips` carries that derivative. Only
+        its values are read where the wall itself is.
+        """
+        holes = list(self.holes)
+        for k in self.fixed_holes:
+            normal = surface.axis if surface and surface.hole == k else None
+            holes[k] = moving_with_cuts(holes[k], self.box, self.mesh, normal)
+        return holes
+
+    def wall_slips(self) -> dict[int, dict[int, WallSlip]]:
+        """For each axis on which they may slip, those of each Dirichlet hole."""
+        return {
+            i: {k: wall_slip(self.holes[k], self.box, i, x) for k in self.fixed_holes}
+            for i, x in self.mesh.slipping_axes().items()
+            if self.fixed_holes
+        }
 
     def quiet(self) -> "Sampler":
         """A copy of whose samples nothing is reported."""
@@ -196,7 +232,7 @@ class Sampler:
             self.layout,
             details,
             region=place.region,
-            holes=self.holes,
+            holes=self.holes_on(surface),
             cuts=cuts,
             face=surface,
         )
@@ -329,6 +365,7 @@ def make_sampler(
         require_memory(floats, what, remedy, layout.parts)
 
     mesh = make_mesh(box, degree, features, faults, require_room, least_degree)
+    mesh = refusing_slips(mesh, box, features, faults.is_pure)
     domain = features.domain
     if mesh.elements is None and (features.needs_nodes or (domain and domain.holes)):
         raise ValueError(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._runtime.checks import Faults, is_known, is_zero, not_finite, settle
+from .._runtime.checks import Faults, is_zero, not_finite, settle
 from .._runtime.programs import small_program
-from .._runtime.types import Flag, Real, Record
+from .._runtime.types import Real, Record
 
 Kind = Literal["scalar", "vector", "scalar or matrix", "bound", "any"]
 
@@ -93,21 +93,12 @@ def check_shape(request: Request, shape: tuple[int, ...], dim: int) -> None:
         )
 
 
-def _is_unbounded(low: Real, high: Real) -> Flag:
-    return not_finite(low) | not_finite(high)
-
-
-# Under an eager `vmap`, each operation would otherwise be compiled by itself.
-_is_unbounded_at_once = small_program(_is_unbounded)
-
-
 def check_values(request: Request, low: Real, high: Real, faults: Faults) -> None:
     """Records a fault if values in this range are not allowed."""
     if request.kind == "bound":
         fault = (low != low).any()
         remedy = "give numbers, or None for no bound"
     else:
-        check = _is_unbounded if is_known(low, high) else _is_unbounded_at_once
-        fault = check(low, high)
+        fault = not_finite(low, high)
         remedy = "make it finite everywhere (a result is NaN in its own holes)"
     faults.add(fault, f"`{request.name}` has a NaN or infinite value; {remedy}.")

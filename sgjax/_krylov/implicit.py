@@ -89,8 +89,9 @@ def implicit_root(
     """`root`, made differentiable in the equations that it solves.
 
     Args:
-        equations: Has `residual(root)`, and `carried(x, other)`, which takes a
-            vector from the scaling of nearby equations to its own.
+        equations: Has `residual(root)`; `carried(x, other)`, which takes a vector from
+            the scaling of nearby equations to its own; and `masked(x)`, which zeroes
+            the entries that are not solved for.
         ok: Whether `root` is one; if not, its derivatives are NaN.
         method: Has `jacobian(equations, root)`, and `inverse` for that.
     """
@@ -117,4 +118,5 @@ def _root_tangent(
     )
     system = method.jacobian(equations, root)
     correction = linear_solve(system, v.scale(-1, change), method, throw)
-    return nan_unless(ok, v.add_scaled(correction, 1, drift))
+    # Transposed, the mask keeps from the solve a load that no preconditioner expects.
+    return nan_unless(ok, v.add_scaled(equations.masked(correction), 1, drift))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.axis import ElementAxis
-from .._basis.contraction import Volume, inner
+from .._basis.contraction import inner
 from .._basis.fourier_like import FourierLikeBasis, with_robin_ends
-from .._basis.matrix import squared
 from .._basis.nodal import NodalBasis
 from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._data.box import Box
@@ -21,7 +20,7 @@ from .._runtime.types import Face, Real
 from .._sampling.pde import SampledPDE
 from .cdr_operator import CDROperator, Filling
 from .held import held_faces
-from .lamination import Coefficients, laminated
+from .lamination import Coefficients, laminated, wall_factors, with_walls
 from .mass import MassTerm
 from .nodes import copies, with_masks
 from .quadrature import GridQuadrature, quadrature_on
@@ -72,15 +71,11 @@ def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
     if nodes is None or len(diagonal) < 2:
         return (*diagonal, *others)
     volume, solid = GridQuadrature(space, nodes), nodes.is_exposed()
-    masses = _diagonal_of(MassTerm(volume, solid))
-    rates = sum(map(_diagonal_of, diagonal)) / jnp.where(masses > 0, masses, 1)
+    masses = volume.diagonal(solid)
+    rates = sum(wall.diagonal(weight) for wall, weight in diagonal)
+    rates /= jnp.where(masses > 0, masses, 1)
     at_nodes = space.layout.to_nodes(copies(space, nodes), rates)
     return MassTerm(volume, solid * at_nodes), *others
-
-
-def _diagonal_of(term: MassTerm) -> Volume:
-    quadrature = cast(GridQuadrature, term.quadrature)
-    return quadrature.against(list(map(squared, quadrature.modes)), term.weight)
 
 
 def _filling(pde: SampledPDE, space: AbstractSpace) -> Filling | None:
@@ -123,9 +118,10 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
         pde.alpha.components,
         *(flow and flow.components for flow in (pde.beta, pde.velocity)),
     )
-    alpha, beta, velocity = (
-        coefficients if has_flux_law else laminated(grid, coefficients)
-    )
+    alpha, beta, velocity = coefficients
+    if not has_flux_law:  # Otherwise the state decides what slivers and walls do.
+        alpha, beta, velocity = laminated(grid, coefficients)
+        alpha = with_walls(alpha, wall_factors(pde), space.dim)
     constant_gamma = pde.gamma.values if pde.gamma.is_constant else None
     midrange_gamma = pde.gamma.midrange[0]
     anchor = None

@@ -63,6 +63,10 @@ class AbstractEquations(eqx.Module):
         carry = lambda x: self.state.space.carried(x, other.state.space)
         return z._replace(fields=jax.tree.map(carry, z.fields))
 
+    def masked(self, z: Unknowns) -> Unknowns:
+        """`z`, with zero at the nodes that are not solved for."""
+        return z._replace(fields=jax.tree.map(self.state.space.masked, z.fields))
+
     @abc.abstractmethod
     def from_guess(self, guess: Guess) -> Unknowns: ...
 

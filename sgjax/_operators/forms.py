@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._basis.contraction import Volume
-from .._basis.matrix import squared
 from .._runtime.types import Real
 from .cdr_operator import CDROperator
 from .mass import JetTerm, MassTerm
@@ -83,9 +82,5 @@ def diagonal_size(forms: Iterable[Form]) -> Volume | float:
     for quadrature, weight, slope, other in forms:
         if slope == other:
             assert isinstance(quadrature, GridQuadrature)
-            functions = [
-                squared(quadrature.slopes(i, False) if i == slope else modes)
-                for i, modes in enumerate(quadrature.modes)
-            ]
-            total += quadrature.against(functions, abs(weight))
+            total += quadrature.diagonal(abs(weight), slope)
     return total

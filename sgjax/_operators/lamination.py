@@ -2,19 +2,24 @@
 
 A thin layer conducts along itself with its own α, but across itself in series with its
 surroundings. Integrating its α against the surrounding gradient would miss that.
+
+A Dirichlet wall that leaves its cut changes the energy by α (∂y/∂n)² for each unit that
+it moves, after Hadamard. That is a change of the normal part of α at the wall.
 """
 
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 
-from .._basis.matrix import selection
+from .._basis.axis import ElementAxis
+from .._basis.matrix import row_sums, scale_columns, selection
 from .._grids.grid import Grid
 from .._runtime.types import Number, Real
-from .._sampling.pullback import as_matrix
+from .._sampling.pde import SampledPDE
+from .._sampling.pullback import as_matrix, diagonal_step
 
 Components: TypeAlias = tuple[Real, ...]
 
@@ -85,7 +90,7 @@ def has_slivers(grid: Grid) -> bool:
 
 def relief(
     grid: Grid, tangent: Coefficients, flux: Sequence[Real]
-) -> tuple[Real | None, Sequence[Real]]:
+) -> tuple[Real | None, list[Real]]:
     """The same for any law: what the slivers take from its rate and from its flux.
 
     Args:
@@ -102,3 +107,38 @@ def relief(
         if tangent.velocity is not None:
             rate += jump(tangent.velocity[axis]) * slope
     return None if tangent.velocity is None else jnp.asarray(rate), fluxes
+
+
+def _at_wall(grid: Grid, index: int, axis: ElementAxis, cut: Real, end: int) -> Real:
+    """The weight that reads values at a cut, from below or above, over the rule's."""
+    rule, count = grid.rules[index], axis.pattern.elements
+    element = (cut * (count // axis.pattern.intervals) - 1 + end) % count
+    edge = jnp.asarray(axis.element_edges())[element + 1 - end]
+    wall = axis.rule_in(element[None], edge[None]).vandermonde(axis)
+    reads = row_sums(scale_columns(rule.projection(axis).T, row_sums(wall.T)))
+    return jnp.where(rule.weights > 0, _over(reads, rule.weights), 0)
+
+
+def wall_factors(pde: SampledPDE) -> dict[int, Real]:
+    """By axis, the share that slipping walls add to α's normal part. It is zero."""
+    grid, factors = pde.alpha.grid, {}
+    for index, slips in pde.wall_slips.items():
+        axis = cast(ElementAxis, pde.axes[index])
+        for (k, (distances, cuts)), end in itertools.product(slips.items(), (0, 1)):
+            # A wall on a face of the box borders nothing, unless that is a seam.
+            is_open = pde.is_periodic(index) | (cuts[end] % axis.pattern.intervals > 0)
+            shrinking = is_open * (2 * end - 1) * distances[end] / 2
+            lines = [1.0 * inside for inside in grid.holes[k]]
+            lines[index] = shrinking * _at_wall(grid, index, axis, cuts[end], end)
+            factors[index] = factors.get(index, 0) + grid.layout.outer(lines)
+    return factors
+
+
+def with_walls(alpha: Components, factors: dict[int, Real], dim: int) -> Components:
+    """α, with each of those factors on its own entry."""
+    if not factors:
+        return alpha
+    entries = list(alpha) * max(dim // len(alpha), 1)
+    for axis, factor in factors.items():
+        entries[axis * diagonal_step(tuple(entries), dim)] *= 1 + factor
+    return tuple(jnp.broadcast_arrays(*entries))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._basis import legendre
 from .._basis.contraction import Volume
-from .._basis.matrix import Matrix, as_dtype, dense, scale_rows
+from .._basis.matrix import Matrix, as_dtype, dense, scale_rows, squared
 from .._basis.rules import AbstractRule, Rule
 from .._basis.space import AbstractSpace
 from .._data.box import Box
@@ -133,6 +133,14 @@ class GridQuadrature(AbstractQuadrature):
     def against(self, functions, values):
         matrices = list(map(_weighted, self.rules, functions))
         return self.space.layout.contract(as_dtype(matrices, self.space.dtype), values)
+
+    def diagonal(self, weight: Real, slope: int | None = None) -> Volume:
+        """The integral of weight·ψ² for each ψ; or of its slope along an axis."""
+        functions = [
+            self.slopes(i, False) if i == slope else modes
+            for i, modes in enumerate(self.modes)
+        ]
+        return self.against(list(map(squared, functions)), weight)
 
     def evaluate(self, x, in_legendre=False):
         x = x if in_legendre else self.space.masked(x)

@@ -17,7 +17,15 @@ from .._sampling.pde import SampledPDE
 from .._sampling.pullback import as_matrix, diagonal_step
 from .assembly import anchoring_rate, assemble_operator, mass_term
 from .cdr_operator import CDROperator
-from .lamination import Coefficients, Components, has_slivers, relief
+from .lamination import (
+    Coefficients,
+    Components,
+    has_slivers,
+    laminated,
+    relief,
+    wall_factors,
+    with_walls,
+)
 from .laws import DiscreteLaw, Weakest, weakest_of
 from .lift import dirichlet_lift, dirichlet_offset
 from .mass import Mass
@@ -32,6 +40,7 @@ class StateEquation(Record):
             the scales of norms and controls.
         linear_alpha: The α of B itself, if that differs.
         stored: In an evolution, the laws of what is stored.
+        walls: What slipping Dirichlet walls do to α, if that depends on the state.
     """
 
     operator: CDROperator
@@ -40,6 +49,7 @@ class StateEquation(Record):
     lift: Volume | None
     laws: tuple[DiscreteLaw, ...]
     stored: tuple[DiscreteLaw, ...]
+    walls: dict[int, Real]
 
     @property
     def space(self) -> AbstractSpace:
@@ -79,14 +89,25 @@ class StateEquation(Record):
             flux = list(map(jnp.add, flux, jnp.moveaxis(law.results(y), -1, 0)))
         return list(flux)
 
+    def _tangent(self, y: Volume) -> CDROperator:
+        """The Jacobian, but for what slivers and slipping walls do."""
+        operator = self.linear
+        for law in self.laws:
+            operator = operator.plus(law.derivative(y), law.law)
+        return operator
+
     def _relief(self, y: Volume) -> Volume:
-        tangent = self.jacobian(y)
+        tangent = self._tangent(y)
         assert tangent.alpha is not None
         coefficients = Coefficients(tangent.alpha, tangent.beta, tangent.velocity)
         quadrature = tangent.quadrature
-        return quadrature.test_with_flux(
-            *relief(quadrature.grid, coefficients, self.flux(y))
-        )
+        rate, flux = relief(quadrature.grid, coefficients, self.flux(y))
+        alpha, dim = as_matrix(tangent.alpha, self.space.dim), self.space.dim
+        state = self.to_legendre(y)
+        slopes = quadrature.gradient(state, quadrature.evaluate(state, True), True)
+        for axis, factor in self.walls.items():
+            flux[axis] -= factor * alpha[axis * (dim + 1)] * slopes[axis]
+        return quadrature.test_with_flux(rate, flux)
 
     def jacobian(self, y: Volume, is_guarded: bool = False) -> CDROperator:
         """The derivative of `residual`.
@@ -95,9 +116,7 @@ class StateEquation(Record):
             is_guarded: Whether the typical α takes over where the true one vanishes,
                 as that of a power law does at a cold start.
         """
-        operator = self.linear
-        for law in self.laws:
-            operator = operator.plus(law.derivative(y), law.law)
+        operator = self._tangent(y)
         if not self._flux_laws or operator.alpha is None:
             return operator
         alpha, typical = operator.alpha, cast(Components, self.operator.alpha)
@@ -114,7 +133,14 @@ class StateEquation(Record):
             / 2
         )
         midrange = jnp.where(middles > 0, middles, operator.midrange_alpha)
-        return dataclasses.replace(operator.with_alpha(alpha), midrange_alpha=midrange)
+        flows = operator.beta, operator.velocity
+        alpha, beta, velocity = laminated(
+            operator.quadrature.grid, Coefficients(alpha, *flows)
+        )
+        operator = operator.with_alpha(with_walls(alpha, self.walls, dim))
+        return dataclasses.replace(
+            operator, beta=beta, velocity=velocity, midrange_alpha=midrange
+        )
 
     def curvature(self, y: Volume, adjoint: Volume) -> Mass:
         """The second derivative of ⟨adjoint, residual(y)⟩."""
@@ -196,7 +222,10 @@ def assemble_state_equation(pde: SampledPDE) -> StateEquation:
         tuple(DiscreteLaw.on(law, operator, pde.box, lift) for law in given)
         for given in (pde.laws, pde.stored)
     )
-    equation = StateEquation(operator, pde.linear_alpha, load, lift, laws, stored)
+    walls = wall_factors(pde) if laws else {}
+    equation = StateEquation(
+        operator, pde.linear_alpha, load, lift, laws, stored, walls
+    )
     if lift is not None:
         load -= equation.linear.on_polynomial(lift)
         equation = dataclasses.replace(equation, load=load)

@@ -13,6 +13,7 @@ from .._resolution.survey import require_known
 from .._resolution.troubles import ResolutionWarning
 from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.checks import as_count, as_scalar, epsilon
+from .._runtime.programs import running_once
 from .._runtime.progress import Progress
 from .._runtime.status import ConvergenceError
 from .._runtime.warn import silenced
@@ -110,7 +111,9 @@ def refine(
     limits = Limits(as_count(max_degree, "max_degree", 2), max_unknowns)
     throw = options.pop("throw", True)
     lines = Progress("refine", progress)
-    with contextlib.closing(lines), silenced(ResolutionWarning):
+    is_split = options.get("devices") is not None
+    manner = contextlib.nullcontext() if is_split else running_once()
+    with contextlib.closing(lines), silenced(ResolutionWarning), manner:
         search = Search(problem, tol, degree, limits, options)
         return _finish(Rounds(search, quantity, seconds, lines), throw)
 

@@ -1,5 +1,7 @@
 """Errors that reach the user both eagerly and under `jit`."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar, cast
 
@@ -91,9 +93,18 @@ def not_positive(value: Number) -> Flag:
     return ~((value > 0) & (value < np.inf)).all()
 
 
-def not_finite(value: Number) -> Flag:
-    """Whether any entry is NaN or infinite."""
-    return ~(abs(settle(value)) < np.inf).all()
+def _not_finite(*values: Real) -> Flag:
+    return functools.reduce(operator.or_, [~(abs(x) < np.inf).all() for x in values])
+
+
+def not_finite(*values: Number) -> Flag:
+    """Whether any entry of any of them is NaN or infinite."""
+    check = _not_finite if is_known(values) else _jitted_not_finite
+    return check(*map(settle, values))
+
+
+# Under an eager `vmap`, each operation would otherwise be compiled by itself.
+_jitted_not_finite = jax.jit(_not_finite)
 
 
 def one_or_nan(ok: Flag) -> Float[Array, ""]:

@@ -3,13 +3,14 @@
 Without optimising, XLA compiles a solve in a third of the time, and it then runs about
 half as fast. So an eager call starts with such a draft, unless it is large. Only the
 outermost `jit` may have options, so under the caller's transformations none of this
-applies.
+applies. A caller who knows that most programs will run only once has them interpreted.
 
 Programs that are called eagerly are also forgotten again, the least recently used
 first. Each holds hundreds of memory maps, of which Linux allows a process 65,530.
 """
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import gc
@@ -17,13 +18,15 @@ import math
 import pathlib
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .interpreter import Interpreter
 from .transforms import is_eager, on_each_device
 
 Function = TypeVar("Function", bound=Callable)
@@ -35,6 +38,19 @@ _LARGE = 300_000
 PATIENCE_SECONDS = 0.1
 # A solve takes some 10 MB, and each space has a few smaller programs beside it.
 _MOST_PROGRAMS = 128
+
+_runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
+
+
+@contextlib.contextmanager
+def running_once() -> Iterator[None]:
+    """Has new programs run in NumPy, in the present thread, where that is the same."""
+    is_plain = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    token = _runs_once.set(is_plain)
+    try:
+        yield
+    finally:
+        _runs_once.reset(token)
 
 
 @functools.cache
@@ -95,8 +111,29 @@ class _Program:
         self._jitted = jax.jit(self._flat, compiler_options=options)
         self._is_draft = bool(options)
         self._repeated_seconds: float | None = None
+        self._interpreter: Interpreter | None = None
+        self._in_use = threading.Lock()  # An interpreter serves one call at a time.
+
+    def _interpreted(self, traced: list[Any], skeleton: _Skeleton) -> Any | None:
+        """The results from NumPy; `None` once the program has repaid compiling."""
+        if self._interpreter is None:
+            trace = jax.make_jaxpr(self._flat, return_shape=True)
+            jaxpr, (_, self._shape) = trace(traced, skeleton)
+            self._interpreter = Interpreter(jaxpr, draft_options())
+        if self._interpreter.is_worth_compiling:
+            return None
+        with self._in_use:
+            return self._interpreter(*traced), self._shape
 
     def __call__(self, traced: list[Any], skeleton: _Skeleton) -> Any:
+        is_new = self._is_draft and self._repeated_seconds is None
+        if (
+            is_new
+            and _runs_once.get()
+            and (found := self._interpreted(traced, skeleton))
+        ):
+            return found
+        self._interpreter = None
         if self._is_draft and (self._repeated_seconds or 0) > PATIENCE_SECONDS:
             self._jitted = jax.jit(self._flat)
             self._is_draft = False

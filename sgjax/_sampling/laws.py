@@ -30,7 +30,7 @@ from .._tracing.frozen import FrozenFunction
 Orders: TypeAlias = tuple[int | None, ...]
 
 # A traced law takes these, then its data, and last the point.
-_Y, _GRADIENT, _TIME = range(3)
+_Y, _GRADIENT, TIME_ARGUMENT = range(3)
 # Laws are looked at on the typical state, a little way off it, and at room temperature
 # in kelvin, since one of those may be a zero or a pole.
 _OFF, _ROOM = 0.618, 293.0
@@ -69,7 +69,7 @@ def traced_law(law: Law, dim: int, has_time: bool) -> Law:
     check_shape(Request(name, None, law.kind.shape), shape, dim)
     if law.kind is STORAGE and frozen.reads(_GRADIENT):
         raise ValueError("`storage` reads `s.grad`; let it depend on `s.y` and `s.x`.")
-    t = Clock() if has_time and frozen.reads(_TIME) else np.zeros(())
+    t = Clock() if has_time and frozen.reads(TIME_ARGUMENT) else np.zeros(())
     return law._replace(function=frozen, t=t)
 
 
@@ -91,7 +91,7 @@ class LawProbe(AbstractDatum):
     def of(cls, law: Law, typical: Real, sampler: Sampler) -> Request | None:
         """`None` if the law is the same at all points and times."""
         function = law.function
-        if not (function.reads(_TIME) or function.reads(3 + len(law.data))):
+        if not (function.reads(TIME_ARGUMENT) or function.reads(3 + len(law.data))):
             return None
         data = tuple(request.datum for request in law.data)
         probe = cls(function, data, law.t, typical, sampler.box, sampler.chart)

@@ -13,6 +13,7 @@ from .._data.box import Box
 from .._grids.grid import Grid, fit_grid
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
+from .._grids.slips import WallSlip
 from .._problem.equation_terms import FaceKind
 from .._problem.term import Role, Term
 from .._runtime.checks import Faults, is_known, settle
@@ -36,6 +37,7 @@ class SampledPDE(Record):
         reactions: The Robin coefficients of faces and walls.
         fixed: The Dirichlet values, but for whole faces on which they are zero.
         nodes: If there are holes, the Lobatto grid, which knows what they cover.
+        wall_slips: By axis and by hole, where Dirichlet walls may leave their cuts.
         capacity: What multiplies ∂y/∂t, or stands in for the slope of `stored`.
         mean: That of the state, where nothing else fixes its level.
         unit: That of the grids' densities.
@@ -57,6 +59,7 @@ class SampledPDE(Record):
     traces: tuple[SampledTrace, ...]
     laws: tuple[SampledLaw, ...]
     nodes: Grid | None
+    wall_slips: dict[int, dict[int, WallSlip]]
     capacity: Samples | None
     stored: tuple[SampledLaw, ...]
     unit: Real | None
@@ -150,9 +153,10 @@ def sample_pde(
         fixed=fixed,
         traces=each("trace", lambda term, _: sample_trace(term, bulk.alpha, sampler)),
         laws=sum((term.laws for term in each("law", sample_term)), volume.laws),
-        nodes=fit_grid(box, mesh, layout, holes=sampler.holes)[0]
+        nodes=fit_grid(box, mesh, layout, holes=sampler.holes_on())[0]
         if sampler.holes
         else None,
+        wall_slips=sampler.wall_slips(),
         capacity=storage and capacity_of(storage, sampler, typical),
         stored=storage.laws if storage else (),
         unit=None if sampler.chart is None else settle(sampler.unit),

@@ -10,6 +10,7 @@ from .._basis.contraction import Layout
 from .._basis.elements import Degree
 from .._basis.pattern import Pattern
 from .._data.box import Box
+from .._data.datum import jumps
 from .._data.domain import Domain
 from .._data.freezing import freeze_to_solve
 from .._data.timed import at_time
@@ -17,6 +18,7 @@ from .._grids.mesh import Features
 from .._grids.place import Place
 from .._grids.sampler import Sampler, make_sampler
 from .._grids.samples import Request
+from .._problem.boundary import Dirichlet
 from .._problem.control import (
     ControlProblem,
     Problem,
@@ -94,15 +96,16 @@ class Statement(NamedTuple):
         needs_nodes = False
         for term in self.at(np.zeros(())).terms if is_timed else self.terms:
             place = term.place
+            normal = place.surface and place.surface.axis
             own = [request.datum for request in term.requests()]
             if term.role == "fixed" and own[0] is not None:
                 needs_nodes = True
                 coefficients.append(own[0])
+                rigid.extend((b, normal) for b in jumps(own[0]))
             (coefficients if term.use == "coefficient" else data).extend(own)
             is_rigid = term.role == "control" and is_smooth(
                 cast(ControlProblem, self.problem)
             )
-            normal = place.surface and place.surface.axis
             (rigid if is_rigid else regions).extend((b, normal) for b in place.region)
             if term.role in ("load", "law") and place.points is not None:
                 points.append(place.points)
@@ -135,6 +138,9 @@ class Statement(NamedTuple):
         """A sampler on a user's `degree`, if this many arrays of coefficients fit."""
         features = self.features(faults)
         sampler = make_sampler(self.box, degree, features, layout, faults, volumes)
+        walls = enumerate(steady_part(equation_of(self.problem)).holes)
+        fixed = [k for k, (_, wall) in walls if isinstance(wall, Dirichlet)]
+        sampler = sampler.with_fixed_holes(fixed)
         if sampler.chart is None or sampler.chart.moves_points:
             return sampler
         # A Lobatto node on the axis has no weight, so nothing would set its trace.

@@ -7,35 +7,14 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 
+from .._runtime.equations import bind, scan_counts
 from .program import Body, Fixed, Operation, Values
 
 
-def _for_mesh(parameter: Any, mesh: jax.sharding.AbstractMesh) -> Any:
-    """Drops a layout over the mesh of the trace, if the run has another."""
-    if not isinstance(parameter, jax.sharding.NamedSharding):
-        return parameter
-    is_concrete = isinstance(parameter.mesh, jax.sharding.Mesh)
-    return parameter if is_concrete or parameter.mesh == mesh else None
-
-
-def bind(equation: core.JaxprEqn) -> Operation:
-    """The operation of a jaxpr's equation, as it was traced."""
-    # The equation itself would keep its constants alive.
-    primitive = equation.primitive
-    parameters = equation.params
-    context = equation.ctx
-
-    def operation(_: Sequence[Body], arguments: Values) -> Values:
-        # A solve makes the explicit axes of its caller's mesh automatic.
-        mesh = jax.sharding.get_abstract_mesh()
-        present = {key: _for_mesh(value, mesh) for key, value in parameters.items()}
-        bound = primitive.get_bind_params(present)
-        functions, bound = bound if isinstance(bound, tuple) else ((), bound)
-        with context.manager, jax.sharding.use_abstract_mesh(mesh):
-            results = primitive.bind(*functions, *arguments, **bound)
-        return results if primitive.multiple_results else [results]
-
-    return operation
+def as_traced(equation: core.JaxprEqn) -> Operation:
+    """The operation of an equation that keeps any jaxprs of its own."""
+    run = bind(equation)
+    return lambda _, arguments: run(arguments)
 
 
 def _call(bodies: Sequence[Body], arguments: Values) -> Values:
@@ -58,16 +37,6 @@ def _scan(consts: int, carried: int, length: int, reverse: bool, unroll: int):
         return [*end, *stacked]
 
     return operation
-
-
-def _scan_counts(parameters: Mapping[str, Any]) -> tuple[int, int] | None:
-    """How many constants and carries a scan has, as this version of JAX says it."""
-    if "num_carry" in parameters:
-        return parameters["num_consts"], parameters["num_carry"]
-    if "ft_in" in parameters:
-        consts, carry, _ = parameters["ft_in"].unpack()
-        return len(consts), len(carry)
-    return None
 
 
 def _while(in_test: int, in_step: int) -> Operation:
@@ -107,7 +76,7 @@ def control_flow(name: str, p: Mapping[str, Any]) -> tuple[Fixed, Sequence[Any]]
     if name == "while":
         counts = p["cond_nconsts"], p["body_nconsts"]
         return Fixed(_while(*counts), counts), [p["cond_jaxpr"], p["body_jaxpr"]]
-    if name == "scan" and (counts := _scan_counts(p)):
+    if name == "scan" and (counts := scan_counts(p)):
         settings = *counts, p["length"], p["reverse"], p["unroll"]
         return Fixed(_scan(*settings), settings), [p["jaxpr"]]
     if name in ("checkpoint", "remat2"):

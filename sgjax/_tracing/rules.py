@@ -17,8 +17,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from .._runtime.checks import is_known
+from .._runtime.equations import bind
 from .._runtime.types import Real
-from .operations import bind
 from .program import Operation, Same, Split, Values
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -102,7 +102,7 @@ class OpenedCall:
 
     def _trace_rule(self, places: tuple[int, ...]) -> core.ClosedJaxpr:
         """The rule for the arguments in these places, as a map of (co)tangents."""
-        function = lambda *x: bind(self._equation)((), x)
+        function = lambda *x: bind(self._equation)(x)
         inputs = [atom.aval for atom in self._equation.invars]
 
         def rule(x: Values, seeds: Values) -> Values:

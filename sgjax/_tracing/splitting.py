@@ -13,7 +13,7 @@ import numpy as np
 
 from .._runtime.checks import is_known
 from .._runtime.types import Real
-from .operations import bind, control_flow
+from .operations import as_traced, control_flow
 from .program import Fixed, Number, Program, Same, Source, Split, Step
 from .rules import CUSTOM_CALLS, OpenedCall, rule_identity
 
@@ -82,7 +82,7 @@ def _custom_call(
     key = _parameter_key(equation.params["call_jaxpr"]), rule_identity(equation)
     if tracers or not jax.sharding.get_abstract_mesh().empty:
         return Fixed(opened.operation(tracers), key), tracers
-    return Fixed(bind(equation), key), []
+    return Fixed(as_traced(equation), key), []
 
 
 def split(
@@ -139,7 +139,9 @@ def split(
                 bodies.append((part.program, start, len(numbers)))
         else:
             keys = map(_parameter_key, parameters.values())
-            operation = Fixed(bind(equation), (equation.primitive, *parameters, *keys))
+            operation = Fixed(
+                as_traced(equation), (equation.primitive, *parameters, *keys)
+            )
         return Step(name, operation, tuple(inputs), tuple(bodies))
 
     consts = given.consts if is_closed else ()

@@ -1,4 +1,4 @@
-"""Finding where a function of (t, x) switches: its comparisons of t with something."""
+"""Finding where a function switches in time: its comparisons of t with something."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -55,37 +55,42 @@ def _run(
     return list(map(read, program.outputs))
 
 
-def run_deciding(function: FrozenFunction, t: Real, x: Real, decide: Decide) -> Real:
-    """The function's value, with `decide` given each comparison that involves t alone.
+class OfTime(NamedTuple):
+    """A function with all its arguments given but the time, which is at `place`."""
 
-    Those inside loops and branches are not seen.
-    """
-    arguments = _Value(t, frozenset("t")), _Value(x, frozenset("x"))
-    return _run(function.program, function.program_numbers(), arguments, decide)[
-        0
-    ].array
+    function: FrozenFunction
+    arguments: Sequence[Real]
+    place: int
 
+    def _deciding(self, t: Real, decide: Decide) -> Real:
+        """The value, with `decide` given each comparison that involves t alone.
 
-def switches(function: FrozenFunction, t: Real, x: Real) -> tuple[Real, Real]:
-    """For each such comparison in turn, the gap between its sides and its outcome."""
-    gaps, outcomes = [jnp.zeros(0)], [jnp.zeros(0, bool)]
+        Those inside loops and branches are not seen.
+        """
+        arguments = [_Value(x, frozenset("x")) for x in self.arguments]
+        arguments[self.place] = _Value(t, frozenset("t"))
+        numbers = self.function.program_numbers()
+        return _run(self.function.program, numbers, arguments, decide)[0].array
 
-    def record(a: Real, b: Real, outcome: Real) -> Real:
-        gaps.append(jnp.ravel(jax.lax.sub(a, b)))
-        outcomes.append(jnp.ravel(outcome))
-        return outcome
+    def switches(self, t: Real) -> tuple[Real, Real]:
+        """For each such comparison in turn, the gap of its sides and its outcome."""
+        gaps, outcomes = [jnp.zeros(0)], [jnp.zeros(0, bool)]
 
-    run_deciding(function, t, x, record)
-    return jnp.concatenate(gaps), jnp.concatenate(outcomes)
+        def record(a: Real, b: Real, outcome: Real) -> Real:
+            gaps.append(jnp.ravel(jax.lax.sub(a, b)))
+            outcomes.append(jnp.ravel(outcome))
+            return outcome
 
+        self._deciding(t, record)
+        return jnp.concatenate(gaps), jnp.concatenate(outcomes)
 
-def with_outcomes(function: FrozenFunction, t: Real, x: Real, outcomes: Real) -> Real:
-    """The function's value if those comparisons came out as given."""
-    used = 0
+    def with_outcomes(self, t: Real, outcomes: Real) -> Real:
+        """The value if those comparisons came out as given."""
+        used = 0
 
-    def replace(a: Real, b: Real, outcome: Real) -> Real:
-        nonlocal used
-        used += outcome.size
-        return outcomes[used - outcome.size : used].reshape(outcome.shape)
+        def replace(a: Real, b: Real, outcome: Real) -> Real:
+            nonlocal used
+            used += outcome.size
+            return outcomes[used - outcome.size : used].reshape(outcome.shape)
 
-    return run_deciding(function, t, x, replace)
+        return self._deciding(t, replace)

@@ -296,24 +296,6 @@ def test_the_mean_of_a_cylinder_carries_the_radius():
     assert sgjax.simulate(pde, 6, mean=2).state(0.0) == approx(2.5, rel=1e-9)
 
 
-@pytest.mark.slow
-def test_robin_walls_in_one_plane_share_the_derivative_of_moving_it():
-    """The holes mirror each other, so each has half."""
-
-    def reading(planes):
-        boxes = (
-            Box([0.2, planes[0]], [0.4, planes[2]]),
-            Box([0.6, planes[1]], [0.8, planes[3]]),
-        )
-        holes = [(box, sgjax.Robin(3, 1)) for box in boxes]
-        pde = sgjax.CDR(Box([0, 0], [1, 1]), source=1, holes=holes)
-        state = sgjax.simulate(pde, sgjax.Elements(6, grading=1)).state
-        return state([0.5, 0.15]) + state([0.5, 0.85])
-
-    slopes = jax.grad(reading)(np.array([0.3, 0.3, 0.6, 0.6]))
-    np.testing.assert_allclose(slopes[::2], slopes[1::2], rtol=0.03)
-
-
 @pytest.mark.parametrize(
     ("right", "wall", "is_loose"),
     [

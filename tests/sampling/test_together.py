@@ -213,3 +213,17 @@ def test_a_solution_does_not_keep_its_samples_alive():
     sgjax.simulate(pde, 32, solver=sgjax.FGMRES())
     before, solution = live(), sgjax.simulate(pde, 32, solver=sgjax.FGMRES())
     assert live() - before < 2 * solution.state.coefficients.nbytes
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_march_round_a_dirichlet_hole():
+    """Unequal steps take a preconditioner that knows nothing of masks."""
+
+    def final_mean(k):
+        holes = [(Box(0.6, 0.8), Dirichlet(1))]
+        pde = CDR(Box(0, 1), alpha=lambda x: k + x[0], holes=holes, boundary=Neumann(1))
+        time = Elements(2, breaks=[0.3])
+        return sgjax.simulate(Evolution(pde, 1), Elements(5), time=time).state.mean()
+
+    difference = (final_mean(1 + 1e-5) - final_mean(1 - 1e-5)) / 2e-5
+    assert jax.grad(final_mean)(1.0) == approx(difference, rel=1e-6)

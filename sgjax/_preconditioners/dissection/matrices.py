@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume
-from ..._basis.matrix import squared
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.forms import (
@@ -155,8 +154,7 @@ class Assembler(NamedTuple):
         for form in forms:
             if isinstance(self.space, NodalSpace) and _is_pointwise(form):
                 assert isinstance(form.quadrature, GridQuadrature)
-                squares = list(map(squared, form.quadrature.modes))
-                diagonal += form.quadrature.against(squares, form.weight)
+                diagonal += form.quadrature.diagonal(form.weight)
             else:
                 others.append(form)
         own = self._in_cells(jnp.broadcast_to(diagonal, self.space.shape), once=True)

@@ -182,7 +182,10 @@ def _for_march(
         x.is_constant for x in (pde.alpha, pde.gamma, cast(Samples, pde.capacity))
     )
     if isinstance(modes, SGPreconditioner) and is_constant and not has_flow(pde):
-        return modes
+        # On elements it finds each axis's modes in every step, which in 1D is all of
+        # the work. The true modes are the same, and are found once.
+        is_line = pde.is_cut and pde.box.dim == 1
+        return TwoLevelInTime(_MOST_MODES) if is_line else modes
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)
     # The true modes are exact, but for a flow, laws, or beyond those that can be found.
     is_iterative = has_flow(pde) or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
