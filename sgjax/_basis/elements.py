@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.checks import as_count, as_real, is_known
-from .._runtime.types import PerAxis, Real, RealLike
+from .._runtime.types import PerAxis, PlainModule, Real, RealLike
 
 Counts: TypeAlias = int | tuple[int, ...]
 
@@ -53,7 +53,7 @@ def _as_breaks(breaks: Any) -> tuple[Float[Real, " _"], ...]:
     return tuple(lists)
 
 
-class Elements(eqx.Module):
+class Elements(PlainModule):
     """Continuous piecewise polynomials on a tensor grid. It goes where `degree` does.
 
     Each axis is cut at the corners of every `Piecewise` and region, at point sources,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable)
@@ -52,7 +52,7 @@ class Blocks(NamedTuple):
         return Blocks(values, self.rows * rows, self.columns * columns)
 
 
-class BlockMatrix(eqx.Module):
+class BlockMatrix(Record):
     """A sum of blocks, whose product costs work in step with their size."""
 
     parts: tuple[Blocks, ...]

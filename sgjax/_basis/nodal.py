@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._runtime.memory import require_memory
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from .axis import ElementAxis
 from .contraction import matmul
 from .matrix import (
@@ -45,7 +45,7 @@ def eigenvectors(roots: Float[Real, "m n"]) -> Float[Real, "n n"]:
     return xp.linalg.eigh(_inverse(xp, stiffness + shift))[1][:, ::-1]
 
 
-class NodalBasis(eqx.Module):
+class NodalBasis(Record):
     """Continuous functions, each zero at all Lobatto nodes but one.
 
     They are scaled to be orthonormal under the Lobatto rule, so the mass is the

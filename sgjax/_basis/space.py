@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from . import legendre
 from .axis import AbstractAxis, ElementAxis, polynomials
 from .contraction import Layout, Volume, inner, matmul
@@ -23,7 +23,7 @@ from .rules import ElementRule, Rule, overrating
 VolumeMap: TypeAlias = Callable[[PyTree[Volume]], PyTree[Volume]]
 
 
-class AbstractSpace(eqx.Module):
+class AbstractSpace(Record):
     """Functions on a box, held as arrays of unknowns whose mass is the identity."""
 
     bases: eqx.AbstractVar[tuple[FourierLikeBasis, ...] | tuple[NodalBasis, ...]]

@@ -19,7 +19,7 @@ from .._runtime.checks import (
     working_dtype,
 )
 from .._runtime.transforms import fresh_views
-from .._runtime.types import Number, Real, RealLike
+from .._runtime.types import Number, PlainModule, Real, RealLike
 from .._tracing.pinned import PinnedArrays
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ def _as_corner(corner: RealLike, name: str) -> Real:
     return corner[None] if corner.ndim == 0 else corner
 
 
-class Box(eqx.Module):
+class Box(PlainModule):
     """A box in 1, 2 or 3 dimensions: a domain, or a region inside one.
 
     Args:
@@ -164,7 +164,7 @@ def as_points(points: RealLike, dim: int, name: str = "points") -> Float[Real, "
     return points
 
 
-class AbstractStored(eqx.Module):
+class AbstractStored(PlainModule):
     """Geometry as a field stores it, so that training the field does not move it."""
 
     @abc.abstractmethod
@@ -227,8 +227,8 @@ def pin(box: Box) -> StoredBox:
 
 
 def hold(box: Box) -> HeldBox:
-    held = HeldBox(box, np.array(float(not is_known(box))))
-    return jax.tree.map(lambda x: x.astype(working_dtype()), held)
+    is_movable = np.array(not is_known(box), working_dtype())
+    return HeldBox(jax.tree.map(lambda x: x.astype(working_dtype()), box), is_movable)
 
 
 def unpin(tree: T) -> T:

@@ -123,7 +123,7 @@ class AbstractDatum(eqx.Module):
         return []
 
 
-_HOOKS = frozenset([*vars(AbstractDatum), "parts", "is_batch"])
+_HOOKS = frozenset([*vars(AbstractDatum), "parts", "is_batch", "at_instant", "_with"])
 
 
 def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real):

@@ -13,13 +13,13 @@ from .._basis.contraction import Layout
 from .._runtime.checks import Faults, epsilon, is_known
 from .._runtime.programs import small_program
 from .._runtime.transforms import on_each_device
-from .._runtime.types import Number, Real
+from .._runtime.types import Number, PlainModule, Real
 from .box import Box, slack_of
 from .charts import AbstractChart
 from .datum import Axes, all_of
 
 
-class Domain(eqx.Module):
+class Domain(PlainModule):
     """The geometry and the holes of a problem that is not on a plain box.
 
     Attributes:

@@ -40,7 +40,7 @@ def steady_error(name: str) -> TypeError:
 
 
 def is_timed(node: object) -> bool:
-    return isinstance(node, AbstractTimed)
+    return AbstractTimed in type(node).__mro__  # Far quicker than an ABC's own test.
 
 
 def at_time(tree: T, t: Any) -> T:

@@ -34,11 +34,11 @@ def typical_density(chart: AbstractChart, box: Box) -> Real:
 
 
 @small_program
-def _density(chart: AbstractChart | None, grid: Grid, box: Box) -> Volume:
+def _density(chart: AbstractChart | None, grid: Grid, box: Box, unit: Number) -> Volume:
     density, normal = jnp.ones(()), grid.face and grid.face[0]
     if chart is not None:
         measure = functools.partial(chart.measure, normal=normal)
-        density = map_over_grid(measure, grid.axes(box), grid.layout)
+        density = map_over_grid(measure, grid.axes(box), grid.layout) / unit
     return (
         jnp.where(union(grid.holes, grid.layout), 0, density) if grid.holes else density
     )
@@ -50,4 +50,4 @@ def with_density(
     """The grid, with the density that a chart and its holes give it, in that unit."""
     if chart is None and not grid.holes:
         return grid
-    return dataclasses.replace(grid, density=_density(chart, grid, box) / unit)
+    return dataclasses.replace(grid, density=_density(chart, grid, box, unit))

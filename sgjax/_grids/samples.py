@@ -57,8 +57,15 @@ class Samples(Record):
         vanishes = self.is_constant and all(map(is_zero, self.components))
         if self.grid.is_uniform or vanishes:
             return self
-        measure = self.grid.measure()
-        return self.with_components([measure * c for c in self.components])
+        components, ranges = _weighted(self.grid, self.components)
+        return Samples(self.grid, components, *settle(ranges))
+
+
+@small_program
+def _weighted(grid: Any, components: tuple[Real, ...]) -> tuple[tuple[Real, ...], Real]:
+    measure = grid.measure()
+    weighted = tuple(measure * c for c in components)
+    return weighted, _ranges(weighted, measure)
 
 
 def ranges_over(components: Sequence[Real], measure: Real) -> tuple[Real, Real]:

@@ -21,7 +21,7 @@ from .._preconditioners.base import AbstractPreconditioner, ExactInverse
 from .._preconditioners.reduced.inverse import inverse_of
 from .._preconditioners.sg import SGPreconditioner
 from .._runtime.status import Status
-from .._runtime.types import Vector
+from .._runtime.types import Record, Vector
 from .bordered import BorderedSystem, bordered_jacobian
 from .complement import ContactSystem, has_state_bounds
 
@@ -62,7 +62,7 @@ def _approximate(
     return Approximation(streamlined(system), inverse, reference, is_linear, is_exact)
 
 
-class Solve(eqx.Module):
+class Solve(Record):
     """A system whose set-up is done; `approximation` is `None` if it needs none.
 
     Attributes:
@@ -118,7 +118,7 @@ def _traced_once(
     return jax.lax.cond(report.status == 0, lambda: (x, report), resume)
 
 
-class LinearMethod(eqx.Module):
+class LinearMethod(Record):
     """Solves the linear systems of the forward pass, Newton steps and derivatives.
 
     Attributes:

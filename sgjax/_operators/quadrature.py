@@ -17,7 +17,7 @@ from .._basis.rules import AbstractRule, Rule
 from .._basis.space import AbstractSpace
 from .._data.box import Box
 from .._grids.grid import Grid, Points
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 
 T = TypeVar("T")
 Matrices = tuple[Matrix, ...]
@@ -33,7 +33,7 @@ def _lobatto_cells(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.cumsum([-1, *widths]), widths
 
 
-class AbstractCoupling(eqx.Module):
+class AbstractCoupling(Record):
     """Weighted values of a function. `test` is `evaluate` transposed, times weights."""
 
     @property

@@ -34,11 +34,11 @@ from .._results.outcome import Ending, Optimum, Outcome, PatchResult
 from .._runtime.checks import epsilon
 from .._runtime.programs import program
 from .._runtime.status import Status
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from .._sampling.evolution import Horizon, Sampled
 
 
-class Settings(eqx.Module):
+class Settings(Record):
     method: LinearMethod
     throw: bool = eqx.field(static=True)
     max_newton_steps: int = eqx.field(static=True)

@@ -21,7 +21,7 @@ from .._basis.rules import AbstractRule, ElementRule, Patch
 from .._operators.forms import Form
 from .._operators.quadrature import GridQuadrature, PointQuadrature
 from .._runtime.types import Real
-from .dissection.plan import Line
+from .dissection.plan import Line, packed
 
 
 class CellAxis(Protocol):
@@ -73,6 +73,48 @@ class ByElement(NamedTuple):
             patches.append(Patch(element, rows, values))
         # Slivers come last, and weigh nothing.
         return patches if rule.sides is None else patches[:-1]
+
+
+class Packed(NamedTuple):
+    """All functions of an axis of elements, with several thin layers in one cell."""
+
+    basis: NodalBasis
+
+    @property
+    def line(self) -> Line:
+        degrees = packed(self.basis.axis.tables.degrees)[1]
+        return Line(degrees, self.basis.dirichlet, self.basis.periodic)
+
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+        tables, patches = self.basis.axis.tables, []
+        cell_of, degrees = packed(tables.degrees)
+        if len(degrees) == len(cell_of):
+            return ByElement(self.basis).patches(rule, matrix)
+        firsts = np.searchsorted(cell_of, np.arange(len(degrees)))
+        # For each function of an element's cell, the element's own index for it.
+        offsets = tables.joined[:, 0] - tables.joined[firsts[cell_of], 0]
+        own = np.arange(self.basis.degree + 1)[None] - offsets[:, None]
+        for element, rows, values in ByElement(self.basis).patches(rule, matrix):
+            index = take(own, element)[:, None]
+            values = jnp.take_along_axis(values, index.clip(0), 2) * (index >= 0)
+            patch = Patch(take(cell_of, element), rows, values)
+            is_each_once = _is_range(element, len(cell_of))
+            patches.append(_by_whole_cells(patch) if is_each_once else patch)
+        return patches
+
+
+def _by_whole_cells(patch: Patch) -> Patch:
+    """The same with one group of nodes a cell, which spares summing their matrices."""
+    rows = np.asarray(patch.rows)
+    nodes = np.flatnonzero(rows >= 0)
+    cell = np.asarray(patch.element)[nodes // rows.shape[1]]
+    place = np.arange(len(cell)) - np.searchsorted(cell, cell)
+    table = np.full((cell.max() + 1, place.max() + 1), -1)
+    table[cell, place] = nodes
+    values = take(patch.values.reshape(rows.size, -1), table) * (table >= 0)[..., None]
+    return Patch(
+        np.arange(len(table)), np.where(table >= 0, rows.flat[table], -1), values
+    )
 
 
 def _products(axis: CellAxis, index: int, forms: Sequence[Form]) -> list[Patch]:

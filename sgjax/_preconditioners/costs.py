@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .._basis.axis import AbstractAxis
 from .._basis.pattern import Pattern
 from .._runtime.memory import fits_in_memory
-from .dissection.plan import Line, Plan, make_plan
+from .dissection.plan import Line, Plan, make_plan, packed
 
 # Factors may take this share of the memory unasked.
 _SHARE = 1 / 3
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 30
 
 @functools.lru_cache(maxsize=256)
 def _plan(patterns: tuple[Pattern, ...], fields: int) -> Plan:
-    lines = tuple(Line(tuple(p.tables.degrees.tolist())) for p in patterns)
+    lines = tuple(Line(packed(p.tables.degrees)[1]) for p in patterns)
     return make_plan(lines, fields)
 
 

@@ -4,14 +4,13 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from .._data.box import Box, checked_region, within
 from .._data.datum import Datum, all_of, as_datum
 from .._data.piecewise import Piecewise
 from .._runtime.checks import Faults, settle
-from .._runtime.types import Face
+from .._runtime.types import Face, PlainModule
 from .term import unless_zero
 
 # Face 2i is the lower end of axis i, and face 2i + 1 its upper end.
@@ -30,7 +29,7 @@ class Condition(NamedTuple):
     is_fixed: Any = None
 
 
-class AbstractBoundaryCondition(eqx.Module):
+class AbstractBoundaryCondition(PlainModule):
     """A condition on a face, or on the walls of a hole."""
 
     @abc.abstractmethod

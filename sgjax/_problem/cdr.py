@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
-import equinox as eqx
-
 from .._data.box import Box, require_box
 from .._data.datum import Datum, StoredDatum, as_datum, as_function
 from .._runtime.checks import is_zero, settle
+from .._runtime.types import PlainModule
 from .boundary import Boundary, Dirichlet, Neumann, by_face
 from .custom import AbstractTerm
 from .geometry import (
@@ -44,7 +43,7 @@ def _with_axis(boundary: Boundary, dim: int) -> Boundary:
     return by_face(boundary, dim) | {"left": Neumann()}
 
 
-class CDR(eqx.Module):
+class CDR(PlainModule):
     """−∇·(α∇y + βy) + velocity·∇y + γy + nonlinearity(y, x) = source + u.
 
     Each datum is a constant, or a function of one point `x` of shape `(d,)`. The

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias, cast
 
-import equinox as eqx
 from jaxtyping import Float
 
 from .._data.box import Box, Region, as_boxes, is_region
@@ -16,7 +15,7 @@ from .._runtime.checks import (
     not_positive,
     settle,
 )
-from .._runtime.types import Real, RealLike
+from .._runtime.types import PlainModule, Real, RealLike
 from .cdr import CDR, as_tuple_of
 from .custom import Cost
 from .evolution import Evolution
@@ -74,7 +73,7 @@ def _as_terminal(
     return as_datum(terminal[0], "terminal"), as_datum(terminal[1], "terminal")
 
 
-class ControlProblem(eqx.Module):
+class ControlProblem(PlainModule):
     """min ½‖y − target‖² + ρ/2 ‖u − nominal‖² + sparsity·‖u‖₁, subject to the PDE.
 
     For an `Evolution` each of these terms is integrated over time.

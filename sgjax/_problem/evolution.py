@@ -10,7 +10,7 @@ from .._data.datum import Datum, StoredDatum, as_datum
 from .._data.freezing import varies_in_time
 from .._data.of_state import depends_on_state
 from .._runtime.checks import Faults, as_scalar, is_known, not_positive
-from .._runtime.types import Real, RealLike
+from .._runtime.types import PlainModule, Real, RealLike
 from .boundary import Periodic
 from .cdr import CDR
 from .summary import summarise
@@ -21,7 +21,7 @@ NOT_POSITIVE_CAPACITY = (
 )
 
 
-class Evolution(eqx.Module):
+class Evolution(PlainModule):
     """capacity·∂y/∂t + the PDE, from t = 0 to `duration`.
 
     Any datum of the PDE, and of a `ControlProblem` on it, may be `InTime` or

@@ -22,7 +22,7 @@ from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
 from .._runtime.checks import Faults, as_scalar, is_known, not_finite, settle
 from .._runtime.status import Result
-from .._runtime.types import PerAxis, Real, RealLike
+from .._runtime.types import PerAxis, PlainModule, Real, RealLike
 from .fluxes import KeptFluxes, flux_within
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
@@ -34,7 +34,7 @@ def _show(value: Real, spec: str = "") -> str:
     return format(value.item(), spec) if value.ndim == 0 else f"<batch {value.shape}>"
 
 
-class Stats(eqx.Module):
+class Stats(PlainModule):
     """The work that a solve took.
 
     Attributes:
@@ -57,7 +57,7 @@ class Stats(eqx.Module):
         )
 
 
-class Appraisal(eqx.Module):
+class Appraisal(PlainModule):
     """What a solution on `Elements` keeps beside its fields.
 
     Attributes:

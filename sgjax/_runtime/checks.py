@@ -29,6 +29,8 @@ def epsilon() -> float:
 
 def as_real(value: Any, name: str) -> Real:
     """`value` as an array of floats."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":  # The commonest by far.
+        return value.astype(np.float64)
     if np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     holds_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))

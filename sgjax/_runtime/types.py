@@ -1,7 +1,7 @@
 """Names for the kinds of value that annotations share."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -26,10 +26,25 @@ Face: TypeAlias = tuple[int, int]
 Devices: TypeAlias = Sequence[jax.Device] | jax.sharding.Mesh | None  # pyright: ignore[reportInvalidTypeForm]
 
 
-class Record(eqx.Module):
-    """An internal module whose methods are never passed on as pytrees.
+class PlainModule(eqx.Module):
+    """A module whose methods are never passed on as pytrees.
 
-    Equinox makes a module of each bound method, a good part of a small solve's time.
+    Equinox tests every attribute that is read, and makes a module of each bound method.
+    That is a good part of a small solve's time.
     """
 
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
+
+
+class _Unchecked(type(eqx.Module)):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        record = object.__new__(cls)
+        record.__init__(*args, **kwargs)
+        return record
+
+
+class Record(PlainModule, metaclass=_Unchecked):
+    """An internal module, which is built without the checks that guard a user's own."""
+
+    if not TYPE_CHECKING:
+        __setattr__ = object.__setattr__

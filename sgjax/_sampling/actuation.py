@@ -20,7 +20,7 @@ from .._problem.control import ControlProblem, checked_weight, is_smooth
 from .._problem.term import Term
 from .._runtime.checks import Faults, settle
 from .._runtime.programs import small_program
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from .statement import Statement
 from .terms import on_place, require_measure, sample_term
 
@@ -28,7 +28,7 @@ from .terms import on_place, require_measure, sample_term
 Weights = tuple[Real | None, ...]
 
 
-class SampledPart(eqx.Module):
+class SampledPart(Record):
     """An actuator's shape in the volume, or on one face."""
 
     shape: Samples
@@ -39,7 +39,7 @@ class SampledPart(eqx.Module):
 Shapes: TypeAlias = tuple[tuple[SampledPart, ...], ...]
 
 
-class SampledPatch(eqx.Module):
+class SampledPatch(Record):
     """Values of the control: at the nodes of a grid, or one for each actuator.
 
     Attributes:
@@ -55,7 +55,7 @@ class SampledPatch(eqx.Module):
     metric: Real | None = None
 
 
-class SampledActuation(eqx.Module):
+class SampledActuation(Record):
     patches: tuple[SampledPatch, ...]
     sparsity: Real | None
     is_everywhere: bool = eqx.field(static=True)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import cast
 
-import equinox as eqx
 import jax
 
 from .._grids.grid import Grid, Points
@@ -48,7 +47,7 @@ class SampledTracking(Record):
         return is_whole and (self.weight is None or self.weight.is_constant)
 
 
-class SampledConstraint(eqx.Module):
+class SampledConstraint(Record):
     lower: Real
     upper: Real
     state_weight: Samples | None

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,13 +16,13 @@ from .._problem.boundary import FACES
 from .._problem.term import Term
 from .._runtime.checks import epsilon, settle
 from .._runtime.programs import small_program
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from .actuation import check_order
 from .statement import Statement
 from .terms import sample_term
 
 
-class SampledStateBounds(eqx.Module):
+class SampledStateBounds(Record):
     """Scalars, or values at every element's own nodes. An absent side is infinite."""
 
     lower: Real

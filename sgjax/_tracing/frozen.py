@@ -21,7 +21,7 @@ from jaxtyping import Array
 
 from .._runtime.checks import is_known
 from .._runtime.programs import small_program
-from .._runtime.types import Real
+from .._runtime.types import Real, Record
 from .._runtime.warn import warn
 from .pinned import PinnedArrays
 from .program import Fixed, Program
@@ -109,7 +109,7 @@ def _run(recipe: Fixed, arrays: list[Real], *arguments: Real) -> Array:
     return program.run(_unpacked(places, arrays), *arguments)[0]  # pyright: ignore[reportReturnType]
 
 
-class FrozenFunction(eqx.Module):
+class FrozenFunction(Record):
     """A traced function whose last argument is a point.
 
     Args:

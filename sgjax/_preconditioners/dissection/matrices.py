@@ -1,4 +1,4 @@
-"""The operators of a whole space, as one dense matrix for each element."""
+"""The operators of a whole space, as one dense matrix for each cell."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -23,7 +23,7 @@ from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.weight import least_diffusion
 from ..._runtime.types import Number, Real
-from ..assembly import ByElement, CellAxis, FirstModes, cell_matrices
+from ..assembly import CellAxis, FirstModes, Packed, cell_matrices
 from .factors import pick
 from .fronts import cell_unknowns
 from .plan import Line
@@ -71,7 +71,7 @@ class Assembler(NamedTuple):
     @property
     def axes(self) -> list[CellAxis]:
         if isinstance(self.space, NodalSpace):
-            return [ByElement(basis) for basis in self.space.bases]
+            return [Packed(basis) for basis in self.space.bases]
         return [FirstModes(basis.size) for basis in self.space.bases]
 
     @property

@@ -51,6 +51,20 @@ class Line(NamedTuple):
         return np.where((local <= degrees) & (index < self.size), index, -1)
 
 
+def packed(degrees: Int[np.ndarray, " e"]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The cell of each element, and the degrees that the cells add up to.
+
+    Cells are padded to the highest degree, so graded layers share one where they fit.
+    """
+    cell_of, totals, highest = [], [], degrees.max()
+    for degree in degrees.tolist():
+        if not totals or totals[-1] + degree > highest:
+            totals.append(0)
+        totals[-1] += degree
+        cell_of.append(len(totals) - 1)
+    return np.array(cell_of), tuple(totals)
+
+
 class Plan(NamedTuple):
     """The order of elimination for a system with some fields at each node.
 
