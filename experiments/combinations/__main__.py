@@ -9,6 +9,7 @@ The exit status says whether any was wrong.
 import argparse
 import itertools
 import sys
+from pathlib import Path
 
 from .._measure import publish
 from .features import DRAWS, study_seeds
@@ -27,17 +28,18 @@ def main() -> int:
     add("--draws", type=int, default=DRAWS, help="take so many of each structure")
     add("--jobs", type=int, default=1, help="how many processes to use")
     add("--verbose", action="store_true", help="show every error")
+    add("--journal", type=Path, help="a file of outcomes, to stop and go on later")
     add("--publish", action="store_true", help="rewrite docs/trust.md")
     arguments = parser.parse_args()
     chosen = itertools.chain(*arguments.seeds or [study_seeds()])
     seeds = [seed for seed in chosen if seed % DRAWS < arguments.draws]
     if arguments.publish and seeds != study_seeds():
         parser.error("only the whole study can be published")
-    verdicts = run(seeds, arguments.jobs, arguments.verbose)
-    print(f"\n{counts(verdicts)}")
+    outcomes = run(seeds, arguments.jobs, arguments.verbose, arguments.journal)
+    print(f"\n{counts(outcomes)}")
     if arguments.publish:
-        publish("trust.md", "outcomes", counts(verdicts))
-    return any(verdict.outcome == "wrong" for verdict in verdicts.values())
+        publish("trust.md", "outcomes", counts(outcomes))
+    return "wrong" in outcomes.values()
 
 
 if __name__ == "__main__":

@@ -1,12 +1,15 @@
 """Running many seeds, and counting how they end."""
 
 import collections
+import contextlib
+import functools
 import importlib.metadata
 import itertools
 import math
 import multiprocessing
 import os
 import time
+from pathlib import Path
 
 from sgjax._resolution import time_resolution
 from sgjax._runtime import programs
@@ -30,46 +33,63 @@ def _compile_quickly() -> None:
     time_resolution.SEARCHES.clear()
 
 
-def _judge_all(seeds: list[int]) -> dict[int, tuple[Verdict, float]]:
-    """Each seed's verdict, and the seconds that it took."""
+def _recorded(journal: Path | None) -> dict[int, str]:
+    """The outcomes that a journal holds."""
+    lines = journal.read_text().splitlines() if journal and journal.exists() else []
+    return {int(seed): outcome for seed, outcome in map(str.split, lines)}
+
+
+def _judge_all(
+    journal: Path | None, seeds: list[int]
+) -> dict[int, tuple[Verdict, float]]:
+    """The verdict of each seed that the journal lacks, and the seconds that it took."""
     results = {}
-    for seed in seeds:
+    for seed in (seed for seed in seeds if seed not in _recorded(journal)):
         start = time.process_time()
-        results[seed] = judge(structure_of(seed), seed), time.process_time() - start
+        # A first draw runs in NumPy, as the solves of `refine` do.
+        with contextlib.nullcontext() if seed % DRAWS else programs.running_once():
+            verdict = judge(structure_of(seed), seed)
+        results[seed] = verdict, time.process_time() - start
+        if journal is not None:
+            with journal.open("a") as file:
+                print(seed, verdict.outcome, file=file)
     return results
 
 
-def run(seeds: list[int], jobs: int, is_verbose: bool) -> dict[int, Verdict]:
-    """Judges the seeds, and prints the verdicts of each structure as they come."""
+def run(
+    seeds: list[int], jobs: int, is_verbose: bool, journal: Path | None
+) -> dict[int, str]:
+    """The seeds' outcomes. It prints the verdicts of each structure as they come."""
     groups = [
         list(group) for _, group in itertools.groupby(seeds, lambda s: s // DRAWS)
     ]
     context = multiprocessing.get_context("spawn")
-    verdicts = {}
+    outcomes, judge_all = {}, functools.partial(_judge_all, journal)
     with context.Pool(jobs, _compile_quickly, (), _STRUCTURES_A_PROCESS) as pool:
-        for results in pool.imap(_judge_all, groups):
+        for results in filter(None, pool.imap_unordered(judge_all, groups)):
             structure = structure_of(min(results))._asdict()
             print(*[f"{name}={value}" for name, value in structure.items()])
             for seed, (verdict, seconds) in results.items():
-                verdicts[seed] = verdict
+                outcomes[seed] = verdict.outcome
                 print(f"  {seed} {verdict.outcome} ({seconds:.1f} s) {verdict.reason}")
                 if is_verbose:
                     errors = [f"{f.name}: {f.error:.0e}." for f in verdict.findings]
                     print("   ", *errors)
             print(end="", flush=True)
-    return verdicts
+    outcomes |= _recorded(journal)
+    return {seed: outcomes[seed] for seed in seeds}
 
 
-def counts(verdicts: dict[int, Verdict]) -> str:
+def counts(outcomes: dict[int, str]) -> str:
     """The outcomes, by the check that only some problems get, and in all."""
 
     def row(name, seeds):
-        tally = collections.Counter(verdicts[seed].outcome for seed in seeds)
+        tally = collections.Counter(outcomes[seed] for seed in seeds)
         return [name, len(seeds), *[tally[outcome] for outcome in OUTCOMES]]
 
     rows = [
-        row(check, [seed for seed in verdicts if structure_of(seed).check == check])
+        row(check, [seed for seed in outcomes if structure_of(seed).check == check])
         for check in FEATURES["check"]
     ]
     header = ["Further check", "Problems", *map(str.capitalize, OUTCOMES)]
-    return table(header, [*rows, row("All", list(verdicts))])
+    return table(header, [*rows, row("All", list(outcomes))])

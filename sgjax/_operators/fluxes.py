@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._basis.axis import AbstractAxis
 from .._basis.contraction import Volume, inner
+from .._basis.matrix import Blocks, Matrix, from_blocks
 from .._basis.space import AbstractSpace
 from .._grids.grid import Grid, lobatto_grid
 from .._grids.place import Surface
 from .._grids.samples import Samples
+from .._runtime.checks import working_dtype
 from .._runtime.programs import small_program
 from .._runtime.transforms import vary_alike
 from .._runtime.types import Number, Real
@@ -80,11 +83,23 @@ def _constrained(pde: SampledPDE) -> list[_Inflow]:
     return found + [_Inflow(x.surface, x.values.grid, x.holds) for x in pde.masked]
 
 
+def _hats(axis: AbstractAxis) -> Matrix:
+    """From values at the nodes, to the lines through those at each element's ends."""
+    tables = axis.pattern.tables
+    rows = tables.joined.copy()
+    rows[1:, 0] = -1  # The element before has that node.
+    ends = np.stack([tables.joined[:, 0], tables.joined.max(axis=1)], axis=1)
+    lines = np.stack([1 - tables.nodes, 1 + tables.nodes], axis=2) / 2
+    blocks = Blocks(lines.astype(working_dtype()), rows, ends)
+    return from_blocks([blocks], (axis.pattern.nodes,) * 2)
+
+
 def _nodal_residual(pde: SampledPDE, space: AbstractSpace, residual: Volume) -> Volume:
     """The residual at the constrained nodes.
 
-    Those of whole faces are tested with smooth functions, which gathers what the solver
-    has left at the free nodes.
+    They are tested with smooth functions, which gathers what rounding and the solver
+    have left at the free nodes: linear in the next element for a wall or a part of a
+    face, and across the box for a whole face.
     """
     nodal = space.at_nodes(residual)
     kinds = tuple("open" if kind == "open" else "dirichlet" for kind in pde.kinds)
@@ -94,8 +109,18 @@ def _nodal_residual(pde: SampledPDE, space: AbstractSpace, residual: Volume) -> 
         tables = axis.pattern.tables
         _, first = np.unique(tables.joined[tables.is_entry], return_index=True)
         positions.append(axis.lobatto().nodes[first])
-    own = jnp.where(fixed_counts(pde, space) > 0.5, nodal, 0)
-    zeros, rest = vary_alike((jnp.zeros_like(nodal), nodal - own))
+    is_masked = fixed_counts(pde, space) > 0.5
+    own = jnp.where(is_masked, nodal, 0)
+    rest = nodal - own
+    if pde.masked:
+        hats = [_hats(axis) for axis in pde.axes]
+        off_faces = [np.ones(len(x)) for x in positions]
+        for i, line in enumerate(off_faces):
+            line[[-end for end in whole.dirichlet_ends(i)]] = 0
+        free = rest * pde.layout.outer(off_faces)
+        own += is_masked * pde.layout.contract([hat.T for hat in hats], free)
+        rest -= free * pde.layout.contract(hats, 1.0 * is_masked)
+    zeros, rest = vary_alike((jnp.zeros_like(nodal), rest))
     return own + jax.vjp(lambda x: blended(whole, x, positions), zeros)[1](rest)[0]
 
 
@@ -162,9 +187,9 @@ def _dirichlet_inflows(
 
 
 def _natural_inflows(
-    pde: SampledPDE, equation: StateEquation, y: Volume
+    pde: SampledPDE, equation: StateEquation, y: Volume, level: Real
 ) -> list[_Inflow]:
-    """What the conditions of Neumann and Robin surfaces let in."""
+    """What Neumann and Robin surfaces let in, where the state is `level` + y."""
     found = [
         _Inflow(t.surface, t.samples.grid, t.samples.values)
         for t in pde.loads
@@ -172,7 +197,7 @@ def _natural_inflows(
     ]
     for term in pde.reactions:
         grid = term.samples.grid
-        state = GridQuadrature(equation.space, grid).evaluate(y)
+        state = GridQuadrature(equation.space, grid).evaluate(y) + level
         found.append(
             _Inflow(cast(Surface, term.surface), grid, -term.samples.values * state)
         )
@@ -187,8 +212,13 @@ def _fluxes(pde: SampledPDE, state: Volume, storage: Number = 0.0) -> Fluxes:
     """Those of one instant; `storage` is the load of the rate of what is stored."""
     equation = assemble_state_equation(_opened(pde))
     space = equation.space
-    y = space.from_legendre(state)
-    inflows = _natural_inflows(pde, equation, y)
+    # An offset, such as that of kelvin, would cost the gradient its digits.
+    level = jax.lax.stop_gradient(inner(space.one(), state))
+    equation, y = (
+        equation.raised(level),
+        space.from_legendre(state - level * space.one()),
+    )
+    inflows = _natural_inflows(pde, equation, y, level)
     inflows += _dirichlet_inflows(pde, equation, y, storage)
     faces = [jnp.zeros(())] * len(pde.kinds)
     holes = [jnp.zeros(())] * len(pde.alpha.grid.holes)

@@ -99,12 +99,13 @@ class Rounds:
             space = _describe(verdict.trial.plan)
             self._progress.say(f"measured error {verdict.error:.1e} on {space}")
         passed = [verdict for verdict in verdicts if verdict.error <= tol]
-        # Two values of one number may agree by chance, but hardly three.
-        if len(passed) == 1 and passed[0].l2_error > tol:
+        # Two values of one number may agree by chance; hardly three, or near fields.
+        are_near = lambda verdict: verdict.l2_error <= _DOUBT * tol
+        if len(passed) == 1 and not are_near(passed[0]):
             passed = []
         if not passed and search.allows(rich.plan) and rich.estimate <= tol:
             own = [verdict.of_richer(rich) for verdict in verdicts]
-            passed = [x for x in own if max(x.error, x.l2_error) <= tol]
+            passed = [x for x in own if x.error <= tol and are_near(x)]
         if not passed:
             return None
         best = min(passed, key=lambda verdict: verdict.trial.plan.size)

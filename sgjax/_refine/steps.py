@@ -9,8 +9,8 @@ LONGEST_STEP = 4
 
 
 def raised(degree: int) -> int:
-    """A degree that is higher by enough for a check: a quarter, and two if it can."""
-    return degree + (1 if degree < 4 else max(2, degree // 4))
+    """A degree that is higher by enough for a check: up to a quarter, in pairs."""
+    return degree + (1 if degree < 4 else 2 * max(1, degree // 8))
 
 
 def lowered(degree: int) -> int:

@@ -1,4 +1,4 @@
-"""Measuring a control that is no polynomial, from its values at the Gauss nodes."""
+"""Measuring a control that is no polynomial, from its values at the solver's nodes."""
 
 from typing import Any, NamedTuple
 
@@ -17,21 +17,41 @@ from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .expansion import Expansion, Line, norm, outer
 
+# How far from an element's end a control is read, as a share of its half.
+_INSIDE = 1e-3
+
 
 @legendre.cached
-def _last_polynomials(degree: int, highest: int) -> Float[np.ndarray, "q n"]:
-    """From values at the Gauss nodes, times the weights' roots, to the last quarter.
+def _rule(degree: int, has_ends: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's, or Lobatto's with its ends just inside, since a control may jump."""
+    if not has_ends:
+        return legendre.gauss(degree + 1)
+    nodes, weights, *_ = legendre.lobatto(degree)
+    return (1 - _INSIDE) * nodes, weights
+
+
+def _nodes(line: Line, has_ends: bool) -> tuple[Real, Real]:
+    return line.composite([_rule(int(degree), has_ends) for degree in line.degrees])
+
+
+@legendre.cached
+def _last_polynomials(
+    degree: int, highest: int, has_ends: bool
+) -> Float[np.ndarray, "q n"]:
+    """From values at the nodes, times the weights' roots, to the last quarter.
 
     It is scaled to give their root mean square, and padded for the highest degree.
     """
-    nodes, weights = legendre.gauss(degree + 1)
+    nodes, weights = _rule(degree, has_ends)
     count = degree // 4 + 1
     values = np.asarray(legendre.vandermonde_of(nodes, degree))[:, -count:].T
     padding = [(0, highest // 4 + 1 - count), (0, highest - degree)]
     return np.pad(values * np.sqrt(weights / count), padding)
 
 
-def _kink_errors(values: Real, weights: Real, axis: int, line: Line) -> Real:
+def _kink_errors(
+    values: Real, weights: Real, axis: int, line: Line, has_ends: bool
+) -> Real:
     """For each element of an axis, the squared error that a control's kinks cause.
 
     The solver's quadrature takes no notice of them, which shifts the whole solution by
@@ -49,7 +69,9 @@ def _kink_errors(values: Real, weights: Real, axis: int, line: Line) -> Real:
     own_weights = weights.sum(axis=others)
     profile = (values * weights * ramp).sum(axis=others)
     profile = profile / xp.sqrt(xp.where(own_weights > 0, own_weights, 1))
-    last = np.stack([_last_polynomials(int(n), highest) for n in line.degrees])
+    last = np.stack(
+        [_last_polynomials(int(n), highest, has_ends) for n in line.degrees]
+    )
     coefficients = (last * line.by_element(profile)[:, None]).sum(axis=2)
     aliasing = line.fractions * (coefficients**2).sum(axis=1) / 6**2
 
@@ -57,7 +79,7 @@ def _kink_errors(values: Real, weights: Real, axis: int, line: Line) -> Real:
     abruptness = steps / xp.maximum(xp.ptp(values), epsilon())
     later = (*[slice(None)] * axis, slice(1, None))
     squares = ((steps * abruptness**2) ** 2 * weights[later]).sum(axis=others)
-    freedom = (1 - line.gauss()[0][1:] ** 2) ** 2 * (np.diff(line.owner) == 0)
+    freedom = (1 - _nodes(line, has_ends)[0][1:] ** 2) ** 2 * (np.diff(line.owner) == 0)
     squares = xp.concatenate([np.zeros(1), squares * freedom**2])
     return xp.maximum(aliasing, line.by_element(squares).sum(axis=1) / 3**2)
 
@@ -67,11 +89,16 @@ class Sampled(NamedTuple):
 
     The arrays have the state's axes, of which a face's normal has one entry. Amplitudes
     have a first axis that counts them, and then only any time.
+
+    Attributes:
+        has_ends: For each axis of the state, whether the nodes are Lobatto's, as they
+            are on elements in space. Gauss's would miss a kink next to an edge.
     """
 
     values: list[Real]
     weights: list[Real]
     is_of_actuators: bool
+    has_ends: list[bool]
 
     def mean(self) -> Float[Real, ""]:
         pairs = zip(self.values, self.weights, strict=True)
@@ -95,7 +122,9 @@ class Sampled(NamedTuple):
                 extends = x.ndim + axis >= self.is_of_actuators and x.shape[axis] > 1
                 if extends:
                     place = x.ndim + axis
-                    squares = squares + _kink_errors(x / size, weights, place, line)
+                    squares = squares + _kink_errors(
+                        x / size, weights, place, line, self.has_ends[i]
+                    )
             found.append(squares**0.5)
         return found
 
@@ -124,10 +153,13 @@ def _on_grids(control: Any, grids: list[list[Real]], times: Real | None) -> list
 
 
 def sample_control(solution: Any, like: Expansion) -> Sampled:
-    """The control at the Gauss nodes of a state; of `Actuators`, their amplitudes."""
+    """The control at the nodes of a state; of `Actuators`, their amplitudes."""
     xp = array_module(like)
     control, box = solution.control, steady_form(solution.state).box
-    nodes, weights = zip(*(line.gauss() for _, line in like.axes), strict=True)
+    is_cut = any(len(line.degrees) > 1 for _, line in like.axes[: box.dim])
+    has_ends = [is_cut and i < box.dim for i, _ in like.axes]
+    rules = (_nodes(line, has_ends[i]) for i, line in like.axes)
+    nodes, weights = zip(*rules, strict=True)
     grid = [to_physical(box, i, x) for i, x in enumerate(nodes[: box.dim])]
     times = None
     if isinstance(control, Trajectory):
@@ -156,4 +188,5 @@ def sample_control(solution: Any, like: Expansion) -> Sampled:
         [xp.where(measure > 0, x, 0) for x, measure in pairs],
         [measure / total for measure in measures],
         not grids,
+        has_ends,
     )

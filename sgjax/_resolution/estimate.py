@@ -123,7 +123,13 @@ def assess(solution: Any) -> Assessment:
         if control is not None and has_kinks(solution):
             kinks = control.kink_errors(state, sizes[1])
     expansions = [state.over(sizes[0]), *(drive.over(sizes[1]) for drive in drives)]
-    parts = [_part(solution, expansion) for expansion in expansions]
+    parts = [_part(solution, expansions[0])]
+    # A trace has no energy of its own: beside a singular corner its slope's diverges.
+    is_trace = isinstance(steady_form(getattr(solution, "control", None)), FaceControl)
+    parts += [
+        Part(x, [], truncations(x, [])) if is_trace else _part(solution, x)
+        for x in expansions[1:]
+    ]
     errors = [[axis.errors for axis in part.truncations] for part in parts]
     errors = [norm(xp.concatenate(own)) for own in [*errors, kinks]]
     # Rounding acts once on the level, and through differentiation on the rest.

@@ -68,7 +68,10 @@ class Line(NamedTuple):
 
     def gauss(self) -> tuple[Float[Real, " size"], Float[Real, " size"]]:
         """Nodes that integrate the square of any series, and weights that sum to 1."""
-        rules = [legendre.gauss(int(degree) + 1) for degree in self.degrees]
+        return self.composite([legendre.gauss(int(n) + 1) for n in self.degrees])
+
+    def composite(self, rules: Sequence[tuple[Real, Real]]) -> tuple[Real, Real]:
+        """One rule for the axis, from one of degree + 1 nodes for each element."""
         nodes, weights = map(np.concatenate, zip(*rules, strict=True))
         fractions = self.fractions[self.owner]
         return self.edges[self.owner] + fractions * (nodes + 1), fractions * weights

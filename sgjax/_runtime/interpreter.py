@@ -22,6 +22,8 @@ Values = Sequence[Any]
 _RUNS_TO_REPAY = 60
 # What any compilation costs besides, as a number of equations.
 _OVERHEAD = 100
+# On this many numbers NumPy loses as long again, beside optimised code.
+_ENTRIES = 10_000
 # Primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
     "closed_call": "call_jaxpr",
@@ -51,13 +53,19 @@ class _Step(NamedTuple):
 
 
 class _Body(NamedTuple):
-    """A jaxpr without its dead code. `size` counts its equations at any depth."""
+    """A jaxpr without its dead code.
+
+    Attributes:
+        size: How many equations it has, at any depth.
+        work: What one run of its own equations costs, in those on small arrays.
+    """
 
     constants: dict[Any, Any]
     arguments: list[Any]
     steps: list[_Step]
     results: list[Any]
     size: int
+    work: int
 
 
 def _numpy_dtype(atom: Any) -> np.dtype | None:
@@ -69,6 +77,11 @@ def _in_numpy(value: Any, dtype: np.dtype | None) -> Any:
     return value if dtype is None else np.asarray(value, dtype)
 
 
+def _entries(equation: Any) -> int:
+    """How many numbers its largest result has."""
+    return max((getattr(atom.aval, "size", 0) for atom in equation.outvars), default=0)
+
+
 def _price(size: int) -> int:
     return _RUNS_TO_REPAY * (size + _OVERHEAD)
 
@@ -77,13 +90,13 @@ class Interpreter:
     """Calls a jaxpr on known arrays.
 
     Args:
-        options: The compiler's, for what is compiled after all.
+        options: The compiler's, for what is small and is compiled after all.
     """
 
     def __init__(self, jaxpr: core.ClosedJaxpr, options: Mapping[str, Any]):
         self._options = dict(options)
         self._bodies: dict[Any, _Body] = {}
-        self._work = 0  # The equations that have run.
+        self._work = 0  # Of all that has run.
         self._deadline: int | None = None  # The work at which a loop is given up.
         self._main = self._body(jaxpr)
 
@@ -111,7 +124,7 @@ class Interpreter:
                 values[key] = _in_numpy(x, dtype)
             for key in expired:
                 del values[key]
-        self._work += len(body.steps)
+        self._work += body.work
         return [values[key] for key in body.results]
 
     def _body(self, closed: core.ClosedJaxpr) -> _Body:
@@ -129,7 +142,7 @@ class Interpreter:
             return id(atom)  # A literal has no hash.
 
         results = list(map(key_of, jaxpr.outvars))
-        needed, steps, size = set(results), [], 0
+        needed, steps, size, work = set(results), [], 0, 0
         for equation in reversed(jaxpr.eqns):
             if needed.isdisjoint(equation.outvars) and not equation.effects:
                 continue
@@ -140,8 +153,9 @@ class Interpreter:
             run, own_size = self._operation(equation)
             steps.append(_Step(run, equation, inputs, dtypes, expired))
             size += own_size
+            work += 1 + _entries(equation) // _ENTRIES
         self._bodies[closed] = _Body(
-            constants, jaxpr.invars, steps[::-1], results, size
+            constants, jaxpr.invars, steps[::-1], results, size, work
         )
         return self._bodies[closed]
 
@@ -187,7 +201,9 @@ class Interpreter:
 
     def _compiled(self, equation: core.JaxprEqn) -> Callable:
         operation = bind(equation)
-        jitted = jax.jit(lambda *x: operation(x), compiler_options=self._options)
+        is_large = _entries(equation) > 10 * _ENTRIES
+        options = {} if is_large else self._options
+        jitted = jax.jit(lambda *x: operation(x), compiler_options=options)
         if equation.primitive.multiple_results:
             return jitted
         return lambda *operands: jitted(*operands)[0]

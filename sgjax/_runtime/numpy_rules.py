@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 from numpy.lib.stride_tricks import as_strided
 
 _FILL = jax.lax.GatherScatterMode.FILL_OR_DROP
@@ -161,17 +162,13 @@ def _scatter(combine: Callable, x, indices, updates, *, dimension_numbers, mode,
 
 
 def _substitute(matrix, b, *, left_side, lower, transpose_a, unit_diagonal, **_):
-    """The triangular solve, which gives NaN or inf for a singular matrix."""
-    if transpose_a == left_side:
-        matrix, lower = matrix.mT, not lower
-    x = np.array(b if left_side else b.mT)
-    size = matrix.shape[-1]
-    for k in range(size) if lower else reversed(range(size)):
-        row, done = slice(k, k + 1), slice(0, k) if lower else slice(k + 1, size)
-        x[..., row, :] -= matrix[..., row, done] @ x[..., done, :]
-        if not unit_diagonal:
-            x[..., row, :] /= matrix[..., row, row]
-    return x if left_side else x.mT
+    """The triangular solve. For a singular matrix BLAS gives NaN, as XLA does."""
+    solve = scipy.linalg.get_blas_funcs("trsm", (matrix, b))
+    flags = {"lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
+    x = np.empty(b.shape, b.dtype)
+    for k in np.ndindex(b.shape[:-2]):
+        x[k] = solve(1, matrix[k], b[k], side=not left_side, **flags)
+    return x
 
 
 def _sort(*arrays, dimension, num_keys, **_):

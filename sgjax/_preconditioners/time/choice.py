@@ -61,6 +61,10 @@ def _is_open(pde: SampledPDE) -> bool:
     return bool(pde.stored) or any(law.name != "nonlinearity" for law in pde.laws)
 
 
+def _marches(sampled: SampledProblem | SampledPDE, time: TimeAxis) -> bool:
+    return isinstance(sampled, SampledPDE) and not time.is_periodic
+
+
 def _default(
     sampled: SampledProblem | SampledPDE, horizon: Horizon
 ) -> AbstractPreconditioner:
@@ -83,6 +87,9 @@ def _default(
     affordable = _affordable_modes(pde, horizon)
     if not is_known(measures):
         return TwoLevelInTime(_MOST_MODES if pde.is_cut else affordable)
+    # The paper's would find the modes of these elements in every step of a march.
+    if pde.is_cut and pde.box.dim == 1 and _marches(sampled, horizon.time):
+        return TwoLevelInTime(_MOST_MODES)
     # Every element of a march gains if the solve is exact.
     is_exact = all(x.is_constant for x in (pde.alpha, pde.gamma, capacity))
     if not is_exact and math.prod(nodes) <= affordable:
@@ -161,11 +168,6 @@ def _riccati(
     return FeedbackInTime(count, is_equal)
 
 
-def _can_factorise(sampled: SampledProblem | SampledPDE, time: TimeAxis) -> bool:
-    marches = isinstance(sampled, SampledPDE) and not time.is_periodic
-    return marches and time.degree <= MOST_DEGREE
-
-
 def _factorising(
     pde: SampledPDE, time: TimeAxis, otherwise: AbstractPreconditioner | None
 ) -> DissectionInTime:
@@ -182,10 +184,7 @@ def _for_march(
         x.is_constant for x in (pde.alpha, pde.gamma, cast(Samples, pde.capacity))
     )
     if isinstance(modes, SGPreconditioner) and is_constant and not has_flow(pde):
-        # On elements it finds each axis's modes in every step, which in 1D is all of
-        # the work. The true modes are the same, and are found once.
-        is_line = pde.is_cut and pde.box.dim == 1
-        return TwoLevelInTime(_MOST_MODES) if is_line else modes
+        return modes
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)
     # The true modes are exact, but for a flow, laws, or beyond those that can be found.
     is_iterative = has_flow(pde) or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
@@ -212,7 +211,9 @@ def preconditioner_in_time(
         return _riccati(whole, TwoLevelInTime(given.coarse_modes or _MOST_MODES), most)
     if isinstance(given, CellPreconditioner):
         return TwoLevelInTime(_MOST_MODES, given.coarse_degree)
-    can_factorise = _can_factorise(sampled, horizon.time)
+    can_factorise = (
+        _marches(sampled, horizon.time) and horizon.time.degree <= MOST_DEGREE
+    )
     if isinstance(given, DissectionPreconditioner):
         if not can_factorise:
             raise ValueError(
