@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sgjax
+from sgjax._runtime import programs
 
 from ._measure import machine, report, significant, table, time_once
 
@@ -166,6 +167,7 @@ def measure(case: Case, dim: int) -> list[str]:
 
 
 def tables() -> dict[str, str]:
+    programs.PATIENCE_SECONDS = -1  # No draft is compiled, so none is timed.
     header = ["Case", "Dim", "SG iterations", "SG ms", "Robust iterations"]
     header += ["Robust ms", "Speed-up", "Robust iterations at 2N"]
     rows = [measure(case, dim) for dim in DEGREES for case in CASES if dim in case.dims]

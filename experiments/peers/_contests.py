@@ -76,7 +76,7 @@ def _inclusion(
 
 def _pixels() -> Contest:
     entries = [
-        Entry("sgjax", "`Elements(4)`, under `jit`", "pixels", {"degree": 4}),
+        Entry("sgjax", "`Elements(4)`, mixed, `jit`", "pixels", {"degree": 4}),
         Entry("NGSolve", "order 4, condensed", "pixels", {"order": 4}),
     ]
     return Contest("60 × 220 pixels, to 1e-3", 1e-3, entries)

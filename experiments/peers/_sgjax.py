@@ -89,7 +89,8 @@ def pixels(degree: int) -> Trial:
     def flux(values: np.ndarray) -> jax.Array:
         alpha = sgjax.Gridded(box, values, cells=True)
         pde = sgjax.CDR(box, alpha=alpha, boundary=faces)
-        return sgjax.simulate(pde, sgjax.Elements(degree)).flux("bottom")
+        solver = sgjax.FGMRES(1e-5, restart=5, mixed_precision=True)
+        return sgjax.simulate(pde, sgjax.Elements(degree), solver=solver).flux("bottom")
 
     values = conductivities()
     return Trial(lambda: flux(values), lambda found: abs(found / FLUX - 1))

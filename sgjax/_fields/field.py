@@ -22,10 +22,19 @@ from .._data.box import (
 from .._data.datum import Axes, Datum, Knots
 from .._data.domain import Domain
 from .._runtime.checks import as_real, settle
-from .._runtime.types import RealLike
+from .._runtime.programs import small_program
+from .._runtime.types import Real, RealLike
 from .readable import AbstractField
 from .stored_axes import StoredAxis, hold_axes, pin_axes
 from .walls import around_solid, solid_values
+
+
+@small_program
+def _integral(
+    box: Box, axes: Sequence[AbstractAxis], layout: Layout, coefficients: Volume
+) -> Real:
+    ones = [axis.constant() for axis in axes]
+    return box.volume * layout.at_point(ones, coefficients)
 
 
 class Field(AbstractField):
@@ -155,8 +164,7 @@ class Field(AbstractField):
     def _known_integral(self, face):
         if self.domain is not None or face is not None:
             return None
-        ones = [axis.constant() for axis in self.axes]
-        return self.box.volume * self._layout.at_point(ones, self.coefficients)
+        return _integral(self.box, self.axes, self._layout, self.coefficients)
 
     def norm_over(self, face):
         if self.domain is not None or face is not None:

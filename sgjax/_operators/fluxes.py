@@ -91,7 +91,7 @@ def _hats(axis: AbstractAxis) -> Matrix:
     ends = np.stack([tables.joined[:, 0], tables.joined.max(axis=1)], axis=1)
     lines = np.stack([1 - tables.nodes, 1 + tables.nodes], axis=2) / 2
     blocks = Blocks(lines.astype(working_dtype()), rows, ends)
-    return from_blocks([blocks], (axis.pattern.nodes,) * 2)
+    return from_blocks([blocks], (axis.pattern.nodes, axis.pattern.nodes))
 
 
 def _nodal_residual(pde: SampledPDE, space: AbstractSpace, residual: Volume) -> Volume:
@@ -109,7 +109,7 @@ def _nodal_residual(pde: SampledPDE, space: AbstractSpace, residual: Volume) -> 
         tables = axis.pattern.tables
         _, first = np.unique(tables.joined[tables.is_entry], return_index=True)
         positions.append(axis.lobatto().nodes[first])
-    is_masked = fixed_counts(pde, space) > 0.5
+    is_masked = jnp.asarray(fixed_counts(pde, space) > 0.5)
     own = jnp.where(is_masked, nodal, 0)
     rest = nodal - own
     if pde.masked:

@@ -12,6 +12,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 
 from .._basis.axis import ElementAxis
@@ -90,7 +91,7 @@ def has_slivers(grid: Grid) -> bool:
 
 def relief(
     grid: Grid, tangent: Coefficients, flux: Sequence[Real]
-) -> tuple[Real | None, list[Real]]:
+) -> tuple[Real | None, list[jax.Array]]:
     """The same for any law: what the slivers take from its rate and from its flux.
 
     Args:

@@ -80,13 +80,15 @@ class Division(NamedTuple):
 
     def grown(self, found: Truncation, forecast: Forecast, aim: float) -> "Division":
         """One on which the errors that these elements have may come down to `aim`."""
-        local = self._on(self._one_by_one().adapted(found, forecast, aim))
+        local = lambda: self._on(self._one_by_one().adapted(found, forecast, aim))
         if self.corners:
-            return local
+            return local()
         even = self._grown_evenly(found, aim)
+        if even.cells == self.cells:
+            return even
         # A pattern follows cuts that move, so it is given up only for a clear gain.
-        is_better = even.cells > self.cells and 3 * local.size < 2 * even.size
-        return local if is_better else even
+        uneven = local()
+        return uneven if 3 * uneven.size < 2 * even.size else even
 
     def _grown_evenly(self, found: Truncation, aim: float) -> "Division":
         tables = self.pattern.tables

@@ -125,7 +125,7 @@ def assess(solution: Any) -> Assessment:
     expansions = [state.over(sizes[0]), *(drive.over(sizes[1]) for drive in drives)]
     parts = [_part(solution, expansions[0])]
     # A trace has no energy of its own: beside a singular corner its slope's diverges.
-    is_trace = isinstance(steady_form(getattr(solution, "control", None)), FaceControl)
+    is_trace = drives and isinstance(steady_form(solution.control), FaceControl)
     parts += [
         Part(x, [], truncations(x, [])) if is_trace else _part(solution, x)
         for x in expansions[1:]

@@ -6,6 +6,7 @@ So is any primitive that has no rule in NumPy.
 """
 
 import functools
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -98,6 +99,7 @@ class Interpreter:
         self._bodies: dict[Any, _Body] = {}
         self._work = 0  # Of all that has run.
         self._deadline: int | None = None  # The work at which a loop is given up.
+        self._in_use = threading.Lock()  # Those two belong to one call at a time.
         self._main = self._body(jaxpr)
 
     @property
@@ -107,7 +109,7 @@ class Interpreter:
 
     def __call__(self, *arguments: Any) -> list[jax.Array]:
         dtypes = map(_numpy_dtype, self._main.arguments)
-        with np.errstate(all="ignore"):
+        with self._in_use, np.errstate(all="ignore"):
             results = self._run(self._main, *map(_in_numpy, arguments, dtypes))
         # A result may be a view of an argument, which its owner is free to change.
         return jax.device_put(
@@ -159,7 +161,7 @@ class Interpreter:
         )
         return self._bodies[closed]
 
-    def _operation(self, equation: core.JaxprEqn) -> tuple[Callable, int]:
+    def _operation(self, equation: Any) -> tuple[Callable, int]:
         """The function that an equation stands for, and how many equations it holds."""
         name, parameters = equation.primitive.name, equation.params
         if name in _CALLS:
@@ -246,7 +248,7 @@ class Interpreter:
             carry = self._run(body, *operands[first:last], *carry)
         return carry
 
-    def _scan(self, equation: core.JaxprEqn, body: _Body, *operands: Any) -> Values:
+    def _scan(self, equation: Any, body: _Body, *operands: Any) -> Values:
         constants, carried = scan_counts(equation.params) or (0, 0)
         length, start = equation.params["length"], self._work
         carry = operands[constants:][:carried]

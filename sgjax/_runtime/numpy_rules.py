@@ -163,7 +163,7 @@ def _scatter(combine: Callable, x, indices, updates, *, dimension_numbers, mode,
 
 def _substitute(matrix, b, *, left_side, lower, transpose_a, unit_diagonal, **_):
     """The triangular solve. For a singular matrix BLAS gives NaN, as XLA does."""
-    solve = scipy.linalg.get_blas_funcs("trsm", (matrix, b))
+    solve: Any = scipy.linalg.get_blas_funcs("trsm", (matrix, b))
     flags = {"lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
     x = np.empty(b.shape, b.dtype)
     for k in np.ndindex(b.shape[:-2]):
@@ -188,6 +188,18 @@ def _elementwise(function: Callable) -> Callable:
 
 def _reduction(function: np.ufunc) -> Callable:
     return lambda x, *, axes, **_: function.reduce(x, axis=tuple(axes))
+
+
+def _extreme(function: np.ufunc, end: int) -> Callable:
+    """The extreme of nothing is the other end of its type's range."""
+
+    def rule(x, *, axes, **_):
+        ends = (-np.inf, np.inf) if x.dtype.kind == "f" else (False, True)
+        if x.dtype.kind in "iu":
+            ends = np.iinfo(x.dtype).min, np.iinfo(x.dtype).max
+        return function.reduce(x, axis=tuple(axes), initial=ends[end])
+
+    return rule
 
 
 _ELEMENTWISE = {
@@ -223,8 +235,6 @@ _ELEMENTWISE = {
 }
 _REDUCTIONS = {
     "reduce_and": np.bitwise_and,
-    "reduce_max": np.maximum,
-    "reduce_min": np.minimum,
     "reduce_or": np.bitwise_or,
     "reduce_prod": np.multiply,
     "reduce_sum": np.add,
@@ -248,6 +258,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "iota": _iota,
     "optimization_barrier": lambda *arrays, **_: arrays,
     "pad": _pad,
+    "reduce_max": _extreme(np.maximum, 0),
+    "reduce_min": _extreme(np.minimum, 1),
     "reshape": _reshape,
     "rev": lambda x, *, dimensions, **_: np.flip(x, dimensions),
     "round": _round,

@@ -14,6 +14,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import itertools
 import math
 import pathlib
 import threading
@@ -38,6 +39,9 @@ _LARGE = 300_000
 PATIENCE_SECONDS = 0.1
 # A solve takes some 10 MB, and each space has a few smaller programs beside it.
 _MOST_PROGRAMS = 128
+# JAX keeps its trace of each operation at each new shape for good, which is some
+# megabytes a solve. Only clearing all its caches frees that, so it is done seldom.
+_SOLVES_BETWEEN_CLEARINGS = 200
 
 _runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
 
@@ -111,29 +115,23 @@ class _Program:
         self._jitted = jax.jit(self._flat, compiler_options=options)
         self._is_draft = bool(options)
         self._repeated_seconds: float | None = None
-        self._interpreter: Interpreter | None = None
-        self._in_use = threading.Lock()  # An interpreter serves one call at a time.
+        self._in_numpy: tuple[Interpreter, _Skeleton] | None = None
 
     def _interpreted(self, traced: list[Any], skeleton: _Skeleton) -> Any | None:
         """The results from NumPy; `None` once the program has repaid compiling."""
-        if self._interpreter is None:
+        if (found := self._in_numpy) is None:
             trace = jax.make_jaxpr(self._flat, return_shape=True)
-            jaxpr, (_, self._shape) = trace(traced, skeleton)
-            self._interpreter = Interpreter(jaxpr, draft_options())
-        if self._interpreter.is_worth_compiling:
-            return None
-        with self._in_use:
-            return self._interpreter(*traced), self._shape
+            jaxpr, (_, shape) = trace(traced, skeleton)
+            found = self._in_numpy = Interpreter(jaxpr, draft_options()), shape
+        interpreter, shape = found
+        return None if interpreter.is_worth_compiling else (interpreter(*traced), shape)
 
     def __call__(self, traced: list[Any], skeleton: _Skeleton) -> Any:
         is_new = self._is_draft and self._repeated_seconds is None
-        if (
-            is_new
-            and _runs_once.get()
-            and (found := self._interpreted(traced, skeleton))
-        ):
-            return found
-        self._interpreter = None
+        may_interpret = is_new and _runs_once.get()
+        if may_interpret and (results := self._interpreted(traced, skeleton)):
+            return results
+        self._in_numpy = None
         if self._is_draft and (self._repeated_seconds or 0) > PATIENCE_SECONDS:
             self._jitted = jax.jit(self._flat)
             self._is_draft = False
@@ -148,6 +146,7 @@ class _Program:
 
 _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
 _lock = threading.RLock()
+_solves = itertools.count(1)
 
 
 def _share_of_maps_in_use() -> float:
@@ -158,9 +157,11 @@ def _share_of_maps_in_use() -> float:
         return 0.0
 
 
-def _make_room() -> None:
+def _make_room(is_solve: bool) -> None:
     if len(_programs) >= _MOST_PROGRAMS:
         _programs.popitem(last=False)
+    if is_solve and next(_solves) % _SOLVES_BETWEEN_CLEARINGS == 0:
+        jax.clear_caches()
     if _share_of_maps_in_use() < 0.7:
         return
     for _ in range(len(_programs) // 2):
@@ -175,6 +176,7 @@ def _compiled(
     function: Function,
     is_traced: Callable[[object], bool],
     size: Callable[[tuple[PyTree, ...]], int],
+    is_solve: bool,
 ) -> Function:
     nested = jax.jit(_on_leaves(function))
 
@@ -188,7 +190,7 @@ def _compiled(
             with _lock:
                 chosen = _programs.pop(key, None)
                 if chosen is None:
-                    _make_room()
+                    _make_room(is_solve)
                     chosen = _Program(function, size(arguments) > _LARGE)
                 _programs[key] = chosen
         results, shape = chosen(traced, skeleton)
@@ -207,7 +209,7 @@ def program(
 
     def decorate(function: Function) -> Function:
         size = lambda arguments: math.prod(grid_shape(arguments[0]))
-        return _compiled(on_each_device(function), eqx.is_array, size)
+        return _compiled(on_each_device(function), eqx.is_array, size, is_solve=True)
 
     return decorate
 
@@ -226,4 +228,4 @@ def small_program(function: Function) -> Function:
         sizes = (getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
         return max(sizes, default=0)
 
-    return _compiled(function, is_traced, size)
+    return _compiled(function, is_traced, size, is_solve=False)

@@ -37,6 +37,13 @@ def test_the_estimate_is_never_far_too_small_without_a_warning(name):
         assert not (trial.has_warned and trial.kind == "smooth")
 
 
+@pytest.mark.slow
+def test_the_estimate_sees_a_kink_between_an_edge_and_the_first_gauss_node():
+    """The seventh draw has one."""
+    for trial in accuracy.trials([GRADED], 7, [BY_NAME["capped"]]):
+        assert trial.estimate > trial.error / 6
+
+
 @pytest.mark.parametrize(
     ("name", "space"),
     [

@@ -33,6 +33,7 @@ def elementwise(x, i):
 
 def reductions(x, i):
     reduced = [f(x, axis=1) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min)]
+    reduced += [x[:0].max(axis=0, initial=1), i[:0].min(initial=3), (i > 0).max()]
     flags = (x > 0).any(axis=(0, 2)), (x > -2).all(axis=0)
     return reduced, flags, x.argmax(1), x.argmin(2), jnp.argsort(x, 1), jnp.sort(i)
 
@@ -163,9 +164,9 @@ def test_a_program_that_keeps_running_is_compiled_after_all():
     with programs.running_once():
         first = double(x)
         program = next(reversed(programs._programs.values()))
-        assert program._interpreter is not None
+        assert program._in_numpy is not None
         assert all(double(x)[0] == 2 for _ in range(7000))
-    assert program._interpreter is None and isinstance(first, jax.Array)
+    assert program._in_numpy is None and isinstance(first, jax.Array)
 
 
 def test_refine_compiles_no_solve(caplog):

@@ -69,3 +69,13 @@ def test_the_least_recently_used_programs_are_freed(shortage, monkeypatch):
     negate(np.ones(3))
     gc.collect()
     assert first() is not None and second() is None
+
+
+def test_jax_is_made_to_forget_its_traces_after_many_solves(monkeypatch):
+    clearings = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: clearings.append(None))
+    monkeypatch.setattr(programs, "_SOLVES_BETWEEN_CLEARINGS", 3)
+    negate = programs.program(np.shape)(lambda x: -x)
+    for size in [1, 2, 3, 4, 5, 6] * 2:
+        negate(np.ones(size))
+    assert len(clearings) == 2

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -58,11 +59,9 @@ def test_control_on_parts_of_two_walls():
     )
     strips = [Box([1, 0], [3, 0.3]), Box([1, 0.7], [3, 1])]
     heated = Faces("top", "bottom", within=downstream)
-    best = sgjax.solve(
-        ControlProblem(pde, 2.5, 0.07, observe=strips, actuate=heated),
-        Elements(6, grading=5),
-    )
-    assert best.objective == approx(0.0347949, rel=3e-4)
+    problem = ControlProblem(pde, 2.5, 0.07, observe=strips, actuate=heated)
+    best = sgjax.refine(problem, 1e-4, quantity=lambda s: s.objective)
+    assert best.objective == approx(0.0347949, rel=1e-4)
     assert best.control([0.5, 1]) == 0
     assert best.flux("top", within=downstream) == approx(best.control.integral() / 2)
     again = sgjax.simulate(pde, best.elements, control=best.control)
@@ -157,3 +156,13 @@ ALOFT = Box([0, 0.5], [1, 1])
 def test_bad_parts_are_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_fluxes_of_a_wall_keep_their_digits_in_kelvin_in_float32():
+    """Steel between 300 K and a hole at 301 K, whose flux is k over the distance."""
+    with jax.enable_x64(False):
+        holes = [(Box(0.4, 1), Dirichlet(301))]
+        pde = CDR(Box(0, 1), alpha=50, holes=holes, boundary=Dirichlet(300))
+        run = sgjax.simulate(pde, Elements(8, count=4))
+        assert run.flux(hole=0) == approx(125, rel=1e-3)
+        assert run.flux("left") == approx(-125, rel=1e-3)
