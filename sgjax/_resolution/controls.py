@@ -21,17 +21,14 @@ from .expansion import Expansion, Line, norm, outer
 _INSIDE = 1e-3
 
 
-@legendre.cached
 def _rule(degree: int, has_ends: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's, or Lobatto's with its ends just inside, since a control may jump."""
-    if not has_ends:
-        return legendre.gauss(degree + 1)
-    nodes, weights, *_ = legendre.lobatto(degree)
-    return (1 - _INSIDE) * nodes, weights
+    return legendre.lobatto(degree)[:2] if has_ends else legendre.gauss(degree + 1)
 
 
 def _nodes(line: Line, has_ends: bool) -> tuple[Real, Real]:
-    return line.composite([_rule(int(degree), has_ends) for degree in line.degrees])
+    """Nodes and weights. An element's ends are moved in, since a control may jump."""
+    rules = (_rule(int(degree), has_ends) for degree in line.degrees)
+    return line.composite([((1 - has_ends * _INSIDE) * x, w) for x, w in rules])
 
 
 @legendre.cached
