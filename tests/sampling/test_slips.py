@@ -94,3 +94,27 @@ def test_each_switch_of_a_law_has_its_own_derivative():
 
     slopes = jax.grad(left)(jnp.array([0.3, 0.3]))
     np.testing.assert_allclose(slopes, -np.exp(-0.9) * np.array([1, 2]), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_smooth_controls_region_may_draw_back_from_a_face(in_time):
+    def read(gap):
+        if in_time:
+            rod = CDR(Box(0, 1), gamma=1, boundary=Neumann(0))
+            pde, region = sgjax.Evolution(rod, duration=1), Box(0.5, 1 - gap)
+        else:
+            pde = CDR(SQUARE, gamma=1, boundary=Neumann(0))
+            region = Box([gap, 0.3], [0.5, 1 - 2 * gap])
+        problem = sgjax.ControlProblem(
+            pde, lambda x: 1 + x[0], 1e-2, actuate=region, nominal=9, rho_gradient=1e-3
+        )
+        solution = sgjax.solve(problem, Elements(7), **({"time": 4} if in_time else {}))
+        inside = solution.control(0.5, 0.7) if in_time else solution.control([0.2, 0.6])
+        return jnp.stack([solution.objective, inside])
+
+    # A difference from one side, of second order, among gaps that are open.
+    jitted, step = jax.jit(read), 1e-3
+    slopes = jnp.array([-5, 8, -3]) @ jnp.stack([jitted(k * step) for k in (1, 2, 3)])
+    found = jax.jit(jax.jacfwd(read))(0.0)
+    np.testing.assert_allclose(found, slopes / (2 * step), rtol=2e-3)

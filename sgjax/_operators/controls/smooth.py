@@ -4,16 +4,20 @@ It is still a function of the adjoint, but no longer value by value. Preconditio
 the control that is, with the ρ at which the two are about equally costly.
 """
 
+import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..._basis.contraction import Layout, Volume
+from ..._basis.axis import ElementAxis
+from ..._basis.contraction import Layout, Volume, matmul
+from ..._basis.matrix import dense
+from ..._basis.rules import ElementRule
 from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import Grid
 from ..._runtime.types import Number, Real, Record
@@ -25,7 +29,7 @@ from ..mass import Mass, MassTerm
 from ..weight import typical_alpha, typical_control
 from .law import AbstractControlLaw, PointwiseControl
 from .patch import ControlSpace, Patch
-from .slopes import Cuts, continued, slope_in_space, slope_in_time
+from .slopes import Cuts, along, continued, slope_in_space, slope_in_time
 from .smoother import Contacts, Penalties, Smoother
 
 
@@ -142,8 +146,49 @@ class SmoothControl(PointwiseControl):
         return SmoothMass(*stand_in, patches=tuple(patches), factor=factor)
 
 
+def _gain(grid: Grid, pde: SampledPDE) -> Real | None:
+    """Factors of one, whose derivative gives each node the weight of its slivers.
+
+    A sliver has no value of its own, since the gradient ties it to its neighbour. Only
+    those on the box's faces count: at any other cut the region's corner leads.
+    """
+    gains = []
+    for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True)):
+        if isinstance(rule, ElementRule) and rule.sides is not None:
+            exposed = jnp.broadcast_to(grid.is_exposed(), grid.shape).astype(float)
+            shares = _handed_over(rule, cast(ElementAxis, axis))
+            gains.append(1 + along(shares, exposed, i))
+    return functools.reduce(jnp.multiply, gains) if gains else None
+
+
+def _handed_over(rule: ElementRule, axis: ElementAxis) -> Float[Real, "n n"]:
+    """From ones at the slivers on the faces, to their share of each node's weight."""
+    weights = jnp.asarray(rule.weights, float)
+    values, projection = jax.lax.stop_gradient(
+        (dense(rule.vandermonde(axis)), dense(rule.projection(axis)))
+    )
+    element, local = rule.pieces[-1]
+    is_on_face = (element == 0) | (local[:, 0] > 0)
+    is_on_face = jnp.pad(is_on_face.repeat(2), (len(weights) - local.size, 0))
+    shares = matmul(values, projection).T * (is_on_face * weights)[None]
+    return shares / jnp.where(weights > 0, weights, 1)[:, None]
+
+
+def _without_slivers(patch: Patch, grid: Grid, gain: Real) -> Patch:
+    place = patch.place
+    has_weight = Layout().outer([rule.weights for rule in grid.rules]) > 0
+    # In time the values have one axis more than the grid.
+    rank = max(map(jnp.ndim, (place.support, place.weigh(jnp.ones(())), gain)))
+    has_weight, gain = (jax.lax.broadcast_to_rank(x, rank) for x in (has_weight, gain))
+    place = place._replace(
+        support=place.support * has_weight, density=place.weigh(gain)
+    )
+    return dataclasses.replace(patch, place=place)
+
+
 def _smoother(
     sampled: SampledPatch,
+    gain: Real | None,
     actuation: SampledActuation,
     rho: Real,
     pde: SampledPDE,
@@ -164,8 +209,8 @@ def _smoother(
         # The slivers beside traced corners have no weight, and no values of their own.
         is_present = jnp.asarray(grid.is_exposed() * (weights > 0), float)
         measure = jnp.asarray(weights * is_present * grid.measure())
-        has_slivers = any(getattr(r, "sides", None) is not None for r in grid.rules)
-        is_separable = grid.is_uniform and not has_slivers
+        measure = measure if gain is None else measure * gain
+        is_separable = grid.is_uniform and gain is None
     rate = None
     if time is not None:
         measure = measure[None]
@@ -238,10 +283,12 @@ def smoothed(
     actuation, rho = problem.actuation, problem.rho
     if actuation is None or not actuation.is_smooth:
         return law
-    smoothers = [
-        _smoother(sampled, actuation, rho, problem.pde, time)
-        for sampled in actuation.patches
-    ]
+    pointwise, smoothers = [], []
+    for patch, sampled in zip(law.patches, actuation.patches, strict=True):
+        grid = cast(Grid, sampled.place)
+        gain = None if actuation.rho_gradient is None else _gain(grid, problem.pde)
+        pointwise.append(patch if gain is None else _without_slivers(patch, grid, gain))
+        smoothers.append(_smoother(sampled, gain, actuation, rho, problem.pde, time))
     strength = rho / law.root_rho**2
     like_rho = _like_rho(*jax.lax.stop_gradient((smoothers[0], strength, scales)))
     root_rho = jnp.sqrt(like_rho / jax.lax.stop_gradient(strength))
@@ -259,7 +306,7 @@ def smoothed(
             cuts=_cuts(sampled, problem.pde),
         )
         for patch, smoother, sampled in zip(
-            law.patches, smoothers, actuation.patches, strict=True
+            pointwise, smoothers, actuation.patches, strict=True
         )
     )
     return SmoothControl(root_rho, patches, actuation.is_uniform, like_rho)
