@@ -27,61 +27,76 @@ from .._tracing.switches import OfTime
 from .laws import TIME_ARGUMENT
 
 # So many switches of one function on one edge are told apart. Any others move as one.
-_MOST_AT_ONCE = 8
+_MOST_AT_ONCE = 32
+# Rounding in a gap may put a switch this many margins from the edge that it is on.
+_NEAR = 64
 
 
-def _impulse(function: OfTime, edge: Real, margin: Real) -> Real:
-    """The integral over time of what the switches on one edge add by slipping."""
-    still = jax.lax.stop_gradient(edge)
-    before, after = (function.switches(still + d)[1] for d in (-margin, margin))
-    gaps, rates = jax.jvp(
-        lambda t: function.switches(t)[0], (edge,), (jnp.ones_like(edge),)
-    )
-    flips = (before != after) & (rates != 0)
-    rates = jax.lax.stop_gradient(jnp.where(flips, rates, 1))
-    slips = jnp.where(flips, (jax.lax.stop_gradient(gaps) - gaps) / rates, 0)
+def _beside(function: OfTime, t: Real, margin: Real) -> tuple[Real, Real, Real]:
+    """For each switch: whether it is about to be thrown, its outcome, and its slip."""
+    along = lambda f: lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))
+    ((gaps, outcomes), (rates, _)), (_, (bends, _)) = along(along(function.switches))(t)
+    still = jax.lax.stop_gradient(gaps)
+    # Others differ across the edge too, but only because these do.
+    is_near = abs(still) < _NEAR * margin * abs(rates)
+    rates = jnp.where(is_near, rates, 1)
+    slips = (still - gaps) / rates
+    return is_near, outcomes, slips - slips**2 * bends / (2 * rates)
+
+
+def _impulses(function: OfTime, edge: Real, margin: Real) -> tuple[Real, Real]:
+    """For each switch on an edge: the middle of its sliver, and what that adds."""
+    sides = edge + margin * jnp.array([-1, 1])
+    is_near, outcomes, slips = jax.vmap(lambda t: _beside(function, t, margin))(sides)
+    flips = is_near.all(axis=0) & (outcomes[0] != outcomes[1])
 
     # They are thrown one after another, so that each has its own share of the jump.
-    count = min(len(gaps), _MOST_AT_ONCE)
-    turn = jnp.minimum(jnp.cumsum(flips) - 1, count - 1)
-    thrown = lambda k: function.with_outcomes(still, jnp.where(turn < k, after, before))
-    values = jax.vmap(thrown)(jnp.arange(count + 1))
-    members = flips[None] & (turn[None] == jnp.arange(count)[:, None])
-    slips = (members * slips[None]).sum(axis=1) / jnp.maximum(members.sum(axis=1), 1)
-    return jnp.tensordot(slips, values[:-1] - values[1:], 1, precision="highest")
+    turns = jnp.arange(min(len(flips), _MOST_AT_ONCE))
+    turn = jnp.minimum(jnp.cumsum(flips) - 1, len(turns) - 1)
+    members = flips[None] & (turn[None] == turns[:, None])
+    slips = jnp.where(members, slips[:1], 0).sum(axis=1)
+    slips /= jnp.maximum(members.sum(axis=1), 1)
+
+    def impulse(k: Real, slip: Real) -> Real:
+        def thrown(count: Real) -> Real:
+            forced = (jnp.where(turn < count, x[1], x[0]) for x in (is_near, outcomes))
+            return function.with_outcomes(edge + slip / 2, *forced)
+
+        before, after = jax.vmap(thrown)(k + jnp.arange(2))
+        return slip * (before - after)
+
+    return edge + slips / 2, jax.vmap(impulse)(turns, slips)
 
 
 def _spread_impulses(function: OfTime, time: TimeAxis) -> Real:
     """At a node, those of its element's first edge, and of the very last edge."""
     t = function.arguments[function.place]
-    edges, reference = jnp.asarray(time.edges), time.reference
-    k = (
-        jnp.searchsorted(jax.lax.stop_gradient(edges[1:-1]), t)
-        if time.elements > 1
-        else 0
-    )
-    width = edges[k + 1] - edges[k]
-    polynomials = legendre.vandermonde(2 * (t - edges[k]) / width - 1, time.degree)
-    deltas = matmul(reference.ends, polynomials) / width
-    is_last = (k == time.elements - 1) & (not time.is_periodic)
-    factors = deltas * jnp.array([True, is_last])
+    edges = jnp.asarray(time.edges)
+    k = jnp.searchsorted(jax.lax.stop_gradient(edges[1:]), t)
+    ends = edges[k + np.arange(2)]
+    width = ends[1] - ends[0]
     margin = jax.lax.stop_gradient(8 * epsilon() * edges[-1])
-    impulses = jax.vmap(lambda edge: _impulse(function, edge, margin))(
-        edges[k + np.arange(2)]
-    )
-    return jnp.tensordot(factors, impulses, 1, precision="highest")
+    times, impulses = jax.vmap(lambda edge: _impulses(function, edge, margin))(ends)
+
+    def polynomials(t: Real) -> Real:
+        return legendre.vandermonde(2 * (t - ends[0]) / width - 1, time.degree)
+
+    deltas = matmul(jax.vmap(jax.vmap(polynomials))(times), polynomials(t)) / width
+    is_last = (k == time.elements - 1) & (not time.is_periodic)
+    factors = deltas * jnp.array([True, is_last])[:, None]
+    return jnp.tensordot(factors, impulses, 2, precision="highest")
 
 
 @eqx.filter_custom_jvp
-def _slipped(given: tuple[OfTime, TimeAxis]) -> Real:
-    """`_spread_impulses`, which costs nothing until it is differentiated."""
-    return jnp.zeros(given[0].function.shape)
+def _slipped(value: Real, given: tuple[OfTime, TimeAxis]) -> Real:
+    """`value` plus `_spread_impulses`, which costs nothing until differentiated."""
+    return value
 
 
 @_slipped.def_jvp
 def _slipped_jvp(primals, tangents):
-    spread = lambda given: _spread_impulses(*given)
-    _, tangent = eqx.filter_jvp(spread, primals, tangents)
+    total = lambda value, given: value + _spread_impulses(*given)
+    _, tangent = eqx.filter_jvp(total, primals, tangents)
     value = _slipped(*primals)
     return value, jnp.zeros_like(value) if tangent is None else tangent
 
@@ -92,6 +107,7 @@ class _Switching(eqx.Module):
     function: FrozenFunction
     time: TimeAxis
     place: int = eqx.field(static=True)
+    moving: tuple[bool, ...] = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,17 +117,18 @@ class _Switching(eqx.Module):
         return self.function.reads(argument)
 
     def __call__(self, *arguments: Real) -> Real:
-        of_time = OfTime(self.function, arguments, self.place)
-        return self.function(*arguments) + _slipped((of_time, self.time))
+        of_time = OfTime(self.function, arguments, self.place, self.moving)
+        return _slipped(self.function(*arguments), (of_time, self.time))
 
 
 def _switching(function: FrozenFunction, time: TimeAxis, place: int) -> Any:
     if is_known(function, time) or not function.reads(place):
         return function
     arguments = [np.zeros(shape, working_dtype()) for shape in function.origin.shapes]
-    switches = OfTime(function, arguments, place).switches
-    gaps, _ = jax.eval_shape(lambda: switches(jnp.zeros(())))
-    return _Switching(function, time, place) if gaps.size else function
+    moving = not is_known(time), *function.traced_numbers()
+    switches = OfTime(function, arguments, place, moving).switches
+    found = jax.eval_shape(lambda: switches(jnp.zeros(())))
+    return _Switching(function, time, place, moving) if found.size else function
 
 
 def with_switches(terms: list[Term], time: TimeAxis) -> list[Term]:

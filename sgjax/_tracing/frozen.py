@@ -178,6 +178,11 @@ class FrozenFunction(Record):
         """The numbers as `program` takes them."""
         return _unpacked(self.places, self._arrays())
 
+    def traced_numbers(self) -> list[bool]:
+        """Whether each of the numbers that `program` takes is traced."""
+        arrays = self._arrays()
+        return [not is_known(arrays[k]) for k, _ in self.places]
+
     def reads(self, argument: int) -> bool:
         """Whether the argument at this position is used, or passed on, at all."""
         program = self.program

@@ -8,6 +8,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 
 from .._runtime.equations import bind, scan_counts
+from .._runtime.types import Real
 from .program import Body, Fixed, Operation, Values
 
 
@@ -39,6 +40,14 @@ def _scan(consts: int, carried: int, length: int, reverse: bool, unroll: int):
     return operation
 
 
+def if_unfinished(flags: Real, moved: Values, carry: Values) -> Values:
+    """A loop's next carry, in which a batch's finished members keep their own."""
+    return [
+        jnp.where(jnp.expand_dims(flags, range(flags.ndim, jnp.ndim(new))), new, old)
+        for new, old in zip(moved, carry, strict=True)
+    ]
+
+
 def _while(in_test: int, in_step: int) -> Operation:
     def operation(bodies: Sequence[Body], arguments: Values) -> Values:
         test, step = bodies
@@ -46,13 +55,8 @@ def _while(in_test: int, in_step: int) -> Operation:
 
         def advance(carry: Values) -> Values:
             moved = step(*arguments[in_test:][:in_step], *carry)
-            if (flags := goes_on(carry)).ndim == 0:
-                return moved
-            # A loop that `vmap` has batched keeps the members that have finished.
-            return [
-                jnp.where(jnp.expand_dims(flags, range(flags.ndim, new.ndim)), new, old)
-                for new, old in zip(moved, carry, strict=True)
-            ]
+            flags = goes_on(carry)
+            return if_unfinished(flags, moved, carry) if flags.ndim else moved
 
         start = list(arguments[in_test + in_step :])
         return jax.lax.while_loop(lambda carry: goes_on(carry).any(), advance, start)

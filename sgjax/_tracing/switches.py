@@ -1,4 +1,10 @@
-"""Finding where a function switches in time: its comparisons of t with something."""
+"""Finding where a function jumps in time, by running its program step by step.
+
+A function jumps at an operation with a discrete *outcome*: a comparison, a sign, a
+rounding or a remainder. That outcome changes as the operation's *gap* passes zero. Such
+an operation is a *switch* if it depends on the time and on something that may move, and
+not on the place or the state.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,90 +13,212 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._runtime.types import Real
+from .._runtime.checks import working_dtype
+from .._runtime.types import Real, Record
 from .frozen import FrozenFunction
-from .program import Fixed, Number, Program, Source, Values
+from .operations import if_unfinished
+from .program import Fixed, Number, Program, Source, Step
 
-_COMPARISONS = ("lt", "le", "gt", "ge")
-# From the two sides of a comparison and its outcome, to the outcome that is to be used.
-Decide: TypeAlias = Callable[[Real, Real, Real], Real]
+_SWITCH = frozenset({"time", "moving"})
+# The turns of a `while_loop` that are followed; it then runs on unseen.
+_MOST_TURNS = 64
+
+_GAPS: dict[str, Callable[..., Real]] = {
+    **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to"], jax.lax.sub),
+    **dict.fromkeys(["floor", "ceil", "convert_element_type"], lambda a: a - a.round()),
+    "round": lambda a: a - jnp.floor(a) - 0.5,
+    "sign": lambda a: a,
+    "rem": lambda a, b: a / b - (a / b).round(),
+}
+
+# It nests as the program does, with a pair of numbers for each switch. A run gives the
+# gap and the outcome; it may be told whether to force an outcome, and which.
+Log: TypeAlias = PyTree
 
 
-class _Value(NamedTuple):
-    """A value in a program, and the arguments that it depends on."""
+class _Value(Record):
+    """A value in a program, and what it depends on: "time", "moving" or "other"."""
 
     array: Any
-    depends: frozenset[str] = frozenset()
+    depends: frozenset[str] = eqx.field(static=True, default=frozenset())
+
+
+Body: TypeAlias = Callable[[Sequence[_Value], Log], tuple[list[_Value], Log]]
+
+
+def _arrays(values: Sequence[_Value]) -> list[Any]:
+    return [value.array for value in values]
+
+
+def _switch(
+    name: str, arguments: list[Real], result: Real, forced: Log
+) -> tuple[Real, Log]:
+    """The operation's result, with its outcome forced if so told, and its log."""
+    outcome = result
+    if name == "rem":
+        outcome = ((arguments[0] - result) / arguments[1]).round()
+    log = jnp.stack(jnp.broadcast_arrays(_GAPS[name](*arguments), outcome), axis=-1)
+    if forced is not None:
+        instead = forced[..., 1]
+        if name == "rem":
+            instead = arguments[0] - instead * arguments[1]
+        result = jnp.where(forced[..., 0] != 0, instead.astype(result.dtype), result)
+    return result, log.astype(working_dtype())
+
+
+def _is_switch(step: Step, arguments: list[Real], result: Real) -> bool:
+    if step.name == "convert_element_type" and jnp.result_type(result).kind not in "iu":
+        return False
+    return step.name in _GAPS and jnp.result_type(arguments[0]).kind == "f"
+
+
+def _cond(
+    bodies: Sequence[Body], inputs: list[_Value], forced: Log
+) -> tuple[list[_Value], Log]:
+    """Runs every branch, as `vmap` would, and chooses among their results."""
+    index, *arguments = inputs
+    branches, logs = [], []
+    for k, body in enumerate(bodies):
+        # A branch that is not taken may have a derivative of NaN.
+        guarded = lambda x, k=k: jnp.where(
+            index.array == k, x, jax.lax.stop_gradient(x)
+        )
+        results, log = body(jax.tree.map(guarded, arguments), forced and forced[k])
+        branches.append(results)
+        logs.append(log)
+    chosen = [
+        _Value(
+            jax.lax.select_n(index.array, *_arrays(options)),
+            index.depends.union(*(option.depends for option in options)),
+        )
+        for options in zip(*branches, strict=True)
+    ]
+    return chosen, logs
+
+
+def _loop(
+    turn: Body, carry: list[_Value], rows: list[_Value], forced: Log, **options: Any
+) -> tuple[list[_Value], Log]:
+    """As `lax.scan`; a turn takes the carry and a row, and gives both anew."""
+    count = len(carry)
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    # What one turn leaves in the carry, the next may pass on to others.
+    while True:
+        moved, _ = jax.eval_shape(lambda values: turn(values, None), [*carry, *row])
+        pairs = list(zip(carry, moved, strict=False))
+        if all(new.depends <= old.depends for old, new in pairs):
+            break
+        carry = [_Value(old.array, old.depends | new.depends) for old, new in pairs]
+
+    def step(carry: list[_Value], given: tuple[list[_Value], Log]):
+        results, log = turn([*carry, *given[0]], given[1])
+        pairs = zip(carry, results, strict=False)
+        kept = [_Value(new.array, old.depends) for old, new in pairs]
+        return kept, (results[count:], log)
+
+    end, (stacked, log) = jax.lax.scan(step, carry, (rows, forced), **options)
+    return [*end, *stacked], log
+
+
+def _scan(
+    body: Body, settings: Any, inputs: list[_Value], forced: Log
+) -> tuple[list[_Value], Log]:
+    consts, carried, length, reverse, _ = settings
+    turn = lambda values, forced: body([*inputs[:consts], *values], forced)
+    carry, rows = inputs[consts:][:carried], inputs[consts + carried :]
+    return _loop(turn, carry, rows, forced, length=length, reverse=reverse)
+
+
+def _first_turns(
+    bodies: Sequence[Body], settings: Any, inputs: list[_Value], forced: Log
+) -> tuple[list[_Value], Log]:
+    """The arguments with which a `while_loop` goes on after its first turns."""
+    (test, advance), (in_test, in_step) = bodies, settings
+    consts, start = inputs[: in_test + in_step], inputs[in_test + in_step :]
+
+    def turn(values: Sequence[_Value], forced: Log) -> tuple[list[_Value], Log]:
+        was_on, *carry = values
+        (is_on,), tested = test([*consts[:in_test], *carry], forced and forced[0])
+        moved, stepped = advance([*consts[in_test:], *carry], forced and forced[1])
+        arrays = if_unfinished(is_on.array, _arrays(moved), _arrays(carry))
+        # The turns that a loop takes do not make its counter depend on the place.
+        results = [_Value(x, m.depends) for x, m in zip(arrays, moved, strict=True)]
+        is_any = jnp.any(is_on.array)
+        log = jax.tree.map(lambda x: jnp.where(was_on.array, x, 0), [tested, stepped])
+        return [_Value(is_any), *results], log
+
+    carry = [_Value(jnp.array(True)), *start]
+    (_, *end), log = _loop(turn, carry, [], forced, length=_MOST_TURNS)
+    return [*consts, *end], log
 
 
 def _run(
-    program: Program, numbers: Values, arguments: Sequence[_Value], decide: Decide
-) -> list[_Value]:
-    values = list(arguments)
+    program: Program, numbers: Sequence[_Value], given: Sequence[_Value], forced: Log
+) -> tuple[list[_Value], Log]:
+    values, logs = list(given), []
 
     def read(source: Source) -> _Value:
         if isinstance(source, Number):
-            return _Value(numbers[source.place])
+            return numbers[source.place]
         return _Value(source.value) if isinstance(source, Fixed) else values[source]
 
-    for step in program.steps:
-        inputs = list(map(read, step.sources))
-        bodies = [(body, numbers[start:end]) for body, start, end in step.bodies]
-        if step.name == "jit":
-            values += _run(*bodies[0], inputs, decide)
-            continue
-        arrays = [value.array for value in inputs]
-        depends = frozenset().union(*(value.depends for value in inputs))
-        results = step.operation.value(
-            [functools.partial(p.run, n) for p, n in bodies], arrays
-        )
-        if (
-            step.name in _COMPARISONS
-            and depends == {"t"}
-            and eqx.is_inexact_array(arrays[0])
-        ):
-            results = [decide(*arrays, *results)]
-        values += [_Value(result, depends) for result in results]
-    return list(map(read, program.outputs))
+    for k, step in enumerate(program.steps):
+        inputs, own = list(map(read, step.sources)), forced and forced[k]
+        nested = [(body, numbers[start:end]) for body, start, end in step.bodies]
+        bodies = [functools.partial(_run, *pair) for pair in nested]
+        used = [*inputs, *(number for _, some in nested for number in some)]
+        depends = frozenset().union(*(value.depends for value in used))
+        may_switch, log = bool(bodies) and depends >= _SWITCH, None
+        if may_switch and step.name == "while":
+            inputs, log = _first_turns(bodies, step.operation.key, inputs, own)
+        if not may_switch or step.name == "while":
+            plain = [functools.partial(body.run, _arrays(n)) for body, n in nested]
+            arrays = list(step.operation.value(plain, _arrays(inputs)))
+            if depends == _SWITCH and _is_switch(step, _arrays(inputs), arrays[0]):
+                arrays[0], log = _switch(step.name, _arrays(inputs), arrays[0], own)
+            results = [_Value(array, depends) for array in arrays]
+        elif step.name == "cond":
+            results, log = _cond(bodies, inputs, own)
+        elif step.name == "scan":
+            results, log = _scan(bodies[0], step.operation.key, inputs, own)
+        else:
+            results, log = bodies[0](inputs, own)
+        values += results
+        logs.append(log)
+    return list(map(read, program.outputs)), logs
 
 
 class OfTime(NamedTuple):
-    """A function with all its arguments given but the time, which is at `place`."""
+    """A function with all its arguments given but the time, which is at `place`.
+
+    Attributes:
+        moving: Whether the time may move, and then whether each of the numbers may.
+    """
 
     function: FrozenFunction
     arguments: Sequence[Real]
     place: int
+    moving: tuple[bool, ...]
 
-    def _deciding(self, t: Real, decide: Decide) -> Real:
-        """The value, with `decide` given each comparison that involves t alone.
+    def _run(self, t: Real, forced: Log) -> tuple[list[_Value], Log]:
+        own, *others = (frozenset(["moving"] if flag else []) for flag in self.moving)
+        arguments = [_Value(x, frozenset(["other"])) for x in self.arguments]
+        arguments[self.place] = _Value(t, own | {"time"})
+        numbers = list(map(_Value, self.function.program_numbers(), others))
+        return _run(self.function.program, numbers, arguments, forced)
 
-        Those inside loops and branches are not seen.
-        """
-        arguments = [_Value(x, frozenset("x")) for x in self.arguments]
-        arguments[self.place] = _Value(t, frozenset("t"))
-        numbers = self.function.program_numbers()
-        return _run(self.function.program, numbers, arguments, decide)[0].array
+    def switches(self, t: Real) -> Float[Array, "2 switches"]:
+        """The gap and the outcome of each switch, in the order in which they run."""
+        return ravel_pytree(self._run(t, None)[1])[0].reshape(-1, 2).T
 
-    def switches(self, t: Real) -> tuple[Real, Real]:
-        """For each such comparison in turn, the gap of its sides and its outcome."""
-        gaps, outcomes = [jnp.zeros(0)], [jnp.zeros(0, bool)]
-
-        def record(a: Real, b: Real, outcome: Real) -> Real:
-            gaps.append(jnp.ravel(jax.lax.sub(a, b)))
-            outcomes.append(jnp.ravel(outcome))
-            return outcome
-
-        self._deciding(t, record)
-        return jnp.concatenate(gaps), jnp.concatenate(outcomes)
-
-    def with_outcomes(self, t: Real, outcomes: Real) -> Real:
-        """The value if those comparisons came out as given."""
-        used = 0
-
-        def replace(a: Real, b: Real, outcome: Real) -> Real:
-            nonlocal used
-            used += outcome.size
-            return outcomes[used - outcome.size : used].reshape(outcome.shape)
-
-        return self._deciding(t, replace)
+    def with_outcomes(
+        self, t: Real, is_forced: Bool[Array, " switches"], outcomes: Real
+    ) -> Real:
+        """The value if some of the switches came out as given."""
+        shapes = jax.eval_shape(lambda: self._run(t, None)[1])
+        _, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
+        forced = unravel(jnp.stack([is_forced, outcomes], axis=-1).ravel())
+        return self._run(t, forced)[0][0].array
