@@ -111,8 +111,7 @@ def refine(
     limits = Limits(as_count(max_degree, "max_degree", 2), max_unknowns)
     throw = options.pop("throw", True)
     lines = Progress("refine", progress)
-    is_split = options.get("devices") is not None
-    manner = contextlib.nullcontext() if is_split else running_once()
+    manner = running_once(options.get("devices"))
     with contextlib.closing(lines), silenced(ResolutionWarning), manner:
         search = Search(problem, tol, degree, limits, options)
         return _finish(Rounds(search, quantity, seconds, lines), throw)

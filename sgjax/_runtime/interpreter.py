@@ -1,12 +1,13 @@
 """Running a traced program in NumPy, which spares what runs once its compiling.
 
 Compiling an equation takes as long as interpreting it some tens of times. So the code
-between loops is never compiled, and a loop only once it has shown that it runs longer.
-So is any primitive that has no rule in NumPy.
+between loops is never compiled, and a loop only once it has run that long, over all its
+calls. Inner loops get there first. A primitive that has no rule in NumPy is compiled.
 """
 
+import collections
 import functools
-import threading
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -32,10 +33,6 @@ _CALLS = {
     "custom_vmap_call": "call",
     "jit": "jaxpr",
 }
-
-
-class _LoopTooLongError(Exception):
-    """The outermost loop is to start again, compiled."""
 
 
 class _Step(NamedTuple):
@@ -97,9 +94,8 @@ class Interpreter:
     def __init__(self, jaxpr: core.ClosedJaxpr, options: Mapping[str, Any]):
         self._options = dict(options)
         self._bodies: dict[Any, _Body] = {}
-        self._work = 0  # Of all that has run.
-        self._deadline: int | None = None  # The work at which a loop is given up.
-        self._in_use = threading.Lock()  # Those two belong to one call at a time.
+        self._work = 0.0  # Of all that has run.
+        self._spent: dict[Any, float] = collections.defaultdict(int)  # By loop.
         self._main = self._body(jaxpr)
 
     @property
@@ -109,7 +105,7 @@ class Interpreter:
 
     def __call__(self, *arguments: Any) -> list[jax.Array]:
         dtypes = map(_numpy_dtype, self._main.arguments)
-        with self._in_use, np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             results = self._run(self._main, *map(_in_numpy, arguments, dtypes))
         # A result may be a view of an argument, which its owner is free to change.
         return jax.device_put(
@@ -188,12 +184,10 @@ class Interpreter:
                 self._body(parameters[f"{k}_jaxpr"]) for k in ("cond", "body")
             )
             if not parameters["cond_jaxpr"].out_avals[0].shape:  # It is not batched.
-                run = functools.partial(self._while, equation, test, body)
-                return self._loop(equation, run, test.size + body.size)
+                return self._while(equation, test, body), test.size + body.size
         if name == "scan" and scan_counts(parameters):
             body = self._body(parameters["jaxpr"])
-            run = functools.partial(self._scan, equation, body)
-            return self._loop(equation, run, body.size)
+            return self._scan(equation, body), body.size
         is_empty = any(0 in atom.aval.shape for atom in equation.outvars)
         if name in RULES and is_empty and not equation.primitive.multiple_results:
             return lambda *_: np.zeros(equation.outvars[0].aval.shape), 1
@@ -210,60 +204,62 @@ class Interpreter:
             return jitted
         return lambda *operands: jitted(*operands)[0]
 
-    def _loop(
-        self, equation: core.JaxprEqn, interpreted: Callable, size: int
-    ) -> tuple[Callable, int]:
-        """Gives an outermost loop as much work as compiling it would cost."""
-        compiled = None
+    def _turn(self, loop: Any, body: _Body, *operands: Any) -> tuple[Values, float]:
+        """Runs a part of a loop, and gives the work that it took too."""
+        start = self._work
+        results = self._run(body, *operands)
+        self._spent[loop] += self._work - start
+        return results, self._work - start
 
-        def run(*operands: Any) -> Values:
-            nonlocal compiled
-            if self._deadline is not None:
-                return interpreted(*operands)
-            if compiled is None:
-                self._deadline = self._work + _price(size)
-                try:
-                    return interpreted(*operands)
-                except _LoopTooLongError:
-                    compiled = self._compiled(equation)
-                finally:
-                    self._deadline = None
-            return compiled(*operands)
+    def _compiled_loop(self, equation: core.JaxprEqn) -> Callable[[], Callable]:
+        """Compiles it when first asked, and takes its work off the loops around it."""
 
-        return run, size
+        @functools.cache
+        def compiled() -> Callable:
+            self._work -= self._spent[equation]
+            self._spent[equation] = math.inf
+            return self._compiled(equation)
 
-    def _require_time_for(self, work: int) -> None:
-        assert self._deadline is not None
-        if self._work + work > self._deadline:
-            raise _LoopTooLongError
+        return compiled
 
-    def _while(
-        self, equation: core.JaxprEqn, test: _Body, body: _Body, *operands: Any
-    ) -> Values:
+    def _while(self, equation: core.JaxprEqn, test: _Body, body: _Body) -> Callable:
         first = equation.params["cond_nconsts"]
         last = first + equation.params["body_nconsts"]
-        carry = operands[last:]
-        while self._run(test, *operands[:first], *carry)[0]:
-            self._require_time_for(0)
-            carry = self._run(body, *operands[first:last], *carry)
-        return carry
+        compiled = self._compiled_loop(equation)
 
-    def _scan(self, equation: Any, body: _Body, *operands: Any) -> Values:
+        def run(*operands: Any) -> Values:
+            carry = operands[last:]
+            while self._run(test, *operands[:first], *carry)[0]:
+                if self._spent[equation] > _price(test.size + body.size):
+                    return compiled()(*operands[:last], *carry)
+                carry, _ = self._turn(equation, body, *operands[first:last], *carry)
+            return carry
+
+        return run
+
+    def _scan(self, equation: Any, body: _Body) -> Callable:
         constants, carried = scan_counts(equation.params) or (0, 0)
-        length, start = equation.params["length"], self._work
-        carry = operands[constants:][:carried]
-        stacks = [
-            np.empty(atom.aval.shape, atom.aval.dtype)
-            for atom in equation.outvars[carried:]
-        ]
-        for done in range(length):
-            self._require_time_for(
-                (self._work - start) * (length - done) // (done or 1)
-            )
-            k = length - 1 - done if equation.params["reverse"] else done
-            rows = [x[k, ...] for x in operands[constants + carried :]]
-            results = self._run(body, *operands[:constants], *carry, *rows)
-            carry = results[:carried]
-            for stack, row in zip(stacks, results[carried:], strict=True):
-                stack[k] = row
-        return [*carry, *stacks]
+        length = equation.params["length"]
+        compiled = self._compiled_loop(equation)
+
+        def run(*operands: Any) -> Values:
+            carry, work = operands[constants:][:carried], 0
+            stacks = [
+                np.empty(atom.aval.shape, atom.aval.dtype)
+                for atom in equation.outvars[carried:]
+            ]
+            for done in range(length):
+                # The turns to come are taken to cost as much as the last.
+                if self._spent[equation] + work * (length - done) > _price(body.size):
+                    return compiled()(*operands)
+                k = length - 1 - done if equation.params["reverse"] else done
+                rows = [x[k, ...] for x in operands[constants + carried :]]
+                results, work = self._turn(
+                    equation, body, *operands[:constants], *carry, *rows
+                )
+                carry = results[:carried]
+                for stack, row in zip(stacks, results[carried:], strict=True):
+                    stack[k] = row
+            return [*carry, *stacks]
+
+        return run

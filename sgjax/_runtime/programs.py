@@ -29,6 +29,7 @@ from jaxtyping import PyTree
 
 from .interpreter import Interpreter
 from .transforms import is_eager, on_each_device
+from .types import Devices
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -47,10 +48,10 @@ _runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
 
 
 @contextlib.contextmanager
-def running_once() -> Iterator[None]:
+def running_once(devices: Devices = None) -> Iterator[None]:
     """Has new programs run in NumPy, in the present thread, where that is the same."""
     is_plain = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    token = _runs_once.set(is_plain)
+    token = _runs_once.set(is_plain and devices is None)
     try:
         yield
     finally:
