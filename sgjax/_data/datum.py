@@ -248,7 +248,8 @@ def as_datum(value: Any, name: str) -> StoredDatum:
         return Components(tuple(as_datum(entry, name) for entry in value))
     if hasattr(value, "dims") and hasattr(value, "coords") and value.dims:
         raise TypeError(
-            f"`{name}` is a labelled array; wrap it as `sgjax.Gridded(box, array)`."
+            f"`{name}` is a labelled array; wrap it as `sgjax.Gridded(box, array)`, "
+            "or as `sgjax.Recorded(array)` if it is a time series."
         )
     return as_real(value, name)
 

@@ -47,15 +47,18 @@ def _with_values(grid: Gridded, values: Real | None) -> Gridded:
     return copy
 
 
-def _refuse_gaps(values: Real, labels: np.ndarray) -> None:
+def _refuse_gaps(values: Real, labels: np.ndarray, hold: bool) -> None:
     if not is_known(values):
         return
+    if hold:  # A bound is infinite where there is none. Sampling checks other data.
+        values = np.where(np.isinf(values), 0, values)
     gaps = ~np.isfinite(np.asarray(values)).reshape(len(values), -1).all(axis=1)
     if gaps.any():
         raise ValueError(
             f"`values` is missing (NaN, masked or infinite) at {gaps.sum()} time(s), "
             f"first at {labels[gaps.argmax()]}. Fill the gaps, or drop those rows, as "
-            "`series.dropna()` does, to join their neighbours."
+            "`series.dropna()` does, to join their neighbours. For a bound that "
+            "lapses, give ±inf with `hold=True`."
         )
     refuse_missing(values)
 
@@ -75,7 +78,8 @@ class Recorded(AbstractTimed):
             count in seconds; dates from the earliest. They may be uneven, and ascend or
             descend, but not repeat. By default, those that `values` brings.
         hold: Whether each value holds until the next time. Otherwise they are joined
-            by straight lines. Either way the series ends at its last time.
+            by straight lines. Either way the series ends at its last time. A held
+            bound may be ±inf, where there is none.
         box: If it is given, the further axes of `values` are a grid on this box, which
             is read as `Gridded` reads it.
     """
@@ -123,7 +127,7 @@ class Recorded(AbstractTimed):
             self._traced_times = faults.attach(numbers)
             return
         order = ascending(read)
-        _refuse_gaps(values, read.labels)
+        _refuse_gaps(values, read.labels, self.hold)
         self.values = values[order]
         self._known_times = tuple(numbers[order].tolist())
         self._traced_times = None

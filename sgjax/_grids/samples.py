@@ -96,7 +96,7 @@ def check_shape(request: Request, shape: tuple[int, ...], dim: int) -> None:
         raise ValueError(
             f"`{request.name}` must be {wanted} at each point, but has shape {shape}. "
             "Give a constant or a function of one point; wrap values on a grid in "
-            "`sgjax.Gridded`."
+            "`sgjax.Gridded`, and a time series in `sgjax.Recorded`."
         )
 
 

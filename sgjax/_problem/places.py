@@ -107,7 +107,7 @@ class Actuators(eqx.Module):
             or `Faces` (the amplitude is added to their `value`).
         hold: In an `Evolution`, whether each amplitude is constant in each element of
             `time`, as a digital controller holds it. It then keeps the tightest of
-            its `bounds` at that element's nodes.
+            its `bounds` at that element's nodes and ends.
     """
 
     shapes: tuple[Shape, ...]

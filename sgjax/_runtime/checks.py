@@ -45,7 +45,9 @@ def as_real(value: Any, name: str) -> Real:
             f"`{name}` is complex, but sgjax solves real problems; pass real values."
         )
     if array.dtype.kind in "OSUMm":
-        raise TypeError(f"`{name}` must hold real numbers, but is {value!r}.")
+        is_span = array.dtype.kind == "m" or hasattr(value, "total_seconds")
+        hint = " Give it in seconds, as `total_seconds()` does." * is_span
+        raise TypeError(f"`{name}` must hold real numbers, but is {value!r}.{hint}")
     if holds_jax:
         return jnp.asarray(array, working_dtype())
     return array.astype(np.float64)

@@ -1,9 +1,11 @@
 """Where a control acts, and what it is subject to, as checked arrays."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TypeAlias, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,12 +15,13 @@ from .._basis.time_axis import TimeAxis
 from .._data.box import Box
 from .._data.charts import AbstractChart
 from .._data.datum import knots
+from .._data.timed import at_time, is_timed
 from .._grids.grid import Grid
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples
 from .._problem.control import ControlProblem, checked_weight, is_smooth
 from .._problem.term import Term
-from .._runtime.checks import Faults, settle
+from .._runtime.checks import Faults, epsilon, settle
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .statement import Statement
@@ -100,6 +103,25 @@ def check_order(
         f"`{name}` has its lower bound above its upper bound somewhere, so no {what} "
         "is allowed; give (lower, upper) with lower ≤ upper.",
     )
+
+
+def held_to_the_ends(
+    patch: SampledPatch, term: Term, t: Real, time: TimeAxis, sampler: Sampler
+) -> SampledPatch:
+    """The amplitudes at `t`, within their bounds at the ends of that element too."""
+    if not any(map(is_timed, jax.tree.leaves(term.data[:2], is_leaf=is_timed))):
+        return patch
+    edges = jnp.asarray(time.edges)
+    k = jnp.searchsorted(jax.lax.stop_gradient(edges[1:]), t)
+    # Just inside, since a bound that jumps at an edge has two values there.
+    margin = epsilon() ** 0.5 * (edges[k + 1] - edges[k])
+    lower, upper = patch.lower, patch.upper
+    for end in edges[k] + margin, edges[k + 1] - margin:
+        low, high, *_ = _values(sample_term(at_time(term, end), sampler).data)
+        check_order(low, high, "bounds", "control", sampler.faults)
+        lower = None if lower is None or low is None else jnp.maximum(lower, low)
+        upper = None if upper is None or high is None else jnp.minimum(upper, high)
+    return dataclasses.replace(patch, lower=lower, upper=upper)
 
 
 def require_holdable(

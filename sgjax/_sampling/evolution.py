@@ -28,7 +28,7 @@ from .._problem.term import Term
 from .._runtime.checks import Faults, as_count, as_real, is_known, settle
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
-from .actuation import require_holdable
+from .actuation import SampledPatch, held_to_the_ends, require_holdable
 from .instants import sample_instants
 from .laws import SampledLaw, least_slope
 from .pde import SampledPDE
@@ -189,6 +189,10 @@ def _sample_start(term: Term, sampler: Sampler) -> SampledStart:
     return SampledStart(state, capacity and capacity.weighted().values, laws)
 
 
+def _amplitudes(problem: Any) -> SampledPatch:
+    return problem.actuation.patches[0]
+
+
 def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sampled:
     """Every term of a problem at its nodes, in space and in any time."""
     if time is None:
@@ -205,14 +209,19 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
     requests += [Request(law.name, law.t) for term in running for law in term.laws]
 
     statement = statement._replace(terms=running)
+    holds = holds_amplitudes(statement.problem)
 
     def at_instant(t: Real, sampler: Sampler) -> SampledProblem | SampledPDE:
-        return sample_steady(statement.at(t), sampler, typical)
+        steady = sample_steady(statement.at(t), sampler, typical)
+        if not holds:
+            return steady
+        (term,) = statement.with_role("control")
+        tighten = lambda patch: held_to_the_ends(patch, term, t, time, sampler)
+        return eqx.tree_at(_amplitudes, steady, replace_fn=tighten)
 
     instants = sample_instants(requests, at_instant, sampler, time)
-    if holds := holds_amplitudes(statement.problem):
-        patch = instants.select(lambda x: cast(Any, x).actuation.patches[0])
-        require_holdable(patch, time, sampler.faults)
+    if holds:
+        require_holdable(instants.select(_amplitudes), time, sampler.faults)
     bounds: Instants[Any] = Instants.constant(None, time.size)
     if statement.with_role("limit"):
         limit = lambda t, sampler: sample_state_bounds(statement.at(t), sampler)

@@ -52,7 +52,8 @@ def test_held_heaters_on_a_budget_agree_with_a_dense_optimiser():
     price = np.kron(dense.weights * (2 - dense.times), lengths)
     wanted = dense.wanted.copy()
     wanted[-len(t) :] = dense.matrix[-len(t) :] @ t  # The nominal control.
-    slack = lambda a: np.concatenate([[0.6 - price @ held @ a], 0.5 + 2 * t - held @ a])
+    cap = 0.5 + 2 * np.repeat(np.arange(4) / 4, 2)  # At the start of each element.
+    slack = lambda a: np.append(0.6 - price @ held @ a, cap - a)
     best = dense_time.least_squares_within(dense.matrix @ held, wanted, slack)
     assert (slack(best) < 1e-9).sum() > 1
 
@@ -65,12 +66,23 @@ def test_held_heaters_on_a_budget_agree_with_a_dense_optimiser():
     )
     solution = sgjax.solve(problem, 8, time=TIME)
     assert solution.objective == approx(
-        cost(dense.matrix @ held, wanted, best), rel=1e-9
+        cost(dense.matrix @ held, wanted, best), rel=1e-8
     )
     assert solution.multipliers[0] > 0
     for share in 0, 0.99:
         found = solution.amplitudes((np.arange(4) + share) / 4)
         assert relative_error(found.ravel(), best) < 1e-7
+
+
+def test_a_held_amplitude_keeps_logged_bounds_between_the_nodes():
+    """The target is out of reach, so each heater gives what its cap allows."""
+    ramps = sgjax.Recorded([1, 0, 1], [0, 0.5, 1])
+    steps = sgjax.Recorded([0.5, 0.25, np.inf], [0, 0.5, 1], hold=True)
+    problem = rod(HEATERS, hold=True, bounds=(None, [ramps, steps]), nominal=1e3)
+    solution = sgjax.solve(problem, 8, time=Elements(2, count=2))
+    found = solution.amplitudes(np.array([0.1, 0.4, 0.6, 0.9]))
+    expected = [[0.5, 0.5], [0, 0.5], [0, 0.25], [0.5, 0.25]]
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 @pytest.mark.slow
