@@ -77,7 +77,8 @@ def refine(
         max_unknowns: The most unknowns, over all times. The check may take up to four
             times as many.
         quantity: A function from a solution to a number or an array, such as
-            `lambda s: s.flux("top")`. `tol` then limits its relative error instead.
+            `lambda s: s.flux("top")`. `tol` then limits the relative error of each
+            entry instead; none counts as smaller than `tol` times the largest.
         max_seconds: No solve but the first starts if it is likely to end after this.
         progress: Whether to write each space, its size and its estimate to standard
             error. `None` does so once the search has lasted five seconds.

@@ -42,6 +42,7 @@ class Rounds:
         self._poorer: list[Trial] = []  # Those that `rich` can check.
         self._gain = 1.0  # The error that `tol` limits, over the estimate.
         self._remark = ""  # What the data show to be wrong with `rich`.
+        self._latest: Verdict | None = None
         self.rich: Trial | None = None
         self.failed: AbstractSolution | None = None
 
@@ -55,7 +56,7 @@ class Rounds:
             self.rich = rich
             self._history.append((rich.plan.size, rich.estimate))
             if previous is not None:
-                self._calibrate(previous.beside(rich))
+                self._calibrate(self._verdict(previous, rich))
             missed, name = self._search.missed(rich.plan)
             self._remark = ""
             if missed > self._search.tol:
@@ -65,6 +66,10 @@ class Rounds:
             plan = self._next_plan(rich)
         self._give_up(f"{_MOST_ROUNDS} spaces did not settle it")
 
+    def _verdict(self, trial: Trial, rich: Trial) -> Verdict:
+        self._latest = trial.beside(rich, self._search.tol)
+        return self._latest
+
     def _calibrate(self, verdict: Verdict) -> None:
         gain = verdict.error / verdict.trial.estimate
         self._gain = float(np.clip(gain, 1e-2, 1e2))
@@ -72,7 +77,7 @@ class Rounds:
     def _checked_answer(self, rich: Trial) -> AbstractSolution | None:
         """The leanest solve that is shown to be within `tol`, if any is."""
         search = self._search
-        verdicts = [trial.beside(rich) for trial in self._poorer[-2:]]
+        verdicts = [self._verdict(trial, rich) for trial in self._poorer[-2:]]
         answer = self._accepted(verdicts, rich)
         # With little to spare, a richer space is the surer check if it is cheap.
         is_cheap = search.unknowns(rich.plan.richer()) <= CHEAP_UNKNOWNS
@@ -84,7 +89,7 @@ class Rounds:
             if is_futile or (trial := self._solve(plan)) is None:
                 continue
             self._poorer.append(trial)
-            verdicts.append(trial.beside(rich))
+            verdicts.append(self._verdict(trial, rich))
             if (answer := self._accepted(verdicts, rich)) is not None:
                 return answer
         if verdicts:
@@ -200,11 +205,18 @@ class Rounds:
         """How far the search has come, and what holds its error up."""
         if self.rich is None:
             return "`refine` stopped before any solve had converged."
+        of_quantity = ""
+        if self._quantity is not None and self._latest is not None:
+            of_quantity = (
+                f" The `quantity` was last off by {self._latest.error:.1e} of itself; "
+                "one that is zero or infinite never settles."
+            )
         return (
             f"`refine` stopped at degree {_describe(self.rich.plan)} with an estimated "
-            f"error of {self.rich.estimate:.1e}, not shown to be within `tol` = "
-            f"{self._search.tol:g}. {self._remark or self.rich.obstacle()} That "
-            "solution is this exception's `solution`."
+            f"L² error of {self.rich.estimate:.1e}, not shown to be within `tol` = "
+            f"{self._search.tol:g}.{of_quantity} "
+            f"{self._remark or self.rich.obstacle()} That solution is this "
+            "exception's `solution`."
         )
 
     def _give_up(self, reason: str) -> NoReturn:

@@ -35,6 +35,14 @@ def _read(quantity: Quantity, solution: AbstractSolution) -> np.ndarray:
     return numbers
 
 
+def _relative_change(value: np.ndarray, better: np.ndarray, least: float) -> float:
+    """That of the worst entry. None counts as less than `least` of the largest."""
+    changes, largest = abs(value - better), abs(better).max()
+    if largest == 0:
+        return math.inf if changes.any() else 0.0
+    return float((changes / np.maximum(abs(better), least * largest)).max())
+
+
 class Trial(NamedTuple):
     """A successful solve.
 
@@ -58,16 +66,16 @@ class Trial(NamedTuple):
     def estimate(self) -> float:
         return float(self.found.estimate)
 
-    def beside(self, rich: "Trial") -> "Verdict":
+    def beside(self, rich: "Trial", tol: float) -> "Verdict":
         """Its errors, from its distance to a richer solve and what that has left."""
         kept = float(np.clip(2 * rich.estimate / self.estimate, *_KEPT))
         solutions = in_numpy((self.solution, rich.solution))
         gap = distance(solutions, (self.found, rich.found))
         error = l2_error = max(gap / (1 - kept), float(self.found.floor))
         if self.value is not None and rich.value is not None:
-            change = float(np.linalg.norm(np.ravel(self.value - rich.value)))
-            size = float(np.linalg.norm(np.ravel(rich.value)))
-            error = change / (1 - kept) / size if size else (change and math.inf)
+            # An entry may be zero, and is then known only to the solver's tolerance.
+            least = min(max(tol, 10 * float(rich.found.floor) / tol), 1)
+            error = _relative_change(self.value, rich.value, least) / (1 - kept)
         return Verdict(self, error, l2_error, kept)
 
     def _worst_axis(self) -> int:

@@ -17,6 +17,10 @@ class Progress:
     """
 
     def __init__(self, name: str, is_wanted: bool | None):
+        if is_wanted not in (True, False, None):
+            raise TypeError(
+                f"`progress` must be True, False or None, but is {is_wanted!r}."
+            )
         self._name = name
         self._start = time.perf_counter()
         self._is_showing = bool(is_wanted)

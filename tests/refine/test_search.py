@@ -64,6 +64,19 @@ def test_a_quantity_is_met_where_the_field_alone_would_stop_short():
     assert slope(solution) == approx(1e-4, rel=1e-4)
 
 
+def test_each_entry_of_a_quantity_is_met():
+    both = lambda s: [0.5, s.state.gradient(1.0)[0] + 1.0001]
+    solution = sgjax.refine(CURVED, 1e-4, degree=2, quantity=both)
+    assert both(solution)[1] == approx(1e-4, rel=1e-4)
+
+
+def test_giving_up_on_a_quantity_says_how_far_that_is_off():
+    rod = sgjax.CDR(sgjax.Box(0, 1), source=lambda x: jnp.sin(9 * x[0]))
+    nodes = lambda s: s.state.axes[0].pattern.nodes  # It never settles.
+    with pytest.raises(ConvergenceError, match=r"`quantity` was last off by \d"):
+        sgjax.refine(rod, 1e-2, quantity=nodes, max_unknowns=300)
+
+
 def test_it_hands_over_its_best_when_time_is_up(capsys):
     with pytest.raises(ConvergenceError, match="`max_seconds` = 1e-06") as caught:
         sgjax.refine(COLUMN.problem, 1e-3, max_seconds=1e-6, progress=True)
@@ -113,6 +126,7 @@ def test_progress_shows_once_a_search_has_lasted(
     [
         ({"quantity": 3.0}, TypeError, "`quantity` must be a function"),
         ({"quantity": lambda s: s.state}, ValueError, "`quantity` must return"),
+        ({"progress": print}, TypeError, "`progress` must be True, False or None"),
         ({"max_seconds": 0}, ValueError, "`max_seconds` is 0"),
     ],
 )
