@@ -37,11 +37,11 @@ validation:
 nav:
   - index.md
   - Using sgjax:
+      - solving.md
       - problems.md
       - domains.md
       - data.md
       - time.md
-      - solving.md
       - accuracy.md
       - derivatives.md
       - inverse.md

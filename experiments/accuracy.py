@@ -151,7 +151,8 @@ def refinements() -> tuple[str, bool]:
         own = [r for r in found if kind in (r.kind, "all")]
         errors = np.array([r.error for r in own])
         solves = np.array([r.solves for r in own])
-        worst = significant(np.nanmax(errors, initial=0))
+        worst = np.nanmax(errors, initial=0)
+        worst = significant(worst) if worst >= 0.01 else "< 0.01"
         counts = [np.isnan(errors).sum(), (solves <= 3).sum(), solves.max()]
         rows.append([kind, len(own), worst, *counts])
     header = ["Kind", "Searches", "Most error ÷ `tol`", "Gave up"]
