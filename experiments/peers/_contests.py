@@ -59,7 +59,7 @@ def _forward(dim: int) -> Contest:
 def _inclusion(
     dim: int, goal: str, ours: dict[str, Any], theirs: dict[str, Any]
 ) -> Contest:
-    size, ours = {"dim": dim}, ours | {"rtol": 1e-3}
+    size = {"dim": dim}
     entries = [
         Entry(
             "sgjax",
@@ -76,8 +76,10 @@ def _inclusion(
 
 def _pixels() -> Contest:
     entries = [
-        Entry("sgjax", "`Elements(4)`, mixed, `jit`", "pixels", {"degree": 4}),
-        Entry("NGSolve", "order 4, condensed", "pixels", {"order": 4}),
+        Entry("sgjax", "degree 4, cells, `jit`", "pixels", {"degree": 4, "rtol": 3e-3}),
+        Entry("sgjax", "degree 4, default, `jit`", "pixels", {"degree": 4}),
+        Entry("NGSolve", "order 4, multigrid", "pixels", {"order": 4, "tol": 3e-4}),
+        Entry("NGSolve", "order 4, Cholesky", "pixels", {"order": 4}),
     ]
     return Contest("60 × 220 pixels, to 1e-3", 1e-3, entries)
 
@@ -91,13 +93,13 @@ CONTESTS = {
     "inclusion-2d": _inclusion(
         2,
         "1e-5",
-        {"degree": 16, "coarse_degree": 4},
+        {"degree": 17, "coarse_degree": 5, "rtol": 3e-2},
         {"order": 5, "layers": 1, "ratio": 0.1, "inside": True},
     ),
     "inclusion-3d": _inclusion(
         3,
         "5e-5",
-        {"degree": 8, "coarse_degree": 2},
+        {"degree": 8, "coarse_degree": 2, "rtol": 1e-2},
         {"order": 5, "layers": 1, "ratio": 0.22},
     ),
     "pixels": _pixels(),

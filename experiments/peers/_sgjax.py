@@ -1,6 +1,7 @@
 """sgjax, through its public calls."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -60,12 +61,16 @@ def _control(
     )
 
 
+def _in_cells(coarse_degree: int, rtol: float) -> dict[str, Any]:
+    return {
+        "solver": sgjax.FGMRES(rtol, restart=8, mixed_precision=True),
+        "preconditioner": sgjax.CellPreconditioner(coarse_degree, symmetric=False),
+    }
+
+
 def inclusion(dim: int, degree: int, coarse_degree: int, rtol: float) -> Trial:
     problem, space = problems.inclusion(dim), sgjax.Elements(degree)
-    options = {
-        "solver": sgjax.FGMRES(rtol, restart=12),
-        "preconditioner": sgjax.CellPreconditioner(coarse_degree),
-    }
+    options = _in_cells(coarse_degree, rtol)
     solve = eqx.filter_jit(
         lambda rho: (
             sgjax.solve(
@@ -80,7 +85,8 @@ def inclusion(dim: int, degree: int, coarse_degree: int, rtol: float) -> Trial:
     return Trial(lambda: solve(rho), lambda objective: abs(objective / expected - 1))
 
 
-def pixels(degree: int) -> Trial:
+def pixels(degree: int, rtol: float | None = None) -> Trial:
+    options = {} if rtol is None else _in_cells(1, rtol)
     box = sgjax.Box([0, 0], SIDES)
     closed = sgjax.Neumann()
     faces = {"left": closed, "right": closed, "bottom": sgjax.Dirichlet(1)}
@@ -89,8 +95,7 @@ def pixels(degree: int) -> Trial:
     def flux(values: np.ndarray) -> jax.Array:
         alpha = sgjax.Gridded(box, values, cells=True)
         pde = sgjax.CDR(box, alpha=alpha, boundary=faces)
-        solver = sgjax.FGMRES(1e-5, restart=5, mixed_precision=True)
-        return sgjax.simulate(pde, sgjax.Elements(degree), solver=solver).flux("bottom")
+        return sgjax.simulate(pde, sgjax.Elements(degree), **options).flux("bottom")
 
     values = conductivities()
     return Trial(lambda: flux(values), lambda found: abs(found / FLUX - 1))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._basis.contraction import Volume, safe_root
 from .._krylov import vectors as v
+from .._krylov.base import AbstractSolver
 from .._krylov.implicit import implicit_root, nan_unless
 from .._newton.advice import describe_call
 from .._newton.linear import LinearMethod
@@ -130,14 +131,19 @@ def _patch_result(
 
 
 def _optimum(
-    equations: OptimalityEquations, root: Unknowns, ok: Array, sampled: Sampled
+    equations: OptimalityEquations,
+    root: Unknowns,
+    ok: Array,
+    sampled: Sampled,
+    solver: AbstractSolver,
 ) -> Optimum:
     problem, law, q = sampled.steady, equations.law, root.fields[1]
     multipliers, unit = equations.true_multipliers(root), equations.tracking.unit
     adjoint = equations.state.adjoint_to_legendre(q) * equations.adjoint_unit
     pairs = zip(law.patches, law.values(q, multipliers), strict=True)
     objective = optimal_value(equations, root, ok)
-    if sampled.horizon is not None or problem.has_smooth_control:
+    may_be_loose = solver.rtol is not None
+    if may_be_loose or sampled.horizon is not None or problem.has_smooth_control:
         # The Lagrangian is stationary, so its error is the square of the residual.
         fixed, at_root = v.stop_gradient((equations, root))
         objective += jnp.where(
@@ -194,5 +200,5 @@ def solve_at_once(sampled: Sampled, guess: Guess | None, settings: Settings) -> 
     outcome = Outcome(ending, equations.state.to_legendre(equations.state_of(root)))
     if not isinstance(equations, OptimalityEquations):
         return outcome
-    optimum = _optimum(equations, root, ending.success, sampled)
+    optimum = _optimum(equations, root, ending.success, sampled, settings.method.solver)
     return outcome._replace(initial=equations.initial, optimum=optimum)

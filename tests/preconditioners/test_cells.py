@@ -30,6 +30,15 @@ def test_iterations_do_not_grow_with_the_contrast(contrast):
             assert solution.stats.iterations <= 30
 
 
+def test_a_loose_solve_one_way_still_gives_the_objective():
+    """A residual of 1e-2 leaves its square, beside the 9e-6 of this space."""
+    one_way = CellPreconditioner(3, symmetric=False)
+    options = {"solver": sgjax.FGMRES(1e-2), "preconditioner": one_way}
+    solution = sgjax.solve(problems.inclusion(), Elements(16), **options)
+    assert solution.stats.iterations <= 6
+    assert solution.objective == pytest.approx(problems.JUMPS["inclusion"], rel=2e-5)
+
+
 @pytest.mark.parametrize(("contrast", "speed"), [(1e4, 1e-3), (1, 50)])
 @pytest.mark.slow
 def test_count_tames_a_smooth_contrast_and_convection(contrast, speed):

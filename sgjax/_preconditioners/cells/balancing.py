@@ -1,7 +1,7 @@
 """The coarse solve and the cells' solves, put together."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,8 +29,8 @@ class CellPreconditioner(AbstractPreconditioner):
     """For `Elements`: the paper's preconditioner in each cell, with its own constants.
 
     Balancing Neumann-Neumann joins the cells, so the iterations do not grow with the
-    contrast between them. It is a fixed linear map, and costs about five products with
-    the system. One polynomial is one cell, where this is `SGPreconditioner()`.
+    contrast between them. It is a fixed linear map. One polynomial is one cell, where
+    this is `SGPreconditioner()`.
 
     Args:
         coarse_degree: The degree, in each cell, of the space that is solved for
@@ -39,6 +39,9 @@ class CellPreconditioner(AbstractPreconditioner):
         columns: Axes along which whole columns of cells are solved exactly. Name those
             on which several thin cells lie side by side, as in a stack of layers.
             `preconditioner=None` does so if the cuts are known.
+        symmetric: Whether its stages run there and back, which keeps a symmetric
+            system's inverse symmetric. Without, it costs two products in place of
+            four, and takes few more iterations if no coefficient varies in a cell.
         shift: Scales what keeps a cell's Neumann problem regular.
         sharpness: Cells share a node in proportion to this power of their α.
 
@@ -47,6 +50,7 @@ class CellPreconditioner(AbstractPreconditioner):
 
     coarse_degree: int | None = eqx.field(static=True)
     columns: tuple[int, ...] = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
     shift: Float[Real, ""]
     sharpness: Float[Real, ""]
     is_to_scale: ClassVar[bool] = True
@@ -56,6 +60,7 @@ class CellPreconditioner(AbstractPreconditioner):
         coarse_degree: int | None = None,
         *,
         columns: Sequence[int] = (),
+        symmetric: bool = True,
         shift: RealLike = 1.0,
         sharpness: RealLike = 1.0,
     ):
@@ -63,8 +68,12 @@ class CellPreconditioner(AbstractPreconditioner):
             coarse_degree = as_count(coarse_degree, "coarse_degree", 1)
         self.coarse_degree = coarse_degree
         self.columns = tuple(as_count(axis, "columns", 0) for axis in columns)
+        self.symmetric = bool(symmetric)
         self.shift = as_scalar(shift, "shift")
         self.sharpness = as_scalar(sharpness, "sharpness")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"symmetric": True} | state)  # Older pickles lack it.
 
     def prepare(self, system):
         space = system.operator.space
@@ -75,10 +84,10 @@ class CellPreconditioner(AbstractPreconditioner):
         stages: list[Stage] = [CoarseSolve(system, coarse)]
         if coarse.shape != tuple(basis.size for basis in space.bases):
             stages += self._fine_stages(system)
-        return in_turn(streamlined(system), stages, self._order(len(stages)))
-
-    def _order(self, stages: int) -> list[int]:
-        return there_and_back(stages)
+        # The Dirichlet solves leave no residual inside the cells, so they can be last.
+        one_way = [0, *range(len(stages) - 1, 0, -1)]
+        order = there_and_back(len(stages)) if self.symmetric else one_way
+        return in_turn(streamlined(system), stages, order)
 
     def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
         constants = cell_constants(system)
@@ -123,11 +132,7 @@ class IntervalPreconditioner(CellPreconditioner):
     """`CellPreconditioner`, for coefficients that are constant between the cuts."""
 
     def __init__(self):
-        super().__init__()
+        super().__init__(symmetric=False)
 
     def prepare(self, system):
         return super().prepare(joined(system))
-
-    def _order(self, stages: int) -> list[int]:
-        """The last solve leaves no residual inside the cells, so none comes first."""
-        return [0, *range(stages - 1, 0, -1)]
