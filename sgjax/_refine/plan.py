@@ -72,6 +72,14 @@ class Plan(NamedTuple):
         schedule = self.schedule and self.schedule.richer()
         return self._replace(divisions=divisions, schedule=schedule)
 
+    def shallower(self, least: "Plan") -> "Plan":
+        """With half the layers in space, but one more than `least` has."""
+        divisions = tuple(
+            a._replace(grading=min(a.grading, max(a.grading // 2, b.grading + 1)))
+            for a, b in zip(self.divisions, least.divisions, strict=True)
+        )
+        return self._replace(divisions=divisions)
+
     def at_least(self, other: "Plan") -> "Plan":
         """With no degree or grading below another plan's."""
         divisions = tuple(

@@ -25,6 +25,7 @@ from .._resolution.truncation import Truncation
 from .._results.failure import TimedResult
 from .._results.solution import AbstractSolution
 from .._runtime.checks import epsilon
+from .._runtime.status import Status
 from .outset import Outset
 from .plan import Plan, worst_along
 from .steps import LONGEST_STEP, raised
@@ -57,6 +58,7 @@ class Search:
     ):
         self.problem, self.tol, self.limits = problem, tol, limits
         self._options = options
+        self._has_solved = False
         self._is_control = isinstance(problem, ControlProblem)
         box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
         self._box = jax.tree.map(lambda x: np.asarray(x, float), box)
@@ -100,6 +102,7 @@ class Search:
             options["solver"] = self._tight_solver(plan)
         solution = run(self.problem, plan.space(), throw=False, **options)
         require_known(solution)
+        self._has_solved |= bool(solution.success)
         # A start costs compiling, which only Newton's method repays. With bounds on the
         # state it does harm, as their multipliers do not carry over to another space.
         is_nonlinear = np.asarray(solution.stats.newton_steps) > 0
@@ -152,10 +155,22 @@ class Search:
             return plan._replace(schedule=schedule)
         if not self._has_default_method:
             return self.least if plan.size > self.least.size else None
+        # Thin elements of a good conductor raise the residual that rounding leaves. In
+        # 1D, where the solve is exact, nothing else can stall it.
+        is_rounding = self._box.dim == 1 or failed.stats.residual < 0.1
+        has_stalled = failed.result == Status.stagnated and is_rounding
+        if has_stalled and (plainer := self._plainer(plan)).size < plan.size:
+            return plainer
         # A coarse space may defeat a solver where a finer does not, as under a flow.
         if self._may_cut and not plan.is_cut:
             return self._richest_cheap(is_cut=True)
         return plan.richer()
+
+    def _plainer(self, plan: Plan) -> Plan:
+        """One with less rounding: half the layers, or else the least that can check."""
+        if (shallower := plan.shallower(self.least)) != plan or self._has_solved:
+            return shallower
+        return self.least.richer()._replace(schedule=plan.schedule)
 
     def missed(self, plan: Plan) -> tuple[float, str]:
         """The most that the nodes of a space miss of any function, and its name."""
@@ -195,7 +210,8 @@ class Search:
     def retreat(self, plan: Plan, found: Assessment) -> Plan:
         """A space that is just rich enough to check a lean one."""
         lean, _ = plan.leanest(found, self.tol / 10, self.least, self.limits.degree)
-        return lean.richer()
+        least = self.least.richer()._replace(schedule=plan.schedule)
+        return lean.richer() if lean.richer().size < plan.size else least
 
     def grown(
         self, plan: Plan, found: Assessment, aim: float, may_pass: bool

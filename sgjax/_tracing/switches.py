@@ -1,9 +1,9 @@
 """Finding where a function jumps in time, by running its program step by step.
 
 A function jumps at an operation with a discrete *outcome*: a comparison, a sign, a
-rounding or a remainder. That outcome changes as the operation's *gap* passes zero. Such
-an operation is a *switch* if it depends on the time and on something that may move, and
-not on the place or the state.
+rounding, a remainder or a search. That outcome changes as the operation's *gap* passes
+zero. Such an operation is a *switch* if it depends on the time and on something that
+may move, and not on the place or the state.
 """
 
 import functools
@@ -26,12 +26,26 @@ _SWITCH = frozenset({"time", "moving"})
 # The turns of a `while_loop` that are followed; it then runs on unseen.
 _MOST_TURNS = 64
 
+
+def _gap_in_table(table: Real, t: Real) -> Real:
+    """From the nearest entry of a sorted table, or of each table of a batch."""
+    rows = jnp.reshape(table, (-1, table.shape[-1]))
+
+    def from_nearest(row: Real, t: Real) -> Real:
+        middles = jax.lax.stop_gradient(row[1:] + row[:-1]) / 2
+        return t - row[jnp.searchsorted(middles, t)]
+
+    gaps = jax.vmap(from_nearest)(rows, jnp.reshape(t, (len(rows), -1)))
+    return gaps.reshape(t.shape)
+
+
 _GAPS: dict[str, Callable[..., Real]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to"], jax.lax.sub),
     **dict.fromkeys(["floor", "ceil", "convert_element_type"], lambda a: a - a.round()),
     "round": lambda a: a - jnp.floor(a) - 0.5,
     "sign": lambda a: a,
     "rem": lambda a, b: a / b - (a / b).round(),
+    "SearchSorted": _gap_in_table,
 }
 
 # It nests as the program does, with a pair of numbers for each switch. A run gives the
@@ -69,10 +83,14 @@ def _switch(
     return result, log.astype(working_dtype())
 
 
-def _is_switch(step: Step, arguments: list[Real], result: Real) -> bool:
-    if step.name == "convert_element_type" and jnp.result_type(result).kind not in "iu":
-        return False
-    return step.name in _GAPS and jnp.result_type(arguments[0]).kind == "f"
+def _kind_of_switch(step: Step, arguments: list[Real], result: Real) -> str | None:
+    """The operation's name in `_GAPS`, if it has a discrete outcome."""
+    name = step.name
+    if name == "call_hi_primitive":  # Newer JAX keeps a search as one operation.
+        name = type(step.operation.key[-1]).__name__
+    if name == "convert_element_type" and jnp.result_type(result).kind not in "iu":
+        return None
+    return name if name in _GAPS and jnp.result_type(arguments[0]).kind == "f" else None
 
 
 def _cond(
@@ -177,8 +195,10 @@ def _run(
         if not may_switch or step.name == "while":
             plain = [functools.partial(body.run, _arrays(n)) for body, n in nested]
             arrays = list(step.operation.value(plain, _arrays(inputs)))
-            if depends == _SWITCH and _is_switch(step, _arrays(inputs), arrays[0]):
-                arrays[0], log = _switch(step.name, _arrays(inputs), arrays[0], own)
+            if depends == _SWITCH and arrays:
+                operands = _arrays(inputs)
+                if kind := _kind_of_switch(step, operands, arrays[0]):
+                    arrays[0], log = _switch(kind, operands, arrays[0], own)
             results = [_Value(array, depends) for array in arrays]
         elif step.name == "cond":
             results, log = _cond(bodies, inputs, own)

@@ -9,7 +9,7 @@ import pytest
 
 import sgjax
 from experiments import waits
-from sgjax import CDR, Box, ConvergenceError, Dirichlet
+from sgjax import CDR, Box, ConvergenceError, Dirichlet, Robin
 from sgjax._runtime import progress
 
 from ..helpers import approx
@@ -62,6 +62,21 @@ def test_a_quantity_is_met_where_the_field_alone_would_stop_short():
     slope = lambda s: s.state.gradient(1.0)[0] + 1.0001  # All but 1e-4 cancels.
     solution = sgjax.refine(CURVED, 1e-4, degree=2, quantity=slope)
     assert slope(solution) == approx(1e-4, rel=1e-4)
+
+
+def test_it_takes_fewer_layers_where_rounding_stalls_the_solver():
+    """A steam pipe of steel, in wool and a sheet of aluminium."""
+    radii, ks = np.array([0.05, 0.055, 0.105, 0.106]), np.array([45, 0.035, 200])
+    pipe = CDR(
+        Box(radii[0], radii[-1]),
+        geometry=sgjax.Axisymmetric(),
+        alpha=sgjax.Piecewise([(Box(*radii[k : k + 2]), ks[k]) for k in range(3)]),
+        boundary={"left": Robin(800, 800 * 450), "right": Robin(12, 12 * 278)},
+    )
+    films = 1 / (800 * radii[0]) + 1 / (12 * radii[-1])
+    resistance = films + np.diff(np.log(radii)) @ (1 / ks)
+    loss = sgjax.refine(pipe, 1e-7).flux("left")
+    assert loss == approx(2 * np.pi * (450 - 278) / resistance, rel=1e-7)
 
 
 def test_each_entry_of_a_quantity_is_met():
