@@ -36,11 +36,12 @@ def _beside(function: OfTime, t: Real, margin: Real) -> tuple[Real, Real, Real]:
     """For each switch: whether it is about to be thrown, its outcome, and its slip."""
     along = lambda f: lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))
     ((gaps, outcomes), (rates, _)), (_, (bends, _)) = along(along(function.switches))(t)
-    still = jax.lax.stop_gradient(gaps)
     # Others differ across the edge too, but only because these do.
-    is_near = abs(still) < _NEAR * margin * abs(rates)
+    is_near = abs(gaps) < _NEAR * margin * abs(rates)
+    # A switch that never comes has an infinite gap, which would give NaN derivatives.
+    gaps, bends = (jnp.where(is_near, x, 0) for x in (gaps, bends))
     rates = jnp.where(is_near, rates, 1)
-    slips = (still - gaps) / rates
+    slips = (jax.lax.stop_gradient(gaps) - gaps) / rates
     return is_near, outcomes, slips - slips**2 * bends / (2 * rates)
 
 

@@ -23,7 +23,7 @@ def in_a_loop(t, x, ends):
 
 def in_a_while_loop(t, x, ends):
     def one(end):
-        times = jnp.array([0.1, end, 2.0])
+        times = jnp.array([0.1, end, jnp.inf])
         return lax.while_loop(lambda k: t > times[k], lambda k: k + 1, 0) < 2
 
     return POWERS @ jax.vmap(one)(ends)
