@@ -8,7 +8,7 @@ may move, and not on the place or the state.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -87,7 +87,7 @@ def _kind_of_switch(step: Step, arguments: list[Real], result: Real) -> str | No
     """The operation's name in `_GAPS`, if it has a discrete outcome."""
     name = step.name
     if name == "call_hi_primitive":  # Newer JAX keeps a search as one operation.
-        name = type(step.operation.key[-1]).__name__
+        name = type(cast(tuple, step.operation.key)[-1]).__name__
     if name == "convert_element_type" and jnp.result_type(result).kind not in "iu":
         return None
     return name if name in _GAPS and jnp.result_type(arguments[0]).kind == "f" else None
