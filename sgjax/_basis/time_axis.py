@@ -117,6 +117,12 @@ class TimeAxis(Record):
         places = np.arange(self.elements * parts + 1) / parts
         return np.interp(places, np.arange(self.elements + 1), self.edges)
 
+    def element_at(self, t: Real) -> tuple[Real, Float[Real, " 2"]]:
+        """The index of the element that holds a time, and its two edges."""
+        edges = jnp.asarray(self.edges)
+        index = jnp.searchsorted(jax.lax.stop_gradient(edges[1:]), t)
+        return index, edges[index + np.arange(2)]
+
     def by_element(self, values: Real) -> Float[Real, "e n ..."]:
         return values.reshape(self.elements, self.degree + 1, *values.shape[1:])
 

@@ -169,7 +169,7 @@ class Rounds:
             assert self.failed is not None
             if int(self.failed.result.code) == Status.infeasible:
                 break
-            other = self._search.after_failure(plan, self.failed)
+            other = self._search.after_failure(plan, self.failed, self.rich is not None)
             if other is None or not self._search.allows(other):
                 break
             plan = other

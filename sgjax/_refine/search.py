@@ -58,7 +58,6 @@ class Search:
     ):
         self.problem, self.tol, self.limits = problem, tol, limits
         self._options = options
-        self._has_solved = False
         self._is_control = isinstance(problem, ControlProblem)
         box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
         self._box = jax.tree.map(lambda x: np.asarray(x, float), box)
@@ -102,7 +101,6 @@ class Search:
             options["solver"] = self._tight_solver(plan)
         solution = run(self.problem, plan.space(), throw=False, **options)
         require_known(solution)
-        self._has_solved |= bool(solution.success)
         # A start costs compiling, which only Newton's method repays. With bounds on the
         # state it does harm, as their multipliers do not carry over to another space.
         is_nonlinear = np.asarray(solution.stats.newton_steps) > 0
@@ -145,8 +143,14 @@ class Search:
         prefers_cuts = self._box.dim == 1 and self._may_cut and self._has_default_method
         return self._richest_cheap(self.least.is_cut or prefers_cuts)
 
-    def after_failure(self, plan: Plan, failed: AbstractSolution) -> Plan | None:
-        """Another space that may let the solver converge."""
+    def after_failure(
+        self, plan: Plan, failed: AbstractSolution, has_solved: bool
+    ) -> Plan | None:
+        """Another space that may let the solver converge.
+
+        Args:
+            has_solved: Whether it has converged on some earlier space.
+        """
         if plan.schedule and isinstance(failed.result, TimedResult):
             when = np.asarray(failed.result.when, float)
             is_later = np.array(plan.schedule.edges[:-1]) >= when.mean()
@@ -159,17 +163,18 @@ class Search:
         # 1D, where the solve is exact, nothing else can stall it.
         is_rounding = self._box.dim == 1 or failed.stats.residual < 0.1
         has_stalled = failed.result == Status.stagnated and is_rounding
-        if has_stalled and (plainer := self._plainer(plan)).size < plan.size:
+        plainer = plan.shallower(self.least)
+        if plainer == plan and not has_solved:
+            plainer = self._least_check(plan)
+        if has_stalled and plainer.size < plan.size:
             return plainer
         # A coarse space may defeat a solver where a finer does not, as under a flow.
         if self._may_cut and not plan.is_cut:
             return self._richest_cheap(is_cut=True)
         return plan.richer()
 
-    def _plainer(self, plan: Plan) -> Plan:
-        """One with less rounding: half the layers, or else the least that can check."""
-        if (shallower := plan.shallower(self.least)) != plan or self._has_solved:
-            return shallower
+    def _least_check(self, plan: Plan) -> Plan:
+        """The least space that can check another, with the times of `plan`."""
         return self.least.richer()._replace(schedule=plan.schedule)
 
     def missed(self, plan: Plan) -> tuple[float, str]:
@@ -210,8 +215,8 @@ class Search:
     def retreat(self, plan: Plan, found: Assessment) -> Plan:
         """A space that is just rich enough to check a lean one."""
         lean, _ = plan.leanest(found, self.tol / 10, self.least, self.limits.degree)
-        least = self.least.richer()._replace(schedule=plan.schedule)
-        return lean.richer() if lean.richer().size < plan.size else least
+        richer = lean.richer()
+        return richer if richer.size < plan.size else self._least_check(plan)
 
     def grown(
         self, plan: Plan, found: Assessment, aim: float, may_pass: bool

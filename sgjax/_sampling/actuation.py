@@ -109,15 +109,15 @@ def held_to_the_ends(
     patch: SampledPatch, term: Term, t: Real, time: TimeAxis, sampler: Sampler
 ) -> SampledPatch:
     """The amplitudes at `t`, within their bounds at the ends of that element too."""
-    if not any(map(is_timed, jax.tree.leaves(term.data[:2], is_leaf=is_timed))):
+    bounds = term._replace(data=term.data[:2])
+    if not any(map(is_timed, jax.tree.leaves(bounds.data, is_leaf=is_timed))):
         return patch
-    edges = jnp.asarray(time.edges)
-    k = jnp.searchsorted(jax.lax.stop_gradient(edges[1:]), t)
+    _, (first, last) = time.element_at(t)
     # Just inside, since a bound that jumps at an edge has two values there.
-    margin = epsilon() ** 0.5 * (edges[k + 1] - edges[k])
+    margin = epsilon() ** 0.5 * (last - first)
     lower, upper = patch.lower, patch.upper
-    for end in edges[k] + margin, edges[k + 1] - margin:
-        low, high, *_ = _values(sample_term(at_time(term, end), sampler).data)
+    for end in first + margin, last - margin:
+        low, high = _values(sample_term(at_time(bounds, end), sampler).data)
         check_order(low, high, "bounds", "control", sampler.faults)
         lower = None if lower is None or low is None else jnp.maximum(lower, low)
         upper = None if upper is None or high is None else jnp.minimum(upper, high)

@@ -6,9 +6,11 @@ slip, a sliver of time changes its value. That is an impulse, which is zero, but
 derivative is not.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,16 +22,21 @@ from .._data.freezing import TimedFunction
 from .._data.timed import is_timed
 from .._problem.law import Law
 from .._problem.term import Term
-from .._runtime.checks import epsilon, is_known, working_dtype
+from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
 from .._tracing.frozen import FrozenFunction
 from .._tracing.switches import OfTime
 from .laws import TIME_ARGUMENT
 
-# So many switches of one function on one edge are told apart. Any others move as one.
-_MOST_AT_ONCE = 32
 # Rounding in a gap may put a switch this many margins from the edge that it is on.
 _NEAR = 64
+# A `while_loop` is followed for a turn for each element of time, and so many more.
+_SPARE_TURNS = 64
+
+
+def _margin(time: TimeAxis) -> Real:
+    """The least step that is sure to leave an edge."""
+    return jax.lax.stop_gradient(8 * epsilon() * time.edges[-1])
 
 
 def _beside(function: OfTime, t: Real, margin: Real) -> tuple[Real, Real, Real]:
@@ -45,47 +52,67 @@ def _beside(function: OfTime, t: Real, margin: Real) -> tuple[Real, Real, Real]:
     return is_near, outcomes, slips - slips**2 * bends / (2 * rates)
 
 
-def _impulses(function: OfTime, edge: Real, margin: Real) -> tuple[Real, Real]:
-    """For each switch on an edge: the middle of its sliver, and what that adds."""
+def _impulse(
+    function: OfTime, edge: Real, margin: Real, weight: Callable[[Real], Real]
+) -> Real:
+    """What the slivers of the switches on an edge add to the integral with a weight."""
     sides = edge + margin * jnp.array([-1, 1])
     is_near, outcomes, slips = jax.vmap(lambda t: _beside(function, t, margin))(sides)
     flips = is_near.all(axis=0) & (outcomes[0] != outcomes[1])
-
     # They are thrown one after another, so that each has its own share of the jump.
-    turns = jnp.arange(min(len(flips), _MOST_AT_ONCE))
-    turn = jnp.minimum(jnp.cumsum(flips) - 1, len(turns) - 1)
-    members = flips[None] & (turn[None] == turns[:, None])
-    slips = jnp.where(members, slips[:1], 0).sum(axis=1)
-    slips /= jnp.maximum(members.sum(axis=1), 1)
+    turn = jnp.cumsum(flips) - 1
+    slips = jnp.zeros_like(slips[0]).at[turn].add(jnp.where(flips, slips[0], 0))
+    nothing = jnp.zeros(function.function.shape, slips.dtype)
 
-    def impulse(k: Real, slip: Real) -> Real:
+    def sliver(k: Real, slip: Real) -> Real:
         def thrown(count: Real) -> Real:
             forced = (jnp.where(turn < count, x[1], x[0]) for x in (is_near, outcomes))
             return function.with_outcomes(edge + slip / 2, *forced)
 
         before, after = jax.vmap(thrown)(k + jnp.arange(2))
-        return slip * (before - after)
+        return weight(edge + slip / 2) * slip * (before - after)
 
-    return edge + slips / 2, jax.vmap(impulse)(turns, slips)
+    @jax.checkpoint
+    def if_any_left(k: Real, slip: Real) -> Real:
+        # Few switches share an edge, so most turns are skipped, for a whole batch.
+        is_left = eqxi.unvmap_any(k <= turn[-1])
+        return jax.lax.cond(is_left, sliver, lambda *_: nothing, k, slip)
+
+    add = lambda total, own: (total + if_any_left(*own), None)
+    return jax.lax.scan(add, nothing, (jnp.arange(len(slips)), slips))[0]
 
 
 def _spread_impulses(function: OfTime, time: TimeAxis) -> Real:
     """At a node, those of its element's first edge, and of the very last edge."""
     t = function.arguments[function.place]
-    edges = jnp.asarray(time.edges)
-    k = jnp.searchsorted(jax.lax.stop_gradient(edges[1:]), t)
-    ends = edges[k + np.arange(2)]
+    index, ends = time.element_at(t)
     width = ends[1] - ends[0]
-    margin = jax.lax.stop_gradient(8 * epsilon() * edges[-1])
-    times, impulses = jax.vmap(lambda edge: _impulses(function, edge, margin))(ends)
 
     def polynomials(t: Real) -> Real:
         return legendre.vandermonde(2 * (t - ends[0]) / width - 1, time.degree)
 
-    deltas = matmul(jax.vmap(jax.vmap(polynomials))(times), polynomials(t)) / width
-    is_last = (k == time.elements - 1) & (not time.is_periodic)
-    factors = deltas * jnp.array([True, is_last])[:, None]
-    return jnp.tensordot(factors, impulses, 2, precision="highest")
+    delta = lambda when: matmul(polynomials(when), polynomials(t)) / width
+    first, last = jax.vmap(lambda x: _impulse(function, x, _margin(time), delta))(ends)
+    is_last = (index == time.elements - 1) & (not time.is_periodic)
+    return first + is_last * last
+
+
+def _behind_a_check(tangent: Real, function: OfTime, time: TimeAxis) -> Real:
+    """Refuses a jump on an edge that may come from turns that were not followed."""
+    _, ends = time.element_at(function.arguments[function.place])
+    sides = ends[:, None] + _margin(time) * jnp.array([[-1, 1]])
+    values, is_unfollowed = jax.vmap(jax.vmap(function.followed))(sides)
+    if is_unfollowed is None:
+        return tangent
+    jumps = abs(values[:, 1] - values[:, 0]) > epsilon() ** 0.5 * abs(values).max()
+    faults = Faults()
+    faults.add(
+        (jumps.reshape(2, -1).any(axis=1) & is_unfollowed.any(axis=1)).any(),
+        "A function of time jumps at the end of an element of `time`, where its "
+        f"`while_loop` takes more than {function.most_turns} turns, so the derivative "
+        "in when it jumps cannot be found; use `lax.scan`, `jnp.searchsorted` or `%`.",
+    )
+    return faults.attach(tangent)
 
 
 @eqx.filter_custom_jvp
@@ -99,7 +126,13 @@ def _slipped_jvp(primals, tangents):
     total = lambda value, given: value + _spread_impulses(*given)
     _, tangent = eqx.filter_jvp(total, primals, tangents)
     value = _slipped(*primals)
-    return value, jnp.zeros_like(value) if tangent is None else tangent
+    if tangent is None:
+        return value, jnp.zeros_like(value)
+    of_function, of_time = tangents[1]
+    # The slopes of a law in the state do not depend on when it switches.
+    if jax.tree.leaves((of_function.function, of_time)):
+        tangent = _behind_a_check(tangent, *primals[1])
+    return value, tangent
 
 
 class _Switching(eqx.Module):
@@ -118,8 +151,11 @@ class _Switching(eqx.Module):
         return self.function.reads(argument)
 
     def __call__(self, *arguments: Real) -> Real:
-        of_time = OfTime(self.function, arguments, self.place, self.moving)
-        return _slipped(self.function(*arguments), (of_time, self.time))
+        return _slipped(self.function(*arguments), (self.of_time(arguments), self.time))
+
+    def of_time(self, arguments: Sequence[Real]) -> OfTime:
+        turns = self.time.elements + _SPARE_TURNS
+        return OfTime(self.function, arguments, self.place, self.moving, turns)
 
 
 def _switching(function: FrozenFunction, time: TimeAxis, place: int) -> Any:
@@ -127,9 +163,9 @@ def _switching(function: FrozenFunction, time: TimeAxis, place: int) -> Any:
         return function
     arguments = [np.zeros(shape, working_dtype()) for shape in function.origin.shapes]
     moving = not is_known(time), *function.traced_numbers()
-    switches = OfTime(function, arguments, place, moving).switches
-    found = jax.eval_shape(lambda: switches(jnp.zeros(())))
-    return _Switching(function, time, place, moving) if found.size else function
+    switching = _Switching(function, time, place, moving)
+    found = jax.eval_shape(lambda: switching.of_time(arguments).switches(jnp.zeros(())))
+    return switching if found.size else function
 
 
 def with_switches(terms: list[Term], time: TimeAxis) -> list[Term]:

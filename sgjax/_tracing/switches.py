@@ -23,8 +23,6 @@ from .operations import if_unfinished
 from .program import Fixed, Number, Program, Source, Step
 
 _SWITCH = frozenset({"time", "moving"})
-# The turns of a `while_loop` that are followed; it then runs on unseen.
-_MOST_TURNS = 64
 
 
 def _gap_in_table(table: Real, t: Real) -> Real:
@@ -58,6 +56,15 @@ class _Value(Record):
 
     array: Any
     depends: frozenset[str] = eqx.field(static=True, default=frozenset())
+
+
+class _Overrun(Record):
+    """Whether a `while_loop` with switches went on beyond the turns that were followed.
+
+    It is logged as the outcome of a switch that never comes.
+    """
+
+    pair: Real
 
 
 Body: TypeAlias = Callable[[Sequence[_Value], Log], tuple[list[_Value], Log]]
@@ -151,7 +158,7 @@ def _scan(
 
 
 def _first_turns(
-    bodies: Sequence[Body], settings: Any, inputs: list[_Value], forced: Log
+    bodies: Sequence[Body], settings: Any, inputs: list[_Value], forced: Log, turns: int
 ) -> tuple[list[_Value], Log]:
     """The arguments with which a `while_loop` goes on after its first turns."""
     (test, advance), (in_test, in_step) = bodies, settings
@@ -169,12 +176,17 @@ def _first_turns(
         return [_Value(is_any), *results], log
 
     carry = [_Value(jnp.array(True)), *start]
-    (_, *end), log = _loop(turn, carry, [], forced, length=_MOST_TURNS)
-    return [*consts, *end], log
+    (is_on, *end), log = _loop(turn, carry, [], forced and forced[0], length=turns)
+    pair = jnp.array([jnp.inf, is_on.array], working_dtype())
+    return [*consts, *end], (log, _Overrun(pair) if jax.tree.leaves(log) else None)
 
 
 def _run(
-    program: Program, numbers: Sequence[_Value], given: Sequence[_Value], forced: Log
+    turns: int,
+    program: Program,
+    numbers: Sequence[_Value],
+    given: Sequence[_Value],
+    forced: Log,
 ) -> tuple[list[_Value], Log]:
     values, logs = list(given), []
 
@@ -186,12 +198,12 @@ def _run(
     for k, step in enumerate(program.steps):
         inputs, own = list(map(read, step.sources)), forced and forced[k]
         nested = [(body, numbers[start:end]) for body, start, end in step.bodies]
-        bodies = [functools.partial(_run, *pair) for pair in nested]
+        bodies = [functools.partial(_run, turns, *pair) for pair in nested]
         used = [*inputs, *(number for _, some in nested for number in some)]
         depends = frozenset().union(*(value.depends for value in used))
         may_switch, log = bool(bodies) and depends >= _SWITCH, None
         if may_switch and step.name == "while":
-            inputs, log = _first_turns(bodies, step.operation.key, inputs, own)
+            inputs, log = _first_turns(bodies, step.operation.key, inputs, own, turns)
         if not may_switch or step.name == "while":
             plain = [functools.partial(body.run, _arrays(n)) for body, n in nested]
             arrays = list(step.operation.value(plain, _arrays(inputs)))
@@ -216,23 +228,33 @@ class OfTime(NamedTuple):
 
     Attributes:
         moving: Whether the time may move, and then whether each of the numbers may.
+        most_turns: How far a `while_loop` is followed. It then runs on unseen.
     """
 
     function: FrozenFunction
     arguments: Sequence[Real]
     place: int
     moving: tuple[bool, ...]
+    most_turns: int
 
     def _run(self, t: Real, forced: Log) -> tuple[list[_Value], Log]:
         own, *others = (frozenset(["moving"] if flag else []) for flag in self.moving)
         arguments = [_Value(x, frozenset(["other"])) for x in self.arguments]
         arguments[self.place] = _Value(t, own | {"time"})
         numbers = list(map(_Value, self.function.program_numbers(), others))
-        return _run(self.function.program, numbers, arguments, forced)
+        return _run(self.most_turns, self.function.program, numbers, arguments, forced)
 
     def switches(self, t: Real) -> Float[Array, "2 switches"]:
         """The gap and the outcome of each switch, in the order in which they run."""
         return ravel_pytree(self._run(t, None)[1])[0].reshape(-1, 2).T
+
+    def followed(self, t: Real) -> tuple[Real, Real | None]:
+        """The value, and whether a `while_loop` ran on unseen; `None` if none can."""
+        results, log = self._run(t, None)
+        is_overrun = lambda node: isinstance(node, _Overrun)
+        overruns = filter(is_overrun, jax.tree.leaves(log, is_leaf=is_overrun))
+        flags = [overrun.pair[..., 1].any() for overrun in overruns]
+        return results[0].array, jnp.array(flags).any() if flags else None
 
     def with_outcomes(
         self, t: Real, is_forced: Bool[Array, " switches"], outcomes: Real

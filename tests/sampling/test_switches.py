@@ -89,3 +89,22 @@ def test_the_hessian_in_a_switch(breaks):
     source = lambda t, x, p: jnp.where(t**2 < p[0], p[1] * t, 0)
     hessian = jax.jit(jax.hessian(heat_given(source, breaks)))(jnp.array([0.36, 2.0]))
     np.testing.assert_allclose(hessian, [[0, 0.5], [0.5, 0]], atol=1e-8)
+
+
+def test_any_number_of_switches_may_share_a_time():
+    powers = jnp.arange(100.0)
+    heat = heat_given(lambda t, x, ends: powers @ (t < ends), lambda _: [0.6])
+    slopes = jax.jit(jax.grad(heat))(jnp.full(100, 0.6))
+    np.testing.assert_allclose(slopes, powers, atol=1e-7)
+
+
+def test_a_switch_too_deep_in_a_while_loop_is_refused():
+    def source(t, x, p):
+        """It counts to `p[1]`, and on once more after the time `p[0]`."""
+        goes_on = lambda k: (k < p[1]) | ((k == p[1]) & (t > p[0]))
+        return p[1] + 1 - lax.while_loop(goes_on, lambda k: k + 1, 0)
+
+    slopes = jax.jit(jax.grad(heat_given(source, lambda _: [0.6])))
+    np.testing.assert_allclose(slopes(jnp.array([0.6, 60]))[0], 1, rtol=1e-8)
+    with pytest.raises((RuntimeError, ValueError), match="more than 66 turns"):
+        slopes(jnp.array([0.6, 100])).block_until_ready()
