@@ -40,7 +40,7 @@ class Finding(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return bool(self.error <= self.tolerance)  # NaN does not.
+        return float(self.error) <= float(self.tolerance)  # NaN does not.
 
 
 Findings = Iterator[Finding]

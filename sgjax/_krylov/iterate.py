@@ -45,6 +45,7 @@ class _State(NamedTuple):
     x: Array
     residual: Array
     size: Scalar
+    floor: Scalar  # The size that rounding `x` explains.
     steps: Int[Array, ""]
     setbacks: Int[Array, ""]
 
@@ -105,9 +106,10 @@ def iterate(
     b, inner_dtype = b / magnitude, approximation.system.weight.dtype
     preconditioned = _preconditioned(approximation, unpack, b.astype(inner_dtype))
 
-    def residual_at(x: Array) -> tuple[Array, Scalar]:
+    def residual_at(x: Array) -> tuple[Array, Scalar, Scalar]:
         residual = b - _pack(system.weight(system.mv(unpack(x))))
-        return residual.astype(inner_dtype), v.norm(residual)
+        floor = jnp.asarray(system.residual_floor(unpack(x)), b.dtype)
+        return residual.astype(inner_dtype), v.norm(residual), floor
 
     def has_steps_left(state: _State):
         return state.steps + solver.least_cycle_steps() <= solver.max_steps
@@ -115,8 +117,7 @@ def iterate(
     def keep_going(state: _State):
         improving = state.setbacks < solver.patience
         is_short = tolerance.is_missed_by(state.size, state.steps > steps)
-        is_short &= state.size > system.residual_floor(unpack(state.x))
-        return is_short & improving & has_steps_left(state)
+        return is_short & (state.size > state.floor) & improving & has_steps_left(state)
 
     def run_cycle(state: _State) -> _State:
         target = jnp.minimum(0.9 * tolerance.aim / state.size, 0.5)
@@ -130,12 +131,12 @@ def iterate(
             preconditioned, unit, target.astype(inner_dtype), state.steps
         )
         x = state.x + state.size * correction.astype(b.dtype)
-        residual, size = residual_at(x)
+        residual, size, floor = residual_at(x)
         needed = jnp.where(size <= tolerance.accept, 0.5, 0.999)
         setbacks = jnp.where(size < needed * state.size, 0, state.setbacks + 1)
-        return _State(x, residual, size, state.steps + steps, setbacks)
+        return _State(x, residual, size, floor, state.steps + steps, setbacks)
 
-    start = jnp.zeros_like(b), b.astype(inner_dtype), v.norm(b)
+    start = jnp.zeros_like(b), b.astype(inner_dtype), v.norm(b), jnp.zeros((), b.dtype)
     if initial is not None:
         x = _pack(initial) / magnitude
         warm = x, *residual_at(x)
@@ -152,6 +153,5 @@ def iterate(
         rounding = _ROUNDINGS * jnp.finfo(b.dtype).eps * growth
         rounding = jnp.where(has_steps_left(end), rounding, 0)
         accept = jnp.clip(rounding, accept, tolerance.limit)
-    accept = jnp.maximum(accept, system.residual_floor(unpack(end.x)))
-    status = verdict(end.size, accept, failure)
+    status = verdict(end.size, jnp.maximum(accept, end.floor), failure)
     return unpack(magnitude * end.x), Report(end.steps, end.size, status)

@@ -1,6 +1,5 @@
 """Arithmetic on pytrees of arrays."""
 
-import functools
 import math
 from typing import TypeVar
 
@@ -17,7 +16,8 @@ Scalar = Float[Array, ""]
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
-    products = jax.tree.map(functools.partial(jnp.vdot, precision="highest"), a, b)
+    # `vdot` would flatten them, and XLA does not vectorise what it fuses with that.
+    products = jax.tree.map(lambda x, y: (x * y).sum(), a, b)
     return jax.tree.reduce(jnp.add, products)
 
 

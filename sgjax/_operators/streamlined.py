@@ -17,6 +17,7 @@ from .._basis.space import NodalSpace
 from .cdr_operator import CDROperator
 from .forms import diffusion_forms
 from .systems import AbstractSystem
+from .time.operator import EvolutionOperator
 
 System = TypeVar("System", bound=AbstractSystem)
 
@@ -60,15 +61,22 @@ def _along_axis(operator: CDROperator, alpha: Volume, axis: int) -> _AlongAxis:
     return _AlongAxis(quadrature.slopes(axis, False), conductance)
 
 
+def _steady(operator: CDROperator) -> CDROperator:
+    space, forms = operator.space, diffusion_forms(operator)
+    if not isinstance(space, NodalSpace) or space.dim == 1:
+        return operator
+    if len(forms) != space.dim or not operator.quadrature.grid.holds_lobatto:
+        return operator
+    axes = [_along_axis(operator, form.weight, i) for i, form in enumerate(forms)]
+    reactions = *operator.reactions, _Diffusion(space, axes)
+    return dataclasses.replace(operator, alpha=None, reactions=reactions)
+
+
 def streamlined(system: System) -> System:
     """The same system, fit only for products."""
     operator = system.operator
-    if not isinstance(operator.space, NodalSpace) or operator.space.dim == 1:
-        return system
-    forms = diffusion_forms(operator)
-    if len(forms) != operator.space.dim or not operator.quadrature.grid.holds_lobatto:
-        return system
-    axes = [_along_axis(operator, form.weight, i) for i, form in enumerate(forms)]
-    reactions = *operator.reactions, _Diffusion(operator.space, axes)
-    operator = dataclasses.replace(operator, alpha=None, reactions=reactions)
+    if isinstance(operator, EvolutionOperator):
+        operator = dataclasses.replace(operator, steady=operator.steady.derive(_steady))
+    else:
+        operator = _steady(operator)
     return dataclasses.replace(system, operator=operator)

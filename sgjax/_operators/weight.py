@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._basis.contraction import Volume, inner, with_scattered_signs
+from .._basis.contraction import Volume, with_scattered_signs
 from .._basis.fourier_like import FourierLikeBasis
 from .._basis.nodal import NodalBasis
 from .._basis.space import ModalSpace, NodalSpace
@@ -70,7 +70,7 @@ class Weight(eqx.Module):
         if not residuals:
             return 0.0
         parts = jax.tree.leaves(list(map(self, residuals)))
-        size = jnp.sqrt(sum(inner(part, part) for part in parts))
+        size = jnp.sqrt(sum(jnp.square(part).sum() for part in parts))
         return jnp.minimum(_ROUNDINGS * epsilon() * size, epsilon() ** (1 / 3))
 
     def for_unknowns(self) -> "Weight":

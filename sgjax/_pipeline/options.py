@@ -105,7 +105,7 @@ def time_axis_for(
     return make_time_axis(problem, options.time, faults, control)
 
 
-def solver_in_time(problem: Problem, time: TimeAxis) -> AbstractSolver:
+def _solver_in_time(problem: Problem, time: TimeAxis) -> AbstractSolver:
     """Each element of a march clears the basis anew, and a short one needs little."""
     is_long_march = marches(problem) and time.elements > _FEW_ELEMENTS
     return FGMRES(restart=40) if is_long_march else LongCycles()
@@ -116,7 +116,9 @@ def sampler_for(
 ) -> Sampler:
     """A sampler, once it is clear that the solve can run."""
     solver = options.solver
-    if solver is None:
+    if solver is None and time is not None:
+        solver = _solver_in_time(statement.problem, time)
+    elif solver is None:
         solver = default_solver(False, as_elements(options.degree) is not None)
     require_type(solver, AbstractSolver, "solver", "GMRES()")
     solver.check_settings(faults)
@@ -157,7 +159,26 @@ def default_solver(
     return GMRES(rtol, restart=16, mixed_precision=False) if is_costly else GMRES(rtol)
 
 
-def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Settings:
+def _solver_for(
+    statement: Statement, sampled: Sampled, preconditioner: AbstractPreconditioner
+) -> AbstractSolver:
+    """What `solver=None` stands for."""
+    problem = sampled.problem
+    if problem is not None and problem.has_smooth_control:
+        return LongCycles()  # No preconditioner is exact for it.
+    if preconditioner.is_exact and preconditioner.is_kept:
+        return _AFTER_FACTORS
+    if sampled.horizon is not None:
+        return _solver_in_time(statement.problem, sampled.horizon.time)
+    if isinstance(preconditioner, IntervalPreconditioner):
+        return _AFTER_INTERVALS
+    is_thin = problem is not None and problem.is_thin
+    return default_solver(not preconditioner.is_linear, sampled.pde.is_cut or is_thin)
+
+
+def make_settings(
+    statement: Statement, sampled: Sampled, sampler: Sampler, options: Options
+) -> Settings:
     """The solver and the preconditioner, chosen where the user has left them open."""
     solver, preconditioner = options.solver, options.preconditioner
     if preconditioner is not None:
@@ -168,17 +189,8 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
         preconditioner = preconditioner_in_time(preconditioner, sampled)
     elif preconditioner is None:
         preconditioner = default_preconditioner(sampled.steady)
-    if solver is None and sampled.problem and sampled.problem.has_smooth_control:
-        solver = LongCycles()  # No preconditioner is exact for it.
-    if solver is None and preconditioner.is_exact:
-        solver = _AFTER_FACTORS
-    if solver is None and isinstance(preconditioner, IntervalPreconditioner):
-        solver = _AFTER_INTERVALS
     if solver is None:
-        is_thin = sampled.problem is not None and sampled.problem.is_thin
-        solver = default_solver(
-            not preconditioner.is_linear, sampler.mesh.is_cut or is_thin
-        )
+        solver = _solver_for(statement, sampled, preconditioner)
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
             "`preconditioner` is not a fixed linear map, which "

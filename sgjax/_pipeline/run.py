@@ -29,7 +29,6 @@ from .options import (
     make_settings,
     rescuing_options,
     sampler_for,
-    solver_in_time,
     time_axis_for,
 )
 
@@ -51,8 +50,6 @@ def run(
         )
     faults = Faults(is_pure=options.pure)
     time, elements_in_time = time_axis_for(problem, control, options, faults)
-    if solver is None and time is not None:
-        solver = solver_in_time(problem, time)
     throw = bool(options.throw) and not options.pure
     options = options._replace(
         solver=solver, preconditioner=preconditioner, throw=throw
@@ -99,7 +96,7 @@ def _find_outcome(
     options: Options,
 ) -> Outcome:
     faults = sampler.faults
-    settings = make_settings(sampled, sampler, options)
+    settings = make_settings(statement, sampled, sampler, options)
     if marches(statement.problem):
         return march(sampled.behind_checks(faults), settings, can_grow(sampled.pde))
     guess = None
@@ -111,7 +108,8 @@ def _find_outcome(
     outcome = solve_at_once(sampled, guess, settings)
     status = peek(outcome.ending.report.status)
     if status and (exact := rescuing_options(sampled, options, settings, int(status))):
-        outcome = solve_at_once(sampled, guess, make_settings(sampled, sampler, exact))
+        settings = make_settings(statement, sampled, sampler, exact)
+        outcome = solve_at_once(sampled, guess, settings)
     return (
         outcome if sampled.pde.mean is None else _balanced(outcome, sampled.pde, faults)
     )

@@ -168,18 +168,16 @@ def _riccati(
     return FeedbackInTime(count, is_equal)
 
 
-def _factorising(
-    pde: SampledPDE, time: TimeAxis, otherwise: AbstractPreconditioner | None
-) -> DissectionInTime:
-    is_linear = not (pde.laws or pde.stored)
-    return DissectionInTime(is_linear and has_equal_steps(time), otherwise)
+def _factorising(sampled: Sampled) -> DissectionInTime:
+    time = cast(Horizon, sampled.horizon).time
+    return DissectionInTime(has_steady_operator(sampled) and has_equal_steps(time))
 
 
 def _for_march(
-    pde: SampledPDE, horizon: Horizon, modes: AbstractPreconditioner
+    sampled: Sampled, modes: AbstractPreconditioner
 ) -> AbstractPreconditioner:
     """A factorisation where it is quicker than the modes in space."""
-    time = horizon.time
+    pde, time = sampled.pde, cast(Horizon, sampled.horizon).time
     is_constant = all(
         x.is_constant for x in (pde.alpha, pde.gamma, cast(Samples, pde.capacity))
     )
@@ -188,12 +186,12 @@ def _for_march(
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)
     # The true modes are exact, but for a flow, laws, or beyond those that can be found.
     is_iterative = has_flow(pde) or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
+    factors = _factorising(sampled)
     if isinstance(modes, TwoLevelInTime) and is_iterative and work <= _STEP_WORK:
-        return _factorising(pde, time, None)
+        return factors
     # The dense factors of one polynomial take longer to apply than its modes.
-    if (pde.is_cut or pde.box.dim == 1) and work <= _STEP_WORK * time.elements:
-        return _factorising(pde, time, modes)
-    return modes
+    is_quicker = factors.is_shared and (pde.is_cut or pde.box.dim == 1)
+    return factors if is_quicker and work <= _STEP_WORK * time.elements else modes
 
 
 def preconditioner_in_time(
@@ -221,10 +219,10 @@ def preconditioner_in_time(
                 "`Evolution` only in `simulate`, from an initial state, and with "
                 f"`time` of degree at most {MOST_DEGREE}; leave it as None."
             )
-        return _factorising(cast(SampledPDE, sampled), horizon.time, None)
+        return _factorising(whole)
     if given is not None:
         return given
     modes = _default(sampled, horizon)
     if can_factorise:
-        return _for_march(cast(SampledPDE, sampled), horizon, modes)
+        return _for_march(whole, modes)
     return _riccati(whole, modes)

@@ -110,13 +110,11 @@ class DissectionInTime(AbstractPreconditioner):
     """What `DissectionPreconditioner` stands for in a march.
 
     Attributes:
-        may_share: Whether the PDE is linear and the elements in time are equal.
-        otherwise: What to use in its place if the factors cannot be shared.
-        shared: The factors of all those elements, if they are set up.
+        is_shared: Whether the PDE is linear and steady, and the elements are equal.
+        shared: The factors of all those elements, once they are set up.
     """
 
-    may_share: bool = eqx.field(static=True)
-    otherwise: AbstractPreconditioner | None = None
+    is_shared: bool = eqx.field(static=True)
     shared: StepInverse | None = None
     is_to_scale: ClassVar[bool] = True
     is_exact: ClassVar[bool] = True
@@ -125,13 +123,12 @@ class DissectionInTime(AbstractPreconditioner):
     @property
     def is_kept(self):
         """Reverse mode would otherwise store the factors of every step."""
-        return self.shared is not None
+        return self.is_shared
 
     def for_march(self, operator):
-        """Factorises once for the whole march, unless B varies in time."""
-        if self.may_share and not any(operator.steady.varies):
-            return DissectionInTime(True, None, _step_inverse(operator))
-        return self if self.otherwise is None else self.otherwise.for_march(operator)
+        return (
+            DissectionInTime(True, _step_inverse(operator)) if self.is_shared else self
+        )
 
     def prepare(self, system):
         assert isinstance(system, EvolutionSystem)
