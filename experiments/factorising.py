@@ -117,10 +117,11 @@ CASES = {
     "pixels-256": Case(lambda: pixels(256), None),
     "inclusion-2d": on_both(lambda: control(problems.inclusion(), GRADED)),
     "inclusion-3d-4": on_both(lambda: inclusion_3d(4)),
-    "inclusion-3d-6": Case(lambda: inclusion_3d(6), None),
+    "inclusion-3d-6": on_both(lambda: inclusion_3d(6)),
     "ceiling-2d": on_both(lambda: control(problems.ceiling(2), 48)),
     "ceiling-block": on_both(lambda: control(uneven_ceiling(), GRADED)),
     "march": on_both(lambda: march(32)),
+    # These elements give as accurate a gradient, but a state within 2e-6, not 5e-8.
     "march-elements": Case(
         lambda: march(sgjax.Elements(8, count=4)), lambda: march(32)
     ),

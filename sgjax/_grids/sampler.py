@@ -9,20 +9,19 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._basis.contraction import Layout, Volume
 from .._basis.elements import Degree
 from .._basis.pattern import Pattern
-from .._data.box import Box, checked_box, checked_region, contains
-from .._data.boxed import AbstractBoxedDatum, at_points
+from .._data.box import Box, checked_box, checked_region
+from .._data.boxed import AbstractBoxedDatum
 from .._data.charts import AbstractChart
 from .._data.datum import (
     AbstractCompoundDatum,
     AbstractDatum,
     Axes,
     BoxMasks,
-    Components,
     Constant,
     Datum,
     jumps,
@@ -35,9 +34,10 @@ from .._runtime.programs import small_program
 from .._runtime.types import Number, Real
 from .density import typical_density, with_density
 from .detail import Use, details_for
-from .grid import Grid, Points, fit_grid, union
+from .grid import Grid, fit_grid, union
 from .mesh import Features, Mesh, make_mesh, peek
 from .place import Place, Surface
+from .point_sampler import PointSampler
 from .samples import Request, Samples, check_shape, check_values
 from .slips import (
     WallSlip,
@@ -46,10 +46,6 @@ from .slips import (
     refusing_slips,
     wall_slip,
 )
-
-# For the data that may be given at points, the argument that gives those points, and
-# what it calls one.
-_PLACE_OF = {"strengths": ("source", "point"), "target": ("observe", "sensor")}
 
 
 class Seen(NamedTuple):
@@ -92,16 +88,6 @@ def _evaluate(
         for c in map(jax.lax.stop_gradient, components)
     ]
     return components, (*jnp.stack(ranges, axis=1),), jnp.asarray(datum.covers(axes))
-
-
-def _at_own_points(datum: AbstractDatum, points: Float[Real, "n d"]) -> Real:
-    """One value for each point. In a list of data, each is read at its own."""
-    if math.prod(datum.value_shape()) == 1:
-        return at_points(datum, points)
-    if not isinstance(datum, Components):
-        return at_points(datum, points[:1])
-    pairs = zip(datum.entries, points, strict=True)
-    return jnp.stack([at_points(entry, point[None]) for entry, point in pairs])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,8 +167,9 @@ class Sampler:
         """
         place = place or Place()
         if place.is_discrete:
-            nodes = self._points(place, requests)
-            read = functools.partial(self._at_points, place=place, nodes=nodes)
+            at_points = PointSampler(self.box, self.domain, self.faults)
+            nodes = at_points.points_of(place, requests, self.unit)
+            read = functools.partial(at_points.sample, nodes=nodes)
         else:
             nodes, masks = self._grid(requests, place, gauss, use)
             read = functools.partial(self.on_grid, grid=nodes, masks=masks)
@@ -290,52 +277,6 @@ class Sampler:
                 return _evaluate(concrete, list(axes), grid.holes, self.layout)[0]
 
         self.seen.append(Seen(request.name, values, grid, evaluate))
-
-    def _points(self, place: Place, requests: Sequence[Request]) -> Points:
-        box = jax.tree.map(settle, self.box)
-        share = 1 / (self.unit * box.volume)
-        if place.points is None:
-            centre = (box.lower + box.upper)[None] / 2
-            return Points(centre.repeat(place.amplitudes or 1, axis=0), settle(share))
-        name, item = _PLACE_OF.get(requests[0].name, ("where", "point"))
-        points = place.points
-        if self.domain is not None:
-            points = self.domain.located(box, points, name, self.faults)
-            self.faults.add(
-                self.domain.is_void(box, list(points.T)).any(),
-                f"`{name}` has a point inside one of the `holes`; move it out.",
-            )
-        self.faults.add(
-            ~contains(box, points),
-            f"`{name}` has a {item} outside the domain's box (or at NaN); move it "
-            "inside.",
-        )
-        return Points(points, settle(share))
-
-    def _at_points(self, request: Request, place: Place, nodes: Points) -> Samples:
-        """A datum is read at each point, unless it lists a value for each of them."""
-        name, count = request.name, len(nodes.points)
-        datum = freeze(request.datum, name, self.box.dim, domain=self.domain)
-        shape = datum.value_shape()
-        if shape not in [(), (1,), (count,), (count, 1)]:
-            things = {"target": "sensors", "strengths": "points"}.get(name, "actuators")
-            raise ValueError(
-                f"`{name}` must be one number, or give one value for each of the "
-                f"{count} {things}, but has shape {shape}."
-            )
-        if isinstance(datum, Constant):
-            values = datum.value
-        else:
-            values = _at_own_points(datum, nodes.points)
-            self.faults.add(
-                ~jnp.asarray(datum.covers(list(nodes.points.T))),
-                f"`{name}` is not defined at every sensor; build it on the domain's "
-                "box.",
-            )
-        values = values.reshape(-1 if values.size > 1 else ())
-        known = settle(values)
-        check_values(request, known, known, self.faults)
-        return Samples(nodes, (values,), known.min()[None], known.max()[None])
 
 
 def make_sampler(
