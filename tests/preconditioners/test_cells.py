@@ -30,6 +30,23 @@ def test_iterations_do_not_grow_with_the_contrast(contrast):
             assert solution.stats.iterations <= 30
 
 
+@pytest.mark.parametrize("in_time", [False, True])
+def test_the_axis_of_a_cylinder_takes_few_iterations(in_time):
+    """The coefficients carry the radius, so they vanish at the nodes on the axis."""
+    faces = {"right": sgjax.Dirichlet()}
+    faces |= dict.fromkeys(["left", "bottom", "top"], sgjax.Neumann())
+    pde = CDR(SQUARE, source=4, boundary=faces, geometry=sgjax.Axisymmetric())
+    exact = lambda x: 1 - x[0] ** 2
+    options = COUNTING | {"preconditioner": CellPreconditioner(1)}
+    if in_time:
+        pde = sgjax.Evolution(pde, 1, initial=lambda x: 1.01 * exact(x))
+        options["time"] = 2
+    result = sgjax.simulate(pde, Elements(8, count=3), **options)
+    state = result.state.at(1) if in_time else result.state
+    assert result.stats.iterations <= 40
+    assert state([0, 0.5]) == pytest.approx(1, abs=1e-3)
+
+
 def test_a_loose_solve_one_way_still_gives_the_objective():
     """A residual of 1e-2 leaves its square, beside the 9e-6 of this space."""
     one_way = CellPreconditioner(3, symmetric=False)

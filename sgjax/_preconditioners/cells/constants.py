@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._basis.axis import ElementAxis
 from ..._basis.contraction import Volume
-from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, squared, take
+from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, take
 from ..._basis.rules import ElementRule
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
@@ -68,9 +68,9 @@ def _diagonal_forms(operator: CDROperator) -> list[Form]:
     return diagonal[:1] if operator.is_isotropic else diagonal
 
 
-def _positive(alpha: Volume) -> Volume:
-    """The padding of a split array is zero."""
-    return jnp.where(alpha > 0, alpha, 1)
+def _positive(values: Volume) -> Volume:
+    """The values, with one for the zeros that pad a split array."""
+    return jnp.where(values > 0, values, 1)
 
 
 def cell_constants(system: AbstractSystem) -> Constants:
@@ -99,6 +99,8 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
     """At each unknown, the system's size over what its cell's constants make of it.
 
     It is taken for waves as long as the cell, since the coarse solve has the longer.
+    An unknown feels α wherever its function has a slope, and not at its own node alone,
+    where α may vanish, as it does on the axis of a cylinder.
     """
     quadrature, forms = system.operator.quadrature, _diagonal_forms(system.operator)
     space, others = quadrature.space, constants.reaction
@@ -118,5 +120,8 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
         )
     )
     alpha = sum(form.weight for form in forms) / len(forms)
-    squares = list(map(squared, quadrature.modes))
-    return _positive(quadrature.against(squares, (others + alpha) / (others + mean)))
+    actual, assumed = (
+        sum(quadrature.diagonal(weight, axis) for axis in range(space.dim))
+        for weight in ((others + alpha) / (others + mean), jnp.ones(()))
+    )
+    return _positive(actual / _positive(assumed))
