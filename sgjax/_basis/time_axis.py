@@ -30,6 +30,12 @@ class Reference(NamedTuple):
     def nodal_derivative(self) -> Float[np.ndarray, "n n"]:
         return self.vandermonde @ self.derivative @ self.projection
 
+    @property
+    def scaled_derivative(self) -> Float[np.ndarray, "n n"]:
+        """The same on the unknowns, which carry the root of their node's weight."""
+        roots = self.weights**0.5
+        return roots[:, None] * self.nodal_derivative / roots[None]
+
 
 @legendre.cached
 def reference_element(degree: int) -> Reference:
@@ -70,6 +76,12 @@ class TimeAxis(Record):
     edges: Float[Real, " e+1"]
     degree: int = eqx.field(static=True)
     is_periodic: bool = eqx.field(static=True, default=False)
+
+    @property
+    def rates(self) -> Float[Real, " nodes"]:
+        """How much ∂/∂t magnifies rounding errors at each node."""
+        rows = np.linalg.norm(self.reference.nodal_derivative, axis=1)
+        return (rows[None] / self.widths[:, None]).ravel()
 
     @property
     def reference(self) -> Reference:

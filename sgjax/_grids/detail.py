@@ -56,12 +56,12 @@ def details_for(
     if counts is None and gauss:
         counts = tuple(axis.degree + 1 for axis in mesh.axes)
     plain = None if counts is None else [Detail(count) for count in counts]
-    if use not in _AFFORDABLE or not data:
+    by_axis = [knots(data, i) for i in range(box.dim)]
+    if use not in _AFFORDABLE or not any(by_axis):
         return plain
 
     box, cuts, exact = jax.tree.map(settle, box), [], []
-    for i, axis in enumerate(mesh.axes):
-        found = knots(data, i)
+    for i, (axis, found) in enumerate(zip(mesh.axes, by_axis, strict=True)):
         parts = [_unmet(k, box, mesh, i, use) for k in found]
         x = array_module(parts).concatenate([np.zeros(0), *parts])
         cuts.append(to_reference(box, i, np.unique(x) if is_known(x) else x))

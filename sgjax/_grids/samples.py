@@ -57,12 +57,15 @@ class Samples(Record):
         vanishes = self.is_constant and all(map(is_zero, self.components))
         if self.grid.is_uniform or vanishes:
             return self
-        components, ranges = _weighted(self.grid, self.components)
+        components, ranges = times_measure(self.grid, self.components)
         return Samples(self.grid, components, *settle(ranges))
 
 
 @small_program
-def _weighted(grid: Any, components: tuple[Real, ...]) -> tuple[tuple[Real, ...], Real]:
+def times_measure(
+    grid: Any, components: tuple[Real, ...]
+) -> tuple[tuple[Real, ...], Real]:
+    """Values on a grid times the measure of each node, and their ranges."""
     measure = grid.measure()
     weighted = tuple(measure * c for c in components)
     return weighted, _ranges(weighted, measure)

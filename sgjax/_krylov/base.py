@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._runtime.checks import Faults, as_scalar, epsilon, settle, working_dtype
-from .._runtime.types import Flag, Number, Real, RealLike, Vector
+from .._runtime.types import Flag, Number, PlainModule, Real, RealLike, Vector
 from .vectors import Scalar
 
 # The least relative residual that can be relied on, in units of the last place.
@@ -93,7 +93,7 @@ class Tolerance(NamedTuple):
         return size > jnp.maximum(self.aim, has_moved * _ROUNDING * epsilon())
 
 
-class AbstractSolver(eqx.Module):
+class AbstractSolver(PlainModule):
     """A method that reduces a residual. Subclass it and write `cycle`.
 
     The caller normalises the right-hand side, repeats cycles, computes the true

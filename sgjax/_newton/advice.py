@@ -22,24 +22,19 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
     state = equations.state
     steady = state.steady.tree if isinstance(state, EvolutionEquation) else state
     names = {each.law.name for each in steady.laws + steady.stored}
+    constraints = equations.constraints
+    has_state_bounds = isinstance(constraints, StateBounds)
+    integrals = constraints.integrals if has_state_bounds else constraints
     facts = {
         Call.has_nonlinearity: "nonlinearity" in names,
         Call.has_laws: bool(names - {"nonlinearity"}),
-    }
-    if not isinstance(equations, OptimalityEquations):
-        return facts
-    constraints = equations.constraints
-    has_state_bounds = isinstance(constraints, StateBounds)
-    integrals = (
-        constraints.integrals if isinstance(constraints, StateBounds) else constraints
-    )
-    facts |= {
-        Call.has_rho: True,
-        Call.has_smooth_control: isinstance(equations.law, SmoothControl),
         Call.has_constraints: integrals is not None,
         Call.has_state_bounds: has_state_bounds,
     }
-    for patch in equations.law.patches:
+    if isinstance(equations, OptimalityEquations):
+        facts[Call.has_rho] = True
+        facts[Call.has_smooth_control] = isinstance(equations.law, SmoothControl)
+    for patch in equations.patches:
         coupling = patch.place.coupling
         facts[Call.has_bounds] = patch.lower is not None or patch.upper is not None
         facts[Call.has_actuate] = coupling.is_thin or patch.place.support.ndim > 0

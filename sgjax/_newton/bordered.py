@@ -5,7 +5,7 @@ Schur complement, and lets every preconditioner ignore the constraints.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -31,9 +31,11 @@ class Border(NamedTuple):
     corner: Float[Real, "m m"]
 
 
-def border_at(equations: OptimalityEquations, z: Unknowns) -> Border:
+def border_at(equations: AbstractEquations, z: Unknowns) -> Border:
+    optimality = cast(OptimalityEquations, equations)
+
     def gradient(multipliers: Real) -> Unknowns:
-        return equations.gradient(Unknowns(z.fields, multipliers))
+        return optimality.gradient(Unknowns(z.fields, multipliers))
 
     def column(direction: Real):
         return jax.jvp(gradient, (z.multipliers,), (direction,))
@@ -137,7 +139,7 @@ class BorderedSystem(eqx.Module):
 
 def bordered_jacobian(equations: AbstractEquations, z: Unknowns) -> BorderedSystem:
     system = equations.linearise(z)
-    if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
+    if equations.constraints is None:
         return BorderedSystem(system)
     border = border_at(equations, z)
     active, _ = equations.constraints.binding(border.values, z.multipliers)

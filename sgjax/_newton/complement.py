@@ -41,7 +41,7 @@ def least_damping() -> float:
 
 
 def has_state_bounds(equations: AbstractEquations) -> TypeGuard[OptimalityEquations]:
-    return isinstance(getattr(equations, "constraints", None), StateBounds)
+    return isinstance(equations.constraints, StateBounds)
 
 
 class Move(NamedTuple):

@@ -1,7 +1,7 @@
 """The direction of one Newton step."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -88,14 +88,10 @@ def newton_direction(
     system, multiplier_unit = equations.linearise(z, convexify), gauge.multiplier_unit()
     if isinstance(system, ForwardSystem):
         system = system.regular()  # As at y = 0 for y³.
-    elif (
-        system.operator.floats
-        and isinstance(system, SaddleSystem)
-        and equations.has_kinks
-    ):
-        system = _with_control(system, z, residual, multiplier_unit)
+    elif system.operator.floats and equations.has_kinks:
+        system = _with_control(cast(SaddleSystem, system), z, residual, multiplier_unit)
     solve, rhs = method.prepare(system), v.scale(-1, residual.fields)
-    if not isinstance(equations, OptimalityEquations) or equations.constraints is None:
+    if equations.constraints is None:
         # Tighten with the residual, but never beyond what the last step needs.
         forcing = jnp.maximum(size, 0.3 * gauge.tolerance.aim / size)
         forcing = jnp.minimum(forcing, _LOOSEST_FORCING)
@@ -103,7 +99,7 @@ def newton_direction(
         return Direction(system, Unknowns(fields), report)
 
     if damping is not None:
-        complement = Complement(equations, z)
+        complement = Complement(cast(OptimalityEquations, equations), z)
         return _damped_direction(complement, system, solve, rhs, damping, gauge)
 
     # The Schur complement is a small difference of large terms, so solve fully.

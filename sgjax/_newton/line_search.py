@@ -16,7 +16,7 @@ from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
 from .._operators.controls.smooth import SmoothMass
-from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
+from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.systems import SaddleSystem
 from .._runtime.types import Number, Real, Vector
 from .direction import Direction
@@ -66,10 +66,10 @@ class Kinks(NamedTuple):
 def kinks_along(
     equations: AbstractEquations, z: Unknowns, step: Unknowns
 ) -> list[Kinks]:
-    if not (isinstance(equations, OptimalityEquations) and equations.has_kinks):
+    if not equations.has_kinks:
         return []
     at_z, of_step = ((x.fields[1], equations.true_multipliers(x)) for x in (z, step))
-    patches = equations.law.patches
+    patches = equations.patches
     return [Kinks.of(p, p.drive(*at_z), p.pull(*of_step)) for p in patches]
 
 
@@ -158,10 +158,7 @@ def search(
             missed = jnp.asarray(sum(k.missed_load(length) for k in kinks))
             allowed += measure((jnp.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
-        if not (
-            isinstance(equations, OptimalityEquations)
-            and equations.tracking.is_quadratic
-        ):
+        if not equations.has_linear_adjoint:
             return falls
         # The adjoint's equation is linear in it, so the next step mends its residual.
         y, dy = z.fields[0], length * step.fields[0]

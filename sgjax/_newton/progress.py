@@ -1,6 +1,6 @@
 """How near to a root Newton's method is."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
@@ -51,16 +51,10 @@ class Gauge(NamedTuple):
 
     def multiplier_unit(self) -> Scalar:
         """The multiplier that moves the control past its dead zone and the data."""
-        equations = self.equations
-        for patch in (
-            equations.law.patches if isinstance(equations, OptimalityEquations) else ()
-        ):
+        for patch in self.equations.patches:
             if patch.sparsity is not None:
-                measure = (
-                    patch.place.coupling.integrate(jnp.ones(()))
-                    if patch.place.coupling.is_thin
-                    else 1
-                )
+                coupling = patch.place.coupling
+                measure = coupling.integrate(jnp.ones(())) if coupling.is_thin else 1
                 return self.cold + patch.sparsity * jnp.sqrt(measure / patch.rho)
         return self.cold
 
@@ -71,14 +65,12 @@ class Gauge(NamedTuple):
         # What merely storing the fields leaves counts as the tolerance itself.
         floor = equations.residual_floor(z, unit)
         size *= self.tolerance.aim / jnp.maximum(floor, self.tolerance.aim)
-        if (
-            not isinstance(equations, OptimalityEquations)
-            or equations.constraints is None
-        ):
+        if equations.constraints is None:
             return size
         # A constraint must also hold beside its own size.
         y, q = z.fields
-        arguments = y, q, z.multipliers, equations.law, self.tolerance.accept
+        law = cast(OptimalityEquations, equations).law
+        arguments = y, q, z.multipliers, law, self.tolerance.accept
         allowed = equations.constraints.allowances(*arguments) + epsilon() * unit
         miss = abs(residual.multipliers) / allowed
         return jnp.maximum(size, self.tolerance.accept * miss.max())

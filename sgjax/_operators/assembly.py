@@ -112,7 +112,7 @@ def assemble_operator(pde: SampledPDE) -> CDROperator:
     has_flux_law = any(law.is_bulk and law.kind.is_flux for law in pde.laws)
     # Robin modes diagonalise stiffness and face term together, not either alone.
     is_diagonal = pde.alpha.is_constant and not (on_faces or pde.is_cut or has_flux_law)
-    is_diagonal &= len(pde.alpha.components) <= space.dim
+    is_diagonal &= not pde.is_slanted
     grid = pde.alpha.grid
     coefficients = Coefficients(
         pde.alpha.components,

@@ -124,7 +124,7 @@ class CDROperator(eqx.Module):
         faults = Faults()
         statement = Statement.of(pde, None, faults)
         sampled = sample_pde(statement, statement.sampler(degree, Layout(), faults))
-        if any(law.name != "nonlinearity" for law in sampled.laws):
+        if sampled.hides_coefficients:
             raise ValueError(
                 "`pde` depends on the state, so it has no one operator; give it plain "
                 "data in place of `OfState` and `terms`."
@@ -152,6 +152,10 @@ class CDROperator(eqx.Module):
         return all(c is None for c in nodal) and not (
             self.reactions or self.faces or self.sloped
         )
+
+    @property
+    def has_flow(self) -> bool:
+        return self.beta is not None or self.velocity is not None
 
     @property
     def floats(self) -> bool:
@@ -231,13 +235,20 @@ class CDROperator(eqx.Module):
         """The part of a load, or of a test function, that belongs to the PDE itself."""
         return x if self.held is None else self.held.interior(x)
 
+    def split_held(self) -> tuple["CDROperator", list[MassTerm]]:
+        """B without its held faces, and the terms that give those faces' traces."""
+        if self.held is None:
+            return self, []
+        terms = dict(zip(self.robin_faces, self.faces, strict=True))
+        traces = [terms.pop(face) for face in self.held.faces]
+        return dataclasses.replace(self, faces=tuple(terms.values()), held=None), traces
+
     def _with_held_faces(
         self, product: Callable, x: Volume, in_legendre: bool
     ) -> Volume:
         assert self.held is not None
-        terms = dict(zip(self.robin_faces, self.faces, strict=True))
-        traces = [terms.pop(face).mv(x, in_legendre) for face in self.held.faces]
-        rest = dataclasses.replace(self, faces=tuple(terms.values()), held=None)
+        rest, terms = self.split_held()
+        traces = [term.mv(x, in_legendre) for term in terms]
         if self.held.is_transposed:
             return _total([product(rest, self.interior(x)), *traces])
         return _total([self.interior(product(rest, x)), *traces])

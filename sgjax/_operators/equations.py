@@ -1,7 +1,8 @@
 """The equations of `simulate` and of `solve`, behind one interface."""
 
 import abc
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from .constraints.base import AbstractConstraints
 from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
 from .controls.law import AbstractControlLaw, assemble_control_law
-from .controls.patch import Multipliers
+from .controls.patch import Multipliers, Patch
 from .controls.smooth import Scales, smoothed
 from .level import centred
 from .state_equation import StateEquation, assemble_state_equation
@@ -44,9 +45,20 @@ class Guess(NamedTuple):
 class AbstractEquations(eqx.Module):
     state: eqx.AbstractVar[StateEquation]
     weight: eqx.AbstractVar[Weight]
+    constraints: eqx.AbstractVar[AbstractConstraints | None]
 
     @property
     def has_kinks(self) -> bool:
+        return False
+
+    @property
+    def patches(self) -> Sequence[Patch]:
+        """Those of the control, if there is one."""
+        return ()
+
+    @property
+    def has_linear_adjoint(self) -> bool:
+        """Whether there is an adjoint, with no cost in its equation but tracking."""
         return False
 
     @property
@@ -57,6 +69,10 @@ class AbstractEquations(eqx.Module):
     @property
     def is_linear(self) -> bool:
         return not self.is_curved
+
+    def true_multipliers(self, z: Unknowns) -> Multipliers:
+        """The multipliers of `z` without their scaling; `None` if it has none."""
+        return None
 
     def carried(self, z: Unknowns, other: Self) -> Unknowns:
         """What has the nodal values that `z` has in `other`, whose cuts may differ."""
@@ -101,6 +117,7 @@ class AbstractEquations(eqx.Module):
 class ForwardEquations(AbstractEquations):
     state: StateEquation
     weight: Weight
+    constraints: ClassVar[None] = None
 
     def __init__(self, pde: SampledPDE):
         self.state = centred(assemble_state_equation(pde))
@@ -172,6 +189,14 @@ class OptimalityEquations(AbstractEquations):
         return self.law.has_kinks
 
     @property
+    def patches(self):
+        return self.law.patches
+
+    @property
+    def has_linear_adjoint(self):
+        return self.tracking.is_quadratic
+
+    @property
     def is_curved(self):
         return not (self.state.is_linear and self.tracking.is_quadratic)
 
@@ -229,7 +254,7 @@ class OptimalityEquations(AbstractEquations):
         error = self.root_rho / unit * self.state.rounding(y)
         return floor + safe_norm(self.weight((jnp.zeros_like(error), error))[1])
 
-    def true_multipliers(self, z: Unknowns) -> Multipliers:
+    def true_multipliers(self, z):
         if self.constraints is None:
             return None
         return self.constraints.of_integrals(z.multipliers)

@@ -1,6 +1,5 @@
 """An operator as a sum of integrals, for those who need its entries."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -66,14 +65,6 @@ def is_self_adjoint(operator: CDROperator) -> bool:
     """Whether B is symmetric, whatever its coefficients' values are."""
     forms = operator_forms(operator)
     return operator.held is None and all(f.test_slope == f.trial_slope for f in forms)
-
-
-def split_held(operator: CDROperator) -> tuple[CDROperator, list[MassTerm]]:
-    """B without its held faces, and the terms that give those faces' traces."""
-    assert operator.held is not None
-    terms = dict(zip(operator.robin_faces, operator.faces, strict=True))
-    traces = [terms.pop(face) for face in operator.held.faces]
-    return dataclasses.replace(operator, faces=tuple(terms.values()), held=None), traces
 
 
 def diagonal_size(forms: Iterable[Form]) -> Volume | float:

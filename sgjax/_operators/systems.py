@@ -43,6 +43,10 @@ class AbstractSystem(eqx.Module):
         """The system's blocks, given what stands for B, Bᵀ and each of `masses`."""
 
     @abc.abstractmethod
+    def reaction_of(self, weights: Sequence[Number]) -> Number:
+        """The reaction that is as large beside B as `masses` of these weights are."""
+
+    @abc.abstractmethod
     def mv(self, x: Vector) -> Vector:
         """The matrix times a vector."""
 
@@ -81,6 +85,9 @@ class ForwardSystem(AbstractSystem):
 
     def blocks(self, b, transposed, masses):
         return [[b]]
+
+    def reaction_of(self, weights):
+        return 0.0
 
     def mv(self, x):
         return self.operator.mv(x)
@@ -143,6 +150,10 @@ class SaddleSystem(AbstractSystem):
             [observed, self.root_rho * transposed],
             [self.root_rho * b, -controlled],
         ]
+
+    def reaction_of(self, weights):
+        observed, controlled = weights
+        return jnp.sqrt(observed * controlled) / self.root_rho
 
     def mv(self, x):
         y, q = x

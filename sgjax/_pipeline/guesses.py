@@ -70,8 +70,7 @@ def given_guess(initial: Initial, sampled: Sampled, sampler: Sampler) -> Guess:
 
 def _is_worth_halving(sampled: Sampled) -> bool:
     pde, problem = sampled.pde, sampled.problem
-    has_flow = pde.beta is not None or pde.velocity is not None
-    is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not has_flow
+    is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not pde.has_flow
     is_large = math.prod(axis.size for axis in pde.axes) >= _LARGE
     # The multipliers of bounds on the state always start cold.
     has_contacts = problem is not None and problem.state_bounds is not None

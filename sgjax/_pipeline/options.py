@@ -105,9 +105,9 @@ def time_axis_for(
     return make_time_axis(problem, options.time, faults, control)
 
 
-def _solver_in_time(problem: Problem, time: TimeAxis) -> AbstractSolver:
+def _solver_in_time(is_march: bool, time: TimeAxis) -> AbstractSolver:
     """Each element of a march clears the basis anew, and a short one needs little."""
-    is_long_march = marches(problem) and time.elements > _FEW_ELEMENTS
+    is_long_march = is_march and time.elements > _FEW_ELEMENTS
     return FGMRES(restart=40) if is_long_march else LongCycles()
 
 
@@ -117,7 +117,7 @@ def sampler_for(
     """A sampler, once it is clear that the solve can run."""
     solver = options.solver
     if solver is None and time is not None:
-        solver = _solver_in_time(statement.problem, time)
+        solver = _solver_in_time(marches(statement.problem), time)
     elif solver is None:
         solver = default_solver(False, as_elements(options.degree) is not None)
     require_type(solver, AbstractSolver, "solver", "GMRES()")
@@ -160,7 +160,7 @@ def default_solver(
 
 
 def _solver_for(
-    statement: Statement, sampled: Sampled, preconditioner: AbstractPreconditioner
+    sampled: Sampled, preconditioner: AbstractPreconditioner
 ) -> AbstractSolver:
     """What `solver=None` stands for."""
     problem = sampled.problem
@@ -169,16 +169,14 @@ def _solver_for(
     if preconditioner.is_exact and preconditioner.is_kept:
         return _AFTER_FACTORS
     if sampled.horizon is not None:
-        return _solver_in_time(statement.problem, sampled.horizon.time)
+        return _solver_in_time(sampled.marches, sampled.horizon.time)
     if isinstance(preconditioner, IntervalPreconditioner):
         return _AFTER_INTERVALS
     is_thin = problem is not None and problem.is_thin
     return default_solver(not preconditioner.is_linear, sampled.pde.is_cut or is_thin)
 
 
-def make_settings(
-    statement: Statement, sampled: Sampled, sampler: Sampler, options: Options
-) -> Settings:
+def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Settings:
     """The solver and the preconditioner, chosen where the user has left them open."""
     solver, preconditioner = options.solver, options.preconditioner
     if preconditioner is not None:
@@ -188,9 +186,9 @@ def make_settings(
     if sampled.horizon is not None:
         preconditioner = preconditioner_in_time(preconditioner, sampled)
     elif preconditioner is None:
-        preconditioner = default_preconditioner(sampled.steady)
+        preconditioner = default_preconditioner(sampled.pde, sampled.problem)
     if solver is None:
-        solver = _solver_for(statement, sampled, preconditioner)
+        solver = _solver_for(sampled, preconditioner)
     if not (preconditioner.is_linear or solver.is_flexible):
         raise ValueError(
             "`preconditioner` is not a fixed linear map, which "

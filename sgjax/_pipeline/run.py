@@ -57,7 +57,7 @@ def run(
 
     statement = Statement.of(problem, control, faults)
     sampler = sampler_for(statement, options, time, faults)
-    sampled = _with_level(sample(statement, sampler, time), problem, options, sampler)
+    sampled = _with_level(sample(statement, sampler, time), options, sampler)
     troubles = troubles_of(statement, sampled, sampler)
     outcome = _find_outcome(statement, sampled, sampler, initial, options)
     if throw and time is not None:
@@ -68,11 +68,9 @@ def run(
     return solution
 
 
-def _with_level(
-    sampled: Sampled, problem: Problem, options: Options, sampler: Sampler
-) -> Sampled:
+def _with_level(sampled: Sampled, options: Options, sampler: Sampler) -> Sampled:
     """Checks that something fixes the constant: a target, a start, or the PDE."""
-    if sampled.problem is not None or marches(problem):
+    if sampled.problem is not None or sampled.marches:
         return sampled
     faults = sampler.faults
     require_no_loose_part(sampled.pde, sampler.holes, faults)
@@ -96,8 +94,8 @@ def _find_outcome(
     options: Options,
 ) -> Outcome:
     faults = sampler.faults
-    settings = make_settings(statement, sampled, sampler, options)
-    if marches(statement.problem):
+    settings = make_settings(sampled, sampler, options)
+    if sampled.marches:
         return march(sampled.behind_checks(faults), settings, can_grow(sampled.pde))
     guess = None
     if initial is not None:
@@ -108,7 +106,7 @@ def _find_outcome(
     outcome = solve_at_once(sampled, guess, settings)
     status = peek(outcome.ending.report.status)
     if status and (exact := rescuing_options(sampled, options, settings, int(status))):
-        settings = make_settings(statement, sampled, sampler, exact)
+        settings = make_settings(sampled, sampler, exact)
         outcome = solve_at_once(sampled, guess, settings)
     return (
         outcome if sampled.pde.mean is None else _balanced(outcome, sampled.pde, faults)

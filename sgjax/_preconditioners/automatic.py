@@ -11,11 +11,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .._data.box import Box
 from .._grids.samples import Samples
-from .._operators.systems import AbstractSystem, SaddleSystem
+from .._operators.systems import AbstractSystem
 from .._runtime.checks import is_known, settle
 from .._runtime.types import Number, Real
 from .._sampling.pde import SampledPDE
@@ -33,15 +33,15 @@ _MASS = 8.0
 _MASS_WITH_KINKS = 25.0  # Higher, because each Newton step repeats the set-up.
 
 
-def _any(flags: list[Real]) -> Bool[Array, ""]:
+def _any(flags: list[Real]) -> Bool[Real, ""]:
     """One answer for a whole batch, or `vmap` would run both branches of each cond."""
-    return eqxi.unvmap_any(jnp.array([False, *flags]))
+    return eqxi.unvmap_any(jnp.array(flags)) if flags else np.array(False)
 
 
 class Either(AbstractPreconditioner):
     """The choice when it depends on traced values: both are compiled, and one runs."""
 
-    is_hard: Bool[Array, ""]
+    is_hard: Bool[Real, ""]
     is_semilinear: bool = eqx.field(static=True)
     easy: AbstractPreconditioner
     is_to_scale: ClassVar[bool] = True
@@ -72,7 +72,7 @@ def _reaction_flags(system: AbstractSystem) -> list[Real]:
     rate = operator.reactions[-1].weight if operator.reactions else operator.gamma
     assert rate is not None
     diffusion = (operator.midrange_alpha * (np.pi / operator.space.lengths) ** 2).sum()
-    mass = 1 / system.root_rho if isinstance(system, SaddleSystem) else 0
+    mass = system.reaction_of([1.0, 1.0])
     measures = _reaction_measures(rate.min(), rate.max(), diffusion, mass)
     return [measure > 1 for measure in measures]
 
@@ -143,15 +143,16 @@ def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
     return measures + reaction
 
 
+def seen_whole(problem: SampledProblem | None) -> SampledProblem | None:
+    """`None` with faces or actuators, for which only the PDE is preconditioned."""
+    return None if problem is None or problem.is_thin else problem
+
+
 def choose_preconditioner(
-    sampled: SampledProblem | SampledPDE,
+    pde: SampledPDE, problem: SampledProblem | None
 ) -> AbstractPreconditioner:
     """Runs outside the compiled core: the samples' ranges are NumPy unless traced."""
-    # With faces or actuators, only the PDE is preconditioned.
-    problem = (
-        sampled if isinstance(sampled, SampledProblem) and not sampled.is_thin else None
-    )
-    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
+    problem = seen_whole(problem)
     undecided = []
     easy = ProfilePreconditioner() if pde.is_revolved else SGPreconditioner()
     for measure in difficulties(pde, problem):
@@ -162,8 +163,8 @@ def choose_preconditioner(
             undecided.append(measure > 1)
     is_semilinear = bool(pde.laws)
     # The samples say nothing of a coefficient or a weight that the state decides.
-    is_open = any(law.name != "nonlinearity" for law in pde.laws)
-    if (is_open or (problem and problem.costs)) and pde.layout.parts == 1:
+    is_hidden = pde.hides_coefficients or (problem and problem.costs)
+    if is_hidden and pde.layout.parts == 1:
         return RobustPreconditioner()
     # Every device would hold the coarse matrix, needed or not.
     if not (undecided or is_semilinear) or pde.layout.parts > 1:

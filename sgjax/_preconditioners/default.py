@@ -8,7 +8,13 @@ from .._grids.mesh import peek
 from .._grids.samples import Samples
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
-from .automatic import Either, choose_preconditioner, difficulties, uneven_mass
+from .automatic import (
+    Either,
+    choose_preconditioner,
+    difficulties,
+    seen_whole,
+    uneven_mass,
+)
 from .base import AbstractPreconditioner
 from .cells.balancing import CellPreconditioner, IntervalPreconditioner
 from .costs import eigenbasis_work, factorising_work, node_count
@@ -37,10 +43,6 @@ _SURE_WORK = 1e7
 _LONGEST_INTERVAL = 130
 
 
-def _has_even_faces(pde: SampledPDE) -> bool:
-    return all(term.samples.is_constant for term in pde.robin_terms())
-
-
 def _is_even(samples: Samples, pde: SampledPDE) -> bool:
     """Whether a coefficient is known to be constant between the cuts."""
     if samples.is_constant:
@@ -58,12 +60,8 @@ def _is_even(samples: Samples, pde: SampledPDE) -> bool:
 
 
 def _cells_see_all(pde: SampledPDE) -> bool:
-    has_flow = pde.beta is not None or pde.velocity is not None
-    is_slanted = len(pde.alpha.components) > pde.box.dim
-    is_open = any(law.name != "nonlinearity" for law in pde.laws)
-    return not (has_flow or is_slanted or is_open or pde.masked) and _has_even_faces(
-        pde
-    )
+    is_hidden = pde.has_flow or pde.is_slanted or pde.hides_coefficients or pde.masked
+    return not is_hidden and pde.has_even_faces
 
 
 def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
@@ -74,8 +72,8 @@ def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
     )
     if not (is_short and _cells_see_all(pde) and not pde.laws):
         return False
-    spread = None if problem is None or problem.is_thin else problem
-    if spread is not None and (spread.costs or uneven_mass(spread) is not None):
+    whole = seen_whole(problem)
+    if whole is not None and (whole.costs or uneven_mass(whole) is not None):
         return False
     return _is_even(pde.alpha, pde) and _is_even(pde.gamma, pde)
 
@@ -134,7 +132,7 @@ def _for_elements(
     is_easy &= max(axis.pattern.nodes for axis in pde.axes) <= LONGEST_AXIS
     is_easy &= not (pde.nodes or pde.masked)
     has_contacts = problem is not None and problem.state_bounds is not None
-    if is_easy and _has_even_faces(pde) and not has_contacts:
+    if is_easy and pde.has_even_faces and not has_contacts:
         iterations = _ITERATIONS if difficulties(pde, problem) else 1
         if eigenbasis_work(pde.axes, iterations) < work:
             return choice
@@ -151,10 +149,8 @@ def _for_elements(
 
 
 def default_preconditioner(
-    sampled: SampledProblem | SampledPDE,
+    pde: SampledPDE, problem: SampledProblem | None
 ) -> AbstractPreconditioner:
     """What `preconditioner=None` stands for in a steady problem."""
-    problem = sampled if isinstance(sampled, SampledProblem) else None
-    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
     choose = _for_elements if pde.is_cut else _for_one_polynomial
-    return choose(pde, problem, choose_preconditioner(sampled))
+    return choose(pde, problem, choose_preconditioner(pde, problem))

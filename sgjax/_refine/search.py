@@ -162,12 +162,12 @@ class Search:
         # Thin elements of a good conductor raise the residual that rounding leaves. In
         # 1D, where the solve is exact, nothing else can stall it.
         is_rounding = self._box.dim == 1 or failed.stats.residual < 0.1
-        has_stalled = failed.result == Status.stagnated and is_rounding
-        plainer = plan.shallower(self.least)
-        if plainer == plan and not has_solved:
-            plainer = self._least_check(plan)
-        if has_stalled and plainer.size < plan.size:
-            return plainer
+        if failed.result == Status.stagnated and is_rounding:
+            plainer = plan.shallower(self.least)
+            if plainer == plan and not has_solved:
+                plainer = self._least_check(plan)
+            if plainer.size < plan.size:
+                return plainer
         # A coarse space may defeat a solver where a finer does not, as under a flow.
         if self._may_cut and not plan.is_cut:
             return self._richest_cheap(is_cut=True)

@@ -37,6 +37,13 @@ _PROBES = 24
 Evaluate: TypeAlias = Callable[[Axes], Sequence[Real]]
 
 
+@legendre.cached
+def _projection(count: int) -> Real:
+    """The map from values at this many Gauss nodes to their series."""
+    nodes, weights = legendre.gauss(count)
+    return legendre.vandermonde_of(nodes, count - 1).T * weights
+
+
 def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Real]]:
     """For each degree, its pieces' nodes, and the map from their values to a series."""
     if rule.holds_lobatto:
@@ -53,9 +60,7 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Re
     else:
         assert isinstance(rule, Rule)
         pieces, count = len(rule.nodes) // rule.count, rule.count
-    nodes, weights = legendre.gauss(count)
-    projection = legendre.vandermonde_of(nodes, count - 1).T * weights
-    return [(np.arange(pieces * count).reshape(pieces, count), projection)]
+    return [(np.arange(pieces * count).reshape(pieces, count), _projection(count))]
 
 
 def _rounding(values: np.ndarray) -> float:

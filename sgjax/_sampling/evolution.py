@@ -84,6 +84,12 @@ class Sampled(Record):
         """`None` for a PDE alone."""
         return None if self.steady is self.pde else self.steady
 
+    @property
+    def marches(self) -> bool:
+        """Whether it is solved element by element in time, and not all at once."""
+        horizon = self.horizon
+        return self.problem is None and bool(horizon and horizon.start)
+
     def with_pde(self, **changes: Any) -> "Sampled":
         """With other values for some attributes of the PDE that do not vary in time."""
         changed = lambda x, given: x.with_pde(dataclasses.replace(x.pde, **given))

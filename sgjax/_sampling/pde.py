@@ -84,6 +84,25 @@ class SampledPDE(Record):
         return isinstance(self.axes[0], ElementAxis)
 
     @property
+    def has_flow(self) -> bool:
+        return self.beta is not None or self.velocity is not None
+
+    @property
+    def is_slanted(self) -> bool:
+        """Whether α is a full matrix, which couples the axes."""
+        return len(self.alpha.components) > self.box.dim
+
+    @property
+    def hides_coefficients(self) -> bool:
+        """Whether the state decides a coefficient, so that no samples show it."""
+        return bool(self.stored) or any(x.name != "nonlinearity" for x in self.laws)
+
+    @property
+    def has_even_faces(self) -> bool:
+        """Whether the Robin coefficient of each surface is constant."""
+        return all(term.samples.is_constant for term in self.robin_terms())
+
+    @property
     def masked(self) -> list[SampledFixed]:
         """The Dirichlet values of walls and of parts of faces."""
         return [fixed for fixed in self.fixed if not fixed.is_whole]
@@ -117,7 +136,9 @@ def typical_state(fixed: Sequence[SampledFixed]) -> Real:
 
 def _look_at_the_rest(statement: Statement, sampler: Sampler, typical: Real) -> None:
     """Samples what only enters through the state or the grids, for its warnings."""
-    unchecked = dataclasses.replace(sampler, faults=Faults(is_pure=True))
+    # These samples are never integrated, so their grids need no density.
+    domain = sampler.domain and dataclasses.replace(sampler.domain, chart=None)
+    unchecked = dataclasses.replace(sampler, faults=Faults(is_pure=True), domain=domain)
     for term in statement.terms:
         probes = [LawProbe.of(law, typical, sampler) for law in term.laws]
         requests = [*filter(None, probes), *(term.data if term.role == "map" else ())]

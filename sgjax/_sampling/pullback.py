@@ -6,15 +6,17 @@ a flow J G b, and everything else J times itself.
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
+from .._data.box import Box
 from .._data.charts import AbstractChart
-from .._data.datum import Axes, map_over_grid
 from .._grids.sampler import Sampler
-from .._grids.samples import Samples
+from .._grids.samples import Samples, times_measure
+from .._runtime.checks import settle
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 
@@ -42,21 +44,13 @@ def as_matrix(alpha: Alpha, dim: int) -> Alpha:
     return tuple(alpha[i % len(alpha)] if i == j else zero for i, j in pairs)
 
 
-@small_program
-def _slopes(chart: AbstractChart, axes: Axes, layout) -> list[list[Volume]]:
-    slopes, dim = map_over_grid(chart.slopes, axes, layout), len(axes)
-    return [[slopes[..., i, j] for j in range(dim)] for i in range(dim)]
-
-
-@small_program
-def _of_flow(slopes: list[list[Volume]], flow: tuple[Real, ...]) -> tuple[Real, ...]:
+def _of_flow(slopes: list[list[Volume]], flow: Sequence[Real]) -> tuple[Real, ...]:
     return tuple(
         sum(map(jnp.multiply, row[1:], flow[1:]), row[0] * flow[0]) for row in slopes
     )
 
 
-@small_program
-def _of_alpha(slopes: list[list[Volume]], alpha: tuple[Real, ...]) -> tuple[Real, ...]:
+def _of_alpha(slopes: list[list[Volume]], alpha: Alpha) -> Alpha:
     dim = len(slopes)
     if len(alpha) <= dim:
         fluxes = [
@@ -64,19 +58,30 @@ def _of_alpha(slopes: list[list[Volume]], alpha: tuple[Real, ...]) -> tuple[Real
         ]
     else:
         matrix = [list(alpha[i * dim :][:dim]) for i in range(dim)]
-        fluxes = [_of_flow(matrix, tuple(row)) for row in slopes]
-    rows = [_of_flow(slopes, tuple(flux)) for flux in fluxes]
+        fluxes = [_of_flow(matrix, row) for row in slopes]
+    rows = [_of_flow(slopes, flux) for flux in fluxes]
     return tuple(rows[min(i, j)][max(i, j)] for i in range(dim) for j in range(dim))
+
+
+@small_program
+def _moved(
+    chart: AbstractChart, box: Box, physical: Samples, rank: int
+) -> tuple[tuple[Real, ...], Real]:
+    """The components of a flow or of α along the box's axes, and their ranges."""
+    grid, axes = physical.grid, range(box.dim)
+    slopes = grid.map(chart.slopes, box)
+    slopes = [[slopes[..., i, j] for j in axes] for i in axes]
+    turn = _of_flow if rank == 1 else _of_alpha
+    return times_measure(grid, turn(slopes, physical.components))
 
 
 def pulled_back(physical: Samples, sampler: Sampler, rank: int = 0) -> Samples:
     """A coefficient for the PDE on the box. A flow has the `rank` 1, and α has 2."""
-    chart, grid = sampler.chart, physical.grid
+    chart = sampler.chart
     is_moved = chart is not None and chart.moves_points
     if chart is not None and is_moved and rank:
-        slopes = _slopes(chart, grid.axes(sampler.box), grid.layout)
-        components = (_of_flow if rank == 1 else _of_alpha)(slopes, physical.components)
-        physical = dataclasses.replace(physical, components=components)
+        components, ranges = _moved(chart, sampler.box, physical, rank)
+        return Samples(physical.grid, components, *settle(ranges))
     samples = physical.weighted()
     if is_moved or sampler.holes:
         return samples

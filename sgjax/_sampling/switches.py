@@ -99,6 +99,8 @@ def _spread_impulses(function: OfTime, time: TimeAxis) -> Real:
 
 def _behind_a_check(tangent: Real, function: OfTime, time: TimeAxis) -> Real:
     """Refuses a jump on an edge that may come from turns that were not followed."""
+    if not function.function.program.mentions(["while"]):
+        return tangent
     _, ends = time.element_at(function.arguments[function.place])
     sides = ends[:, None] + _margin(time) * jnp.array([[-1, 1]])
     values, is_unfollowed = jax.vmap(jax.vmap(function.followed))(sides)

@@ -129,7 +129,8 @@ def choice(problem, devices=None):
     layout = Layout.over(devices)
     statement = Statement.of(problem, None, Faults())
     sampler = statement.sampler(6, layout, Faults())
-    return choose_preconditioner(sample_problem(statement, sampler))
+    sampled = sample_problem(statement, sampler)
+    return choose_preconditioner(sampled.pde, sampled)
 
 
 def test_a_batch_makes_one_choice():

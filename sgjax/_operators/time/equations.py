@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..._basis.instants import Instants
 from ..._basis.time_axis import TimeAxis
@@ -32,9 +31,8 @@ def _weight_in_time(
     steady: Weight, operator: EvolutionOperator, factor: Number
 ) -> Weight:
     """The same at every node; rounding counts most where ∂/∂t is largest."""
-    time, space = operator.time, operator.space
-    rows = np.linalg.norm(time.reference.nodal_derivative, axis=1)
-    rates = (rows[None] / time.widths[:, None]).reshape(-1, *[1] * space.steady.dim)
+    space = operator.space
+    rates = operator.time.rates.reshape(-1, *[1] * space.steady.dim)
     capacity = capacity_diagonal(operator.capacity, space.steady)
     diagonal = factor * rates * jnp.broadcast_to(capacity, space.shape)
     if steady.diagonal is not None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..._basis.contraction import Volume
 from ..._basis.instants import Instants
@@ -182,14 +181,12 @@ class EvolutionEquation(Record):
     def rounding(self, y: Volume) -> Volume:
         """About the error of the residual's laws, which see all of y."""
         time = self.time
-        rows = np.linalg.norm(time.reference.nodal_derivative, axis=1)
-        rates = (rows[None] / time.widths[:, None]).ravel()
 
         def error(equation: StateEquation, y: Volume, rate: Real) -> Volume:
             stored = (rate * law.rounding(y) for law in equation.stored)
             return sum(stored, equation.rounding(y))
 
-        return time.scaled(self.steady.map(error, time.values(y), rates))
+        return time.scaled(self.steady.map(error, time.values(y), time.rates))
 
     def jacobian(self, y: Volume, is_guarded: bool = False) -> EvolutionOperator:
         operator, values = self.operator, self.time.values(y)

@@ -12,11 +12,17 @@ from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, take
 from ..._basis.rules import ElementRule
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import Form, diffusion_forms, mass_forms, reaction_forms
+from ..._operators.forms import (
+    Form,
+    diagonal_size,
+    diffusion_forms,
+    mass_forms,
+    reaction_forms,
+)
 from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature
-from ..._operators.systems import AbstractSystem, SaddleSystem
-from ..._runtime.types import Real
+from ..._operators.systems import AbstractSystem
+from ..._runtime.types import Number, Real
 from .joined import cell_count
 
 
@@ -68,7 +74,7 @@ def _diagonal_forms(operator: CDROperator) -> list[Form]:
     return diagonal[:1] if operator.is_isotropic else diagonal
 
 
-def _positive(values: Volume) -> Volume:
+def _positive(values: Number) -> Volume:
     """The values, with one for the zeros that pad a split array."""
     return jnp.where(values > 0, values, 1)
 
@@ -103,11 +109,10 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
     where α may vanish, as it does on the axis of a cylinder.
     """
     quadrature, forms = system.operator.quadrature, _diagonal_forms(system.operator)
-    space, others = quadrature.space, constants.reaction
+    space = quadrature.space
     if forms[0].weight.ndim == 0:
         return None
-    if isinstance(system, SaddleSystem):
-        others += jnp.sqrt(constants.masses[0] * constants.masses[1]) / system.root_rho
+    others = constants.reaction + system.reaction_of(constants.masses)
     pairs = enumerate(_cell_fractions(space))
     wave = space.layout.outer_sum(
         [(2 * np.pi / (x * space.lengths[i])) ** 2 for i, x in pairs]
@@ -121,7 +126,7 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
     )
     alpha = sum(form.weight for form in forms) / len(forms)
     actual, assumed = (
-        sum(quadrature.diagonal(weight, axis) for axis in range(space.dim))
+        diagonal_size(Form(quadrature, weight, i, i) for i in range(space.dim))
         for weight in ((others + alpha) / (others + mean), jnp.ones(()))
     )
     return _positive(actual / _positive(assumed))

@@ -17,7 +17,6 @@ from ..._operators.forms import (
     jet_forms,
     mass_forms,
     operator_forms,
-    split_held,
 )
 from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
@@ -91,7 +90,7 @@ class Assembler(NamedTuple):
             diagonal += self.space.stiffness(operator.constant_alpha)
         if operator.constant_gamma is not None and operator.anchor is None:
             diagonal += operator.constant_gamma
-        rest, traces = split_held(operator) if operator.held else (operator, [])
+        rest, traces = operator.split_held()
         matrices = self._steadied(rest, self._sum(operator_forms(rest), diagonal))
         if traces:
             # The rows of held faces are their traces' equations, and not the PDE's.
@@ -132,7 +131,7 @@ class Assembler(NamedTuple):
         With no exchange of rows, the rounding errors grow as the square of that ratio.
         A cap of ε^(−1/3) makes them as small as the error that the cap brings in.
         """
-        if operator.beta is None and operator.velocity is None:
+        if not operator.has_flow:
             return matrices
         diffusion = diagonal_size(diffusion_forms(operator))
         if operator.constant_alpha is not None:

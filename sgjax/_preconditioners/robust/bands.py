@@ -18,7 +18,7 @@ from ..._basis.blocks import Block, times
 from ..._basis.contraction import Layout, Volume, matmul
 from ..._basis.fourier_like import FourierLikeBasis
 from ..._basis.space import ModalSpace
-from ..._operators.systems import AbstractSystem, SaddleSystem
+from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Real, Vector
 from .medium import Medium
 
@@ -48,11 +48,8 @@ def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
 
 def _crossover(system: AbstractSystem, medium: Medium) -> Float[Real, ""]:
     """The stiffness above which diffusion outweighs the other terms everywhere."""
-    others = medium.reaction
-    if isinstance(system, SaddleSystem):
-        masses = system.state_mass.level * system.control_mass.level
-        others += jnp.sqrt(masses) / medium.scale
-    return jnp.max(others / medium.diffusion)
+    masses = system.reaction_of([mass.level for mass in system.masses])
+    return jnp.max((medium.reaction + masses) / medium.diffusion)
 
 
 class UniformInverse(eqx.Module):

@@ -9,8 +9,7 @@ from ..._runtime.checks import is_known
 from ..._runtime.types import Real
 from ..._sampling.evolution import Horizon, Sampled
 from ..._sampling.pde import SampledPDE
-from ..._sampling.problem import SampledProblem
-from ..automatic import difficulties, uneven_mass
+from ..automatic import difficulties, seen_whole, uneven_mass
 from ..base import AbstractPreconditioner
 from ..cells.balancing import CellPreconditioner
 from ..costs import factorising_work, node_count
@@ -23,7 +22,6 @@ from .hardness import (
     hardness,
     has_equal_steps,
     has_few_controls,
-    has_flow,
     has_steady_masses,
     has_steady_operator,
 )
@@ -56,43 +54,34 @@ def _affordable_modes(pde: SampledPDE, horizon: Horizon) -> int:
     return min(int((1000 * unknowns) ** (1 / 3)), _MOST_MODES)
 
 
-def _is_open(pde: SampledPDE) -> bool:
-    """Whether the state decides a coefficient, which the samples then do not show."""
-    return bool(pde.stored) or any(law.name != "nonlinearity" for law in pde.laws)
+def _is_constant(pde: SampledPDE) -> bool:
+    coefficients = pde.alpha, pde.gamma, cast(Samples, pde.capacity)
+    return all(x.is_constant for x in coefficients)
 
 
-def _marches(sampled: SampledProblem | SampledPDE, time: TimeAxis) -> bool:
-    return isinstance(sampled, SampledPDE) and not time.is_periodic
-
-
-def _default(
-    sampled: SampledProblem | SampledPDE, horizon: Horizon
-) -> AbstractPreconditioner:
-    pde = sampled.pde if isinstance(sampled, SampledProblem) else sampled
-    # With faces or actuators, only the PDE is preconditioned.
-    whole = (
-        sampled if isinstance(sampled, SampledProblem) and not sampled.is_thin else None
-    )
-    capacity, nodes = (
-        cast(Samples, pde.capacity),
-        [axis.pattern.nodes for axis in pde.axes],
-    )
-    measures: list[Real] = difficulties(pde, whole)
+def _default(sampled: Sampled) -> AbstractPreconditioner:
+    pde = sampled.pde
+    capacity = cast(Samples, pde.capacity)
+    nodes = [axis.pattern.nodes for axis in pde.axes]
+    measures: list[Real] = difficulties(pde, seen_whole(sampled.problem))
     if not capacity.is_constant:
         measures.append(capacity.high[0] / (_CONTRAST * capacity.low[0] + 1e-300))
     if pde.is_cut and (max(nodes) > LONGEST_AXIS or pde.nodes or pde.masked):
         return TwoLevelInTime(_MOST_MODES)
-    if pde.is_revolved or _is_open(pde) or any(is_known(x) and x > 1 for x in measures):
+    if (
+        pde.is_revolved
+        or pde.hides_coefficients
+        or any(is_known(x) and x > 1 for x in measures)
+    ):
         return TwoLevelInTime(_MOST_MODES)
-    affordable = _affordable_modes(pde, horizon)
+    affordable = _affordable_modes(pde, cast(Horizon, sampled.horizon))
     if not is_known(measures):
         return TwoLevelInTime(_MOST_MODES if pde.is_cut else affordable)
     # The paper's would find the modes of these elements in every step of a march.
-    if pde.is_cut and pde.box.dim == 1 and _marches(sampled, horizon.time):
+    if pde.is_cut and pde.box.dim == 1 and sampled.marches:
         return TwoLevelInTime(_MOST_MODES)
     # Every element of a march gains if the solve is exact.
-    is_exact = all(x.is_constant for x in (pde.alpha, pde.gamma, capacity))
-    if not is_exact and math.prod(nodes) <= affordable:
+    if not _is_constant(pde) and math.prod(nodes) <= affordable:
         return TwoLevelInTime(affordable)
     return SGPreconditioner()
 
@@ -106,11 +95,8 @@ def _most_modes(time: TimeAxis, is_repeated: bool) -> int:
 
 
 def _modes_are_exact(pde: SampledPDE) -> bool:
-    coefficients = [pde.alpha, pde.gamma, cast(Samples, pde.capacity)]
-    coefficients += [term.samples for term in pde.robin_terms()]
-    is_plain = not (has_flow(pde) or pde.is_cut or pde.traces or pde.is_revolved)
-    is_plain &= len(pde.alpha.components) <= pde.box.dim
-    return is_plain and all(x.is_constant for x in coefficients)
+    is_plain = not (pde.has_flow or pde.is_cut or pde.traces or pde.is_revolved)
+    return is_plain and not pde.is_slanted and _is_constant(pde) and pde.has_even_faces
 
 
 def _riccati(
@@ -129,7 +115,7 @@ def _riccati(
     flow, masses = hardness(problem, time)
     is_even = not problem.is_thin and uneven_mass(problem) is None
     if most is not None:
-        flow, masses = most * has_flow(pde), most * (uneven_mass(problem) is not None)
+        flow, masses = most * pde.has_flow, most * (uneven_mass(problem) is not None)
     elif flow is None and is_even:  # It is too seldom the trouble to pay for it always.
         flow = 0
     if flow == 0 and masses == 0 and not (has_contacts or problem.is_thin):
@@ -156,7 +142,9 @@ def _riccati(
     if flow == 0 and masses == 0:
         return modes
     wanted = max(_TRACED_MODES if x is None else x for x in (flow, masses))
-    if pde.is_cut or _is_open(pde):  # Their smoothest functions are not to be had.
+    if (
+        pde.is_cut or pde.hides_coefficients
+    ):  # Their smoothest functions are not to be had.
         wanted = max(2 * wanted, _TRACED_MODES)
     count = int(min(wanted, most or affordable))
     if size <= max(min(_NEARLY_ALL * count, affordable), count):
@@ -178,14 +166,12 @@ def _for_march(
 ) -> AbstractPreconditioner:
     """A factorisation where it is quicker than the modes in space."""
     pde, time = sampled.pde, cast(Horizon, sampled.horizon).time
-    is_constant = all(
-        x.is_constant for x in (pde.alpha, pde.gamma, cast(Samples, pde.capacity))
-    )
-    if isinstance(modes, SGPreconditioner) and is_constant and not has_flow(pde):
+    if isinstance(modes, SGPreconditioner) and _is_constant(pde) and not pde.has_flow:
         return modes
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)
     # The true modes are exact, but for a flow, laws, or beyond those that can be found.
-    is_iterative = has_flow(pde) or _is_open(pde) or node_count(pde.axes) > _MOST_MODES
+    is_large = node_count(pde.axes) > _MOST_MODES
+    is_iterative = pde.has_flow or pde.hides_coefficients or is_large
     factors = _factorising(sampled)
     if isinstance(modes, TwoLevelInTime) and is_iterative and work <= _STEP_WORK:
         return factors
@@ -195,23 +181,22 @@ def _for_march(
 
 
 def preconditioner_in_time(
-    given: AbstractPreconditioner | None, whole: Sampled
+    given: AbstractPreconditioner | None, sampled: Sampled
 ) -> AbstractPreconditioner:
     """What a user's `preconditioner` stands for in an evolution."""
-    sampled, horizon = whole.steady, cast(Horizon, whole.horizon)
+    time = cast(Horizon, sampled.horizon).time
     if isinstance(given, SchurPreconditioner):
         raise ValueError(
             "`preconditioner` is `SchurPreconditioner`, which cannot be combined with "
             "an `Evolution`; use `SGPreconditioner`, or None."
         )
     if isinstance(given, RobustPreconditioner):
-        most = given.coarse_modes or _most_modes(horizon.time, is_repeated=False)
-        return _riccati(whole, TwoLevelInTime(given.coarse_modes or _MOST_MODES), most)
+        most = given.coarse_modes or _most_modes(time, is_repeated=False)
+        modes = TwoLevelInTime(given.coarse_modes or _MOST_MODES)
+        return _riccati(sampled, modes, most)
     if isinstance(given, CellPreconditioner):
         return TwoLevelInTime(_MOST_MODES, given.coarse_degree)
-    can_factorise = (
-        _marches(sampled, horizon.time) and horizon.time.degree <= MOST_DEGREE
-    )
+    can_factorise = sampled.marches and time.degree <= MOST_DEGREE
     if isinstance(given, DissectionPreconditioner):
         if not can_factorise:
             raise ValueError(
@@ -219,10 +204,10 @@ def preconditioner_in_time(
                 "`Evolution` only in `simulate`, from an initial state, and with "
                 f"`time` of degree at most {MOST_DEGREE}; leave it as None."
             )
-        return _factorising(whole)
+        return _factorising(sampled)
     if given is not None:
         return given
-    modes = _default(sampled, horizon)
+    modes = _default(sampled)
     if can_factorise:
-        return _for_march(whole, modes)
-    return _riccati(whole, modes)
+        return _for_march(sampled, modes)
+    return _riccati(sampled, modes)

@@ -10,7 +10,6 @@ from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import Grid
 from ..._grids.mesh import peek
 from ..._sampling.evolution import Horizon, Sampled
-from ..._sampling.pde import SampledPDE
 from ..._sampling.problem import SampledProblem
 from ..automatic import uneven_mass
 from ..reduced.inverse import LARGEST_BATCH
@@ -36,10 +35,6 @@ def has_equal_steps(time: TimeAxis) -> bool:
     return edges is not None and np.allclose(
         np.diff(edges), edges[1] - edges[0], 1e-3, 0
     )
-
-
-def has_flow(pde: SampledPDE) -> bool:
-    return pde.beta is not None or pde.velocity is not None
 
 
 def has_steady_operator(sampled: Sampled) -> bool:
@@ -78,7 +73,7 @@ def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
     assert pde.capacity is not None
     known = peek((pde.box, pde.diagonal_of_alpha(pde.alpha.low), pde.gamma.low[0]))
     if known is None:
-        return Hardness(None if has_flow(pde) else 0, None if uneven is not None else 0)
+        return Hardness(None if pde.has_flow else 0, None if uneven is not None else 0)
     box, alpha, gamma = known
     lengths = box.upper - box.lower
     storage = peek((pde.capacity.low[0], time.edges))

@@ -42,11 +42,7 @@ class _Pairs(NamedTuple):
 
 @legendre.cached
 def _pairs(degree: int) -> _Pairs:
-    reference = reference_element(degree)
-    roots = reference.weights**0.5
-    rates, vectors = np.linalg.eig(
-        roots[:, None] * reference.nodal_derivative / roots[None]
-    )
+    rates, vectors = np.linalg.eig(reference_element(degree).scaled_derivative)
     kept = np.imag(rates) >= 0
     # The conjugate of a solution is the solution for the conjugate eigenvalue.
     columns = (vectors * (1 + (np.imag(rates) > 0))[None]).T[kept]

@@ -77,9 +77,7 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
         degree, blocks, widths = 0, nodal_blocks, time.weights * time.duration
     reference, nodes = reference_element(degree), degree + 1
     roots = reference.weights**0.5
-    derivative = (roots[:, None] * reference.nodal_derivative / roots[None]).astype(
-        dtype
-    )
+    derivative = reference.scaled_derivative.astype(dtype)
     first, last = (reference.ends @ reference.vandermonde.T * roots[None]).astype(dtype)
     masses = [blocks(mass, time, subspace) / system.root_rho for mass in system.masses]
     # Pivoting needs rows of one size, whatever the elements and the materials are.

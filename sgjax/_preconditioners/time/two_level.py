@@ -65,7 +65,7 @@ class TwoLevelInTime(AbstractPreconditioner):
     def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
         operator = operator.filled()
         medium, typical, step = _bare_medium(operator), operator.typical, None
-        if typical.beta is not None or typical.velocity is not None:
+        if typical.has_flow:
             medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
             step = typical_step(operator.time)
         stages = stages_for(medium, self.coarse_modes, self.coarse_degree)
