@@ -21,10 +21,12 @@ from .rules import AbstractRule, ElementRule, Pieces, Rule, lobatto_rule
 
 
 class AbstractAxis(Record):
+    """One side of a box, mapped to [−1, 1], and the polynomials that lie on it."""
+
     @property
     @abc.abstractmethod
     def pattern(self) -> Pattern:
-        """Its elements' number, degrees and proportions."""
+        """How many elements the axis has, with their degrees and proportions."""
 
     @abc.abstractmethod
     def element_edges(self) -> Float[Real, " e+1"]: ...

@@ -108,7 +108,7 @@ class FourierLikeBasis(eqx.Module):
 def with_robin_ends(
     basis: FourierLikeBasis, ratios: Float[Array, " 2"]
 ) -> FourierLikeBasis:
-    """The same space, in the modes of ψ′·n + ratio·ψ = 0 at its two ends.
+    """A basis of the same space, whose modes have ψ′·n + ratio·ψ = 0 at the ends.
 
     No solution depends on the choice of basis, so no derivative passes through it.
     """

@@ -87,7 +87,7 @@ class Instants(Record, Generic[T]):
         return jax.lax.map(at_node, (self.varying(), x))
 
     def stacked(self) -> T:
-        """With the nodes as the first axis of every leaf."""
+        """The tree, with the nodes in time as the first axis of every leaf."""
         return self.map(lambda tree: tree)
 
     def derive(self, function: Callable[..., S], *arrays: Real) -> "Instants[S]":

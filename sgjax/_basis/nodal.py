@@ -33,7 +33,7 @@ def _inverse(xp: Any, matrix: Float[Real, "n n"]) -> Float[Real, "n n"]:
 
 
 def eigenvectors(roots: Float[Real, "m n"]) -> Float[Real, "n n"]:
-    """Those of the stiffness `roots.T @ roots`, by ascending eigenvalue.
+    """The eigenvectors of the stiffness `roots.T @ roots`, by rising eigenvalue.
 
     Grading spreads the eigenvalues so far that the small ones would drown in rounding.
     Inverting with a shift midway leaves both ends half of the lost digits.

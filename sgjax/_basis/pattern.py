@@ -40,6 +40,8 @@ class Tables(NamedTuple):
 
 
 class Pattern(NamedTuple):
+    """How an axis is divided into elements, wherever its cuts may lie."""
+
     intervals: int
     degree: int
     splits: int = 1
@@ -81,6 +83,7 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 
 @legendre.cached
 def _tables(pattern: Pattern) -> Tables:
+    """Lists the elements of a pattern, with their places and their Lobatto rules."""
     intervals, degree, splits, grading = pattern
     depths = GRADING_RATIO ** np.arange(grading, 0, -1.0)
     edges = np.concatenate([[0], depths, np.arange(1, splits), splits - depths[::-1]])

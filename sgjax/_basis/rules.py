@@ -164,7 +164,7 @@ class ElementRule(AbstractRule):
         ]
 
     def lagrange_patches(self, axis: "ElementAxis", slope: bool) -> list[Patch]:
-        """The same for the polynomials that are one at one Lobatto node."""
+        """The `patches` of the polynomials that are one at one Lobatto node."""
         return [p.times(axis.tables.interpolation) for p in self.patches(axis, slope)]
 
     def matrix(

@@ -51,11 +51,11 @@ class AbstractSpace(Record):
 
     @abc.abstractmethod
     def mean_square(self, coefficients: Volume) -> Float[Real, ""]:
-        """That of a function in Legendre coefficients, as the mass measures it."""
+        """The mean square of a Legendre series, as the mass measures it."""
 
     @abc.abstractmethod
     def eigenvalues(self) -> list[Float[Real, " _"]]:
-        """Those of −∂² on each axis, in its [−1, 1]."""
+        """The eigenvalues of −∂² on each axis, in its [−1, 1]."""
 
     @abc.abstractmethod
     def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
@@ -67,11 +67,11 @@ class AbstractSpace(Record):
 
     @abc.abstractmethod
     def node_weights(self) -> list[Real]:
-        """For each axis, those of the distinct Lobatto nodes that no face fixes."""
+        """The weights of each axis's distinct Lobatto nodes that no face fixes."""
 
     @abc.abstractmethod
     def to_nodal(self) -> list[Real] | None:
-        """For each axis, unknowns to values at those nodes, times their weights' roots.
+        """Each axis's matrix from unknowns to nodal values times root weights.
 
         `None` if the unknowns are just that.
         """

@@ -32,7 +32,7 @@ class Reference(NamedTuple):
 
     @property
     def scaled_derivative(self) -> Float[np.ndarray, "n n"]:
-        """The same on the unknowns, which carry the root of their node's weight."""
+        """∂/∂t on the unknowns, which carry the root of their node's weight."""
         roots = self.weights**0.5
         return roots[:, None] * self.nodal_derivative / roots[None]
 
@@ -66,7 +66,7 @@ def _in_elements(matrix: Real, x: Float[Real, "e n ..."]) -> Real:
 
 
 def _combined(weights: Real, x: Float[Real, "e n ..."]) -> Float[Real, "e ..."]:
-    """For weights that sum to one: exact for a constant, such as that of kelvin."""
+    """Each element's weighted mean, which is exact for an offset such as 273 K."""
     return x[:, -1] + _in_elements(weights[None], x - x[:, -1:])[:, 0]
 
 
@@ -152,11 +152,11 @@ class TimeAxis(Record):
         return _combined(self.reference.weights, self.by_element(values))
 
     def repeated(self, values: Float[Real, "e ..."]) -> Real:
-        """One value for each element, at each of its nodes."""
+        """Copies one value for each element to each of that element's nodes."""
         return jnp.repeat(values, self.degree + 1, axis=0)
 
     def within_elements(self, matrix: Float[Real, "n n"], values: Real) -> Real:
-        """The same matrix times the values of each element."""
+        """Multiplies the values of every element by one and the same matrix."""
         return _in_elements(matrix, self.by_element(values)).reshape(values.shape)
 
     def series(self, values: Real) -> Float[Real, "e n ..."]:

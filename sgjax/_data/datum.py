@@ -107,7 +107,7 @@ class AbstractDatum(eqx.Module):
         return None
 
     def element_node_counts(self, degree: tuple[int, ...]) -> tuple[int, ...] | None:
-        """The same for each element, on a grid that is cut at the `knots`."""
+        """`node_counts` for each element, on a grid that is cut at the `knots`."""
         return None
 
     def frozen(self, freeze: Freezer) -> "AbstractDatum":
@@ -145,6 +145,8 @@ def map_over_grid(function: Callable, axes: Axes, layout: Layout, *fields: Real)
 
 
 class Constant(AbstractDatum):
+    """A datum that has the same value at all points and times."""
+
     value: Real
 
     def value_at(self, point):

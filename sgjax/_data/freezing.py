@@ -37,6 +37,8 @@ def filled(values: Real, counts: Bool[Real, "*nodes"]) -> Real:
 
 
 class Function(AbstractDatum):
+    """A user's function of the point, once it has been traced."""
+
     function: FrozenFunction
 
     def value_at(self, point):
@@ -60,6 +62,8 @@ class PhysicalFunction(AbstractDatum):
 
 
 class _FunctionAt(AbstractDatum):
+    """A traced function of (t, x) at one time."""
+
     function: FrozenFunction
     t: Real
 
@@ -71,6 +75,8 @@ class _FunctionAt(AbstractDatum):
 
 
 class TimedFunction(AbstractTimed):
+    """A user's function of (t, x), once it has been traced."""
+
     function: FrozenFunction
     chart: AbstractChart | None
 
@@ -110,6 +116,8 @@ def _physical(function: AbstractDatum, chart: AbstractChart | None) -> AbstractD
 
 
 class _Freezer(NamedTuple):
+    """Traces the functions in one argument, part by part."""
+
     name: str
     dim: int
     masks: Masks

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 
 class AbstractTimed(AbstractDatum):
+    """A datum that varies in time, and is a steady one at each instant."""
+
     @abc.abstractmethod
     def at_instant(self, t: Real) -> Any:
         """The steady datum that it is at one time, which is not checked."""

@@ -209,6 +209,7 @@ class CombinedSeries(TimeSeries):
 
 
 def _in_time(operation: Operation, left: Any, right: Any, faults: Faults) -> Any:
+    """The result if an operand varies in time. It has the edges in time of both."""
     histories = _of_type(AbstractHistory, left, right)
     axes = [history.time_axis for history in histories]
     message = (

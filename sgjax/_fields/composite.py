@@ -43,7 +43,7 @@ class AbstractPointwise(AbstractComposite):
 
     @abc.abstractmethod
     def _combine(self, read: Callable[[AbstractDatum], Real]) -> Real:
-        """Its values, given what reads those of a part at the same points."""
+        """Computes the field's values, given what reads a part at those points."""
 
     def value_at(self, point):
         return self._combine_outside_holes(

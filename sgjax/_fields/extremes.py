@@ -99,6 +99,8 @@ def _in_time(edges: Real) -> _Intervals:
 def _in_space(
     field: Any, axis: int, face: Face | None, region: Sequence[Box]
 ) -> _Intervals:
+    """The intervals of one axis on which the field is smooth."""
+
     def ends(boxes: Sequence[Box]) -> list[Real]:
         return [settle(x)[axis, None] for b in boxes for x in (b.lower, b.upper)]
 
@@ -260,6 +262,7 @@ def _search(
     sign: Real,
     counts: tuple[int, ...],
 ) -> Extreme:
+    """Climbs from the best samples, and gives the best summit its derivatives."""
     fixed = jax.lax.stop_gradient((subject, intervals))
     samples, cells, starts = _starts(
         *fixed, jax.lax.stop_gradient(region), sign, counts

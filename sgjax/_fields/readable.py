@@ -15,6 +15,8 @@ from .extremes import HIGHEST, LOWEST, extreme
 
 
 class _Gradient(AbstractBoxedDatum):
+    """A field's physical gradient, as a function that checks its points."""
+
     _box: StoredBox
     field: AbstractBoxedDatum
 

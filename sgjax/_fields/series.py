@@ -142,7 +142,7 @@ class Interpolant(TimeSeries):
         )
 
     def __getitem__(self, index: tuple[Any, int]) -> "Interpolant":
-        """One entry of the last axis, as `[..., k]`."""
+        """The series of one entry of the last axis, as `[..., k]`."""
         start = None if self.start is None else self.start[index]
         return Interpolant(self.time, self.values[index], start)
 

@@ -18,6 +18,8 @@ StoredAxis: TypeAlias = Union[AbstractAxis, "PinnedAxis", "HeldAxis"]
 
 
 class PinnedAxis(AbstractStored):
+    """An axis without leaves, so that an optimiser cannot move its cuts."""
+
     cuts: tuple[float, ...] = eqx.field(static=True)
     pattern: Pattern = eqx.field(static=True)
 
@@ -26,6 +28,8 @@ class PinnedAxis(AbstractStored):
 
 
 class HeldAxis(AbstractStored):
+    """A solution's axis, whose cuts are leaves as the corners of a `HeldBox` are."""
+
     axis: ElementAxis
     is_movable: Float[Real, ""]
 

@@ -58,11 +58,11 @@ class Features(NamedTuple):
         ]
 
     def boxes(self, axis: int) -> list[Box]:
-        """Those at whose corners one axis is cut."""
+        """The boxes at whose corners one axis is cut."""
         return [box for rank in self._boxes_by_rank(axis) for box in rank]
 
     def coordinates(self, axis: int, dim: int) -> list[Float[Real, " _"]]:
-        """Those of the cuts of one axis, the leading ones first."""
+        """The coordinates at which one axis is cut, the leading ones first."""
 
         def corners(boxes: Iterable[Box]) -> list[Real]:
             # A box with other axes than the domain's is refused when it is sampled.
@@ -100,7 +100,7 @@ class Mesh(NamedTuple):
         return isinstance(self.axes[0], ElementAxis)
 
     def slipping_axes(self) -> dict[int, ElementAxis]:
-        """Those on which traced corners may share a cut, by their index."""
+        """The axes on which traced corners may share a cut, by their index."""
         axes = cast(Sequence[ElementAxis], self.axes)
         return {i: axes[i] for i, slips in enumerate(self.may_slip) if slips}
 

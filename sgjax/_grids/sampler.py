@@ -139,7 +139,7 @@ class Sampler:
         return holes
 
     def wall_slips(self) -> dict[int, dict[int, WallSlip]]:
-        """For each axis on which they may slip, those of each Dirichlet hole."""
+        """The slips of the Dirichlet holes, by axis and then by hole."""
         return {
             i: {k: wall_slip(self.holes[k], self.box, i, x) for k in self.fixed_holes}
             for i, x in self.mesh.slipping_axes().items()
@@ -200,6 +200,7 @@ class Sampler:
     def _grid(
         self, requests: Sequence[Request], place: Place, gauss: bool, use: Use
     ) -> tuple[Grid, Masks]:
+        """The grid of a place that suits these data, and the masks of their boxes."""
         box, mesh, surface = self.box, self.mesh, place.surface
         cuts = []
         for request in requests:

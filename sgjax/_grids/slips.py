@@ -34,7 +34,7 @@ class WallSlip(NamedTuple):
 
 @small_program
 def wall_slip(hole: Box, box: Box, index: int, axis: ElementAxis) -> WallSlip:
-    """That along the axis of this index."""
+    """How far a hole's two walls are ahead of their cuts along one axis."""
     walls = to_reference(box, index, jnp.stack([hole.lower[index], hole.upper[index]]))
     cuts = abs(walls[:, None] - axis.cuts[None]).argmin(axis=1)
     distances = walls - jnp.asarray(axis.cuts)[cuts]

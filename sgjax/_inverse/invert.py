@@ -126,6 +126,7 @@ def _start(model: Model, initial: Posterior | None) -> AbstractLinearisation:
 def _posterior(
     model: Model, search: Search, spectrum: LowRank, call: Call
 ) -> Posterior:
+    """Packages where the search ended, and the Hessian there, for the user."""
     point, (eigenvalues, vectors, _) = search.point, spectrum
     peak = point.z
     if search.status == Status.successful and spectrum.is_complete:
@@ -152,6 +153,7 @@ def _is_too_large(squares: float, freedom: float) -> bool:
 
 
 def _warn_of_misfit(point: AbstractLinearisation, spectrum: LowRank) -> None:
+    """Warns if the misfit is far from what `noise` and the prior make likely."""
     count, squares = len(point.residuals), float(point.residuals @ point.residuals)
     # Each direction that the data inform fits away its share of one reading's noise.
     fitted = np.sum(spectrum.eigenvalues / (1 + spectrum.eigenvalues))

@@ -127,7 +127,7 @@ def _draw(posterior: Posterior, key: PRNGKeyArray) -> PyTree:
 
 @small_program
 def _deviations(posterior: Posterior, index: int, places: Real) -> Array:
-    """For one of the priors: at points of a field, or at flat indices of an array."""
+    """One parameter's posterior deviations, at points or at flat indices."""
     prior = posterior._prior
 
     def read(noise: Array, place: Real) -> Real:

@@ -20,7 +20,7 @@ class AbstractPrior(eqx.Module):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """That of the standard normal numbers which make one draw."""
+        """The shape of the standard normal numbers that make one draw."""
 
     @abc.abstractmethod
     def _parameter(self, noise: Array) -> Any:

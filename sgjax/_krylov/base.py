@@ -50,6 +50,8 @@ class Weighting(Protocol):
 
 
 class WeightedSystem(LinearSystem, Protocol):
+    """A matrix that also says how its residual is measured."""
+
     @property
     def weight(self) -> Weighting: ...
 

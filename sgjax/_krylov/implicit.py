@@ -102,6 +102,7 @@ def implicit_root(
 def _root_tangent(
     root: Vector, given: PyTree, tangents: PyTree, throw: Call | None
 ) -> Vector:
+    """The tangent of a root, which solves the linearised equations."""
     equations, ok, method = given
     if not jax.tree.leaves(tangents[0]):
         return v.zeros_like(root)

@@ -23,6 +23,8 @@ _EXACT_MARGIN = 1e-3
 
 
 class Report(NamedTuple):
+    """How a solve ended: its iterations, its relative residual and its `Status`."""
+
     iterations: Int[Array, ""]
     residual: Scalar
     status: Int[Array, ""]
@@ -56,7 +58,7 @@ def verdict(size: Scalar, accept: Number, failure: Array | int) -> Int[Array, ""
 
 
 def _pack(x: Vector) -> Array:
-    """One array, which halves the kernels to compile. Axis 0 may be split, so stays."""
+    """Stacks the fields, which halves the kernels to compile. Axis 0 stays first."""
     return jnp.stack(jax.tree.leaves(x), axis=1)
 
 

@@ -19,6 +19,7 @@ from .linear import LinearMethod
 
 
 def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
+    """The facts about a problem on which a remedy may depend."""
     state = equations.state
     steady = state.steady.tree if isinstance(state, EvolutionEquation) else state
     names = {each.law.name for each in steady.laws + steady.stored}
@@ -42,6 +43,7 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
 
 
 def _of_method(method: LinearMethod, equations: AbstractEquations) -> dict[Call, bool]:
+    """The facts about a solver and its preconditioner that point to a remedy."""
     solver, preconditioner = method.solver, method.preconditioner
     if isinstance(solver, Direct):
         return {}

@@ -121,7 +121,7 @@ class BorderedSystem(eqx.Module):
     def solve(
         self, rhs: Unknowns, solve: Callable, tolerance: Tolerance
     ) -> tuple[Unknowns, Report]:
-        """Given a solve for the fields."""
+        """Solves this system, given a `solve` for its fields alone."""
         if self.border is None or self.active is None:
             fields, report = solve(rhs.fields)
             return Unknowns(fields), report

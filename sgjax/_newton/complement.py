@@ -53,6 +53,8 @@ class Move(NamedTuple):
 
 
 class Effort(NamedTuple):
+    """What conjugate gradients spent on a `Move`, and how near they came."""
+
     residual: Scalar  # In the preconditioner's norm, beside the first.
     iterations: Int[Array, ""]
     status: Int[Array, ""]  # The worst of the fields' solves.
@@ -225,7 +227,7 @@ class ContactSystem(eqx.Module):
     def solve(
         self, rhs: Unknowns, solve: "Solve", tolerance: Tolerance
     ) -> tuple[Unknowns, Report]:
-        """Given a solve for the fields."""
+        """Solves this system, given a `solve` for its fields alone."""
         fields, report = solve(rhs.fields)
         zeros = jnp.zeros_like(rhs.multipliers)
         wanted = self.complement.values(Unknowns(fields, zeros))[1] - rhs.multipliers

@@ -26,6 +26,8 @@ _LOOSEST_FORCING = 1e-2
 
 
 class Direction(NamedTuple):
+    """A Newton step, with the system that gave it and the report of that solve."""
+
     system: AbstractSystem
     step: Unknowns
     report: Report
@@ -52,6 +54,7 @@ def _damped_direction(
     damping: Scalar,
     gauge: Gauge,
 ) -> Direction:
+    """The step under bounds on the state, whose multipliers move with damping."""
     # An error in the values counts in the multipliers over the damping.
     aim, z = gauge.tolerance.aim, complement.z
     inexact = dataclasses.replace(

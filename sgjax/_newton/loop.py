@@ -42,7 +42,7 @@ class _State(NamedTuple):
 
 
 def _is_infeasible(gauge: Gauge, before: _State, z: Unknowns, residual: Unknowns):
-    """Only then do the multipliers run away while the violation stays."""
+    """Whether the multipliers run away while the violation stays as it is."""
     if z.multipliers is None:
         return False
     size, earlier = (abs(x.multipliers).max() for x in (z, before.z))

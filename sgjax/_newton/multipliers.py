@@ -18,6 +18,8 @@ MOST_GROWTH = 100
 
 
 class MultiplierStep(NamedTuple):
+    """A change of the multipliers, which is shortened if they would grow too fast."""
+
     change: Float[Real, " m"]
     shortfall: Float[Real, ""]  # The dual's slope where a shortened step ends.
     is_shortened: Bool[Real, ""]

@@ -27,6 +27,8 @@ _BISECTIONS = 30
 
 
 class Updates(NamedTuple):
+    """Where the search among sets of contacts stands, and what it has spent."""
+
     move: Move
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
     iterations: Int[Array, ""]

@@ -79,6 +79,7 @@ def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
 
 
 def _filling(pde: SampledPDE, space: AbstractSpace) -> Filling | None:
+    """The materials and springs that stand in for masks; `None` if there is none."""
     if getattr(space, "free", None) is None:
         return None
     grid = pde.alpha.grid

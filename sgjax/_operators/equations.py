@@ -43,6 +43,8 @@ class Guess(NamedTuple):
 
 
 class AbstractEquations(eqx.Module):
+    """Discrete equations, as `find_root` and Newton's method see them."""
+
     state: eqx.AbstractVar[StateEquation]
     weight: eqx.AbstractVar[Weight]
     constraints: eqx.AbstractVar[AbstractConstraints | None]
@@ -115,6 +117,8 @@ class AbstractEquations(eqx.Module):
 
 
 class ForwardEquations(AbstractEquations):
+    """The equations of `simulate`: the PDE alone, for the state."""
+
     state: StateEquation
     weight: Weight
     constraints: ClassVar[None] = None

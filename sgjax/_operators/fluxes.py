@@ -209,7 +209,7 @@ def _natural_inflows(
 
 
 def _fluxes(pde: SampledPDE, state: Volume, storage: Number = 0.0) -> Fluxes:
-    """Those of one instant; `storage` is the load of the rate of what is stored."""
+    """The fluxes at one instant; `storage` is the load of the rate of storing."""
     equation = assemble_state_equation(_opened(pde))
     space = equation.space
     # An offset, such as that of kelvin, would cost the gradient its digits.

@@ -92,7 +92,7 @@ def has_slivers(grid: Grid) -> bool:
 def relief(
     grid: Grid, tangent: Coefficients, flux: Sequence[Real]
 ) -> tuple[Real | None, list[jax.Array]]:
-    """The same for any law: what the slivers take from its rate and from its flux.
+    """What the slivers take from the rate and from the flux of any law.
 
     Args:
         tangent: The coefficients of the Jacobian.

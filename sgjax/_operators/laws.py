@@ -71,7 +71,7 @@ class DiscreteLaw(Record):
         )
 
     def raised(self, level: Number) -> "DiscreteLaw":
-        """With a constant added to the lift, which leaves its slopes exact."""
+        """The law with a constant added to its lift, which keeps slopes exact."""
         if None not in self.law.inputs:
             return self
         return dataclasses.replace(
@@ -79,7 +79,7 @@ class DiscreteLaw(Record):
         )
 
     def moved(self, modes: Volume) -> "DiscreteLaw":
-        """With these unknowns moved into the lift."""
+        """The law with these unknowns moved into its lift."""
         return dataclasses.replace(self, lift=self.jets(modes))
 
     def jets(self, y: Volume | None) -> Real:
@@ -100,11 +100,11 @@ class DiscreteLaw(Record):
         return self.weighted(Node.result, self.jets(y))
 
     def load(self, y: Volume | None) -> Volume:
-        """Its share of the residual; `None` stands for zero unknowns."""
+        """The law's share of the residual; `None` stands for zero unknowns."""
         return integrate_jets(self.quadrature, self.results(y), self.law.outputs)
 
     def integral(self, y: Volume | None) -> Float[Real, ""]:
-        """That of a rate, as a part of a mean over the box."""
+        """The integral of the law's rate, as a part of a mean over the box."""
         return self.quadrature.integrate(self.results(y)[..., 0])
 
     def derivative(self, y: Volume) -> JetTerm:
@@ -113,7 +113,7 @@ class DiscreteLaw(Record):
         return JetTerm(self.quadrature, slopes, self.law.outputs, self.law.inputs)
 
     def gradient(self, y: Volume) -> Volume:
-        """That of `integral`."""
+        """The gradient of `integral` in the unknowns."""
         slopes = self.derivative(y).weights[..., 0, :]
         return integrate_jets(self.quadrature, slopes, self.law.inputs)
 
@@ -161,7 +161,7 @@ class DiscreteLaw(Record):
 
 
 def weakest_of(laws: Sequence[DiscreteLaw], y: Volume) -> tuple[Weakest, Real] | None:
-    """The same over several laws; `None` if none has to stay positive."""
+    """Where the laws that must stay positive are least; `None` if there are none."""
     found = [law.weakest(y) for law in laws if law.law.has_strength]
     if not found:
         return None

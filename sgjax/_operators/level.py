@@ -116,7 +116,7 @@ def balanced_level(state: StateEquation, aim: tuple[Real, Real] | None) -> Real:
 def centred(
     state: StateEquation, aim: tuple[Real, Real] | None = None
 ) -> StateEquation:
-    """The same equation, with such a constant for its lift if it has none."""
+    """The equation, lifted by its balanced level unless Dirichlet values fix one."""
     if state.operator.has_dirichlet:
         return state
     return state.raised(balanced_level(state, aim))

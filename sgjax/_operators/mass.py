@@ -15,6 +15,8 @@ from .quadrature import AbstractCoupling, AbstractQuadrature
 
 
 class MassTerm(NamedTuple):
+    """The integrals of weight·ψⱼ·ψₖ by one quadrature, with the weight at its nodes."""
+
     quadrature: AbstractCoupling
     weight: Real
 

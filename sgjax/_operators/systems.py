@@ -110,7 +110,7 @@ class ForwardSystem(AbstractSystem):
         return self.operator.is_diagonal
 
     def regular(self) -> "ForwardSystem":
-        """With some reaction, if neither that nor a face fixes the constant."""
+        """This system, with some reaction if nothing else fixes the constant."""
         if not self.operator.floats:
             return self
         return ForwardSystem(regularised(self.operator), self.weight)
@@ -169,7 +169,7 @@ class SaddleSystem(AbstractSystem):
         return self.weight.residual_floor(x, self.control_mass)
 
     def pde_system(self) -> ForwardSystem:
-        """That of B alone."""
+        """The system of the PDE's operator B alone."""
         return ForwardSystem(self.operator, forward_weight(self.operator))
 
     def modal_inverse(self, diagonal) -> Callable[[Vector], Vector]:

@@ -89,7 +89,7 @@ class AbstractTracking(Record):
 
 
 class Tracking(AbstractTracking):
-    """That of a steady problem, or of one instant."""
+    """The tracking and the costs of a steady problem, or of one instant."""
 
     mass: Mass
     load: Volume
@@ -149,6 +149,7 @@ def _uniform(
 def _at_nodes(
     sampled: SampledTracking, state: StateEquation, box: Box
 ) -> tuple[Mass, Volume, _AtNodes]:
+    """The mass, the load and the cost of tracking on any place, with any weight."""
     space, grid = state.space, sampled.target.grid
     weight, level = grid.measure(), jnp.ones(())
     if sampled.weight is not None:

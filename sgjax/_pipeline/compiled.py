@@ -40,6 +40,8 @@ from .._sampling.evolution import Horizon, Sampled
 
 
 class Settings(Record):
+    """How a compiled program solves: the user's options, with defaults filled in."""
+
     method: LinearMethod
     throw: bool = eqx.field(static=True)
     max_newton_steps: int = eqx.field(static=True)
@@ -137,6 +139,7 @@ def _optimum(
     sampled: Sampled,
     solver: AbstractSolver,
 ) -> Optimum:
+    """Reads the adjoint, the control and the objective off a root."""
     problem, law, q = sampled.steady, equations.law, root.fields[1]
     multipliers, unit = equations.true_multipliers(root), equations.tracking.unit
     adjoint = equations.state.adjoint_to_legendre(q) * equations.adjoint_unit

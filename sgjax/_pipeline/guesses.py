@@ -38,7 +38,7 @@ Initial: TypeAlias = Solution | Simulation | Shifted | Datum | None
 def _coefficients(
     guess: Datum, sampler: Sampler, time: TimeAxis | None, delay: Real | None
 ) -> Volume:
-    """Without a `delay`, a trajectory is stretched to the duration."""
+    """A guess on this solve's space. A trajectory is stretched, unless delayed."""
     if time is None:
         return guess_coefficients(guess, sampler)
     if isinstance(guess, Trajectory):

@@ -57,7 +57,7 @@ class LongCycles(FGMRES):
 
 
 class Options(NamedTuple):
-    """Those that `solve` and `simulate` share, as the user gave them."""
+    """The options that `solve` and `simulate` share, as the user gave them."""
 
     degree: Degree
     time: Time | None = None
@@ -201,7 +201,7 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
 def rescuing_options(
     sampled: Sampled, options: Options, settings: Settings, status: int
 ) -> Options | None:
-    """Those of an exact solve, if one may succeed where the defaults have failed."""
+    """Options for an exact solve, if one may succeed where the defaults failed."""
     are_defaults = options.solver is None and options.preconditioner is None
     if not are_defaults or status not in _RESCUED or sampled.horizon is not None:
         return None

@@ -93,6 +93,7 @@ def _find_outcome(
     initial: Initial,
     options: Options,
 ) -> Outcome:
+    """Marches, or solves at once; a failure of the defaults is tried again exactly."""
     faults = sampler.faults
     settings = make_settings(sampled, sampler, options)
     if sampled.marches:

@@ -104,7 +104,7 @@ class Packed(NamedTuple):
 
 
 def _by_whole_cells(patch: Patch) -> Patch:
-    """The same with one group of nodes a cell, which spares summing their matrices."""
+    """Regroups nodes by cell, which spares summing the matrices of its elements."""
     rows = np.asarray(patch.rows)
     nodes = np.flatnonzero(rows >= 0)
     cell = np.asarray(patch.element)[nodes // rows.shape[1]]

@@ -34,7 +34,7 @@ _MASS_WITH_KINKS = 25.0  # Higher, because each Newton step repeats the set-up.
 
 
 def _any(flags: list[Real]) -> Bool[Real, ""]:
-    """One answer for a whole batch, or `vmap` would run both branches of each cond."""
+    """Whether any flag is set in a whole batch, so that `vmap` runs one branch."""
     return eqxi.unvmap_any(jnp.array(flags)) if flags else np.array(False)
 
 
@@ -144,7 +144,7 @@ def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
 
 
 def seen_whole(problem: SampledProblem | None) -> SampledProblem | None:
-    """`None` with faces or actuators, for which only the PDE is preconditioned."""
+    """The problem; or `None` with faces or actuators, where only B is inverted."""
     return None if problem is None or problem.is_thin else problem
 
 

@@ -22,7 +22,7 @@ def _gram(values: Real, weights: Real) -> Real:
 
 
 def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
-    """Those of axis 0, with α's own profile in the stiffness and in the mass."""
+    """The eigenpairs of axis 0, with α's profile in the stiffness and the mass."""
     quadrature, layout = operator.quadrature, operator.space.layout
     first, *others = (rule.weights for rule in quadrature.rules)
 
@@ -50,6 +50,8 @@ def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
 
 
 class ProfilePreconditioner(AbstractPreconditioner):
+    """The exact inverse if all coefficients are one profile times a constant."""
+
     is_to_scale: ClassVar[bool] = True
 
     def prepare(self, system):

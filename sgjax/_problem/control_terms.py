@@ -57,6 +57,7 @@ def _actuator_terms(
     weights: tuple[Request, ...],
     faults: Faults,
 ) -> list[Term]:
+    """One term for all the amplitudes, and one for each place of each shape."""
     for name, datum, _ in limits:
         entries = datum.entries if isinstance(datum, Components) else [datum]
         if not all(x is None or eqx.is_array(x) or is_timed(x) for x in entries):

@@ -108,6 +108,7 @@ def _is_alike(a: object, b: object) -> bool:
 def _boundary_terms(
     pde: CDR, kinds: Sequence[FaceKind], added: Mapping[Face, Any], faults: Faults
 ) -> list[Term]:
+    """The terms of every face of the box, and of every wall of its holes."""
     dim = pde.box.dim
     conditions = list(by_face(pde.boundary, dim).values())
     terms = []

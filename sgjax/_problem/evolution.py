@@ -75,7 +75,7 @@ class Evolution(PlainModule):
 
     @property
     def box(self) -> Box:
-        """That of the PDE."""
+        """The box on which the PDE is posed."""
         return self.pde.box
 
     @property

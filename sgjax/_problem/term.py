@@ -54,7 +54,7 @@ class Term(NamedTuple):
     owner: int | None = None
 
     def requests(self) -> list[Request]:
-        """Its own data, and then the support and the data of each law."""
+        """The term's own data, and then the support and the data of each law."""
         found = list(self.data)
         for law in self.laws:
             found += [Request(law.name, law.support), *law.data]

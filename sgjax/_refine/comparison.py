@@ -95,6 +95,7 @@ def _missed(rows: np.ndarray, own: Line, other: Line) -> tuple[np.ndarray, np.nd
 
 
 def _part_forecast(part: Part, axis: int) -> Forecast:
+    """Predicts from one solved part the errors of other elements along an axis."""
     expansion = part.expansion
     own = dict(expansion.axes)[axis]
     rows = _rows(expansion.coefficients, axis)

@@ -50,7 +50,7 @@ class Division(NamedTuple):
         return ElementAxis(np.interp(cuts, cuts[[0, -1]], [-1, 1]), self.pattern)
 
     def cut(self, points: Iterable[float]) -> "Division":
-        """With further breaks, but none so near a cut that it leaves a sliver."""
+        """The division with further breaks, but none that would leave a sliver."""
         cuts, breaks = list(self.cuts), list(self.breaks)
         near = GRADING_RATIO ** (deepest_grading() + 2) * (cuts[-1] - cuts[0])
         for point in map(float, points):
@@ -60,7 +60,7 @@ class Division(NamedTuple):
         return self._replace(cuts=tuple(cuts), breaks=tuple(breaks))
 
     def richer(self, may_grade: bool = True) -> "Division":
-        """One that is better everywhere, and so can check this one."""
+        """A division that is better everywhere, and so can check this one."""
         deepens = may_grade and 0 < self.grading < deepest_grading()
         return self._replace(degree=raised(self.degree), grading=self.grading + deepens)
 
@@ -72,14 +72,14 @@ class Division(NamedTuple):
         return elements.with_corners(x - lower for x in self.corners or self.cuts)
 
     def _on(self, elements: Schedule) -> "Division":
-        """With those elements, and the problem's own cuts where they were."""
+        """A division with those elements, and the problem's cuts where they were."""
         corners = self.corners or self.cuts
         breaks = tuple(x for x in self.breaks if x in corners)
         bare = Division(corners, breaks, elements.degree, corners=corners)
         return bare.cut(self.cuts[0] + np.array(elements.edges))
 
     def grown(self, found: Truncation, forecast: Forecast, aim: float) -> "Division":
-        """One on which the errors that these elements have may come down to `aim`."""
+        """A division on which these elements' errors may come down to `aim`."""
         local = lambda: self._on(self._one_by_one().adapted(found, forecast, aim))
         if self.corners:
             return local()
@@ -91,6 +91,7 @@ class Division(NamedTuple):
         return uneven if 3 * uneven.size < 2 * even.size else even
 
     def _grown_evenly(self, found: Truncation, aim: float) -> "Division":
+        """Adds layers, orders or cells to all intervals alike, as the errors ask."""
         tables = self.pattern.tables
         total = lambda members: float(np.linalg.norm(found.errors[members]))
         at_cut = (tables.start == 0) | (np.roll(tables.start, -1) == 0)

@@ -73,7 +73,7 @@ class Plan(NamedTuple):
         return self._replace(divisions=divisions, schedule=schedule)
 
     def shallower(self, least: "Plan") -> "Plan":
-        """With half the layers in space, but one more than `least` has."""
+        """The plan with half the layers in space, but one more than `least` has."""
         divisions = tuple(
             a._replace(grading=min(a.grading, max(a.grading // 2, b.grading + 1)))
             for a, b in zip(self.divisions, least.divisions, strict=True)
@@ -81,7 +81,7 @@ class Plan(NamedTuple):
         return self._replace(divisions=divisions)
 
     def at_least(self, other: "Plan") -> "Plan":
-        """With no degree or grading below another plan's."""
+        """The plan with no degree or grading below another plan's."""
         divisions = tuple(
             a._replace(
                 degree=max(a.degree, b.degree), grading=max(a.grading, b.grading)
@@ -94,7 +94,7 @@ class Plan(NamedTuple):
         return self._replace(divisions=divisions, schedule=schedule)
 
     def grown(self, found: Assessment, aim: float) -> "Plan":
-        """With each axis grown whose errors are above `aim`."""
+        """The plan with each axis grown whose errors are above `aim`."""
         errors = [worst_along(found, i) for i in range(len(self.axes))]
         totals = [np.linalg.norm(axis.errors) for axis in errors]
         divisions, schedule = list(self.divisions), self.schedule

@@ -99,6 +99,7 @@ class Rounds:
     def _accepted(
         self, verdicts: list[Verdict], rich: Trial
     ) -> AbstractSolution | None:
+        """The leanest solution that is shown to be within `tol`, if there is one."""
         search, tol = self._search, self._search.tol
         for verdict in verdicts[-1:]:
             space = _describe(verdict.trial.plan)
@@ -118,6 +119,7 @@ class Rounds:
         return best.solution()
 
     def _next_plan(self, rich: Trial) -> Plan:
+        """The space to try after the richest so far. It gives up if none is left."""
         search, tol = self._search, self._search.tol
         if rich.found.floor > max(tol, rich.estimate) / _DOUBT:
             # Thin layers and high degrees add rounding, so the first may be too rich.
@@ -142,6 +144,7 @@ class Rounds:
         return plan
 
     def _solve(self, plan: Plan) -> Trial | None:
+        """Solves on one space, if time allows; `None` if that does not converge."""
         search, progress = self._search, self._progress
         start = progress.seconds
         # A compiled solve cannot be stopped, so it must not start too late.

@@ -57,12 +57,12 @@ class Schedule(NamedTuple):
         return Line(self.axis().cuts, np.full(len(self.edges) - 1, self.degree))
 
     def with_corners(self, corners: Iterable[float]) -> "Schedule":
-        """With the edges that are nearest to these as its corners."""
+        """The schedule whose corners are the edges nearest to these."""
         edges = np.array(self.edges)
         return self._replace(corners=tuple(edges[_nearest(edges, corners)].tolist()))
 
     def cut(self, times: Iterable[float]) -> "Schedule":
-        """With further edges, but none so near another that it leaves a sliver."""
+        """The schedule with further edges, but none that would leave a sliver."""
         near = GRADING_RATIO ** (deepest_grading() + 2) * self.edges[-1]
         edges, new = np.array(self.edges), np.unique(list(times))
         new = new[np.diff(new, prepend=-np.inf) > near]
@@ -71,12 +71,12 @@ class Schedule(NamedTuple):
         return self._replace(edges=tuple(np.union1d(edges, new[is_apart]).tolist()))
 
     def split(self, pieces: Iterable[int]) -> "Schedule":
-        """With each element cut evenly into that many."""
+        """The schedule with each element cut evenly into that many."""
         spans = zip(itertools.pairwise(self.edges), pieces, strict=True)
         return self.cut(t for span, n in spans for t in np.linspace(*span, n + 1)[1:-1])
 
     def graded(self, layers: Iterable[int]) -> "Schedule":
-        """With that many layers in each element, towards any corner that it has."""
+        """The schedule with that many layers an element, towards its corners."""
         corners, times = set(self.corners), []
         for (a, b), count in zip(itertools.pairwise(self.edges), layers, strict=False):
             depths = (b - a) * GRADING_RATIO ** np.arange(1, count + 1)
@@ -85,11 +85,11 @@ class Schedule(NamedTuple):
         return self.cut(times)
 
     def richer(self) -> "Schedule":
-        """One that is better everywhere, and so can check this one."""
+        """A schedule that is better everywhere, and so can check this one."""
         return self._replace(degree=raised(self.degree))
 
     def grown(self, found: Truncation, aim: float) -> "Schedule":
-        """One on which the errors that these elements have may come down to `aim`."""
+        """A schedule on which these elements' errors may come down to `aim`."""
         excess = np.maximum(found.errors * math.sqrt(len(found.errors)) / aim, 1)
         # Slow decay is that of a kink, whose error falls as the square of the step.
         order = np.where(found.is_slow, 2, self.degree + 1)
@@ -100,14 +100,14 @@ class Schedule(NamedTuple):
         return grown._replace(degree=degree)
 
     def adapted(self, found: Truncation, forecast: Forecast, aim: float) -> "Schedule":
-        """The same as `grown`, but without the edges that serve no purpose."""
+        """The `grown` schedule, without the edges that serve no purpose."""
         needed = self._merged(forecast, aim / 10, self.corners).edges
         grown = self.grown(found, aim)
         spare = np.setdiff1d(self.edges, needed)
         return grown._replace(edges=tuple(np.setdiff1d(grown.edges, spare).tolist()))
 
     def _merged(self, forecast: Forecast, aim: float, kept: Iterable[float]):
-        """Without the edges that it can spare. Every other one is tried at once."""
+        """The schedule without edges that it can spare, tried alternately."""
         schedule, failures = self, 0
         for parity in itertools.cycle([1, 2]):
             edges = np.array(schedule.edges)

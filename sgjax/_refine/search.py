@@ -37,6 +37,8 @@ _FAIR_DEGREE = 48
 
 
 class Limits(NamedTuple):
+    """The highest degree, and the most unknowns, that a search may try."""
+
     degree: int
     unknowns: int
 
@@ -111,7 +113,7 @@ class Search:
         return solution
 
     def _tight_solver(self, plan: Plan) -> Any:
-        """`None`, unless the default solver's residual would be too large."""
+        """A solver that reaches `tol`; `None` if the default one does."""
         if self.tol >= 30 * GMRES().stopping_tolerance().aim:
             return None
         rtol = max(self.tol / 30, 4 * epsilon())

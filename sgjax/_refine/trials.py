@@ -36,7 +36,7 @@ def _read(quantity: Quantity, solution: AbstractSolution) -> np.ndarray:
 
 
 def _relative_change(value: np.ndarray, better: np.ndarray, least: float) -> float:
-    """That of the worst entry. None counts as less than `least` of the largest."""
+    """The worst entry's change. No entry counts as under `least` of the largest."""
     changes, largest = abs(value - better), abs(better).max()
     if largest == 0:
         return math.inf if changes.any() else 0.0
@@ -67,7 +67,7 @@ class Trial(NamedTuple):
         return float(self.found.estimate)
 
     def beside(self, rich: "Trial", tol: float) -> "Verdict":
-        """Its errors, from its distance to a richer solve and what that has left."""
+        """Judges this trial by its distance to a richer one, and that one's error."""
         kept = float(np.clip(2 * rich.estimate / self.estimate, *_KEPT))
         solutions = in_numpy((self.solution, rich.solution))
         gap = distance(solutions, (self.found, rich.found))

@@ -76,7 +76,7 @@ def _drives(solution: Any) -> list[Expansion]:
 def _sizes(
     solution: Any, state: Expansion, drives: list[Expansion], control: Sampled | None
 ) -> list[Real]:
-    """Those of y and u, of which neither may vanish beside the other."""
+    """How much y and u vary, though neither may vanish beside the other."""
     xp, y = array_module(state), _size(state)
     if control is None:
         u = _size(drives[0])

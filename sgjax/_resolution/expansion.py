@@ -111,11 +111,11 @@ class Expansion(NamedTuple):
 
     @property
     def axes(self) -> list[tuple[int, Line]]:
-        """Those of space and time, with their places in `coefficients`."""
+        """The lines of space and time, with their places in `coefficients`."""
         return [(i, line) for i, line in enumerate(self.lines) if line is not None]
 
     def over(self, size: Real) -> "Expansion":
-        """In units of `size`."""
+        """The expansion in units of `size`."""
         size = array_module(size).where(size == 0, 1, size)
         return self._replace(
             coefficients=self.coefficients / size, mean=self.mean / size

@@ -68,7 +68,7 @@ def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | No
 
 
 def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
-    """Those of the faces on which they can be read at the Lobatto nodes."""
+    """The Dirichlet values of the faces where they can be read at Lobatto nodes."""
     faces = [divmod(k, 2) for k, kind in enumerate(pde.kinds) if kind == "dirichlet"]
     known = dict.fromkeys(faces, np.zeros(()))
     for part in pde.fixed:

@@ -44,7 +44,7 @@ def _split(datum: Any, extent: Extent) -> Iterator[tuple[AbstractDatum, Extent]]
 def parts_of(
     statement: Statement, sampler: Sampler, typical: Real
 ) -> Iterator[DatumPart]:
-    """Those of every term, on known boxes. Laws count at the `typical` state."""
+    """The parts of every term, on known boxes. Laws count at the `typical` state."""
     for term in statement.terms:
         extents = term.place.extents(sampler.box, sampler.holes)
         requests = term.requests()

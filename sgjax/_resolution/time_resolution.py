@@ -137,7 +137,7 @@ def _known_parts(statement: Statement, sampler: Sampler) -> list[DatumPart]:
 def troubles_in_time(
     statement: Statement, sampler: Sampler, time: TimeAxis
 ) -> list[Trouble]:
-    """Those of data that vary in time, if their values can be read.
+    """What the nodes in time miss of the data, if their values can be read.
 
     Each is also sampled when it varies the most, for `sampler` to remember.
     """

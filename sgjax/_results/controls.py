@@ -74,6 +74,7 @@ def _projected(
     patch: PatchResult,
     sampler: Sampler,
 ) -> ProjectedControl:
+    """The control on one patch, as the projection of its drive onto its bounds."""
     assert sampled.actuation is not None
     sparsity = sampled.actuation.sparsity
     lower, upper = problem.bounds or (None, None)
@@ -154,6 +155,7 @@ def _on_faces(
 def _of_actuators(
     actuators: Actuators, amplitudes: Real | TimeSeries, sampler: Sampler
 ) -> Control:
+    """The control that these amplitudes give: on faces alone, or in the volume too."""
     shapes = actuators.shapes
     units = np.eye(len(shapes))
     members: dict[Face, np.ndarray] = {}

@@ -50,7 +50,7 @@ def _with_weakest(message: str, result: Result, weakest: Weakest | None) -> str:
 
 
 class LawResult(Result):
-    """It also knows where a diffusivity, or a capacity, is least."""
+    """A result that also knows where a diffusivity, or a capacity, is least."""
 
     weakest: Weakest | None
 
@@ -75,7 +75,7 @@ class LawResult(Result):
 
 
 class TimedResult(LawResult):
-    """It also knows the ends of the element in which a march failed."""
+    """A result that also knows the ends of the element in which a march failed."""
 
     when: Float[Real, " 2"]
 

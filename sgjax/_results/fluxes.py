@@ -33,7 +33,7 @@ class KeptFluxes:
         self._find = find
 
     def get(self, name: str) -> Any:
-        """`None` if it is from a pickle that lacks this part."""
+        """One part of the fluxes; `None` if it is from a pickle that lacks it."""
         if name in self._parts or self._find is None:
             return self._parts.get(name)
         found = self._find((name,))[name]

@@ -149,7 +149,7 @@ def _kept_fluxes(setting: Setting, state: Volume, control: Any) -> KeptFluxes:
 def _amplitudes(
     patch: PatchResult, sampled: SampledProblem, setting: Setting
 ) -> Real | Amplitudes:
-    """In time they are found from the adjoint, and so keep their bounds throughout."""
+    """The amplitudes. In time they follow the adjoint, and always keep their bounds."""
     if patch.pull is None:
         return setting.series(patch.values)
     problem, sampler = cast(ControlProblem, setting.statement.problem), setting.sampler

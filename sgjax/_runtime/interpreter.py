@@ -238,6 +238,7 @@ class Interpreter:
         return run
 
     def _scan(self, equation: Any, body: _Body) -> Callable:
+        """Runs a `scan` in NumPy, unless compiling it would take less time."""
         constants, carried = scan_counts(equation.params) or (0, 0)
         length = equation.params["length"]
         compiled = self._compiled_loop(equation)

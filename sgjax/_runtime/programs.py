@@ -60,7 +60,7 @@ def running_once(devices: Devices = None) -> Iterator[None]:
 
 @functools.cache
 def draft_options() -> dict[str, Any]:
-    """Those that this XLA knows; it refuses any other."""
+    """The options for a draft that this XLA knows, since it refuses any other."""
     if jax.default_backend() != "cpu":
         return {}
     known = {}
@@ -179,6 +179,7 @@ def _compiled(
     size: Callable[[tuple[PyTree, ...]], int],
     is_solve: bool,
 ) -> Function:
+    """Jits a function, with one `_Program` for each kind of eager call."""
     nested = jax.jit(_on_leaves(function))
 
     @functools.wraps(function)

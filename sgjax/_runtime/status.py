@@ -55,6 +55,8 @@ class Call(enum.IntFlag):
 
 
 class _Message(NamedTuple):
+    """Why a solve failed, and each remedy with the calls to which it applies."""
+
     cause: str
     remedies: list[tuple[Call, str]]
 

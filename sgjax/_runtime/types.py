@@ -37,6 +37,8 @@ class PlainModule(eqx.Module):
 
 
 class _Unchecked(type(eqx.Module)):
+    """The metaclass that builds a module without Equinox's checks."""
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         record = object.__new__(cls)
         record.__init__(*args, **kwargs)

@@ -59,6 +59,8 @@ class SampledPatch(Record):
 
 
 class SampledActuation(Record):
+    """The patches on which a control acts, and the weights of its further costs."""
+
     patches: tuple[SampledPatch, ...]
     sparsity: Real | None
     is_everywhere: bool = eqx.field(static=True)
@@ -185,7 +187,7 @@ def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
 
 
 def sample_actuation(statement: Statement, sampler: Sampler) -> SampledActuation | None:
-    """`None` where the control is free everywhere."""
+    """Samples where and how the control acts; `None` if it is free everywhere."""
     if not (terms := statement.with_role("control")):
         return None
     for term in statement.with_role("uncontrolled"):

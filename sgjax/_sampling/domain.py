@@ -33,6 +33,7 @@ def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
 
 
 def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
+    """The chart of a `Mapped` geometry, which must neither fold nor gape."""
     dim = pde.box.dim
     function = freeze_to_store(geometry.function, "geometry", dim)
     if function.value_shape() not in [(dim,), *[()] * (dim == 1)]:
@@ -75,7 +76,7 @@ def _radial(pde: CDR, geometry: AbstractRadial, faults: Faults) -> AbstractChart
 
 
 def domain_of(pde: CDR, faults: Faults) -> Domain | None:
-    """`None` for a plain box."""
+    """The checked geometry and holes of a PDE; `None` for a plain box."""
     chart = None
     if isinstance(pde.geometry, Mapped):
         chart = _deformed(pde, pde.geometry, faults)

@@ -81,7 +81,7 @@ class Sampled(Record):
 
     @property
     def problem(self) -> SampledProblem | None:
-        """`None` for a PDE alone."""
+        """The control problem; `None` for a PDE alone."""
         return None if self.steady is self.pde else self.steady
 
     @property
@@ -91,7 +91,7 @@ class Sampled(Record):
         return self.problem is None and bool(horizon and horizon.start)
 
     def with_pde(self, **changes: Any) -> "Sampled":
-        """With other values for some attributes of the PDE that do not vary in time."""
+        """A copy with other values for some steady attributes of the PDE."""
         changed = lambda x, given: x.with_pde(dataclasses.replace(x.pde, **given))
         steady = changed(self.steady, changes)
         if self.horizon is None:

@@ -89,7 +89,7 @@ class LawProbe(AbstractDatum):
 
     @classmethod
     def of(cls, law: Law, typical: Real, sampler: Sampler) -> Request | None:
-        """`None` if the law is the same at all points and times."""
+        """The request for a law's probe; `None` if it reads neither x nor t."""
         function = law.function
         if not (function.reads(TIME_ARGUMENT) or function.reads(3 + len(law.data))):
             return None

@@ -68,7 +68,7 @@ class SampledPDE(Record):
 
     @property
     def pde(self) -> "SampledPDE":
-        """Itself, as a `SampledProblem` has it."""
+        """The PDE itself, under the name by which a `SampledProblem` has it."""
         return self
 
     def with_pde(self, pde: "SampledPDE") -> "SampledPDE":

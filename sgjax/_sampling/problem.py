@@ -48,6 +48,8 @@ class SampledTracking(Record):
 
 
 class SampledConstraint(Record):
+    """The limits of one integral, and its weight if it is of the state."""
+
     lower: Real
     upper: Real
     state_weight: Samples | None
@@ -68,7 +70,7 @@ class SampledProblem(Record):
         return dataclasses.replace(self, pde=pde)
 
     def with_cost_over(self, unit: Real) -> "SampledProblem":
-        """With the weights of the control's cost in another unit."""
+        """A copy with the weights of the control's cost in another unit."""
         actuation = self.actuation
         if actuation is not None:
             names = "sparsity", "rho_gradient", "rho_rate"

@@ -138,7 +138,7 @@ def _slipped_jvp(primals, tangents):
 
 
 class _Switching(eqx.Module):
-    """It stands in for a traced function whose argument at `place` is the time."""
+    """A traced function of time, made differentiable in when it switches."""
 
     function: FrozenFunction
     time: TimeAxis

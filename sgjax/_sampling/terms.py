@@ -42,6 +42,7 @@ class OnPlace(Record):
 
 
 def sample_term(term: Term, sampler: Sampler) -> SampledTerm:
+    """Fits a grid to a term's place and data, and samples the data and laws there."""
     place = term.place
     requests = term.requests()
     grid, found = sampler.sample(requests, place, gauss=term.gauss, use=term.use)

@@ -91,6 +91,7 @@ def draw_curve(ax: "Axes", section: Section, values: Values, **style: Any) -> No
 def draw_image(
     ax: "Axes", section: Section, values: Values, colorbar: bool, **style: Any
 ) -> Any:
+    """Draws a section with two free axes, on its physical shape if it is mapped."""
     ratio = _shape(section)
     placement = {
         "origin": "lower",

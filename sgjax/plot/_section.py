@@ -63,6 +63,7 @@ class Section(NamedTuple):
         return " at ".join(filter(None, [title, place]))
 
     def sample(self, datum: Datum, name: str) -> Float[np.ndarray, "*free"]:
+        """A datum's values on the section, with NaN in any holes."""
         require_known(datum, name)
         frozen = freeze(datum, name, self.box.dim, domain=self.domain)
         require_known(frozen, name)  # A function may have closed over a tracer.
@@ -91,6 +92,7 @@ def _on_grid(datum: AbstractDatum, axes: Axes) -> Real:
 
 
 def _fixed_coordinates(box: Box, at: Mapping[int, float] | None) -> dict[int, float]:
+    """The axes that `at` fixes; by default the middle of a 3D box's last."""
     if at is None:
         return {2: float(box.lower[2] + box.upper[2]) / 2} if box.dim == 3 else {}
     if not isinstance(at, Mapping):
@@ -118,6 +120,7 @@ def _fixed_coordinates(box: Box, at: Mapping[int, float] | None) -> dict[int, fl
 def cut(
     box: Box, at: Mapping[int, float] | None, points: int, domain: Domain | None = None
 ) -> Section:
+    """The line or the plane through a box on which a picture is drawn."""
     require_box(box, "box")
     require_known(box, "box")
     if box.lower.ndim > 1:

@@ -20,6 +20,8 @@ _GDAL_NODATA = 42113
 
 
 class _Coordinate(NamedTuple):
+    """A coordinate variable of a labelled array or of a NetCDF file."""
+
     name: str
     dims: tuple[str, ...]
     values: np.ndarray
@@ -56,6 +58,7 @@ def _along_one_axis(coordinate: _Coordinate) -> _Coordinate:
 
 
 def _labelled_axis(dim: str, size: int, coordinates: list[_Coordinate]) -> Axis:
+    """Finds the name, the direction and the coordinates of one dimension."""
     along = [c for c in coordinates if dim in c.dims]
     own = next((c for c in along if c.name == dim), None)
     named = direction_of([dim])
@@ -125,6 +128,7 @@ def _netcdf_contents(variable: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def _from_netcdf(variable: Any) -> Table:
+    """Reads a NetCDF variable, with the coordinates that its group can reach."""
     values = decoded(*_netcdf_contents(variable))
     group = variable.group() if hasattr(variable, "group") else None
     if group is None:
@@ -167,6 +171,7 @@ def _index_axis(index: Any) -> Axis:
 
 
 def _from_pandas(frame: Any, dim: int) -> Table:
+    """Reads a series or a frame. Each level of its index becomes an axis."""
     index = frame.index
     columns = [frame.columns] if frame.ndim == 2 else []
     if columns and index.nlevels == 1:

@@ -82,6 +82,7 @@ def _misfit(axis: Axis, side: Side, number: int) -> str | None:
 
 
 def _choose(axes: Sequence[Axis], sides: Sequence[Side]) -> Reading:
+    """Picks the axis of the array for each side of the box, or says why none fits."""
     dim = len(sides)
 
     def misfit(reading: Reading) -> str | None:

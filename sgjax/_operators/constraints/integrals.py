@@ -117,7 +117,7 @@ def scaled_integrals(
 
 
 def typical_response(operator: CDROperator, root_rho: Real) -> VolumeMap:
-    """That of constant coefficients, with a free control."""
+    """How the state answers a force, if coefficients are constant and u is free."""
     factors = 1 / (1 + (root_rho * operator.diagonal()) ** 2)
     return operator.space.in_eigenbasis(lambda load: factors * load)
 

@@ -42,7 +42,7 @@ class ShapeCoupling(AbstractCoupling):
 def _of_part(
     part: SampledPart, pde: SampledPDE, operator: CDROperator
 ) -> tuple[Volume, Real, list[Real | None]]:
-    """Its load, its equivalent source, and its mean times each weight."""
+    """One shape's load, its equivalent source, and its mean times each weight."""
     grid = part.shape.grid
     values = part.shape.values * grid.measure()
     if grid.face is None:

@@ -194,6 +194,7 @@ def _smoother(
     pde: SampledPDE,
     time: TimeAxis | None,
 ) -> Smoother:
+    """The matrix of a patch's whole cost: ρ, and the penalties on its derivatives."""
     grid = sampled.place
     rank = pde.box.dim if isinstance(grid, Grid) else 1
     slopes, measure, is_present = [], jnp.ones((1,) * rank), jnp.ones(())

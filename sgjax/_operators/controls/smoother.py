@@ -253,6 +253,7 @@ class Smoother(Record):
         return _with_derivative(given, u, contacts), contacts
 
     def _pivot(self, b: Real, lower: Real, upper: Real) -> tuple[Real, Contacts]:
+        """Solves the obstacle problem by exchanging contacts until none is wrong."""
         size = math.prod(b.shape[axis] for axis in self._coupled)
         order = jnp.arange(1, b.size + 1).reshape(b.shape)
         slack = epsilon() ** 0.8

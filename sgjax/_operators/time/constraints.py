@@ -82,6 +82,8 @@ class NodesInTime(Nodes):
 
 
 class _Springs(AbstractCoupling):
+    """The coupling through which stiff springs hold the bounded nodes."""
+
     nodes: NodesInTime
 
     def evaluate(self, x, in_legendre=False):
@@ -95,7 +97,7 @@ class _Springs(AbstractCoupling):
 
 
 class StateBoundsInTime(StateBounds):
-    """Its stiffness comes from the modes in space, each solved for exactly in time."""
+    """Bounds on an evolution's state, preconditioned by the modes in space."""
 
     def _modal_stiffness(self, system, damping):
         stiffness = 1 / (jnp.maximum(damping, epsilon() ** 0.5) * self.scale**2)
@@ -118,6 +120,7 @@ def _integrals(
     law: AbstractControlLaw,
     scale: CDROperator,
 ) -> Integrals | None:
+    """The integral constraints over space and time; `None` if there are none."""
     steady, time = problem.tree, state.time
     if not steady.constraints:
         return None

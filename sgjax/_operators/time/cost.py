@@ -61,6 +61,7 @@ def tracking_in_time(
     terminal: SampledTracking | None,
     state: EvolutionEquation,
 ) -> TrackingInTime:
+    """The running and the terminal cost of the state, in one unit."""
     time, pde = state.time, problem.tree.pde
     terms = problem.select(lambda p: (p.tracking, p.costs)).beside(state.steady)
     running = terms.derive(lambda x: assemble_tracking(x[0][0], x[0][1], x[1], pde.box))

@@ -30,7 +30,7 @@ def scale_of(course: Course, time: TimeAxis, span: Real) -> CDROperator:
 def _weight_in_time(
     steady: Weight, operator: EvolutionOperator, factor: Number
 ) -> Weight:
-    """The same at every node; rounding counts most where ∂/∂t is largest."""
+    """The steady weight at every node, with the rounding that ∂/∂t adds."""
     space = operator.space
     rates = operator.time.rates.reshape(-1, *[1] * space.steady.dim)
     capacity = capacity_diagonal(operator.capacity, space.steady)
@@ -42,7 +42,7 @@ def _weight_in_time(
 
 
 class EvolutionEquations(ForwardEquations):
-    """Those of one element, or of all at once."""
+    """The equations of one element in time, or of all elements at once."""
 
     state: EvolutionEquation
 

@@ -38,7 +38,7 @@ class InEachElement(AbstractCoupling):
 
 
 class HeldPatch(Patch):
-    """It has one row for each element.
+    """Amplitudes that are constant in each element of time, with one row for each.
 
     Attributes:
         unfollowed: The cost of what `nominal` varies within the elements.

@@ -60,7 +60,7 @@ class SpaceTime(NamedTuple):
 
 
 class EvolutionOperator(Record):
-    """It starts from zero, or is periodic. Its transpose runs backwards.
+    """L = capacity·∂/∂t + B, from zero or periodic. Its transpose runs backwards.
 
     Attributes:
         capacities: If the capacity depends on the state, its weights at each node in
@@ -106,7 +106,7 @@ class EvolutionOperator(Record):
         )
 
     def filled(self) -> "EvolutionOperator":
-        """As `CDROperator.filled`."""
+        """Nearly the same operator, with materials and springs in place of masks."""
         if not self.has_masks:
             return self
         steady = self.steady.derive(CDROperator.filled)

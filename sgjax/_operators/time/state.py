@@ -117,7 +117,7 @@ def stored_load(equation: StateEquation, y: Volume | None) -> Volume:
 
 
 class EvolutionEquation(Record):
-    """It has the methods of a `StateEquation`, on arrays with a row for each node.
+    """The discrete evolution: a `StateEquation` with a row for each node in time.
 
     Attributes:
         operator: L, with typical numbers for whatever depends on the state.
@@ -189,6 +189,7 @@ class EvolutionEquation(Record):
         return time.scaled(self.steady.map(error, time.values(y), time.rates))
 
     def jacobian(self, y: Volume, is_guarded: bool = False) -> EvolutionOperator:
+        """The derivative of `residual`; `is_guarded` is as for a steady equation."""
         operator, values = self.operator, self.time.values(y)
         if self.steady.tree.laws:
             steady = self.steady.derive(lambda e, y: e.jacobian(y, is_guarded), values)

@@ -90,6 +90,7 @@ class CellPreconditioner(AbstractPreconditioner):
         return in_turn(streamlined(system), stages, order)
 
     def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
+        """The solves inside the cells or columns, and then those with free ends."""
         constants = cell_constants(system)
         held, free = (
             Cells.of(system, constants, is_floating) for is_floating in (False, True)

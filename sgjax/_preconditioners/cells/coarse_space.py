@@ -24,6 +24,8 @@ _KEPT_EACH = 20
 
 
 class CoarseAxis(NamedTuple):
+    """The continuous polynomials of one low degree in each cell of an axis."""
+
     basis: NodalBasis
     degree: int
 
@@ -65,6 +67,8 @@ class CoarseAxis(NamedTuple):
 
 
 class CoarseSpace(NamedTuple):
+    """The tensor product of one `CoarseAxis` for each axis."""
+
     axes: list[CoarseAxis]
 
     @property
@@ -83,7 +87,7 @@ def coarse_space(space: NodalSpace, degree: int) -> CoarseSpace:
 
 
 def affordable_degree(space: NodalSpace, fields: int) -> int:
-    """That of the richest coarse space that costs only a few iterations."""
+    """The degree of the richest coarse space that costs only a few iterations."""
     unknowns = fields * math.prod(space.shape)
     for degree in range(2, max(space.degree) + 1):
         plan = make_plan(coarse_space(space, degree).lines, fields)

@@ -80,6 +80,7 @@ def _positive(values: Number) -> Volume:
 
 
 def cell_constants(system: AbstractSystem) -> Constants:
+    """Averages the coefficients of a system over each of its cells."""
     operator = system.operator
     forms = _diagonal_forms(operator)
     alpha = tuple(_positive(_means([f])) if f.weight.ndim else f.weight for f in forms)

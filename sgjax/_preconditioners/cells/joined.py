@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 
 class _JoinedAxis(ElementAxis):
+    """An axis on which each interval between cuts counts as one cell."""
+
     @property
     def tables(self) -> Tables:
         tables = self.pattern.tables

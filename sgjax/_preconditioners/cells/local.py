@@ -48,7 +48,7 @@ class LocalSolve(eqx.Module):
 
 
 def dirichlet_solve(cells: Cells) -> LocalSolve | None:
-    """`None` if no node lies inside a cell."""
+    """The solve with zero values between the cells; `None` if no node is inside."""
     if not all(len(modes.cell) for modes in cells.modes):
         return None
     # This matters only to a lone cell that no face holds.

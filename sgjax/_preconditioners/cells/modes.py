@@ -24,6 +24,8 @@ class _Kind(NamedTuple):
 
 
 class _Modes(NamedTuple):
+    """The eigenfunctions of −∂² in one kind of cell."""
+
     vectors: Float[Real, "nodes modes"]  # Orthogonal: scaled by the roots of `masses`.
     stiffness: Float[Real, " modes"]  # For a cell of length one.
     ends: Float[Real, "2 modes"]  # Squared values at the two ends.
@@ -32,6 +34,7 @@ class _Modes(NamedTuple):
 
 
 def _modes_of(tables: Tables, kind: _Kind, ratios: Real | None) -> _Modes:
+    """Finds the modes of one kind of cell, whose Robin ends have these ratios."""
     elements = range(*kind.elements)
     widths = tables.width[slice(*kind.elements)]
     offset, count = tables.joined[elements[0], 0], tables.degrees[elements].sum() + 1

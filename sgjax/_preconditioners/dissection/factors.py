@@ -100,7 +100,7 @@ class Factors(eqx.Module):
     is_transposed: bool = eqx.field(static=True, default=False)
 
     def transpose(self) -> "Factors":
-        """Those of the transposed matrix, which are the same arrays."""
+        """The factors of the transposed matrix, which are the same arrays."""
         if self.is_symmetric:
             return self
         return dataclasses.replace(self, is_transposed=not self.is_transposed)
@@ -125,6 +125,7 @@ class Factors(eqx.Module):
 
 @jax.jit
 def _substitute(factors: Factors, load: Array) -> Array:
+    """Solves with the factors: from the cells up to the whole, and back down."""
     plan = factors.plan
     tables = levels_of(plan, factors.pivot)
     _, owned, owners = cell_unknowns(plan.lines, plan.fields)

@@ -105,7 +105,7 @@ class Assembler(NamedTuple):
         return self._masked(self._sum(forms, constant), constant)
 
     def interior(self, operator: CDROperator, matrices: Matrices) -> Matrices:
-        """The same, tested only with functions that vanish on the held faces."""
+        """The matrices, tested only with functions that vanish on held faces."""
         if operator.held is None:
             return matrices
         if isinstance(self.space, NodalSpace):
@@ -117,7 +117,7 @@ class Assembler(NamedTuple):
         return jax.vmap(interior)(columns).reshape(matrices.shape).swapaxes(1, 2)
 
     def _masked(self, matrices: Matrices, diagonal: Number) -> Matrices:
-        """The same, with only this diagonal for the unknowns that are not free."""
+        """The matrices, with only this diagonal for unknowns that are not free."""
         if not isinstance(self.space, NodalSpace) or self.space.free is None:
             return matrices
         free = jnp.broadcast_to(self.space.free, self.space.shape)

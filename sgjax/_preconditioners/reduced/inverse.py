@@ -82,6 +82,7 @@ def _by_factors(hessian: Callable, root: _Root, size: int) -> Callable[[Real], R
 def _by_iteration(
     hessian: Callable, root: _Root, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
+    """The inverse of I + H by conjugate gradients, for an H too large to form."""
     pairs = zip(root.terms, root.roots, strict=True)
     inverses = [
         face_inverse(term, roots, other, system)
@@ -141,6 +142,7 @@ def _has_actuators(mass: Mass) -> bool:
 def _reduced_inverse(
     preconditioner: AbstractPreconditioner, system: SaddleSystem
 ) -> Inverse:
+    """The inverse of the whole system, from solves with B, Bᵀ and I + H."""
     operator, root_rho = system.operator, system.root_rho
     like = operator.space.zeros().astype(system.weight.dtype)
     pde = system.pde_system()

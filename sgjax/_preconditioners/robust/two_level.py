@@ -81,6 +81,7 @@ class RobustPreconditioner(AbstractPreconditioner):
         return lambda residual: levels.apply(system, residual)
 
     def set_up(self, system: AbstractSystem) -> Levels:
+        """Inverts the coarse matrix, and the frozen coefficients at each node."""
         space = system.operator.space
         if not isinstance(space, ModalSpace):
             raise ValueError(

@@ -60,6 +60,7 @@ def _is_constant(pde: SampledPDE) -> bool:
 
 
 def _default(sampled: Sampled) -> AbstractPreconditioner:
+    """The modes in space to use: the paper's if they serve, else the true ones."""
     pde = sampled.pde
     capacity = cast(Samples, pde.capacity)
     nodes = [axis.pattern.nodes for axis in pde.axes]
@@ -102,7 +103,7 @@ def _modes_are_exact(pde: SampledPDE) -> bool:
 def _riccati(
     sampled: Sampled, modes: AbstractPreconditioner, most: int | None = None
 ) -> AbstractPreconditioner:
-    """For `solve`, what keeps the flow and the masses, unless `modes` will do.
+    """A Riccati solve, which keeps flow and masses; or `modes`, if those will do.
 
     Args:
         most: The size of the dense solve, if the user has asked for one.

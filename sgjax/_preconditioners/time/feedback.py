@@ -107,7 +107,7 @@ def _with_terminal_cost(
 def feedback(
     system: HorizonSystem, subspace: Subspace, has_equal_steps: bool
 ) -> Inverse:
-    """For the means of the system's matrices over time."""
+    """The inverse by optimal feedback, for the system's means over time."""
     operator, time = system.operator, system.operator.time
     b, m = steady_matrices(operator, subspace).mean(time)
     o, c = (

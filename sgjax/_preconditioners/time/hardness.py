@@ -68,6 +68,7 @@ def has_few_controls(problem: SampledProblem, horizon: Horizon) -> bool:
 
 
 def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
+    """Measures the flow, and the uneven masses, against diffusion."""
     pde = problem.pde
     uneven = None if problem.is_thin else uneven_mass(problem)
     assert pde.capacity is not None

@@ -22,7 +22,7 @@ from .two_level import medium_of, stage_solver
 
 
 def _fine_stages(system: HorizonSystem, subspace: Subspace) -> list[Stage]:
-    """For the functions beyond the subspace, on which diffusion outweighs the rest."""
+    """The stages for the functions beyond the subspace, where diffusion rules."""
     if subspace.prolongations is not None:
         stages = as_dtype(in_cells(medium_of(system)), system.weight.dtype)
         return [stage_solver(system, stage) for stage in stages]
@@ -32,7 +32,7 @@ def _fine_stages(system: HorizonSystem, subspace: Subspace) -> list[Stage]:
 
 
 class AbstractRiccati(AbstractPreconditioner):
-    """It solves with dense matrices on up to `modes` functions; `None` is all."""
+    """A solve with dense matrices on up to `modes` functions; `None` is all."""
 
     modes: int | None = eqx.field(static=True)
     is_to_scale: ClassVar[bool] = True

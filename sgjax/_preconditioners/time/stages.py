@@ -19,6 +19,8 @@ from .matrices import Subspace
 
 
 class AbstractStage(Record):
+    """Some spatial modes, their entries, and the transforms to and from them."""
+
     entries: eqx.AbstractVar[ModeEntries]
 
     @abc.abstractmethod

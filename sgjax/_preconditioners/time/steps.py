@@ -73,7 +73,7 @@ class StepInverse(ExactInverse):
 
 
 def _step_inverse(operator: EvolutionOperator) -> StepInverse:
-    """For the mean length of the operator's elements."""
+    """Factorises one step, of the mean length of the operator's elements."""
     if operator.is_transposed:
         return _step_inverse(operator.transpose()).transpose()
     steady, time = operator.typical, operator.time
