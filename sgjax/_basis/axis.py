@@ -115,7 +115,8 @@ class ElementAxis(AbstractAxis):
 
     @traced_once
     def cell_fractions(self) -> Float[Real, " cells"]:
-        cells, splits = self.pattern.cells, self.pattern.splits
+        cells = self.pattern.cells
+        splits = self.pattern.splits
         return self._per_interval(
             np.full(cells, 1 / splits), np.arange(cells) // splits
         )
@@ -130,8 +131,10 @@ class ElementAxis(AbstractAxis):
 
     @traced_once
     def lobatto(self) -> ElementRule:
-        tables, fractions = self.tables, self.fractions()
-        owner, local = tables.owner, tables.nodes[tables.is_entry]
+        tables = self.tables
+        fractions = self.fractions()
+        owner = tables.owner
+        local = tables.nodes[tables.is_entry]
         nodes = self.element_edges()[owner] + fractions[owner] * (local + 1)
         weights = fractions[owner] * tables.weights[tables.is_entry]
         return ElementRule(nodes, weights, (), holds_lobatto=True)
@@ -159,7 +162,8 @@ class ElementAxis(AbstractAxis):
         The first is its own element. The second is the one across the edge, if the
         point lies within `slack` of an edge, and otherwise its own again.
         """
-        edges, count = jnp.asarray(self.element_edges()), self.pattern.elements
+        edges = jnp.asarray(self.element_edges())
+        count = self.pattern.elements
         own = self.element_of(points)
         below, above = points - edges[own], edges[own + 1] - points
         turns, other = jnp.divmod(own + jnp.where(below < above, -1, 1), count)

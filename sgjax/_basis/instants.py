@@ -59,7 +59,8 @@ class Instants(Record, Generic[T]):
 
     def with_varying(self, arrays: list[Real]) -> T:
         leaves, structure = jax.tree.flatten(self.tree)
-        given, pairs = iter(arrays), zip(leaves, self.varies, strict=True)
+        given = iter(arrays)
+        pairs = zip(leaves, self.varies, strict=True)
         return structure.unflatten([next(given) if v else x for x, v in pairs])
 
     def select(self, part: Callable[[T], S]) -> "Instants[S]":

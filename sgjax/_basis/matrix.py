@@ -47,7 +47,8 @@ class Blocks(NamedTuple):
 
     def unpadded(self) -> "Blocks":
         """The same matrix, with the padding zeroed and given a valid index."""
-        rows, columns = self.rows >= 0, self.columns >= 0
+        rows = self.rows >= 0
+        columns = self.columns >= 0
         values = self.values * (rows[:, :, None] & columns[:, None, :])
         return Blocks(values, self.rows * rows, self.columns * columns)
 

@@ -38,7 +38,8 @@ def eigenvectors(roots: Float[Real, "m n"]) -> Float[Real, "n n"]:
     Grading spreads the eigenvalues so far that the small ones would drown in rounding.
     Inverting with a shift midway leaves both ends half of the lost digits.
     """
-    xp, stiffness = array_module(roots), matmul(roots.T, roots)
+    xp = array_module(roots)
+    stiffness = matmul(roots.T, roots)
     shift = xp.sqrt(1 + xp.diag(stiffness).max()) * xp.eye(
         len(stiffness), dtype=roots.dtype
     )
@@ -78,11 +79,10 @@ class NodalBasis(Record):
     @traced_once
     def masses(self) -> Float[Real, " size"]:
         """The weight of each unknown's node."""
-        tables, weights = self.axis.tables, self.axis.lobatto().weights
-        joined, wanted = (
-            tables.joined[tables.is_entry],
-            np.arange(self.size) + self.dirichlet[0],
-        )
+        tables = self.axis.tables
+        weights = self.axis.lobatto().weights
+        joined = tables.joined[tables.is_entry]
+        wanted = np.arange(self.size) + self.dirichlet[0]
         first, last = (
             np.searchsorted(joined, wanted, side) for side in ("left", "right")
         )
@@ -94,7 +94,8 @@ class NodalBasis(Record):
     @traced_once
     def at(self, rule: ElementRule, slope: bool = False) -> Matrix:
         """Unknowns to values, or to slopes, at a rule's nodes."""
-        axis, columns = self.axis, self.unknowns(self.axis.tables.joined)
+        axis = self.axis
+        columns = self.unknowns(self.axis.tables.joined)
         patches = rule.lagrange_patches(axis, slope)
         matrix = rule.matrix(axis, patches, columns, self.size, slope)
         return scale_columns(matrix, self.masses() ** -0.5)
@@ -118,7 +119,8 @@ class NodalBasis(Record):
             "use `CellPreconditioner`",
         )
         basis = jax.lax.stop_gradient(self)
-        rule, dtype = basis.axis.lobatto(), basis.axis.cuts.dtype
+        rule = basis.axis.lobatto()
+        dtype = basis.axis.cuts.dtype
         roots = dense(scale_rows(rule.weights**0.5, basis.at(rule, slope=True)))
         if basis.robin is not None:
             ends = dense(basis.at(rule))[np.array([0, -1])]

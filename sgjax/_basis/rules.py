@@ -185,7 +185,8 @@ class ElementRule(AbstractRule):
         )
 
     def vandermonde(self, axis: "ElementAxis", slope: bool = False) -> Matrix:
-        patches, tables = self.patches(axis, slope), axis.tables
+        patches = self.patches(axis, slope)
+        tables = axis.tables
         matrix = self.matrix(axis, patches, tables.entries, axis.size, slope)
         return scale_columns(matrix, axis.fractions()[tables.owner] ** -0.5)
 

@@ -113,7 +113,8 @@ class AbstractBoxedDatum(AbstractDatum):
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
         datum = unpin(self)
-        box, domain = datum.box, datum.domain
+        box = datum.box
+        domain = datum.domain
         rounding = rounding_of(points)
         x = as_points(points, box.dim)
         if domain is None:

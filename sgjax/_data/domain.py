@@ -136,7 +136,9 @@ def _locate(
 
     def locate(point: Real) -> tuple[Real, Real]:
         if domain.chart is None:
-            x, slack, is_found = point, slack_of(box, rounding), True
+            x = point
+            slack = slack_of(box, rounding)
+            is_found = True
         else:
             x, slack, is_found = domain.chart.locate(box, point, rounding)
         # Rounding must not put a point of a wall inside the hole.

@@ -103,7 +103,8 @@ class Piecewise(AbstractCompoundDatum):
 
     def _widened(self, part: AbstractDatum, values: Real) -> Real:
         """A scalar beside vectors fills every entry; beside matrices, the diagonal."""
-        own, shape = part.value_shape(), self.value_shape()
+        own = part.value_shape()
+        shape = self.value_shape()
         if own == shape:
             return values
         values = values.reshape(values.shape[: values.ndim - len(own)])

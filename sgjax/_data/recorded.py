@@ -144,7 +144,8 @@ class Recorded(AbstractTimed):
 
     def __call__(self, t: RealLike) -> Float[Real, "..."]:
         """The values at one time, or at an array of times, whose axes come first."""
-        t, faults = as_real(t, "t"), Faults()
+        t = as_real(t, "t")
+        faults = Faults()
         faults.add(
             ~self._spans(t),
             "`t` lies outside the `Recorded` series (or is NaN); give times between "
@@ -160,12 +161,14 @@ class Recorded(AbstractTimed):
         return values if self._grid is None else _with_values(self._grid, values)
 
     def _spans(self, t: Number) -> Real:
-        times, t = settle(self.times), settle(t)
+        times = settle(self.times)
+        t = settle(t)
         slack = 4 * epsilon() * (abs(times[0]) + abs(times[-1]))
         return settle(((t >= times[0] - slack) & (t <= times[-1] + slack)).all())
 
     def _values_at(self, t: Real) -> Real:
-        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        times = jnp.asarray(self.times)
+        values = jnp.asarray(self.values)
         before = jnp.searchsorted(jax.lax.stop_gradient(times), t, side="right") - 1
         if self.hold:
             return values[jnp.maximum(before, 0)]

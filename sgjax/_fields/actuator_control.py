@@ -43,7 +43,8 @@ class _WithFaces:
 
     @classmethod
     def tree_unflatten(cls, counts: tuple[int, int], leaves: Any) -> "_WithFaces":
-        (values,), (shapes, actuators) = leaves, counts
+        (values,) = leaves
+        shapes, actuators = counts
         if isinstance(values, jax.Array) and values.shape == (shapes,):
             warn(
                 "This `ActuatorControl` was stored without the amplitudes on its "

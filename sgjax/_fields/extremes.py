@@ -26,12 +26,14 @@ from .._data.timed import at_time, is_timed
 from .._runtime.checks import Faults, epsilon, is_known, settle
 from .._runtime.types import Face, Real
 
-HIGHEST, LOWEST = 1.0, -1.0
+HIGHEST = 1.0
+LOWEST = -1.0
 
 # The samples of a cell for each Gauss node that integrates it: about 1.5 a degree.
 _OVERSAMPLING = 3
 # How many of the best samples are climbed from, and for how many steps.
-_STARTS, _STEPS = 32, 12
+_STARTS = 32
+_STEPS = 12
 # The multiples of Newton's step among which each step chooses.
 _LENGTHS = np.append(0, 0.5 ** np.arange(12))
 
@@ -80,9 +82,11 @@ def _in_place(
     if face is not None:
         counts[face[0]] = 1
     if is_timed(subject):
-        time, count = _in_time(subject.times), 2 * (subject.time_axis.degree + 1)
+        time = _in_time(subject.times)
+        count = 2 * (subject.time_axis.degree + 1)
     else:
-        time, count = _Intervals(np.zeros(1), np.zeros(1)), 1
+        time = _Intervals(np.zeros(1), np.zeros(1))
+        count = 1
     return _search(subject, [time, *intervals], tuple(region), sign, (count, *counts))
 
 
@@ -281,7 +285,8 @@ def _search(
     choice = (values[1] >= values[0] - 100 * epsilon() * abs(values[0])).astype(int)
 
     position = _position(intervals, cells[best], choices[choice])
-    time, point = position[0], position[1:]
+    time = position[0]
+    point = position[1:]
     domain = at_time(subject, time).domain
     if domain is not None and domain.chart is not None:
         point = domain.chart.position(point)

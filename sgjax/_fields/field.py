@@ -189,7 +189,8 @@ class Field(AbstractField):
         return f"Field({self.box!r}, degree={self.degree}{elements})"
 
     def value_at(self, point):
-        box, x = self.box, jnp.asarray(self.coefficients)
+        box = self.box
+        x = jnp.asarray(self.coefficients)
         reference = [to_reference(box, i, point[i]) for i in range(box.dim)]
         if self.domain is not None and self.domain.holes:
             around = around_solid(box, self.axes, self.domain, reference)

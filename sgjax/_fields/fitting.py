@@ -25,7 +25,8 @@ def fit_field(
     box: Box, degree: Degree, datum: Datum, name: str = "fn", least_degree: int = 0
 ) -> Field:
     require_box(box, "box")
-    datum, faults = as_datum(datum, name), Faults()
+    datum = as_datum(datum, name)
+    faults = Faults()
     features = Features([datum])
     sampler = make_sampler(box, degree, features, Layout(), faults, 4, least_degree)
     mesh = sampler.mesh
@@ -41,7 +42,8 @@ def _transfer(field: Field, axes: tuple[AbstractAxis, ...], layout: Layout) -> V
 
 def guess_coefficients(guess: Datum, sampler: Sampler) -> Volume:
     """A start for a solve. A field is stretched to the box, whatever its own."""
-    axes, dim = sampler.mesh.axes, sampler.box.dim
+    axes = sampler.mesh.axes
+    dim = sampler.box.dim
     if not isinstance(guess, Field):
         quiet = dataclasses.replace(sampler, seen=[])  # It is only a guess.
         _, (samples,) = quiet.sample([Request("initial", as_datum(guess, "initial"))])

@@ -30,7 +30,8 @@ def _ends(box: Box, boxes: Sequence[Box], axis: int, middle: Real) -> Real:
     """The boxes' lower ends, then `middle`, then their upper ends reversed."""
     lower = [settle(b.lower)[axis, None] for b in boxes]
     upper = [settle(b.upper)[axis, None] for b in reversed(boxes)]
-    parts, xp = [lower, upper], array_module(box, boxes, middle)
+    parts = [lower, upper]
+    xp = array_module(box, boxes, middle)
     lower, upper = (
         to_reference(box, axis, xp.concatenate([np.zeros(0), *x])) for x in parts
     )
@@ -46,7 +47,9 @@ def _gauss_pieces(starts: Real, widths: Real, count: int) -> tuple[Real, Real]:
 
 def _clamped(edges: Real, regions: int) -> Real:
     """Moves the ends of `_ends` into the span of its first few boxes."""
-    low, high, xp = edges[:regions].min(), edges[-regions:].max(), array_module(edges)
+    low = edges[:regions].min()
+    high = edges[-regions:].max()
+    xp = array_module(edges)
     return xp.where(edges < low, low, xp.where(edges > high, high, edges))
 
 
@@ -55,12 +58,14 @@ def _composite(
     edges: Real, boxes: int, pieces: int, count: int
 ) -> tuple[Rule, AxisMasks]:
     order = jnp.argsort(edges, stable=True)
-    starts, widths = edges[order], jnp.diff(edges[order])
+    starts = edges[order]
+    widths = jnp.diff(edges[order])
     kept = jnp.sort(jnp.argsort(-widths)[:pieces])
     nodes, weights = _gauss_pieces(starts[kept], widths[kept], count)
     # Membership goes by rank, not by position: a piece of zero width between two
     # equal corners weighs nothing, but its side decides the derivative.
-    rank, piece = jnp.argsort(order), jnp.repeat(kept, count)
+    rank = jnp.argsort(order)
+    piece = jnp.repeat(kept, count)
     masks = [(rank[k] <= piece) & (piece < rank[-1 - k]) for k in range(boxes)]
     return Rule(nodes.ravel(), weights.ravel(), starts[0], count), masks
 
@@ -74,7 +79,8 @@ def polynomial_rule(
     count: int,
 ) -> tuple[Rule, AxisMasks]:
     """Gauss nodes between each two corners or knots, within the span of the region."""
-    outer, box = list(region) or [box], jax.tree.map(settle, box)
+    outer = list(region) or [box]
+    box = jax.tree.map(settle, box)
     edges = _clamped(_ends(box, [*outer, *cuts], axis, knots), len(outer))
     pieces = len(np.unique(edges) if is_known(edges) else edges) - 1
     rule, masks = _composite(edges, len(outer) + len(cuts), pieces, count)
@@ -83,7 +89,8 @@ def polynomial_rule(
 
 
 def _between_knots(axis: ElementAxis, knots: Real, count: int) -> ElementRule:
-    edges, xp = axis.element_edges(), array_module(axis, knots)
+    edges = axis.element_edges()
+    xp = array_module(axis, knots)
     points = xp.concatenate([edges[:-1], xp.clip(knots, -1, 1), edges[-1:]])
     order = xp.argsort(points, stable=True)
     element = xp.maximum(xp.cumsum(order[:-1] < len(edges) - 1) - 1, 0)
@@ -93,7 +100,8 @@ def _between_knots(axis: ElementAxis, knots: Real, count: int) -> ElementRule:
 
 def just_inside(axis: ElementAxis, margin: Real) -> ElementRule:
     """The Lobatto rule, with data read on each element's own side of its edges."""
-    rule, tables = axis.lobatto(), axis.tables
+    rule = axis.lobatto()
+    tables = axis.tables
     local = tables.nodes[tables.is_entry]
     inwards = -local * (abs(local) == 1)
     inwards[[0, -1]] = 0
@@ -144,7 +152,9 @@ def element_rule(
     count: int | None,
 ) -> tuple[ElementRule, AxisMasks]:
     """The Lobatto nodes, or `count` Gauss nodes between each two edges or knots."""
-    axis, boxes, box = mesh.axes[index], [*region, *cuts], jax.tree.map(settle, box)
+    axis = mesh.axes[index]
+    boxes = [*region, *cuts]
+    box = jax.tree.map(settle, box)
     assert isinstance(axis, ElementAxis)
     if count is None:
         rule = just_inside(axis, resolution(box, index))
@@ -166,7 +176,8 @@ def element_rule(
         )
     if region:  # A datum may be undefined outside it, where it has no weight.
         low, high = corners[: len(region)].min(), corners[-len(region) :].max()
-        xp, nodes = array_module(rule.nodes, corners), rule.nodes
+        xp = array_module(rule.nodes, corners)
+        nodes = rule.nodes
         nodes = xp.where(nodes < low, low, xp.where(nodes > high, high, nodes))
         rule = dataclasses.replace(rule, nodes=nodes)
     return rule, [(rank[k] < place) & (place < rank[-1 - k]) for k in range(len(boxes))]

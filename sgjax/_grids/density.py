@@ -35,7 +35,8 @@ def typical_density(chart: AbstractChart, box: Box) -> Real:
 
 @small_program
 def _density(chart: AbstractChart | None, grid: Grid, box: Box, unit: Number) -> Volume:
-    density, normal = jnp.ones(()), grid.face and grid.face[0]
+    density = jnp.ones(())
+    normal = grid.face and grid.face[0]
     if chart is not None:
         measure = functools.partial(chart.measure, normal=normal)
         density = map_over_grid(measure, grid.axes(box), grid.layout) / unit

@@ -27,7 +27,8 @@ _AFFORDABLE = {"load": 2**21, "coefficient": 2**16}
 
 def _unmet(found: Knots, box: Box, mesh: Mesh, axis: int, use: Use) -> Real:
     """The knots at which a rule has to be cut."""
-    x, none = settle(found.positions), np.zeros(0)
+    x = settle(found.positions)
+    none = np.zeros(0)
     if not mesh.is_cut:
         # A load gets Gauss nodes for its kinks. A coefficient needs no more than the
         # Lobatto nodes if their widest gap, π/2N of the side, is within a pixel.
@@ -60,7 +61,9 @@ def details_for(
     if use not in _AFFORDABLE or not any(by_axis):
         return plain
 
-    box, cuts, exact = jax.tree.map(settle, box), [], []
+    box = jax.tree.map(settle, box)
+    cuts = []
+    exact = []
     for i, (axis, found) in enumerate(zip(mesh.axes, by_axis, strict=True)):
         parts = [_unmet(k, box, mesh, i, use) for k in found]
         x = array_module(parts).concatenate([np.zeros(0), *parts])

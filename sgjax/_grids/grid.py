@@ -176,7 +176,8 @@ def _wall_rule(
     index, end, own = surface
     axis = mesh.axes[index]
     assert isinstance(axis, ElementAxis) and own is not None
-    edges, count = axis.element_edges(), axis.pattern.elements
+    edges = axis.element_edges()
+    count = axis.pattern.elements
     planes = [settle((hole.lower, hole.upper)[end])[index, None] for hole in holes]
     cuts = [abs(edges - to_reference(box, index, x)).argmin()[None] for x in planes]
     xp = array_module(cuts)
@@ -190,7 +191,8 @@ def _wall_rule(
     is_hidden = [(h.lower[index] < middle) & (middle < h.upper[index]) for h in holes]
     for k in range(own):  # Where the walls of two holes coincide, the first counts.
         is_hidden[k] |= cuts[k] == cuts[own]
-    t, local = to_reference(box, index, planes[own]), np.array([[1.0 - 2 * end]])
+    t = to_reference(box, index, planes[own])
+    local = np.array([[1.0 - 2 * end]])
     if mesh.may_slip[index]:  # The cut may follow another corner than this wall's.
         slip = t - take(edges, cuts[own])
         # A sliver lies above its cut, so at a lower wall it sees no normal gradient.
@@ -204,7 +206,8 @@ def _wall_rule(
 def _rule_along(
     box: Box, index: int, mesh: Mesh, detail: Detail, region: Boxes, cuts: Boxes
 ) -> tuple[AbstractRule, AxisMasks]:
-    axis, (count, knots) = mesh.axes[index], detail
+    axis = mesh.axes[index]
+    count, knots = detail
     if mesh.is_cut:
         return element_rule(box, index, mesh, region, cuts, knots, count)
     if region or cuts or len(knots):
@@ -243,7 +246,8 @@ def fit_grid(
         region = [holes[surface.hole]]
     boxes = [*region, *holes, *cuts]
     of_holes = slice(len(region), len(region) + len(holes))
-    rules, masks = [], []
+    rules = []
+    masks = []
     for i, axis in enumerate(mesh.axes):
         if surface is None or surface.axis != i:
             detail = details[i] if details else Detail()

@@ -137,7 +137,8 @@ def _traced_cuts(t: Real, tolerance: Real, intervals: int) -> tuple[Array, Array
     """
     order = jnp.argsort(t)
     group = jnp.cumsum(jnp.diff(t[order], prepend=-jnp.inf) > tolerance) - 1
-    distinct, slots = group[-1] + 1, jnp.arange(len(t))
+    distinct = group[-1] + 1
+    slots = jnp.arange(len(t))
     leaders = jax.ops.segment_min(order, group, len(t))
     cuts = t[jnp.where(slots < distinct, leaders, 1)]
     widest = jnp.argmax(jnp.diff(cuts))
@@ -280,7 +281,8 @@ def make_mesh(
     least_degree: int = 2,
 ) -> Mesh:
     """The axes that a user's `degree` stands for, if `require_room` does not raise."""
-    elements, dim = as_elements(degree), box.dim
+    elements = as_elements(degree)
+    dim = box.dim
     if elements is None:
         axes = polynomials(as_degree(cast(PerAxis, degree), dim, least_degree))
         require_room([axis.pattern for axis in axes])
@@ -293,7 +295,9 @@ def make_mesh(
     box = jax.tree.map(settle, box)
     breaks = _breaks(elements, box, features.is_open_ended, faults)
     hints = elements.intervals if len(elements.intervals or ()) == dim else None
-    axes, coordinates, may_slip = [], [], []
+    axes = []
+    coordinates = []
+    may_slip = []
     for i in range(dim):
         _require_apart(box, i, breaks[i], features, faults)
         coordinates.append([*features.coordinates(i, dim), breaks[i]])

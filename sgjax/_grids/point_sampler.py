@@ -67,7 +67,8 @@ class PointSampler(NamedTuple):
 
     def sample(self, request: Request, nodes: Points) -> Samples:
         """A datum is read at each point, unless it lists a value for each of them."""
-        name, count = request.name, len(nodes.points)
+        name = request.name
+        count = len(nodes.points)
         datum = freeze(request.datum, name, self.box.dim, domain=self.domain)
         shape = datum.value_shape()
         if shape not in [(), (1,), (count,), (count, 1)]:

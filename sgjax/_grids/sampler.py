@@ -201,7 +201,9 @@ class Sampler:
         self, requests: Sequence[Request], place: Place, gauss: bool, use: Use
     ) -> tuple[Grid, Masks]:
         """The grid of a place that suits these data, and the masks of their boxes."""
-        box, mesh, surface = self.box, self.mesh, place.surface
+        box = self.box
+        mesh = self.mesh
+        surface = place.surface
         cuts = []
         for request in requests:
             for cut in jumps(request.datum):

@@ -101,7 +101,8 @@ def refusing_slips(mesh: Mesh, box: Box, features: Features, is_pure: bool) -> M
 
     @nothing.defjvp
     def _(primals, tangents):
-        faults, (pairs, tolerance) = Faults(is_pure=is_pure), primals
+        faults = Faults(is_pure=is_pure)
+        pairs, tolerance = primals
         for a, b in pairs:
             is_inside = abs(a) < 1 - tolerance
             faults.add(

@@ -62,7 +62,8 @@ def _line_search(
             say("`forward` failed on a trial step, which is shortened")
             length /= 4
             continue
-        change, predicted = trial.objective - point.objective, length * slope
+        change = trial.objective - point.objective
+        predicted = length * slope
         if change < _SUFFICIENT * predicted:
             return trial
         # To the lowest point of the parabola that these values define.
@@ -88,7 +89,8 @@ def gauss_newton(
 ) -> Search:
     """Descends from a point until the next step is shorter than the tolerance."""
     tol = float(tolerance.aim)
-    directions, earlier = Directions(point), []
+    directions = Directions(point)
+    earlier = []
     steps = iterations = 0
     while True:
         gradient = point.z + point.pull(point.residuals)

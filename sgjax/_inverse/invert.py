@@ -127,7 +127,8 @@ def _posterior(
     model: Model, search: Search, spectrum: LowRank, call: Call
 ) -> Posterior:
     """Packages where the search ended, and the Hessian there, for the user."""
-    point, (eigenvalues, vectors, _) = search.point, spectrum
+    point = search.point
+    eigenvalues, vectors, _ = spectrum
     peak = point.z
     if search.status == Status.successful and spectrum.is_complete:
         # With the Hessian at hand the last step is free, and exact for a linear model.
@@ -154,7 +155,8 @@ def _is_too_large(squares: float, freedom: float) -> bool:
 
 def _warn_of_misfit(point: AbstractLinearisation, spectrum: LowRank) -> None:
     """Warns if the misfit is far from what `noise` and the prior make likely."""
-    count, squares = len(point.residuals), float(point.residuals @ point.residuals)
+    count = len(point.residuals)
+    squares = float(point.residuals @ point.residuals)
     # Each direction that the data inform fits away its share of one reading's noise.
     fitted = np.sum(spectrum.eigenvalues / (1 + spectrum.eigenvalues))
     freedom = max(count - float(fitted), 1)

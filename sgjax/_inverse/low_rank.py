@@ -50,7 +50,8 @@ def _projected_jacobian(
     say: Callable[[str], None],
 ) -> tuple[Float[np.ndarray, "k n"], float]:
     """UJ, and the trace that it leaves out."""
-    m, n = len(point.residuals), len(point.z)
+    m = len(point.residuals)
+    n = len(point.z)
     if m <= min(_FEW_READINGS, max_rank):
         return np.stack([point.pull(row) for row in np.eye(m)]), 0.0
     # Conjugate gradients have paid for these rows already. Each has a norm below one.

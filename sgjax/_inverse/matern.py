@@ -53,7 +53,8 @@ def _frequencies(axis: AbstractAxis, length: Real) -> tuple[Array, Array]:
     Args:
         length: The correlation length, with the axis mapped to [−1, 1].
     """
-    count, highest = _frequency_count(axis), _highest_frequency(axis)
+    count = _frequency_count(axis)
+    highest = _highest_frequency(axis)
     a = _PERIOD / math.pi
     b = (count - a * highest) / jnp.arcsinh(highest * length)
     k = jnp.arange(count, dtype=length.dtype) + 0.5
@@ -93,9 +94,12 @@ def _variances(
 
 def waves_of(prior: "MaternPrior") -> tuple[list[Real], Real]:
     """For each axis the coefficients of its waves, and their products' amplitudes."""
-    mean, dtype = prior.mean, working_dtype()
+    mean = prior.mean
+    dtype = working_dtype()
     lengths = jnp.asarray(2 * prior.length / mean.box.lengths, dtype)
-    frequencies, weights, waves = [], [], []
+    frequencies = []
+    weights = []
+    waves = []
     for axis, length in zip(mean.axes, lengths, strict=True):
         nodes, widths = _frequencies(axis, length)
         frequencies.append(nodes * length)
@@ -174,7 +178,8 @@ class MaternPrior(AbstractPrior):
         self._warn_if_unresolved()
 
     def _warn_if_unresolved(self) -> None:
-        box, axes = self.mean.box, self.mean.axes
+        box = self.mean.box
+        axes = self.mean.axes
         if not is_known(self.length, box):
             return
         sides = np.asarray(box.upper) - np.asarray(box.lower)

@@ -125,7 +125,8 @@ class _MatrixFree(AbstractLinearisation):
     def __init__(self, model: "Model", z: Vector):
         self.z = z
         self._at = jnp.asarray(z, working_dtype())
-        self._programs, readings = model.programs, model.readings
+        self._programs = model.programs
+        readings = model.readings
         predicted, self._linear = self._programs.linearise(
             model.prior, readings.kept, self._at
         )
@@ -162,7 +163,8 @@ class _Assembled(AbstractLinearisation):
 
     @functools.cached_property
     def _matrix(self) -> Float[np.ndarray, "m n"]:
-        products, (m, n) = self._products, (len(self.residuals), len(self.z))
+        products = self._products
+        m, n = len(self.residuals), len(self.z)
         if self._lacks == "push":
             return np.stack([products.pull(np.eye(1, m, k)[0]) for k in range(m)])
         return np.stack([products.push(np.eye(1, n, k)[0]) for k in range(n)], axis=1)

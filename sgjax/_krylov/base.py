@@ -152,7 +152,8 @@ class AbstractSolver(PlainModule):
         """Records what is wrong with the settings."""
         if self.rtol is None:
             return
-        rtol, floor = settle(as_scalar(self.rtol, "rtol")), _ROUNDING * epsilon()
+        rtol = settle(as_scalar(self.rtol, "rtol"))
+        floor = _ROUNDING * epsilon()
         faults.add(
             ~((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1, or be None."
         )

@@ -15,7 +15,9 @@ from . import vectors as v
 from .base import AbstractSolver, as_rtol
 
 # The default basis holds about this many numbers, within these lengths.
-_BASIS_SIZE, _SHORTEST, _LONGEST = 2**22, 8, 100
+_BASIS_SIZE = 2**22
+_SHORTEST = 8
+_LONGEST = 100
 
 
 class _Arnoldi(NamedTuple):
@@ -128,7 +130,8 @@ class FGMRES(AbstractSolver):
         self.mixed_precision = bool(mixed_precision)
 
     def cycle(self, system, residual, target, steps):
-        length, dtype = self._length(v.size(residual)), v.dtype_of(residual)
+        length = self._length(v.size(residual))
+        dtype = v.dtype_of(residual)
         limit = jnp.minimum(length, self.max_steps - steps)
 
         def is_active(state: _Arnoldi):

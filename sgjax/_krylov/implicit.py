@@ -56,7 +56,8 @@ def linear_solve(
             to a solution and its report. The function has `transpose` too.
         throw: The call that the error advises on, or `None` for NaN.
     """
-    fixed, symmetric = v.stop_gradient(system), _is_symmetric(system)
+    fixed = v.stop_gradient(system)
+    symmetric = _is_symmetric(system)
     inverse = method.inverse(fixed)
 
     def checked(b: Vector, x: Vector, report: Report) -> Vector:

@@ -67,7 +67,8 @@ def _preconditioned(
 ) -> Preconditioned:
     """Weights the equations, and scales the preconditioner to unit gain."""
     system, inverse, reference, is_linear, _ = approximation
-    weight, unweight = system.weight, system.weight.inverse()
+    weight = system.weight
+    unweight = system.weight.inverse()
 
     def response(apply: Callable) -> Scalar:
         return v.peak(weight.for_unknowns()(apply(unweight(unpack(probe)))))
@@ -105,7 +106,8 @@ def iterate(
 
     b = _pack(system.weight(rhs))
     magnitude = v.magnitude(b)
-    b, inner_dtype = b / magnitude, approximation.system.weight.dtype
+    b = b / magnitude
+    inner_dtype = approximation.system.weight.dtype
     preconditioned = _preconditioned(approximation, unpack, b.astype(inner_dtype))
 
     def residual_at(x: Array) -> tuple[Array, Scalar, Scalar]:

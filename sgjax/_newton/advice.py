@@ -44,7 +44,8 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
 
 def _of_method(method: LinearMethod, equations: AbstractEquations) -> dict[Call, bool]:
     """The facts about a solver and its preconditioner that point to a remedy."""
-    solver, preconditioner = method.solver, method.preconditioner
+    solver = method.solver
+    preconditioner = method.preconditioner
     if isinstance(solver, Direct):
         return {}
     system = eqx.filter_eval_shape(lambda e: e.linearise(e.zeros()), equations)

@@ -125,7 +125,8 @@ class BorderedSystem(eqx.Module):
         if self.border is None or self.active is None:
             fields, report = solve(rhs.fields)
             return Unknowns(fields), report
-        reduced, active = eliminate(self.border, rhs.fields, solve), self.active
+        reduced = eliminate(self.border, rhs.fields, solve)
+        active = self.active
         schur = on_active(reduced.schur, active)
         change = jnp.linalg.solve(
             schur, jnp.where(active, reduced.shift, 0) - rhs.multipliers

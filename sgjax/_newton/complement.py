@@ -106,7 +106,8 @@ class Complement(eqx.Module):
 
         A factorisation finds it as the force of stiff springs on the active nodes.
         """
-        bounds, system = self.bounds, solve.system
+        bounds = self.bounds
+        system = solve.system
         preconditioner = solve.method.preconditioner
         assert isinstance(system, SaddleSystem)
         nodes = bounds.nodes
@@ -154,7 +155,8 @@ class Complement(eqx.Module):
 
         def iterate(state: _State) -> _State:
             # The first direction is the given change, so one solve is compiled.
-            is_first, direction = state.count == 0, state.direction
+            is_first = state.count == 0
+            direction = state.direction
             fields, report = solve(self.column(-direction))
             fall = -self.values(Unknowns(fields, direction))[1]
             image = confined(fall + damping * direction)
@@ -180,8 +182,10 @@ class Complement(eqx.Module):
 
         unit = v.magnitude((confined(wanted), elsewhere))
         blank = Move(*v.zeros_like((wanted, self.z.fields, wanted)))
-        zero, one = jnp.zeros((), jnp.int32), jnp.ones_like(unit)
-        given, is_scaled_enough = jnp.where(active, 0, elsewhere), is_enough
+        zero = jnp.zeros((), jnp.int32)
+        one = jnp.ones_like(unit)
+        given = jnp.where(active, 0, elsewhere)
+        is_scaled_enough = is_enough
         is_enough = lambda change, r, size: is_scaled_enough(
             unit * change, unit * r, size
         )

@@ -56,7 +56,8 @@ def _damped_direction(
 ) -> Direction:
     """The step under bounds on the state, whose multipliers move with damping."""
     # An error in the values counts in the multipliers over the damping.
-    aim, z = gauge.tolerance.aim, complement.z
+    aim = gauge.tolerance.aim
+    z = complement.z
     inexact = dataclasses.replace(
         solve, tolerance=Tolerance.exactly(jnp.maximum(damping / 30, aim))
     )
@@ -88,12 +89,14 @@ def newton_direction(
     damping: Scalar | None,
 ) -> Direction:
     """The step from `z`, whose residual has the relative norm `size`."""
-    system, multiplier_unit = equations.linearise(z, convexify), gauge.multiplier_unit()
+    system = equations.linearise(z, convexify)
+    multiplier_unit = gauge.multiplier_unit()
     if isinstance(system, ForwardSystem):
         system = system.regular()  # As at y = 0 for y³.
     elif system.operator.floats and equations.has_kinks:
         system = _with_control(cast(SaddleSystem, system), z, residual, multiplier_unit)
-    solve, rhs = method.prepare(system), v.scale(-1, residual.fields)
+    solve = method.prepare(system)
+    rhs = v.scale(-1, residual.fields)
     if equations.constraints is None:
         # Tighten with the residual, but never beyond what the last step needs.
         forcing = jnp.maximum(size, 0.3 * gauge.tolerance.aim / size)

@@ -75,7 +75,8 @@ def kinks_along(
 
 def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
     """The length, at most one, at which the dual function stops falling."""
-    system, step = direction.system, direction.step
+    system = direction.system
+    step = direction.step
     assert isinstance(system, SaddleSystem)
     unit = v.peak(step)
     dy = step.fields[0] / unit
@@ -137,7 +138,8 @@ def search(
     is_lenient: Real,
 ) -> tuple[Scalar, Unknowns, Real]:
     """A step length, the residual there, and whether it is acceptable."""
-    step, state = direction.step, equations.state
+    step = direction.step
+    state = equations.state
 
     def residual_at(length: Scalar) -> Unknowns:
         return equations.residual(v.add_scaled(z, length, step))
@@ -149,7 +151,8 @@ def search(
     length = dual_minimum(kinks, direction) if kinks else jnp.ones(())
     if not equations.is_curved:
         return length, residual_at(length), jnp.array(True)
-    total, fields = residual_norm(equations, residual), measure(residual.fields)
+    total = residual_norm(equations, residual)
+    fields = measure(residual.fields)
 
     def makes_progress(length: Scalar, trial: Unknowns):
         # Armijo's rule, where there are neither kinks nor constraints.
@@ -161,7 +164,8 @@ def search(
         if not equations.has_linear_adjoint:
             return falls
         # The adjoint's equation is linear in it, so the next step mends its residual.
-        y, dy = z.fields[0], length * step.fields[0]
+        y = z.fields[0]
+        dy = length * step.fields[0]
         linear = equations.weight.modes * direction.system.operator.mv(dy)
         actual = equations.weight.modes * (state.residual(y + dy) - state.residual(y))
         holds = v.safe_norm(actual - linear) < v.safe_norm(linear)

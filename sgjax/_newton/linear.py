@@ -101,7 +101,9 @@ class Solve(Record):
 def _traced_once(
     solve: Solve, rhs: Vector, tolerance: Tolerance, initial: Vector | None
 ) -> tuple[Vector, Report]:
-    method, system, approximation = solve.method, solve.system, solve.approximation
+    method = solve.method
+    system = solve.system
+    approximation = solve.approximation
     if approximation is None:
         return _solve_directly(system, rhs, tolerance)
     if approximation.system.weight.dtype == system.weight.dtype:

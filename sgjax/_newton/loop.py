@@ -70,7 +70,8 @@ def newton(
     max_steps: int,
 ) -> tuple[Unknowns, Report, Int[Array, ""]]:
     """A root, its report and the number of steps."""
-    tolerance, z = method.tolerance, equations.zeros()
+    tolerance = method.tolerance
+    z = equations.zeros()
     residual = equations.residual(z)
     cold = residual_norm(equations, residual)
     if initial is not None:

@@ -60,7 +60,8 @@ class Gauge(NamedTuple):
 
     def size(self, z: Unknowns, residual: Unknowns) -> Scalar:
         """What has to fall below the tolerance."""
-        equations, unit = self.equations, self.unit(z)
+        equations = self.equations
+        unit = self.unit(z)
         size = residual_norm(equations, residual) / unit
         # What merely storing the fields leaves counts as the tolerance itself.
         floor = equations.residual_floor(z, unit)

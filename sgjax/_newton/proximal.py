@@ -60,7 +60,8 @@ def proximal_step(
         predicted: The values if the multipliers stayed as they are.
         floor: A violation that is too small to matter.
     """
-    bounds, multipliers = complement.bounds, complement.z.multipliers
+    bounds = complement.bounds
+    multipliers = complement.z.multipliers
 
     def excess(fall: Real) -> Real:
         """`damping` times the multipliers that the penalty calls for."""
@@ -79,7 +80,8 @@ def proximal_step(
     def update(state: Updates) -> Updates:
         change, _, fall = state.move
         is_enough = lambda more, r, _: v.safe_norm(r) <= allowed(change + more) / 3
-        wanted, released = -defect(change, fall), -(multipliers + change)
+        wanted = -defect(change, fall)
+        released = -(multipliers + change)
         step, effort = complement.move(
             solve, excess(fall) != 0, wanted, released, damping, is_enough
         )

@@ -18,7 +18,8 @@ def without_offset(
     """
     values = equations.state.operator.quadrature.evaluate(jax.tree.leaves(start)[0])
     low, high = values.min(), values.max()
-    variation, level = high - low, abs(high / 2 + low / 2)
+    variation = high - low
+    level = abs(high / 2 + low / 2)
     has_offset = variation < level
     share = jnp.where(has_offset, variation, 1) / jnp.where(has_offset, level, 1)
     return tolerance._replace(share=share)

@@ -62,7 +62,9 @@ def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
 
     A product then compiles one term, where each hole in 3D would bring six.
     """
-    nodes, diagonal, others = pde.nodes, [], []
+    nodes = pde.nodes
+    diagonal = []
+    others = []
     for wall in (term.samples for term in pde.robin_terms() if term.face is None):
         # Only its rule along the normal is not Lobatto's.
         is_nodal = sum(not rule.is_lobatto for rule in wall.grid.rules) == 1
@@ -70,7 +72,8 @@ def _wall_terms(pde: SampledPDE, space: AbstractSpace) -> tuple[MassTerm, ...]:
         kind.append(mass_term(wall, space, pde.box))
     if nodes is None or len(diagonal) < 2:
         return (*diagonal, *others)
-    volume, solid = GridQuadrature(space, nodes), nodes.is_exposed()
+    volume = GridQuadrature(space, nodes)
+    solid = nodes.is_exposed()
     masses = volume.diagonal(solid)
     rates = sum(wall.diagonal(weight) for wall, weight in diagonal)
     rates /= jnp.where(masses > 0, masses, 1)

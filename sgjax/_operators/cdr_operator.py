@@ -200,7 +200,8 @@ class CDROperator(eqx.Module):
         held = self.held and dataclasses.replace(
             self.held, is_transposed=not self.held.is_transposed
         )
-        alpha, dim = self.alpha, self.space.dim
+        alpha = self.alpha
+        dim = self.space.dim
         if alpha is not None and not self.has_symmetric_alpha:
             alpha = tuple(alpha[k % dim * dim + k // dim] for k in range(dim**2))
         return dataclasses.replace(
@@ -217,7 +218,8 @@ class CDROperator(eqx.Module):
         if self.filling is None:
             return self
         more_alpha, more_gamma, springs = self.filling
-        alpha, gamma = self.alpha, self.gamma
+        alpha = self.alpha
+        gamma = self.gamma
         if alpha is not None and more_alpha is not None:
             alpha = plus_isotropic(alpha, more_alpha, self.space.dim)
         faces = tuple(term.points.grid.face for term in springs)  # pyright: ignore[reportAttributeAccessIssue]
@@ -268,7 +270,8 @@ class CDROperator(eqx.Module):
         """B times a polynomial in Legendre coefficients, whatever its ends."""
         if self.held is not None:
             return self._with_held_faces(CDROperator.on_polynomial, coefficients, True)
-        space, terms = self.space, self._nodal_terms(coefficients, in_legendre=True)
+        space = self.space
+        terms = self._nodal_terms(coefficients, in_legendre=True)
         if self.constant_gamma is not None:
             terms.append(self._constant_reaction(space.from_legendre(coefficients)))
         if self.constant_alpha is not None:
@@ -292,8 +295,10 @@ class CDROperator(eqx.Module):
         """Adds the Jacobian of a law. In the volume that is four coefficients."""
         if term.has_slopes and not law.is_bulk:
             return dataclasses.replace(self, sloped=(*self.sloped, term))
-        operator, axes = self, range(self.space.dim)
-        has_value, has_slopes = None in term.trials, 0 in term.trials
+        operator = self
+        axes = range(self.space.dim)
+        has_value = None in term.trials
+        has_slopes = 0 in term.trials
 
         def added(old: Components | None, new: Sequence[Real]) -> Components:
             return tuple(map(_plus, old or [None] * len(new), new))
@@ -376,7 +381,8 @@ class CDROperator(eqx.Module):
         gradient = (
             self.quadrature.gradient(x, values, in_legendre) if needs_gradient else []
         )
-        fluxes, rates = [], []
+        fluxes = []
+        rates = []
         if self.alpha is not None:
             fluxes.append(_diffusive_flux(self.alpha, gradient))
         if self.beta is not None:

@@ -128,7 +128,8 @@ def _implied_inflows(
     pde: SampledPDE, equation: StateEquation, y: Volume, surfaces: list[_Inflow]
 ) -> list[Real]:
     """F·n on each surface, from the gradient."""
-    space, volume = equation.space, equation.operator.quadrature.grid
+    space = equation.space
+    volume = equation.operator.quadrature.grid
     flux = [volume.project(f, space.axes) for f in equation.flux(y)]
     along = {
         surface: GridQuadrature(space, grid).evaluate(flux[surface.axis], True)
@@ -214,10 +215,8 @@ def _fluxes(pde: SampledPDE, state: Volume, storage: Number = 0.0) -> Fluxes:
     space = equation.space
     # An offset, such as that of kelvin, would cost the gradient its digits.
     level = jax.lax.stop_gradient(inner(space.one(), state))
-    equation, y = (
-        equation.raised(level),
-        space.from_legendre(state - level * space.one()),
-    )
+    equation = equation.raised(level)
+    y = space.from_legendre(state - level * space.one())
     inflows = _natural_inflows(pde, equation, y, level)
     inflows += _dirichlet_inflows(pde, equation, y, storage)
     faces = [jnp.zeros(())] * len(pde.kinds)
@@ -251,7 +250,8 @@ def _with_control(
 
     The control is given by its `values` on each patch, or else by its `drive`.
     """
-    pde, parts = problem.pde, []
+    pde = problem.pde
+    parts = []
     if problem.actuation is None:
         grid = lobatto_grid(pde.axes, pde.layout)
         matrices = [r.vandermonde(a) for r, a in zip(grid.rules, pde.axes, strict=True)]
@@ -277,7 +277,8 @@ def _with_control(
 
 def _storage_rates(sampled: Sampled, state: Volume) -> Volume:
     """The load of ∂/∂t of what is stored, against the open test functions."""
-    horizon, pde = cast(Horizon, sampled.horizon), sampled.pde
+    horizon = cast(Horizon, sampled.horizon)
+    pde = sampled.pde
     opened = sampled.instants.derive(lambda x: assemble_state_equation(_opened(x.pde)))
     space = opened.tree.space
     level = jax.lax.stop_gradient(

@@ -33,7 +33,8 @@ def jet_forms(terms: Iterable[JetTerm]) -> list[Form]:
 
 
 def diffusion_forms(operator: CDROperator) -> list[Form]:
-    quadrature, dim = operator.quadrature, operator.space.dim
+    quadrature = operator.quadrature
+    dim = operator.space.dim
     alpha = operator.alpha or ()
     if len(alpha) > dim:
         return [Form(quadrature, a, *divmod(k, dim)) for k, a in enumerate(alpha)]

@@ -39,12 +39,14 @@ class HeldFaces(eqx.Module):
         """A matrix on one axis's unknowns, applied to that function."""
         if axis not in self.traces:
             return matrix
-        rows, matrix = self.traces[axis], dense(matrix)
+        rows = self.traces[axis]
+        matrix = dense(matrix)
         return matrix - matmul(matmul(matrix, rows.T), rows)
 
 
 def held_faces(pde: SampledPDE, space: AbstractSpace) -> HeldFaces | None:
-    faces, traces = [], {}
+    faces = []
+    traces = {}
     for trace in pde.traces:
         grid = trace.coefficient.samples.grid
         axis = grid.face[0]

@@ -65,7 +65,8 @@ def _across(grid: Grid, axis: int, sides: Real, given: Coefficients) -> Coeffici
             alpha[i * dim + j] = alpha[i * dim + j] - _over(a * b, normal)
     else:
         alpha *= dim // len(alpha)
-        normal, column = alpha[axis], {axis: jump(alpha[axis])}
+        normal = alpha[axis]
+        column = {axis: jump(alpha[axis])}
         alpha[axis] = normal - _over(column[axis] ** 2, normal)
 
     def relieved(flow: Components | None) -> Components | None:
@@ -100,7 +101,8 @@ def relief(
     """
     dim = len(grid.rules)
     alpha = as_matrix(tangent.alpha, dim)
-    rate, fluxes = 0.0, [jnp.zeros_like(flux[0])] * dim
+    rate = 0.0
+    fluxes = [jnp.zeros_like(flux[0])] * dim
     for axis, sides in _slivered_axes(grid):
         jump = functools.partial(_jump, grid, axis, sides)
         slope = _over(jump(flux[axis]), alpha[axis * (dim + 1)])
@@ -112,7 +114,8 @@ def relief(
 
 def _at_wall(grid: Grid, index: int, axis: ElementAxis, cut: Real, end: int) -> Real:
     """The weight that reads values at a cut, from below or above, over the rule's."""
-    rule, count = grid.rules[index], axis.pattern.elements
+    rule = grid.rules[index]
+    count = axis.pattern.elements
     element = (cut * (count // axis.pattern.intervals) - 1 + end) % count
     edge = jnp.asarray(axis.element_edges())[element + 1 - end]
     wall = axis.rule_in(element[None], edge[None]).vandermonde(axis)
@@ -122,7 +125,8 @@ def _at_wall(grid: Grid, index: int, axis: ElementAxis, cut: Real, end: int) -> 
 
 def wall_factors(pde: SampledPDE) -> dict[int, Real]:
     """By axis, the share that slipping walls add to α's normal part. It is zero."""
-    grid, factors = pde.alpha.grid, {}
+    grid = pde.alpha.grid
+    factors = {}
     for index, slips in pde.wall_slips.items():
         axis = cast(ElementAxis, pde.axes[index])
         for (k, (distances, cuts)), end in itertools.product(slips.items(), (0, 1)):

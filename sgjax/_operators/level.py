@@ -67,7 +67,8 @@ def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
             bisections=walk.bisections + ~is_open,
         )
 
-    none, zero = jnp.full_like(start, jnp.nan), jnp.zeros((), jnp.int32)
+    none = jnp.full_like(start, jnp.nan)
+    zero = jnp.zeros((), jnp.int32)
     end = jax.lax.while_loop(
         keep_going, step, _Walk(zero, none, none, none, none, zero)
     )
@@ -81,7 +82,8 @@ def balanced_level(state: StateEquation, aim: tuple[Real, Real] | None) -> Real:
         aim: For a control problem, a typical value of the target, and √ρ.
     """
     state, aim = jax.lax.stop_gradient((state, aim))
-    operator, space = state.operator, state.space
+    operator = state.operator
+    space = state.space
     terms = [*reaction_forms(operator), *operator.faces]
     rate = 0.0 if operator.constant_gamma is None else operator.constant_gamma
     signed = sum((quadrature.integrate(w) for quadrature, w, *_ in terms), rate)
@@ -130,7 +132,9 @@ def settle_mean(pde: SampledPDE, state: Volume) -> tuple[Volume, Real, Real]:
     """
     assert pde.mean is not None
     operator = assemble_operator(pde)
-    space, anchor, rate = operator.space, operator.anchor, anchoring_rate(pde)
+    space = operator.space
+    anchor = operator.anchor
+    rate = anchoring_rate(pde)
     assert anchor is not None
     shift = inner(anchor, space.from_legendre(state)) - pde.mean
     loads = (mass_term(term.samples, space, pde.box) for term in pde.loads)

@@ -25,10 +25,8 @@ def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
     """
     tables = axis.pattern.tables
     last = tables.entries.max(axis=1)[: None if is_periodic else -1]
-    pairs, entries = (
-        np.stack([last, (last + 1) % axis.size], axis=1),
-        np.arange(axis.size)[:, None],
-    )
+    pairs = np.stack([last, (last + 1) % axis.size], axis=1)
+    entries = np.arange(axis.size)[:, None]
     weights = axis.lobatto().weights[pairs]
     shares = weights / weights.sum(axis=1, keepdims=True)
     exchange = shares[:, None] - np.eye(2)[None]
@@ -41,7 +39,8 @@ def _joined(axis: AbstractAxis, is_periodic: bool) -> Matrix:
 
 def _nodal_values(part: SampledFixed, pde: SampledPDE, offset: Number) -> Volume:
     """A face's values at its Lobatto nodes, with length one along its normal."""
-    values, grid = part.values.values - offset, part.values.grid
+    values = part.values.values - offset
+    grid = part.values.grid
     if values.ndim == 0:
         return values
 
@@ -110,7 +109,8 @@ def _face_lift(pde: SampledPDE, offset: Number) -> Volume | None:
     given = {part.surface[:2]: part for part in pde.fixed if part.is_whole}
     if not given:
         return None
-    layout, sizes = pde.layout, [axis.size for axis in pde.axes]
+    layout = pde.layout
+    sizes = [axis.size for axis in pde.axes]
     total = count = layout.zeros(sizes)
     for axis in range(pde.box.dim):
         for end in pde.dirichlet_ends(axis):

@@ -73,7 +73,8 @@ class AbstractQuadrature(AbstractCoupling):
 
     def slopes(self, axis: int, in_legendre: bool) -> Matrix:
         """Unknowns, or Legendre coefficients, to the derivative along one axis."""
-        rule, space = self.rules[axis], self.space
+        rule = self.rules[axis]
+        space = self.space
         if in_legendre:
             return _stretched(
                 space, axis, rule.vandermonde(space.axes[axis], slope=True)
@@ -117,7 +118,8 @@ class GridQuadrature(AbstractQuadrature):
 
         `modes` stand in for the values of the space's own functions.
         """
-        self.space, self.grid = space, grid
+        self.space = space
+        self.grid = grid
         self.modes = modes or tuple(space.at(*rule) for rule in enumerate(grid.rules))
         self.tests = tuple(map(_weighted, grid.rules, self.modes))
         self._derivatives = _derivatives(space, grid) if keep_slopes else None
@@ -159,7 +161,8 @@ class GridQuadrature(AbstractQuadrature):
         return self.space.masked(self.space.layout.contract(matrices, values))
 
     def gradient(self, x, values, in_legendre):
-        layout, pairs = self.space.layout, self._derivative_pairs()
+        layout = self.space.layout
+        pairs = self._derivative_pairs()
         if self.grid.holds_lobatto:
             return [layout.along(d, values, i) for i, (d, _) in enumerate(pairs)]
         matrices = self._matrices(in_legendre)
@@ -173,7 +176,8 @@ class GridQuadrature(AbstractQuadrature):
         ]
 
     def test_with_flux(self, values, flux):
-        layout, pairs = self.space.layout, self._derivative_pairs()
+        layout = self.space.layout
+        pairs = self._derivative_pairs()
         terms = [] if values is None else [values]
         if self.grid.holds_lobatto:
             terms += [layout.along(pairs[i][1], f, i) for i, f in enumerate(flux)]
@@ -233,7 +237,8 @@ def _derivatives(space: AbstractSpace, grid: Grid) -> tuple[tuple[Matrix, Matrix
     pairs = []
     for i, (rule, axis) in enumerate(zip(grid.rules, space.axes, strict=True)):
         if grid.holds_lobatto:
-            slopes, weights = rule.differentiation(axis), rule.weights
+            slopes = rule.differentiation(axis)
+            weights = rule.weights
             divisors = weights + (weights == 0)  # A sliver's node, whose row is zero.
             tests = scale_rows(1 / divisors, _weighted(rule, slopes))
         else:
@@ -252,7 +257,8 @@ class PointQuadrature(AbstractQuadrature):
     _rules: tuple[AbstractRule, ...]
 
     def __init__(self, space: AbstractSpace, points: Float[Real, "d n"]):
-        self.space, self.points = space, points
+        self.space = space
+        self.points = points
         self._rules = tuple(
             a.rule_at(t) for a, t in zip(space.axes, points, strict=True)
         )

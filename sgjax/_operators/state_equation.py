@@ -102,7 +102,8 @@ class StateEquation(Record):
         coefficients = Coefficients(tangent.alpha, tangent.beta, tangent.velocity)
         quadrature = tangent.quadrature
         rate, flux = relief(quadrature.grid, coefficients, self.flux(y))
-        alpha, dim = as_matrix(tangent.alpha, self.space.dim), self.space.dim
+        alpha = as_matrix(tangent.alpha, self.space.dim)
+        dim = self.space.dim
         state = self.to_legendre(y)
         slopes = quadrature.gradient(state, quadrature.evaluate(state, True), True)
         for axis, factor in self.walls.items():
@@ -119,7 +120,8 @@ class StateEquation(Record):
         operator = self._tangent(y)
         if not self._flux_laws or operator.alpha is None:
             return operator
-        alpha, typical = operator.alpha, cast(Components, self.operator.alpha)
+        alpha = operator.alpha
+        typical = cast(Components, self.operator.alpha)
         dim = self.space.dim
         if len(alpha) > len(typical):
             typical = as_matrix(typical, dim)

@@ -62,7 +62,8 @@ def _along_axis(operator: CDROperator, alpha: Volume, axis: int) -> _AlongAxis:
 
 
 def _steady(operator: CDROperator) -> CDROperator:
-    space, forms = operator.space, diffusion_forms(operator)
+    space = operator.space
+    forms = diffusion_forms(operator)
     if not isinstance(space, NodalSpace) or space.dim == 1:
         return operator
     if len(forms) != space.dim or not operator.quadrature.grid.holds_lobatto:

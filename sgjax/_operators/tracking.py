@@ -132,7 +132,9 @@ class Tracking(AbstractTracking):
 def _uniform(
     sampled: SampledTracking, state: StateEquation
 ) -> tuple[Mass, Volume, _Uniform]:
-    space, grid, values = state.space, sampled.target.grid, sampled.target.values
+    space = state.space
+    grid = sampled.target.grid
+    values = sampled.target.values
     weight = jnp.ones(()) if sampled.weight is None else sampled.weight.values
     target = grid.project(values, space.axes)
     unresolved = jnp.zeros(())
@@ -150,8 +152,10 @@ def _at_nodes(
     sampled: SampledTracking, state: StateEquation, box: Box
 ) -> tuple[Mass, Volume, _AtNodes]:
     """The mass, the load and the cost of tracking on any place, with any weight."""
-    space, grid = state.space, sampled.target.grid
-    weight, level = grid.measure(), jnp.ones(())
+    space = state.space
+    grid = sampled.target.grid
+    weight = grid.measure()
+    level = jnp.ones(())
     if sampled.weight is not None:
         weight = sampled.weight.values
         peak = jax.lax.stop_gradient(sampled.weight.high[0])

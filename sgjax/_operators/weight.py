@@ -85,7 +85,8 @@ def typical_alpha(operator: CDROperator) -> Float[Real, " d"]:
     forms = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
     # A sliver's α may be negative, but has no weight.
     logarithms = (jnp.log(jnp.where(f.weight > 0, f.weight, 1)) for f in forms)
-    integrate, solid = operator.quadrature.integrate, operator.solid
+    integrate = operator.quadrature.integrate
+    solid = operator.solid
     if solid is None:
         means = jnp.stack(list(map(integrate, logarithms)))
     else:
@@ -99,7 +100,8 @@ def least_diffusion(operator: CDROperator) -> Float[Real, ""]:
 
 def _diagonals(operator: CDROperator) -> tuple[Volume, Volume | None]:
     """The size of B's diagonal, and what is left of it without a huge Robin term."""
-    space, gamma = operator.space, abs(operator.midrange_gamma)
+    space = operator.space
+    gamma = abs(operator.midrange_gamma)
     if isinstance(space, NodalSpace):
         inside = diagonal_size(diffusion_forms(operator) + reaction_forms(operator))
         inside = jnp.asarray(inside + (0 if operator.constant_gamma is None else gamma))

@@ -102,7 +102,8 @@ def _polynomial(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
     """Values on a grid as coefficients. A face's are constant along its normal."""
     if not isinstance(quadrature, GridQuadrature):
         return None
-    face, space = quadrature.grid.face, quadrature.space
+    face = quadrature.grid.face
+    space = quadrature.space
     normal = face and face[0]
     matrices = [
         axis.constant()[:, None] if i == normal else rule.projection(axis)
@@ -114,11 +115,13 @@ def _polynomial(quadrature: AbstractCoupling, pull: Real) -> Volume | None:
 def _patch_result(
     patch: Patch, u: Real, q: Volume, multipliers: Multipliers, volume: Real
 ) -> PatchResult:
-    coupling, pull = patch.place.coupling, patch.pull(q)
+    coupling = patch.place.coupling
+    pull = patch.pull(q)
     if isinstance(coupling, InEachElement):
         return PatchResult(coupling.at_nodes(u), None)
     # In the volume the adjoint is the polynomial already, unless u is smoothed.
-    has_own, whole = coupling.is_thin, patch.pull(q, multipliers)
+    has_own = coupling.is_thin
+    whole = patch.pull(q, multipliers)
     if isinstance(patch, SmoothPatch):
         has_own = True
         pull = whole = patch.shown(u)
@@ -140,8 +143,11 @@ def _optimum(
     solver: AbstractSolver,
 ) -> Optimum:
     """Reads the adjoint, the control and the objective off a root."""
-    problem, law, q = sampled.steady, equations.law, root.fields[1]
-    multipliers, unit = equations.true_multipliers(root), equations.tracking.unit
+    problem = sampled.steady
+    law = equations.law
+    q = root.fields[1]
+    multipliers = equations.true_multipliers(root)
+    unit = equations.tracking.unit
     adjoint = equations.state.adjoint_to_legendre(q) * equations.adjoint_unit
     pairs = zip(law.patches, law.values(q, multipliers), strict=True)
     objective = optimal_value(equations, root, ok)
@@ -175,7 +181,8 @@ def course_of(sampled: Sampled) -> Course:
 
 def equations_of(sampled: Sampled) -> AbstractEquations:
     """The equations of any problem, over all its times."""
-    problem, horizon = sampled.problem, sampled.horizon
+    problem = sampled.problem
+    horizon = sampled.horizon
     if horizon is None:
         return (
             ForwardEquations(sampled.pde)
@@ -184,7 +191,8 @@ def equations_of(sampled: Sampled) -> AbstractEquations:
         )
     if problem is not None:
         return HorizonEquations(sampled.instants, horizon)
-    time, course = horizon.time, course_of(sampled)
+    time = horizon.time
+    course = course_of(sampled)
     state = EvolutionEquation(course.instants, course.capacity, course.start, time)
     return EvolutionEquations(
         state, forward_weight(scale_of(course, time, time.duration))

@@ -69,7 +69,8 @@ def given_guess(initial: Initial, sampled: Sampled, sampler: Sampler) -> Guess:
 
 
 def _is_worth_halving(sampled: Sampled) -> bool:
-    pde, problem = sampled.pde, sampled.problem
+    pde = sampled.pde
+    problem = sampled.problem
     is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not pde.has_flow
     is_large = math.prod(axis.size for axis in pde.axes) >= _LARGE
     # The multipliers of bounds on the state always start cold.

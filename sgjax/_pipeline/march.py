@@ -30,7 +30,8 @@ from .compiled import Settings, course_of, find_root, nodes_of
 
 
 def _with_shared_set_up(settings: Settings, course: Course, time: TimeAxis) -> Settings:
-    solver, preconditioner = settings.method.solver, settings.method.preconditioner
+    solver = settings.method.solver
+    preconditioner = settings.method.preconditioner
     steady = course.instants.select(lambda x: x.equation.operator)
     operator = v.stop_gradient(EvolutionOperator(time, steady, course.capacity))
     method = LinearMethod(solver, preconditioner.for_march(operator))
@@ -42,7 +43,8 @@ def _outruns(state: EvolutionEquation, change: Volume) -> Real:
 
     The method would damp such growth, and so step over a blow-up without a sign.
     """
-    operator, time = state.jacobian(change), state.time
+    operator = state.jacobian(change)
+    time = state.time
 
     def is_too_fast(steady, y: Volume) -> Real:
         y = steady.interior(y / v.peak(y))
@@ -55,7 +57,8 @@ def _outruns(state: EvolutionEquation, change: Volume) -> Real:
 @program(nodes_of)
 def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
     """Scans `find_root` over the elements in time."""
-    time, course = cast(Horizon, sampled.horizon).time, course_of(sampled)
+    time = cast(Horizon, sampled.horizon).time
+    course = course_of(sampled)
     instants = course.instants
     settings = _with_shared_set_up(settings, course, time)
     weight = forward_weight(scale_of(course, time, time.duration / time.elements))

@@ -178,7 +178,8 @@ def _solver_for(
 
 def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Settings:
     """The solver and the preconditioner, chosen where the user has left them open."""
-    solver, preconditioner = options.solver, options.preconditioner
+    solver = options.solver
+    preconditioner = options.preconditioner
     if preconditioner is not None:
         checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     elif isinstance(solver, Direct):  # It needs none.

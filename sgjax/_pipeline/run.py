@@ -117,7 +117,8 @@ def _find_outcome(
 def _balanced(outcome: Outcome, pde: SampledPDE, faults: Faults) -> Outcome:
     """Sets the mean exactly, and refuses data that leave no steady state."""
     state, imbalance, matters = settle_mean(pde, outcome.state)
-    known, ending = peek(imbalance), outcome.ending
+    known = peek(imbalance)
+    ending = outcome.ending
     faults.add(
         matters & ending.success,
         "With `mean`, the sources and the fluxes through the faces must balance, but "
@@ -132,10 +133,8 @@ def _explain_blow_up(
     problem: Problem, control: Any, sampled: Sampled, outcome: Outcome, options: Options
 ) -> None:
     """After a failure in time, marches in short steps to say when, and then raises."""
-    evolution, status = (
-        cast(Evolution, evolution_of(problem)),
-        peek(outcome.ending.report.status),
-    )
+    evolution = cast(Evolution, evolution_of(problem))
+    status = peek(outcome.ending.report.status)
     if status is None or status == 0 or evolution.is_periodic:
         return
     finer = Options(options.degree, Elements(3, count=_LOCATING))

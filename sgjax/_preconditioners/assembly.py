@@ -86,7 +86,8 @@ class Packed(NamedTuple):
         return Line(degrees, self.basis.dirichlet, self.basis.periodic)
 
     def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
-        tables, patches = self.basis.axis.tables, []
+        tables = self.basis.axis.tables
+        patches = []
         cell_of, degrees = packed(tables.degrees)
         if len(degrees) == len(cell_of):
             return ByElement(self.basis).patches(rule, matrix)

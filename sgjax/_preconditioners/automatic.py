@@ -97,7 +97,8 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
 
 def uneven_mass(problem: SampledProblem) -> Number | None:
     """How far the product of the two masses' weights varies, if it does."""
-    tracking, law = problem.tracking[0], problem.actuation
+    tracking = problem.tracking[0]
+    law = problem.actuation
     if tracking.is_on_face:
         return 1 + 1 / _lengths(problem.pde.box).min()
     if tracking.is_at_points:
@@ -117,7 +118,8 @@ def _mass_limit(problem: SampledProblem) -> float:
 def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
     """The measures that apply to a problem, each over its limit."""
     low, high = map(pde.diagonal_of_alpha, (pde.alpha.low, pde.alpha.high))
-    alpha, least_gamma = low**0.5 * high**0.5, pde.gamma.low[0]
+    alpha = low**0.5 * high**0.5
+    least_gamma = pde.gamma.low[0]
     # The terms' sizes on the smoothest mode, with the mass in the units of B.
     diffusion = (alpha * (np.pi / _lengths(pde.box)) ** 2).sum()
     operator = diffusion + _larger(least_gamma, 0)

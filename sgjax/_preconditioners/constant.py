@@ -23,7 +23,9 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
         self.gamma = None if gamma is None else as_scalar(gamma, "gamma")
 
     def with_defaults(self, system) -> Self:
-        operator, alpha, gamma = system.operator, self.alpha, self.gamma
+        operator = system.operator
+        alpha = self.alpha
+        gamma = self.gamma
         if alpha is None:
             alpha = operator.midrange_alpha[0 if operator.is_isotropic else ...]
         return type(self)(alpha, operator.midrange_gamma if gamma is None else gamma)

@@ -23,7 +23,8 @@ def _gram(values: Real, weights: Real) -> Real:
 
 def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
     """The eigenpairs of axis 0, with α's profile in the stiffness and the mass."""
-    quadrature, layout = operator.quadrature, operator.space.layout
+    quadrature = operator.quadrature
+    layout = operator.space.layout
     first, *others = (rule.weights for rule in quadrature.rules)
 
     def along_axis(weight: Real, rows: Real, others: list[Real]) -> Real:
@@ -56,7 +57,8 @@ class ProfilePreconditioner(AbstractPreconditioner):
 
     def prepare(self, system):
         operator = system.operator
-        space, layout = operator.space, operator.space.layout
+        space = operator.space
+        layout = operator.space.layout
         values, vectors = _eigenpairs(operator)
         scales = operator.midrange_alpha * (2 / space.lengths) ** 2
         others = [scales[i] * x for i, x in enumerate(space.eigenvalues()) if i]

@@ -20,7 +20,8 @@ class SchurPreconditioner(AbstractConstantPreconditioner):
         diagonal = self._diagonal(system)
         if not isinstance(system, SaddleSystem):
             return system.diagonal_inverse(diagonal)
-        state_mass, root_rho = system.state_mass.level, system.root_rho
+        state_mass = system.state_mass.level
+        root_rho = system.root_rho
         schur = system.control_mass.level + (root_rho * diagonal) ** 2 / state_mass
 
         divided = system.operator.space.in_eigenbasis(lambda x: x / schur)

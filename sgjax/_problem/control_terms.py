@@ -36,7 +36,8 @@ def _is_place(where: object) -> bool:
 
 
 def _tracking_terms(problem: ControlProblem, faults: Faults) -> list[Term]:
-    pde, observe = steady_part(problem.pde), problem.observe
+    pde = steady_part(problem.pde)
+    observe = problem.observe
     target = Request("target", problem.target)
     if observe is None and (pde.geometry is not None or pde.holes):
         observe = np.ones(())  # The density is then the weight.
@@ -76,7 +77,8 @@ def _actuator_terms(
 
 def _control_terms(problem: ControlProblem, faults: Faults) -> list[Term]:
     """There are none if the control is free everywhere on a plain box."""
-    pde, where = steady_part(problem.pde), problem.actuate
+    pde = steady_part(problem.pde)
+    where = problem.actuate
     limits = (
         *(Request("bounds", side, "bound") for side in problem.bounds or (None, None)),
         Request("nominal", problem.nominal),

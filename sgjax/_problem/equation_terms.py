@@ -175,7 +175,8 @@ def pde_terms(
 
     added = {}
     if isinstance(control, AbstractDatum):
-        added, control = dict(control.on_faces()), control.in_volume()
+        added = dict(control.on_faces())
+        control = control.in_volume()
     if any(kinds[2 * axis + end] == "periodic" for axis, end in added):
         raise ValueError(
             "`control` acts on a face that is `Periodic` here, and has no value to add "

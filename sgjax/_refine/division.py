@@ -51,7 +51,8 @@ class Division(NamedTuple):
 
     def cut(self, points: Iterable[float]) -> "Division":
         """The division with further breaks, but none that would leave a sliver."""
-        cuts, breaks = list(self.cuts), list(self.breaks)
+        cuts = list(self.cuts)
+        breaks = list(self.breaks)
         near = GRADING_RATIO ** (deepest_grading() + 2) * (cuts[-1] - cuts[0])
         for point in map(float, points):
             if abs(np.array(cuts) - point).min() > near:

@@ -52,7 +52,8 @@ class Outset:
         degree: Degree,
         time: Time | None,
     ):
-        given, dim = as_elements(degree), box.dim
+        given = as_elements(degree)
+        dim = box.dim
         elements = given or Elements(as_degree(cast(PerAxis, degree), dim))
         self._data_degrees: list[int] = []
         schedule = None
@@ -60,7 +61,8 @@ class Outset:
             schedule = self._schedule(evolution, has_adjoint, examination, time)
         mesh = make_mesh(box, elements, examination.features, Faults(), lambda _: None)
         sensors = examination.sensors
-        whole, cut = [], []
+        whole = []
+        cut = []
         for i, axis in enumerate(mesh.axes):
             cuts = to_physical(box, i, getattr(axis, "cuts", np.array([-1.0, 1.0])))
             cuts = tuple(map(float, cuts))
@@ -98,7 +100,8 @@ class Outset:
 
         At level 1 it is the least that can check `least`.
         """
-        plan, divisions = least.richer(), []
+        plan = least.richer()
+        divisions = []
         for own, needed in zip(plan.divisions, self._data_degrees, strict=False):
             needed = min(raised(needed), 32 * level)
             if not is_cut:

@@ -97,7 +97,8 @@ class Plan(NamedTuple):
         """The plan with each axis grown whose errors are above `aim`."""
         errors = [worst_along(found, i) for i in range(len(self.axes))]
         totals = [np.linalg.norm(axis.errors) for axis in errors]
-        divisions, schedule = list(self.divisions), self.schedule
+        divisions = list(self.divisions)
+        schedule = self.schedule
         for i, own in enumerate(self.divisions):
             if totals[i] > aim and self.is_cut:
                 divisions[i] = own.grown(errors[i], forecast_along(found, i), aim)

@@ -50,7 +50,8 @@ class Rounds:
         """A checked solution; `None` if the solver failed. Raises if it gives up."""
         plan = self._search.first()
         for _ in range(_MOST_ROUNDS):
-            previous, rich = self.rich, self._solve_or_retry(plan)
+            previous = self.rich
+            rich = self._solve_or_retry(plan)
             if rich is None:
                 return None
             self.rich = rich
@@ -100,7 +101,8 @@ class Rounds:
         self, verdicts: list[Verdict], rich: Trial
     ) -> AbstractSolution | None:
         """The leanest solution that is shown to be within `tol`, if there is one."""
-        search, tol = self._search, self._search.tol
+        search = self._search
+        tol = self._search.tol
         for verdict in verdicts[-1:]:
             space = _describe(verdict.trial.plan)
             self._progress.say(f"measured error {verdict.error:.1e} on {space}")
@@ -120,7 +122,8 @@ class Rounds:
 
     def _next_plan(self, rich: Trial) -> Plan:
         """The space to try after the richest so far. It gives up if none is left."""
-        search, tol = self._search, self._search.tol
+        search = self._search
+        tol = self._search.tol
         if rich.found.floor > max(tol, rich.estimate) / _DOUBT:
             # Thin layers and high degrees add rounding, so the first may be too rich.
             plan = search.retreat(rich.plan, rich.found)
@@ -145,7 +148,8 @@ class Rounds:
 
     def _solve(self, plan: Plan) -> Trial | None:
         """Solves on one space, if time allows; `None` if that does not converge."""
-        search, progress = self._search, self._progress
+        search = self._search
+        progress = self._progress
         start = progress.seconds
         # A compiled solve cannot be stopped, so it must not start too late.
         if self._last_seconds and start + self._last_seconds > self._max_seconds:

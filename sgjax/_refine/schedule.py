@@ -64,7 +64,8 @@ class Schedule(NamedTuple):
     def cut(self, times: Iterable[float]) -> "Schedule":
         """The schedule with further edges, but none that would leave a sliver."""
         near = GRADING_RATIO ** (deepest_grading() + 2) * self.edges[-1]
-        edges, new = np.array(self.edges), np.unique(list(times))
+        edges = np.array(self.edges)
+        new = np.unique(list(times))
         new = new[np.diff(new, prepend=-np.inf) > near]
         after = np.searchsorted(edges, new).clip(1, len(edges) - 1)
         is_apart = np.minimum(new - edges[after - 1], edges[after] - new) > near
@@ -77,7 +78,8 @@ class Schedule(NamedTuple):
 
     def graded(self, layers: Iterable[int]) -> "Schedule":
         """The schedule with that many layers an element, towards its corners."""
-        corners, times = set(self.corners), []
+        corners = set(self.corners)
+        times = []
         for (a, b), count in zip(itertools.pairwise(self.edges), layers, strict=False):
             depths = (b - a) * GRADING_RATIO ** np.arange(1, count + 1)
             times += list(a + depths) if a in corners else []
@@ -108,7 +110,8 @@ class Schedule(NamedTuple):
 
     def _merged(self, forecast: Forecast, aim: float, kept: Iterable[float]):
         """The schedule without edges that it can spare, tried alternately."""
-        schedule, failures = self, 0
+        schedule = self
+        failures = 0
         for parity in itertools.cycle([1, 2]):
             edges = np.array(schedule.edges)
             is_tried = np.zeros(len(edges), bool)

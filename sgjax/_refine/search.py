@@ -58,7 +58,9 @@ class Search:
         limits: Limits,
         options: dict[str, Any],
     ):
-        self.problem, self.tol, self.limits = problem, tol, limits
+        self.problem = problem
+        self.tol = tol
+        self.limits = limits
         self._options = options
         self._is_control = isinstance(problem, ControlProblem)
         box = (problem.pde if isinstance(problem, ControlProblem) else problem).box
@@ -80,7 +82,8 @@ class Search:
         self._has_default_method = all(
             options.get(name) is None for name in ("solver", "preconditioner")
         )
-        whole, cut = self._outset.whole, self._outset.cut
+        whole = self._outset.whole
+        cut = self._outset.cut
         self._may_cut = whole is None or (
             not isinstance(options.get("preconditioner"), RobustPreconditioner)
             and self.unknowns(cut) <= limits.unknowns
@@ -184,7 +187,8 @@ class Search:
         axes = [division.axis() for division in plan.divisions]
         found = [(x.missed_by(self._box, axes), x.name) for x in self._data.in_space]
         if plan.schedule:
-            span, axes = Box(0, plan.schedule.edges[-1]), [plan.schedule.axis()]
+            span = Box(0, plan.schedule.edges[-1])
+            axes = [plan.schedule.axis()]
             found += [(x.missed_by(span, axes), x.name) for x in self._data.in_time]
         return max(found, default=(0.0, ""))
 

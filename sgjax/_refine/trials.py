@@ -37,7 +37,8 @@ def _read(quantity: Quantity, solution: AbstractSolution) -> np.ndarray:
 
 def _relative_change(value: np.ndarray, better: np.ndarray, least: float) -> float:
     """The worst entry's change. No entry counts as under `least` of the largest."""
-    changes, largest = abs(value - better), abs(better).max()
+    changes = abs(value - better)
+    largest = abs(better).max()
     if largest == 0:
         return math.inf if changes.any() else 0.0
     return float((changes / np.maximum(abs(better), least * largest)).max())
@@ -89,16 +90,19 @@ class Trial(NamedTuple):
 
     def obstacle(self) -> str:
         """Where most of the estimate comes from."""
-        plan, axis = self.plan, self._worst_axis()
+        plan = self.plan
+        axis = self._worst_axis()
         errors, is_slow = worst_along(self.found, axis)
         element = int(errors.argmax())
         line = dict(self.found.parts[0].expansion.axes)[axis]
         ends = line.edges[element : element + 2]
         if plan.schedule and axis == len(plan.divisions):
-            name, ends = "t", (ends + 1) / 2 * plan.schedule.edges[-1]
+            name = "t"
+            ends = (ends + 1) / 2 * plan.schedule.edges[-1]
         else:
             box = steady_form(in_numpy(self.solution.state)).box
-            name, ends = f"x[{axis}]", to_physical(box, axis, ends)
+            name = f"x[{axis}]"
+            ends = to_physical(box, axis, ends)
         cause = "the solution has more detail than the nodes"
         if is_slow[element]:
             cause = (

@@ -8,7 +8,8 @@ from .._runtime.checks import epsilon
 from .survey import Survey
 
 # A piece is smooth if a polynomial of this degree follows it this closely.
-_PIECE_DEGREE, _TOLERANCE = 16, 1e-6
+_PIECE_DEGREE = 16
+_TOLERANCE = 1e-6
 # By dimension: the degree up to which one polynomial is better than cutting, and the
 # most cuts of an axis.
 _WHOLE_DEGREES = {1: (16, 32, 64, 96), 2: (16, 32, 64, 96), 3: (16, 32, 48)}
@@ -23,7 +24,9 @@ class _Lines:
     def __init__(
         self, survey: Survey, axis: int, origins: Float[np.ndarray, "lines d"]
     ):
-        self.survey, self.axis, self.origins = survey, axis, origins
+        self.survey = survey
+        self.axis = axis
+        self.origins = origins
         self.fine = survey.axes[axis]
         self.values = self.at(self.fine)
         spread = max(
@@ -54,11 +57,9 @@ class _Lines:
     def breaks(self, most: int) -> np.ndarray | None:
         """The ends of the longest smooth pieces; `None` if there are too many."""
         start, end = self.survey.lower[self.axis], self.survey.upper[self.axis]
-        shortest, edges, pending = (
-            2 * epsilon() * max(abs(start), abs(end)),
-            [start],
-            [end],
-        )
+        shortest = 2 * epsilon() * max(abs(start), abs(end))
+        edges = [start]
+        pending = [end]
         while pending:
             a, b = edges[-1], pending[-1]
             if b - a > shortest and not self.is_smooth(a, b):
@@ -94,11 +95,10 @@ def _roughest_lines(survey: Survey, axis: int) -> Float[np.ndarray, "lines d"]:
 
 def find_breaks(survey: Survey, axis: int) -> tuple[np.ndarray, int]:
     """The cuts that a function needs on an axis or, if none, the degree."""
-    dim, origins = len(survey.axes), _roughest_lines(survey, axis)
-    lines, ends = (
-        _Lines(survey, axis, origins),
-        (survey.lower[axis], survey.upper[axis]),
-    )
+    dim = len(survey.axes)
+    origins = _roughest_lines(survey, axis)
+    lines = _Lines(survey, axis, origins)
+    ends = survey.lower[axis], survey.upper[axis]
     for degree in _WHOLE_DEGREES[dim]:
         if lines.is_smooth(*ends, degree):
             return np.zeros(0), degree

@@ -56,7 +56,8 @@ def _kink_errors(
     switches between two nodes, the place of that is also uncertain, unless a face near
     it pins it. The two fractions are from `experiments/accuracy.py`.
     """
-    xp, highest = array_module(values, line), int(line.degrees.max())
+    xp = array_module(values, line)
+    highest = int(line.degrees.max())
     others = tuple(k for k in range(values.ndim) if k != axis)
     weights = xp.broadcast_to(weights, values.shape)
 
@@ -141,7 +142,8 @@ def _on_grids(control: Any, grids: list[list[Real]], times: Real | None) -> list
     def read(instant: Any) -> list[Real]:
         if not grids:
             return [instant]
-        field, layout = unpin(instant), instant.own_layout()
+        field = unpin(instant)
+        layout = instant.own_layout()
         return [field.values_on(grid, layout)[: len(grid[0])] for grid in grids]
 
     if times is None:
@@ -152,7 +154,8 @@ def _on_grids(control: Any, grids: list[list[Real]], times: Real | None) -> list
 def sample_control(solution: Any, like: Expansion) -> Sampled:
     """The control at the nodes of a state; of `Actuators`, their amplitudes."""
     xp = array_module(like)
-    control, box = solution.control, steady_form(solution.state).box
+    control = solution.control
+    box = steady_form(solution.state).box
     is_cut = any(len(line.degrees) > 1 for _, line in like.axes[: box.dim])
     has_ends = [is_cut and i < box.dim for i, _ in like.axes]
     rules = (_nodes(line, has_ends[i]) for i, line in like.axes)
@@ -162,12 +165,15 @@ def sample_control(solution: Any, like: Expansion) -> Sampled:
     if isinstance(control, Trajectory):
         times = (nodes[-1] + 1) / 2 * control.time_axis.duration
     solid = like.at_coefficients(like.solid)
-    grids, measures = [grid], [solid * outer(weights)]
+    grids = [grid]
+    measures = [solid * outer(weights)]
     if solution._amplitudes is not None:
-        control, grids = solution._amplitudes, []
+        control = solution._amplitudes
+        grids = []
         measures = [outer([np.ones(1), *weights[box.dim :]])]
     elif isinstance(steady_form(control), FaceControl):
-        grids, measures = [], []
+        grids = []
+        measures = []
         for axis, end in steady_form(control).faces:
             face = (box.lower, box.upper)[end][axis, None]
             grids.append([*grid[:axis], face, *grid[axis + 1 :]])

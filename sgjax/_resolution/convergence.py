@@ -24,7 +24,8 @@ from .troubles import Trouble
 
 # A series that keeps this much from one quarter to the next has a jump, a kink or a
 # feature finer than the nodes, if it is this long. Resolved smooth data fall faster.
-_SLOW_DECAY, _LONG_SERIES = 0.25, 8
+_SLOW_DECAY = 0.25
+_LONG_SERIES = 8
 # One that keeps this much may, by chance.
 _SUSPECT_DECAY = 0.02
 # A tail this small, beside the datum's variation, is harmless.
@@ -59,7 +60,8 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Re
         pieces, count = rule.pieces[0].local.shape
     else:
         assert isinstance(rule, Rule)
-        pieces, count = len(rule.nodes) // rule.count, rule.count
+        pieces = len(rule.nodes) // rule.count
+        count = rule.count
     return [(np.arange(pieces * count).reshape(pieces, count), _projection(count))]
 
 
@@ -73,7 +75,8 @@ def _noise(values: np.ndarray) -> float:
 
 def _slowest_decay(values: np.ndarray, grid: Grid, mesh: Mesh) -> tuple[float, float]:
     """The most that a series keeps over its last quarter: any, and a long one."""
-    noise, slowest = _noise(values), [0.0, 0.0]
+    noise = _noise(values)
+    slowest = [0.0, 0.0]
     for i, found in enumerate(map(_series, grid.rules, mesh.axes)):
         others = values.size / values.shape[i] / _LINES
         step = math.ceil(max(others, 1) ** (1 / max(values.ndim - 1, 1)))
@@ -98,15 +101,16 @@ def _slowest_decay(values: np.ndarray, grid: Grid, mesh: Mesh) -> tuple[float, f
 
 def _gauss_twin(rule: AbstractRule, axis: AbstractAxis) -> tuple[Real, Real]:
     """As many Gauss nodes in each element as there are Lobatto nodes, with weights."""
-    nodes, weights = np.array(rule.nodes, float), np.array(rule.weights, float)
+    nodes = np.array(rule.nodes, float)
+    weights = np.array(rule.weights, float)
     if rule.holds_lobatto:
-        tables, edges = axis.pattern.tables, axis.element_edges()
+        tables = axis.pattern.tables
+        edges = axis.element_edges()
         for n in {axis.degree, *axis.pattern.layer_degrees}:
-            chosen, (t, w) = tables.degrees == n, legendre.gauss(n + 1)
-            entries, widths = (
-                tables.entries[chosen, : n + 1],
-                np.diff(edges)[chosen, None],
-            )
+            chosen = tables.degrees == n
+            t, w = legendre.gauss(n + 1)
+            entries = tables.entries[chosen, : n + 1]
+            widths = np.diff(edges)[chosen, None]
             nodes[entries] = edges[:-1][chosen, None] + widths * (t + 1) / 2
             weights[entries] = widths * w / 2
     return np.clip(nodes, rule.nodes.min(), rule.nodes.max()), weights

@@ -51,7 +51,8 @@ class Assessment(NamedTuple):
 
 def _size(expansion: Expansion) -> Real:
     """The root mean square of its variation; if that is rounding, of its level."""
-    variation, level = norm(expansion.coefficients), abs(expansion.mean)
+    variation = norm(expansion.coefficients)
+    level = abs(expansion.mean)
     is_constant = variation <= 16 * epsilon() * level
     return array_module(expansion).where(is_constant, level, variation)
 
@@ -77,11 +78,13 @@ def _sizes(
     solution: Any, state: Expansion, drives: list[Expansion], control: Sampled | None
 ) -> list[Real]:
     """How much y and u vary, though neither may vanish beside the other."""
-    xp, y = array_module(state), _size(state)
+    xp = array_module(state)
+    y = _size(state)
     if control is None:
         u = _size(drives[0])
     else:
-        level, variation = control.distance(0), control.distance(control.mean())
+        level = control.distance(0)
+        variation = control.distance(control.mean())
         # A control that is held at one bound, or is one amplitude, does not vary.
         u = xp.where(variation > _NEGLIGIBLE**0.5 * level, variation, level)
         u = xp.where(u == 0, sum(map(_size, drives)), u)
@@ -97,7 +100,8 @@ def _sizes(
 
 
 def _part(solution: Any, expansion: Expansion) -> Part:
-    field, pollution = steady_form(solution.state), []
+    field = steady_form(solution.state)
+    pollution = []
     alpha = solution._appraisal and solution._appraisal.alpha
     # One polynomial has no means of α to show a jump, but its sampling has seen any.
     hides_jumps = alpha is None and not solution._is_smooth and field.box.dim == 1
@@ -112,11 +116,14 @@ def _part(solution: Any, expansion: Expansion) -> Part:
 def assess(solution: Any) -> Assessment:
     """Judges one solution, in NumPy if its leaves are NumPy's."""
     state = expand(solution.state)
-    xp, field = array_module(state), steady_form(solution.state)
-    sizes, drives = [_size(state)], []
+    xp = array_module(state)
+    field = steady_form(solution.state)
+    sizes = [_size(state)]
+    drives = []
     kinks: list[Real] = [np.zeros(len(line.degrees)) for _, line in state.axes]
     if hasattr(solution, "control"):
-        drives, control = _drives(solution), None
+        drives = _drives(solution)
+        control = None
         if not is_polynomial(solution.control):
             control = sample_control(solution, state)
         sizes = _sizes(solution, state, drives, control)

@@ -136,7 +136,8 @@ class Expansion(NamedTuple):
 
     def slopes(self, axis: int) -> Real:
         """The coefficients of the derivative along an axis, in its [−1, 1]."""
-        xp, line = array_module(self), dict(self.axes)[axis]
+        xp = array_module(self)
+        line = dict(self.axes)[axis]
         moved = xp.moveaxis(self.coefficients, axis, 0)
         rows = line.by_element(moved.reshape(len(moved), -1))
         derivative = legendre.derivative(int(line.degrees.max()))[None]
@@ -146,7 +147,8 @@ class Expansion(NamedTuple):
 
 def _series_in_time(series: Interpolant) -> Float[Real, "... size"]:
     """From values at the nodes on the first axis, to coefficients on the last."""
-    time, values = series.time, series.values
+    time = series.time
+    values = series.values
     rows = values.reshape(time.elements, time.degree + 1, -1)
     # Projecting only the change keeps the rounding of an offset out of the high orders.
     level = rows[:, :1]
@@ -183,7 +185,8 @@ def lines_of(part: Any) -> tuple[Line, ...]:
 def expand(part: Field | Trajectory) -> Expansion:
     """The expansion of a field, or of a trajectory of fields."""
     field: Any = steady_form(part)
-    lines, coefficients = lines_of(part), field.coefficients
+    lines = lines_of(part)
+    coefficients = field.coefficients
     if isinstance(part, Trajectory):
         coefficients = _series_in_time(coefficients)
     coefficients = coefficients[: len(lines[0].owner)]  # Without any padding.

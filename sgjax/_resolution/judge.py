@@ -24,7 +24,8 @@ def troubles_of(
     statement: Statement, sampled: Sampled, sampler: Sampler
 ) -> list[Trouble]:
     """Whatever the structure of the terms, and their samples, show to be missed."""
-    troubles, steady = [], statement
+    troubles = []
+    steady = statement
     if sampled.horizon is not None:
         troubles += troubles_in_time(statement, sampler, sampled.horizon.time)
         steady = statement.at(np.zeros(()))
@@ -72,7 +73,8 @@ def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
     faces = [divmod(k, 2) for k, kind in enumerate(pde.kinds) if kind == "dirichlet"]
     known = dict.fromkeys(faces, np.zeros(()))
     for part in pde.fixed:
-        face, values = part.surface[:2], peek(part.values.values)
+        face = part.surface[:2]
+        values = peek(part.values.values)
         rules = [r for i, r in enumerate(part.values.grid.rules) if i != face[0]]
         is_nodal = all(rule.is_lobatto for rule in rules)
         if values is not None and (values.ndim == 0 or is_nodal):

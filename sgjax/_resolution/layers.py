@@ -20,10 +20,8 @@ def layer_troubles(pde: SampledPDE, rho: Real | None) -> list[Trouble]:
     if known is None:
         return []
     alpha, gamma, flows, rho, box, axes = known
-    alpha, speed = (
-        pde.diagonal_of_alpha(alpha),
-        sum(np.abs(f).max(axis=0) for f in flows),
-    )
+    alpha = pde.diagonal_of_alpha(alpha)
+    speed = sum(np.abs(f).max(axis=0) for f in flows)
     rate = max(gamma[0], 0) + (0 if rho is None else rho**-0.5)
     ends = [np.diff(axis.element_edges()).max() / axis.degree**2 for axis in axes]
     if (

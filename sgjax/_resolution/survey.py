@@ -143,7 +143,8 @@ class Survey:
 
     def missed_by(self, box: Box, axes: Sequence[AbstractAxis]) -> float:
         """The low moments of what interpolation on these axes misses, over its size."""
-        nodes, matrices = list(self.axes), {}
+        nodes = list(self.axes)
+        matrices = {}
         for i in self.free:
             axis = axes[i]
             rule = (
@@ -159,7 +160,8 @@ class Survey:
             )
         # Without its level, whose rounding in the sums would pass for detail.
         level = self._fine[1]
-        coarse, fine = self.on(nodes) - level, self.values - level
+        coarse = self.on(nodes) - level
+        fine = self.values - level
         for i, (of_fine, of_coarse) in matrices.items():
             fine = np.moveaxis(np.tensordot(of_fine, fine, (1, i)), 0, i)
             coarse = np.moveaxis(np.tensordot(of_coarse, coarse, (1, i)), 0, i)
@@ -174,7 +176,8 @@ class Survey:
 
 def _moments_of_interpolant(axis: AbstractAxis, points: Real) -> tuple[Real, Real]:
     """Maps to three moments by the midpoint rule: from points, and from nodes."""
-    tables, edges = axis.pattern.tables, np.asarray(axis.element_edges())
+    tables = axis.pattern.tables
+    edges = np.asarray(axis.element_edges())
     element = np.searchsorted(edges[1:-1], points, side="right")
     local = 2 * (points - edges[element]) / np.diff(edges)[element] - 1
     moments = legendre.vandermonde_of(np.linspace(-1, 1, len(points)), 2).T / len(
@@ -224,7 +227,8 @@ def _typical_state(sampled: Sampled) -> Real:
 
 def examine(problem: Problem, control: Datum) -> Examination:
     """Surveys every function of a problem. Bad data are refused as a solve would."""
-    faults, evolution = Faults(), evolution_of(problem)
+    faults = Faults()
+    evolution = evolution_of(problem)
     statement = Statement.of(problem, as_datum(control, "control"), faults)
     require_known(statement.terms)
     features = statement.features(faults)
@@ -234,7 +238,9 @@ def examine(problem: Problem, control: Datum) -> Examination:
     sampled = sample(statement, sampler, time)
 
     duration = float(time.duration) if time else 0.0
-    in_space, in_time, knots = [], [], [np.zeros(0)]
+    in_space = []
+    in_time = []
+    knots = [np.zeros(0)]
     for part in parts_of(statement, sampler, _typical_state(sampled)):
         name, datum, lower, upper, term = part
         times = {duration if term.place.instant == "last" else 0.0}

@@ -28,7 +28,8 @@ from .parts import DatumPart, parts_of
 from .troubles import Trouble
 
 # At how many points, and at least how many times, a function is looked at.
-_POINTS, _TIMES = 96, 2048
+_POINTS = 96
+_TIMES = 2048
 # By the number of axes: how many such sets of points a thorough search goes through.
 SEARCHES = {1: 8, 2: 32, 3: 128}
 # From this error on, the samples say nothing of the function.
@@ -99,7 +100,8 @@ def _quadrature_error(
     coarse: np.ndarray, fine: np.ndarray, axes: list[TimeAxis]
 ) -> float:
     """How far the two integrals up to each edge differ, beside the variation's."""
-    mean, elements = axes[1].mean(fine)[None], axes[0].elements
+    mean = axes[1].mean(fine)[None]
+    elements = axes[0].elements
     integrals = [
         (axis.weights[:, None] * (x - mean)).reshape(elements, -1, mean.size).sum(1)
         for axis, x in zip(axes, (coarse, fine), strict=True)
@@ -146,7 +148,8 @@ def troubles_in_time(
     edges = known.split_edges(max(2, _TIMES // known.size))
     axes = [TimeAxis(x, known.degree) for x in (known.edges.astype(float), edges)]
     nodes = np.concatenate([axis.nodes for axis in axes])
-    troubles, liveliest = [], set()
+    troubles = []
+    liveliest = set()
     for part in parts:
         if _follows(known, edges_of(part.datum)):
             continue

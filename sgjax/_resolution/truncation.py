@@ -88,7 +88,8 @@ def pollution_weights(
         is_uneven: Whether materials may jump although `alpha` does not show it.
     """
     xp = array_module(state, alpha)
-    dim, ndim = len(patterns), len(state.lines)
+    dim = len(patterns)
+    ndim = len(state.lines)
     weights = []
     for i, means in enumerate(alpha):
         means = means.reshape(means.shape + (1,) * (ndim - means.ndim))
@@ -110,7 +111,8 @@ def pollution_weights(
 
 def _lost_energy(energies: Float[Real, "e n"], degrees: np.ndarray) -> Real:
     """At a corner, a solution lacks about as much energy as its upper half holds."""
-    xp, found = array_module(energies), tail(energies, degrees)
+    xp = array_module(energies)
+    found = tail(energies, degrees)
     is_upper = 2 * np.arange(energies.shape[1])[None] > degrees[:, None]
     upper = (energies * is_upper).sum(axis=1)
     # Of a straight slope, the upper half is mostly what a smooth field has too.
@@ -125,7 +127,9 @@ def truncations(expansion: Expansion, pollution: Sequence[Real]) -> list[Truncat
     Args:
         pollution: The result of `pollution_weights`, or nothing.
     """
-    xp, found, lost = array_module(expansion), [], []
+    xp = array_module(expansion)
+    found = []
+    lost = []
     for i, line in expansion.axes:
         own = tail(_energies(expansion.coefficients**2, i, line), line.degrees)
         found.append(own._replace(errors=GALERKIN_EXCESS * own.errors))

@@ -116,10 +116,13 @@ def unless_failed(tree: T, result: Result, ending: Ending, time: TimeAxis | None
         return tree
     if ending.when is None or time is None:
         return failures(ending.report.status, ending.call).attach(tree)
-    parts, duration, unit = min(_PARTS, time.elements), settle(time.duration), ""
+    parts = min(_PARTS, time.elements)
+    duration = settle(time.duration)
+    unit = ""
     index = (ending.when.mean() / duration * parts).astype(int)
     if not is_known(duration):
-        duration, unit = 100, "% of `duration`"
+        duration = 100
+        unit = "% of `duration`"
     edges = np.linspace(0, duration, parts + 1)
     messages = [
         f"The solution blows up, or the solve did not converge, in an element that is "

@@ -52,7 +52,9 @@ def flux_within(
     if isinstance(density, Interpolant):
         each = jax.vmap(lambda x: flux_within(x, state, face, region))(density.values)
         return Interpolant(density.time, cast(Real, each))
-    box, axes, layout = state.box, state.axes, state.own_layout()
+    box = state.box
+    axes = state.axes
+    layout = state.own_layout()
     constant = axes[face[0]].constant()[:, None]
     field = Field.solved(
         box, axes, layout.along(constant, cast(Volume, density), face[0]), layout

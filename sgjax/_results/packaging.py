@@ -68,7 +68,9 @@ def package(
     outcome: Outcome, sampled: Sampled, setting: Setting, throw: bool
 ) -> AbstractSolution:
     """The solution. A failure raises if `throw`, and makes a pure solve NaN."""
-    ending, time, faults = outcome.ending, setting.time, setting.sampler.faults
+    ending = outcome.ending
+    time = setting.time
+    faults = setting.sampler.faults
     report = ending.report
     values = outcome.state, outcome.initial, outcome.optimum
     stats = Stats(report.iterations, report.residual, ending.newton_steps)
@@ -112,7 +114,8 @@ def _is_smooth(statement: Statement, sampled: Sampled) -> bool:
     """Whether it is free of jumps, regions, points, holes, faces and kinks."""
 
     def is_rough(term: Term) -> bool:
-        place, data = term.place, [request.datum for request in term.requests()]
+        place = term.place
+        data = [request.datum for request in term.requests()]
         is_thin = place.surface is not None and term.role in ("tracking", "control")
         is_confined = (
             place.region or place.is_discrete or is_thin or term.role == "limit"
@@ -152,7 +155,8 @@ def _amplitudes(
     """The amplitudes. In time they follow the adjoint, and always keep their bounds."""
     if patch.pull is None:
         return setting.series(patch.values)
-    problem, sampler = cast(ControlProblem, setting.statement.problem), setting.sampler
+    problem = cast(ControlProblem, setting.statement.problem)
+    sampler = setting.sampler
     sparsity = cast(SampledActuation, sampled.actuation).sparsity
     nominal = None if sampled.has_smooth_control else problem.nominal
     limits = nominal, *(problem.bounds or (None, None))

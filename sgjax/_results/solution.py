@@ -178,7 +178,8 @@ class AbstractSolution(eqx.Module):
             return self._kept_fluxes("holes")[..., hole]
         index = face_index(face, state.box.dim, "face")
         if within is not None:
-            faults, where = Faults(), divmod(index, 2)
+            faults = Faults()
+            where = divmod(index, 2)
             boxes = as_boxes(within, "within", state.box, faults)
             require_touching(boxes, [where], state.box, "within", faults)
             density = self._kept_fluxes("densities")[index]
@@ -321,7 +322,8 @@ class Solution(AbstractSolution):
                 "`shifted` needs the solution of an `Evolution`; pass a steady one as "
                 "`initial` as it is."
             )
-        delay, faults = as_scalar(delay, "delay"), Faults()
+        delay = as_scalar(delay, "delay")
+        faults = Faults()
         faults.add(
             not_finite(delay) | (settle(delay) < 0),
             "`delay` is negative, NaN or infinite; give the time from the start of "

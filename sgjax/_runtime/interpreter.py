@@ -140,7 +140,10 @@ class Interpreter:
             return id(atom)  # A literal has no hash.
 
         results = list(map(key_of, jaxpr.outvars))
-        needed, steps, size, work = set(results), [], 0, 0
+        needed = set(results)
+        steps = []
+        size = 0
+        work = 0
         for equation in reversed(jaxpr.eqns):
             if needed.isdisjoint(equation.outvars) and not equation.effects:
                 continue
@@ -159,7 +162,8 @@ class Interpreter:
 
     def _operation(self, equation: Any) -> tuple[Callable, int]:
         """The function that an equation stands for, and how many equations it holds."""
-        name, parameters = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        parameters = equation.params
         if name in _CALLS:
             body = self._body(parameters[_CALLS[name]])
             return functools.partial(self._run, body), body.size
@@ -244,7 +248,8 @@ class Interpreter:
         compiled = self._compiled_loop(equation)
 
         def run(*operands: Any) -> Values:
-            carry, work = operands[constants:][:carried], 0
+            carry = operands[constants:][:carried]
+            work = 0
             stacks = [
                 np.empty(atom.aval.shape, atom.aval.dtype)
                 for atom in equation.outvars[carried:]

@@ -62,7 +62,9 @@ def _dynamic_update_slice(x, update, *starts, **_):
 
 def _pad(x, value, *, padding_config, **_):
     """A negative margin crops, so margins are added first and then cut."""
-    shape, inside, kept = [], [], []
+    shape = []
+    inside = []
+    kept = []
     for (low, high, gap), length in zip(padding_config, x.shape, strict=True):
         start = max(low, 0)
         end = start + max(length * (gap + 1) - gap, 0)

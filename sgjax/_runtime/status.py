@@ -261,7 +261,8 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
 
 def packed_result(status: Real, call: Call, faults: Faults) -> Result:
     """The result of a solve, given how it ended and the traced checks on its input."""
-    packed, status = status, settle(status)
+    packed = status
+    status = settle(status)
     if not is_known(status):
         packed = jnp.where(status == 0, 0, status + _STATUSES * int(call))
     elif status != 0:

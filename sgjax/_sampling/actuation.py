@@ -175,7 +175,8 @@ def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
     check_order(lower, upper, "bounds", "control", sampler.faults)
     if term.place.amplitudes is not None:
         place = _actuators(statement, sampler, term.place.amplitudes)
-    problem, chart = cast(ControlProblem, statement.problem), sampler.chart
+    problem = cast(ControlProblem, statement.problem)
+    chart = sampler.chart
     metric = None
     if is_smooth(problem) and sampler.layout.parts > 1:
         raise ValueError(
@@ -198,7 +199,8 @@ def sample_actuation(statement: Statement, sampler: Sampler) -> SampledActuation
         )
     patches = tuple(_patch(term, statement, sampler) for term in terms)
     require_measure([patch.place for patch in patches], "actuate", sampler.faults)
-    first, grid = terms[0], patches[0].place
+    first = terms[0]
+    grid = patches[0].place
     is_everywhere = first.place.is_whole and sampler.domain is None
     if is_everywhere and sampler.mesh.is_cut:
         is_everywhere = isinstance(grid, Grid) and grid.holds_lobatto

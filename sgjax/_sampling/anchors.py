@@ -57,8 +57,10 @@ def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float]
     held = (k for k, kind in enumerate(pde.kinds) if kind == "dirichlet")
     anchors |= {Surface(*divmod(k, 2)) for k in held}
 
-    numbers, is_solid = np.arange(owners.size).reshape(owners.shape), owners < 0
-    links, is_held = [], np.zeros(owners.shape, bool)
+    numbers = np.arange(owners.size).reshape(owners.shape)
+    is_solid = owners < 0
+    links = []
+    is_held = np.zeros(owners.shape, bool)
     for axis, end in itertools.product(range(box.dim), (0, 1)):
         beyond, others = (np.roll(x, 1 - 2 * end, axis) for x in (owners, numbers))
         on_face = np.indices(owners.shape)[axis] == end * (owners.shape[axis] - 1)

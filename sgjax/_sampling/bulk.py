@@ -94,7 +94,8 @@ def bulk_of(term: SampledTerm, sampler: Sampler, typical: Real) -> Bulk:
     """Checks the coefficients. Laws are looked at near the `typical` state."""
     zero = Samples(term.grid, (np.zeros(()),), np.zeros(1), np.zeros(1))
     alpha, gamma, *flows = term.data
-    alpha, linear = alpha or zero, None
+    alpha = alpha or zero
+    linear = None
     if sampler.holes:
         sampler.faults.add(
             settle(is_empty([term.grid])),

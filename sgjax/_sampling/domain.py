@@ -23,7 +23,8 @@ from .._runtime.types import Real
 def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
     """Whether it folds, and whether it leaves a periodic axis open."""
     chart, axes = jax.lax.stop_gradient((chart, probe_axes(box)))
-    images, is_open = map_over_grid(chart.position, axes, Layout()), jnp.array(False)
+    images = map_over_grid(chart.position, axes, Layout())
+    is_open = jnp.array(False)
     for i in chart.periodic:
         shifts = (images.take(-1, i) - images.take(0, i)).reshape(-1, box.dim)
         is_open |= jnp.ptp(shifts, axis=0).max() > 1e3 * epsilon() * abs(images).max()

@@ -155,15 +155,18 @@ def make_time_axis(
             "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
         )
     duration = settle(checked_duration(evolution.duration, faults))
-    elements, records = as_elements(time), records_in((problem, control))
+    elements = as_elements(time)
+    records = records_in((problem, control))
     warn_of_origins(records)
     if elements is None:
-        edges, degree = duration * np.array([0.0, 1.0]), as_count(time, "time", 1)
+        edges = duration * np.array([0.0, 1.0])
+        degree = as_count(time, "time", 1)
         return TimeAxis(edges, degree, evolution.is_periodic), None
     elements = _cut_at(elements, records, duration)
     if holds_amplitudes(problem):
         _require_own_edges(elements, duration, faults)
-    span, features = Box(0, duration), Features(is_open_ended=True)
+    span = Box(0, duration)
+    features = Features(is_open_ended=True)
     try:
         mesh = make_mesh(span, elements, features, faults, lambda _: None, 0)
     except ValueError as error:
@@ -243,7 +246,8 @@ def sample(statement: Statement, sampler: Sampler, time: TimeAxis | None) -> Sam
 @small_program
 def element_means_of_alpha(sampled: Sampled) -> tuple[Volume, ...]:
     """For each axis, the diagonal entry of α averaged over each element."""
-    pde, horizon = sampled.pde, sampled.horizon
+    pde = sampled.pde
+    horizon = sampled.horizon
     if horizon is not None:
         alpha = sampled.instants.select(lambda x: x.pde.alpha).mean(horizon.time)
         pde = dataclasses.replace(pde, alpha=alpha)

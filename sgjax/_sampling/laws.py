@@ -33,7 +33,8 @@ Orders: TypeAlias = tuple[int | None, ...]
 _Y, _GRADIENT, TIME_ARGUMENT = range(3)
 # Laws are looked at on the typical state, a little way off it, and at room temperature
 # in kelvin, since one of those may be a zero or a pole.
-_OFF, _ROOM = 0.618, 293.0
+_OFF = 0.618
+_ROOM = 293.0
 
 
 class Clock(AbstractTimed):
@@ -45,7 +46,8 @@ class Clock(AbstractTimed):
 
 def traced_law(law: Law, dim: int, has_time: bool) -> Law:
     """The law with its function frozen, and its shape checked."""
-    name, function = law.name, law.function
+    name = law.name
+    function = law.function
 
     def of_arrays(y: Real, gradient: Real, t: Real, *rest: Real) -> Real:
         *values, x = rest
@@ -130,7 +132,8 @@ class Node(NamedTuple):
         y = jet[0] if None in orders else jnp.zeros((), jet.dtype)
         if 0 not in orders:
             return y, jnp.zeros(len(self.x), jet.dtype)
-        gradient, slopes = jet[-len(self.x) :], self._slopes()
+        gradient = jet[-len(self.x) :]
+        slopes = self._slopes()
         return y, gradient if slopes is None else matmul(gradient, slopes)
 
     def coefficient(self, jet: Real) -> Real:

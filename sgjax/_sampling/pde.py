@@ -162,7 +162,9 @@ def sample_pde(
     bulk = bulk_of(volume, sampler, typical)
     storage = next(iter(each("storage", sample_term)), None)
     _look_at_the_rest(statement, sampler, typical)
-    box, mesh, layout = sampler.box, sampler.mesh, sampler.layout
+    box = sampler.box
+    mesh = sampler.mesh
+    layout = sampler.layout
     return SampledPDE(
         box=box,
         axes=mesh.axes,

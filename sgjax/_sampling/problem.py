@@ -115,7 +115,8 @@ def sample_problem(
     statement: Statement, sampler: Sampler, typical: Real | None = None
 ) -> SampledProblem:
     """A steady statement of a control problem; `typical` is as for `sample_pde`."""
-    problem, faults = cast(ControlProblem, statement.problem), sampler.faults
+    problem = cast(ControlProblem, statement.problem)
+    faults = sampler.faults
     rho = checked_rho(problem.rho, faults)
     pde = sample_pde(statement, sampler, typical)
     tracking = tuple(

@@ -68,7 +68,8 @@ def _moved(
     chart: AbstractChart, box: Box, physical: Samples, rank: int
 ) -> tuple[tuple[Real, ...], Real]:
     """The components of a flow or of α along the box's axes, and their ranges."""
-    grid, axes = physical.grid, range(box.dim)
+    grid = physical.grid
+    axes = range(box.dim)
     slopes = grid.map(chart.slopes, box)
     slopes = [[slopes[..., i, j] for j in axes] for i in axes]
     turn = _of_flow if rank == 1 else _of_alpha

@@ -54,8 +54,10 @@ class Statement(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, control: Any, faults: Faults) -> "Statement":
         """Lists and traces a problem; `control` is the known one of `simulate`."""
-        pde, evolution = steady_part(equation_of(problem)), evolution_of(problem)
-        controlled, others = [], []
+        pde = steady_part(equation_of(problem))
+        evolution = evolution_of(problem)
+        controlled = []
+        others = []
         if isinstance(problem, ControlProblem):
             controlled = controlled_faces(problem)
             others = control_terms(problem, faults)
@@ -92,7 +94,11 @@ class Statement(NamedTuple):
     def features(self, faults: Faults) -> Features:
         """What elements in space have to follow. No box moves in time."""
         is_timed = evolution_of(self.problem) is not None
-        coefficients, data, regions, rigid, points = [], [], [], [], []
+        coefficients = []
+        data = []
+        regions = []
+        rigid = []
+        points = []
         needs_nodes = False
         for term in self.at(np.zeros(())).terms if is_timed else self.terms:
             place = term.place

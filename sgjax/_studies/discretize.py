@@ -64,7 +64,8 @@ class DiscreteSystem(eqx.Module):
         self, preconditioner: AbstractPreconditioner
     ) -> Callable[[Array], Array]:
         """A preconditioner's P⁻¹, in this scaling and on flat vectors."""
-        unscaled, weight = inverse_of(preconditioner, self.blocks), self.blocks.weight
+        unscaled = inverse_of(preconditioner, self.blocks)
+        weight = self.blocks.weight
         return lambda x: _conjugated(unscaled, weight.inverse(), x)
 
     def to_vector(self, solution: Solution) -> Float[Array, " n"]:
@@ -74,7 +75,8 @@ class DiscreteSystem(eqx.Module):
                 "With control on a Dirichlet face, x also holds that face's "
                 "multiplier, which `solution` does not keep; solve this system for x."
             )
-        state, adjoint = solution.state, solution.adjoint
+        state = solution.state
+        adjoint = solution.adjoint
         if not (isinstance(state, Field) and isinstance(adjoint, Field)):
             raise steady_error("solution")
         y = self._state.from_legendre(state.coefficients)

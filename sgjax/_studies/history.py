@@ -40,7 +40,8 @@ def history_of(
     system: DiscreteSystem, preconditioner: AbstractPreconditioner, steps: int
 ) -> Float[Array, " steps+1"]:
     """The relative residual after each step of GMRES without restarts."""
-    inverse, length = system.inverse(preconditioner), min(steps, system.rhs.size)
+    inverse = system.inverse(preconditioner)
+    length = min(steps, system.rhs.size)
     start = jnp.where(jnp.any(system.rhs != 0), 1.0, 0.0)[None]
     if steps == 0:
         return start

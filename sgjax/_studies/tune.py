@@ -126,7 +126,8 @@ def tune_preconditioner(
     systems, starts = zip(
         *(set_up(p, degree, preconditioner) for p in problems), strict=True
     )
-    start, solver = starts[0], FGMRES(rtol)
+    start = starts[0]
+    solver = FGMRES(rtol)
     if not is_known(systems, start):
         raise TypeError(
             "`tune_preconditioner` cannot run under `jit`, `vmap` or `grad`; call it "
@@ -148,8 +149,10 @@ def tune_preconditioner(
 
     loss_and_gradient = jax.jit(jax.value_and_grad(loss, has_aux=True))
     free = jax.tree.map(jnp.zeros_like, constants)
-    optimizer_state, update = optimizer.init(free), jax.jit(optimizer.update)
-    path, scores = [], []
+    optimizer_state = optimizer.init(free)
+    update = jax.jit(optimizer.update)
+    path = []
+    scores = []
     with tqdm.trange(steps + 1, desc="Tuning", disable=not progress) as bar:
         for _ in bar:
             (smooth, exact), gradient = _mean(
@@ -167,14 +170,17 @@ def tune_preconditioner(
     best = min(
         range(len(path)), key=lambda k: np.nan_to_num(scores[k], nan=np.inf).tolist()
     )
-    result, score, initial = path[best], scores[best], scores[0]
+    result = path[best]
+    score = scores[best]
+    initial = scores[0]
     if len(systems) > 1:  # Defaults adapt to each problem, which no constants can.
         smooth, exact = _mean(
             [_counts(history_of(s, start, limit), aim) for s in systems]
         )
         initial = float(exact), float(smooth)
         if initial[0] < score[0]:
-            result, score = start, initial
+            result = start
+            score = initial
     losses = [initial[1]] + [smooth for _, smooth in scores[1:]] + [score[1]]
     stacked = jax.tree.map(
         lambda *xs: jnp.stack(xs),

@@ -105,7 +105,8 @@ def _cond(
 ) -> tuple[list[_Value], Log]:
     """Runs every branch, as `vmap` would, and chooses among their results."""
     index, *arguments = inputs
-    branches, logs = [], []
+    branches = []
+    logs = []
     for k, body in enumerate(bodies):
         # A branch that is not taken may have a derivative of NaN.
         guarded = lambda x, k=k: jnp.where(
@@ -153,7 +154,8 @@ def _scan(
 ) -> tuple[list[_Value], Log]:
     consts, carried, length, reverse, _ = settings
     turn = lambda values, forced: body([*inputs[:consts], *values], forced)
-    carry, rows = inputs[consts:][:carried], inputs[consts + carried :]
+    carry = inputs[consts:][:carried]
+    rows = inputs[consts + carried :]
     return _loop(turn, carry, rows, forced, length=length, reverse=reverse)
 
 
@@ -161,8 +163,10 @@ def _first_turns(
     bodies: Sequence[Body], settings: Any, inputs: list[_Value], forced: Log, turns: int
 ) -> tuple[list[_Value], Log]:
     """The arguments with which a `while_loop` goes on after its first turns."""
-    (test, advance), (in_test, in_step) = bodies, settings
-    consts, start = inputs[: in_test + in_step], inputs[in_test + in_step :]
+    test, advance = bodies
+    in_test, in_step = settings
+    consts = inputs[: in_test + in_step]
+    start = inputs[in_test + in_step :]
 
     def turn(values: Sequence[_Value], forced: Log) -> tuple[list[_Value], Log]:
         was_on, *carry = values
@@ -188,7 +192,8 @@ def _run(
     given: Sequence[_Value],
     forced: Log,
 ) -> tuple[list[_Value], Log]:
-    values, logs = list(given), []
+    values = list(given)
+    logs = []
 
     def read(source: Source) -> _Value:
         if isinstance(source, Number):
@@ -196,12 +201,14 @@ def _run(
         return _Value(source.value) if isinstance(source, Fixed) else values[source]
 
     for k, step in enumerate(program.steps):
-        inputs, own = list(map(read, step.sources)), forced and forced[k]
+        inputs = list(map(read, step.sources))
+        own = forced and forced[k]
         nested = [(body, numbers[start:end]) for body, start, end in step.bodies]
         bodies = [functools.partial(_run, turns, *pair) for pair in nested]
         used = [*inputs, *(number for _, some in nested for number in some)]
         depends = frozenset().union(*(value.depends for value in used))
-        may_switch, log = bool(bodies) and depends >= _SWITCH, None
+        may_switch = bool(bodies) and depends >= _SWITCH
+        log = None
         if may_switch and step.name == "while":
             inputs, log = _first_turns(bodies, step.operation.key, inputs, own, turns)
         if not may_switch or step.name == "while":

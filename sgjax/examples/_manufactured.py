@@ -57,7 +57,8 @@ class Example(eqx.Module):
         axes = [
             jnp.linspace(box.lower[i], box.upper[i], points) for i in range(box.dim)
         ]
-        state, control = solution.state, solution.control
+        state = solution.state
+        control = solution.control
         if isinstance(state, Trajectory) or isinstance(control, Trajectory):
             raise steady_error("solution")
         return (
@@ -125,7 +126,8 @@ def _reaction(pde: CDR, y: Real, x: Point) -> Real:
 # Derivatives of high order are slow to trace, so these three are traced once.
 @eqx.filter_jit
 def _source(pde: CDR, state: Function, control: Function, x: Point) -> Real:
-    y, u = _scalar(state), _scalar(control)
+    y = _scalar(state)
+    u = _scalar(control)
     return _operator(pde, pde.beta, pde.velocity, y, x) + _reaction(pde, y(x), x) - u(x)
 
 
@@ -133,7 +135,8 @@ def _source(pde: CDR, state: Function, control: Function, x: Point) -> Real:
 def _target(
     pde: CDR, state: Function, control: Function, rho: RealLike, x: Point
 ) -> Real:
-    y, u = _scalar(state), _scalar(control)
+    y = _scalar(state)
+    u = _scalar(control)
     slope = jax.grad(lambda value: _reaction(pde, value, x))(y(x))
     return y(x) + rho * (_operator(pde, pde.velocity, pde.beta, u, x) + slope * u(x))
 
@@ -141,7 +144,8 @@ def _target(
 @eqx.filter_jit
 def _trace(pde: CDR, face: str, function: Function, x: Point, adjoint: bool = False):
     """The left-hand side of a face's condition."""
-    condition, v = by_face(pde.boundary, len(x))[face], _scalar(function)
+    condition = by_face(pde.boundary, len(x))[face]
+    v = _scalar(function)
     if isinstance(condition, Dirichlet):
         return v(x)
     axis, end = divmod(FACES.index(face), 2)
@@ -179,7 +183,8 @@ class _Bound(AbstractDatum):
 def derive(
     pde: CDR, state: Function, control: Function, rho: RealLike, boundary: Boundary
 ):
-    state, control = as_function(state), as_function(control)
+    state = as_function(state)
+    control = as_function(control)
     rho = as_scalar(rho, "rho")
     source = _Bound(_source, (pde, state, control))
     target = _Bound(_target, (pde, state, control, rho))
@@ -190,7 +195,8 @@ def derive(
 @eqx.filter_jit
 def _breaks_adjoint_conditions(pde: CDR, control: Function) -> Real:
     """For each face, whether the control's trace on it is far from zero."""
-    box, flags = pde.box, []
+    box = pde.box
+    flags = []
     fractions = np.random.default_rng(0).random((16, box.dim))
     inside = jnp.asarray(box.lower[None] + fractions * box.lengths[None])
     for k, face in enumerate(FACES[: 2 * box.dim]):
@@ -229,8 +235,10 @@ def manufactured(
             "`pde` has a `geometry`, `holes` or a `Periodic` axis, but data are "
             "derived only for a plain box; write its source with `jax.grad` instead."
         )
-    state, control = as_function(state), as_function(control)
-    conditions, faults = by_face(pde.boundary, pde.box.dim), Faults()
+    state = as_function(state)
+    control = as_function(control)
+    conditions = by_face(pde.boundary, pde.box.dim)
+    faults = Faults()
     for face, broken in zip(
         conditions, _breaks_adjoint_conditions(pde, control), strict=True
     ):

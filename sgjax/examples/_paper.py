@@ -51,7 +51,8 @@ _C2 = {
     "beta": lambda x: jnp.array([10 + x[0] ** 2, 10 + x[1] ** 2, 0]),
     "gamma": lambda x: 10 + _coordinate_sum(x),
 }
-_CONTROL_C1, _CONTROL_C2 = _paper_control(**_C1), _paper_control(**_C2)
+_CONTROL_C1 = _paper_control(**_C1)
+_CONTROL_C2 = _paper_control(**_C2)
 
 
 def case_i(dim: int = 3, rho: RealLike = 1e-2) -> Example:

@@ -26,10 +26,8 @@ def _shape(section: Section) -> float | None:
     """An image's width over its height, if it is drawn to scale."""
     (left, right), (bottom, top) = section.limits
     if (corners := section.positions()) is not None:
-        (left, bottom), (right, top) = (
-            corners.min(axis=(0, 1)),
-            corners.max(axis=(0, 1)),
-        )
+        left, bottom = corners.min(axis=(0, 1))
+        right, top = corners.max(axis=(0, 1))
     ratio = (right - left) / (top - bottom)
     return ratio if 1 / _MOST_SLENDER <= ratio <= _MOST_SLENDER else None
 

@@ -33,7 +33,8 @@ def _draw_spectrum(ax: "Axes", posterior: Posterior) -> None:
 def _draw_band(
     ax: "Axes", section: Section, mean: Values, deviation: Values, draws: list[Values]
 ) -> None:
-    x, reach = section.axes[section.free[0]], _REACH * deviation
+    x = section.axes[section.free[0]]
+    reach = _REACH * deviation
     ax.fill_between(x, mean - reach, mean + reach, alpha=0.2, label="95%")
     for k, draw in enumerate(draws):
         ax.plot(x, draw, color="0.5", lw=0.7, label=None if k else "samples")

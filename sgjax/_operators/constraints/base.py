@@ -51,7 +51,8 @@ class AbstractConstraints(eqx.Module):
     def binding(self, values: Real, multipliers: Real) -> tuple[Bool[Real, " m"], Real]:
         """Which constraints hold with equality, and the limit that they meet."""
         pushed = values + multipliers
-        at_upper, at_lower = pushed >= self.upper, pushed <= self.lower
+        at_upper = pushed >= self.upper
+        at_lower = pushed <= self.lower
         limit = jnp.where(at_upper, self.upper, jnp.where(at_lower, self.lower, 0))
         return at_upper | at_lower, limit
 

@@ -30,7 +30,8 @@ def _gain(grid: Grid, pde: SampledPDE) -> Number:
 def face_coupling(grid: Grid, pde: SampledPDE, operator: CDROperator) -> GridQuadrature:
     """The face's quadrature, with its area over the volume among the weights."""
     assert grid.face is not None
-    normal, space = grid.face[0], operator.space
+    normal = grid.face[0]
+    space = operator.space
     weights = jnp.reshape(1 / space.lengths[normal], 1)
     grid = eqx.tree_at(lambda g: g.rules[normal].weights, grid, weights)
     modes = [space.at(*rule) for rule in enumerate(grid.rules)]

@@ -130,7 +130,8 @@ def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> Contr
     if not isinstance(grid, Grid):
         return actuator_place(grid, pde, operator)
     weights = {k: w for k, w in enumerate(patch.weights) if w is not None}
-    coupling, strength = GridQuadrature(operator.space, grid), None
+    coupling = GridQuadrature(operator.space, grid)
+    strength = None
     if grid.face is not None:
         coupling = face_coupling(grid, pde, operator)
         length = jax.lax.stop_gradient(operator.space.lengths[grid.face[0]])
@@ -141,7 +142,8 @@ def _place(patch: SampledPatch, pde: SampledPDE, operator: CDROperator) -> Contr
 def assemble_control_law(
     problem: SampledProblem, operator: CDROperator
 ) -> AbstractControlLaw:
-    actuation, rho = problem.actuation, problem.rho
+    actuation = problem.actuation
+    rho = problem.rho
     if actuation is None:
         return FreeControl(jnp.sqrt(rho))
     places = [_place(patch, problem.pde, operator) for patch in actuation.patches]

@@ -37,7 +37,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(cls, rule: AbstractRule, axis: AbstractAxis, is_periodic: bool) -> "Cuts":
-        count, edges = axis.pattern.elements, axis.element_edges()
+        count = axis.pattern.elements
+        edges = axis.element_edges()
         ends = edges[:-1], edges[1:]
         rules: list[AbstractRule]
         if isinstance(axis, ElementAxis):
@@ -99,7 +100,8 @@ def slope_in_space(
 
 def slope_in_time(time: TimeAxis, place: int) -> Slope:
     """Nothing comes before the start, so there is no jump there."""
-    reference, identity = time.reference, jnp.eye(time.size)
+    reference = time.reference
+    identity = jnp.eye(time.size)
     first = reference.ends[0] @ reference.projection
     start = jnp.asarray(np.pad(first, (0, time.size - len(first))), float)
     inside = time.derivative(identity, start)

@@ -197,7 +197,9 @@ def _smoother(
     """The matrix of a patch's whole cost: ρ, and the penalties on its derivatives."""
     grid = sampled.place
     rank = pde.box.dim if isinstance(grid, Grid) else 1
-    slopes, measure, is_present = [], jnp.ones((1,) * rank), jnp.ones(())
+    slopes = []
+    measure = jnp.ones((1,) * rank)
+    is_present = jnp.ones(())
     is_separable = True
     if actuation.rho_gradient is not None:
         assert isinstance(grid, Grid)
@@ -249,8 +251,10 @@ def _like_rho(smoother: Smoother, strength: Real, scales: Scales) -> Real:
     Longer waves are cheap for either control, and shorter ones too dear, so that is the
     ρ for which the two optimality systems differ least.
     """
-    penalties, total = smoother.penalties, smoother.rho
-    least, alpha = typical_control(scales.operator), typical_alpha(scales.operator)
+    penalties = smoother.penalties
+    total = smoother.rho
+    least = typical_control(scales.operator)
+    alpha = typical_alpha(scales.operator)
     for slope, weight in zip(penalties.derivatives, penalties.weights(), strict=True):
         waves = jnp.arange(1, len(slope.weights) + 1) * math.pi / slope.length
         is_rate = slope is penalties.rate
@@ -281,10 +285,12 @@ def smoothed(
     time: TimeAxis | None = None,
 ) -> AbstractControlLaw:
     """The law with any penalties on derivatives; `time` has the control's own nodes."""
-    actuation, rho = problem.actuation, problem.rho
+    actuation = problem.actuation
+    rho = problem.rho
     if actuation is None or not actuation.is_smooth:
         return law
-    pointwise, smoothers = [], []
+    pointwise = []
+    smoothers = []
     for patch, sampled in zip(law.patches, actuation.patches, strict=True):
         grid = cast(Grid, sampled.place)
         gain = None if actuation.rho_gradient is None else _gain(grid, problem.pde)

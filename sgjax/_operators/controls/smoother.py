@@ -82,7 +82,9 @@ class _Modes(NamedTuple):
 
 
 def _modes(penalties: Penalties, measure: Real) -> _Modes:
-    vectors, rates, gaps = [], jnp.zeros((1,) * measure.ndim), []
+    vectors = []
+    rates = jnp.zeros((1,) * measure.ndim)
+    gaps = []
     for slope, weight in zip(penalties.derivatives, penalties.weights(), strict=True):
         others = [k for k in range(measure.ndim) if k != slope.axis % measure.ndim]
         marginal = measure.sum(others)
@@ -215,7 +217,8 @@ class Smoother(Record):
                 is_open=is_open.any(),
             )
 
-        zeros, one = jnp.zeros_like(b), jnp.ones_like(unit)
+        zeros = jnp.zeros_like(b)
+        one = jnp.ones_like(unit)
         start = _Iterate(zeros, is_free * b / unit, zeros, one, one, 0, True)
         keep_going = lambda state: state.is_open & (state.steps < _MOST_ITERATIONS)
         end = jax.lax.while_loop(keep_going, iterate, start)
@@ -261,8 +264,10 @@ class Smoother(Record):
         def exchange(state: _Round) -> _Round:
             contacts = state.contacts
             u = self.solve_with(b, lower, upper, contacts)
-            force, is_free = self.mv(u) - b, self.free(contacts)
-            margin, least = slack * self._peak(u), slack * self._peak(b)
+            force = self.mv(u) - b
+            is_free = self.free(contacts)
+            margin = slack * self._peak(u)
+            least = slack * self._peak(b)
             wrong = Contacts(
                 is_free & (u < lower - margin) | contacts.lower & (force < -least),
                 is_free & (u > upper + margin) | contacts.upper & (force > least),

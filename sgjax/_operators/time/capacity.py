@@ -56,7 +56,8 @@ def initial_content(
     start: SampledStart, space: AbstractSpace, box: Box, level: Number = 0.0
 ) -> Volume:
     """The load of what is stored at t = 0: capacity·(y − level), or the laws' H(y)."""
-    grid, values = start.state.grid, start.state.values
+    grid = start.state.grid
+    values = start.state.values
     quadrature = GridQuadrature(space, grid)
     if start.capacity is not None:
         return quadrature.test(start.capacity * (values - level))

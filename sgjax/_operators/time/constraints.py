@@ -121,7 +121,8 @@ def _integrals(
     scale: CDROperator,
 ) -> Integrals | None:
     """The integral constraints over space and time; `None` if there are none."""
-    steady, time = problem.tree, state.time
+    steady = problem.tree
+    time = state.time
     if not steady.constraints:
         return None
 
@@ -149,7 +150,8 @@ def constraints_in_time(
     integrals = _integrals(problem, state, law, scale)
     if horizon.state_bounds.tree is None:
         return integrals
-    time, space = horizon.time, scale.space
+    time = horizon.time
+    space = scale.space
     shares = (time.widths / time.duration)[:, None] ** 0.5 * _radau_matrix(time)[1][
         None
     ]

@@ -62,7 +62,8 @@ def tracking_in_time(
     state: EvolutionEquation,
 ) -> TrackingInTime:
     """The running and the terminal cost of the state, in one unit."""
-    time, pde = state.time, problem.tree.pde
+    time = state.time
+    pde = problem.tree.pde
     terms = problem.select(lambda p: (p.tracking, p.costs)).beside(state.steady)
     running = terms.derive(lambda x: assemble_tracking(x[0][0], x[0][1], x[1], pde.box))
     last = None if terminal is None else _at_the_end(terminal, state, pde)
@@ -71,7 +72,8 @@ def tracking_in_time(
     if last is not None:
         size = jnp.maximum(size, last.size(space) / time.duration)
     unit = round_unit(size)
-    running, last = running.derive(lambda t: t.over(unit)), last and last.over(unit)
+    running = running.derive(lambda t: t.over(unit))
+    last = last and last.over(unit)
     mass = mass_in_time(running.select(lambda t: t.mass), time)
     load = time.scaled(running.select(lambda t: t.load).stacked())
     if last is not None:

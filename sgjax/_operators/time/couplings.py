@@ -39,7 +39,8 @@ class AtEachNode(AbstractCoupling):
 
     def spread(self, weight: Instants[Real]) -> Real:
         """A weight at the steady coupling's points, shaped to multiply the values."""
-        values, steady = weight.tree, self.steady.tree
+        values = weight.tree
+        steady = self.steady.tree
         if not any(weight.varies):
             return values[None] if jnp.ndim(values) else values
         rank = steady.space.dim if isinstance(steady, GridQuadrature) else 1
@@ -65,7 +66,8 @@ class AtTheEnd(AbstractCoupling):
 
     def pulse(self, load: Real) -> Real:
         """The transpose of `evaluate`."""
-        reference, time = self.time.reference, self.time
+        reference = self.time.reference
+        time = self.time
         last = jnp.pad(
             reference.ends[1] @ reference.projection, (time.size - time.degree - 1, 0)
         )

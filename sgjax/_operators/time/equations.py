@@ -63,7 +63,8 @@ class HorizonEquations(OptimalityEquations):
     _scale: CDROperator
 
     def __init__(self, problem: Instants[SampledProblem], horizon: Horizon):
-        time, steady = horizon.time, problem.tree
+        time = horizon.time
+        steady = problem.tree
         equations = problem.select(lambda p: p.pde).derive(assemble_state_equation)
         aim = steady.typical_target, jnp.sqrt(steady.rho)
         course = assemble_course(equations, steady.pde, horizon, aim)

@@ -60,7 +60,8 @@ def held(patch: Patch) -> HeldPatch:
         varies = values is not None and values.shape[:1] == (time.size,)
         return reduce(values) if varies else values
 
-    nominal, unfollowed = by_element(patch.nominal), jnp.zeros(())
+    nominal = by_element(patch.nominal)
+    unfollowed = jnp.zeros(())
     if patch.nominal is not None and nominal is not patch.nominal:
         rest = patch.nominal - time.repeated(cast(Real, nominal))
         unfollowed = place.integrate(patch.rho / 2 * rest**2)

@@ -66,7 +66,8 @@ def _chain(
         transfer: Each element's outflows for unit inflows.
         closure: From the horizon's own outflows to its inflows.
     """
-    fields, passed = len(transfer), capacity[None, None, None] * transfer
+    fields = len(transfer)
+    passed = capacity[None, None, None] * transfer
     column = lambda k: np.arange(fields)[None, :, None, None] == k
     blocks = -passed * column(0), _identity(passed), -passed * column(1)
     factors = Factors(*(jnp.moveaxis(x, 2, 0) for x in blocks))
@@ -110,13 +111,16 @@ def mode_solve(
     terminal: Float[Real, " modes"] | None = None,
 ) -> Callable[[Fields], Fields]:
     """y starts from zero, and m q ends at −terminal·y; or they are periodic."""
-    reference, fields = time.reference, len(matrix)
+    reference = time.reference
+    fields = len(matrix)
     integral = np.linalg.inv(reference.derivative)
     integrals = np.stack([integral, integral.T][:fields])
     ends = reference.ends[::-1][:fields]
     widths = jnp.asarray(time.widths, matrix.dtype)[None, None, :, None]
     factors = _element_factors(integrals, capacity, widths * matrix[:, :, None])
-    closure, responses, chain = _closure(time, capacity, terminal, matrix), None, None
+    closure = _closure(time, capacity, terminal, matrix)
+    responses = None
+    chain = None
     if time.elements > 1 or closure is not None:
         # An inflow adds to the constant polynomial's equation alone.
         units = _identity(factors.inverses[0])[None]

@@ -56,13 +56,16 @@ def _start(
     start: SampledStart, first: Instant, capacity: Mass, level: Number, box: Box
 ) -> tuple[Start, Volume]:
     """The start, and the initial state in Legendre coefficients."""
-    equation, space = first.equation, first.equation.space
-    grid, values = start.state.grid, start.state.values - level
+    equation = first.equation
+    space = first.equation.space
+    grid = start.state.grid
+    values = start.state.values - level
     change = grid.project(values, space.axes)
     lift = 0 if equation.lift is None else equation.lift - level * space.one()
     # The modes need only be near the state: `rest` makes up the difference.
     if grid.holes:
-        quadrature, exposed = GridQuadrature(space, grid), grid.is_exposed()
+        quadrature = GridQuadrature(space, grid)
+        exposed = grid.is_exposed()
         above = values - quadrature.evaluate(lift + 0 * change, in_legendre=True)
         weights = quadrature.test(exposed)
         modes = space.node_roots() * quadrature.test(exposed * above)
@@ -190,7 +193,8 @@ class EvolutionEquation(Record):
 
     def jacobian(self, y: Volume, is_guarded: bool = False) -> EvolutionOperator:
         """The derivative of `residual`; `is_guarded` is as for a steady equation."""
-        operator, values = self.operator, self.time.values(y)
+        operator = self.operator
+        values = self.time.values(y)
         if self.steady.tree.laws:
             steady = self.steady.derive(lambda e, y: e.jacobian(y, is_guarded), values)
             operator = dataclasses.replace(operator, steady=steady)

@@ -44,9 +44,11 @@ class EvolutionSystem(ForwardSystem):
 
     def exact_inverse(self, modes: ModeEntries) -> Callable[[Vector], Vector]:
         """The inverse on modes that the steady matrices do not couple."""
-        time, order = self.operator.time, 1
+        time = self.operator.time
+        order = 1
         if self.operator.is_transposed:
-            time, order = time.reversed(), -1
+            time = time.reversed()
+            order = -1
         rate = modes.tamed_rate(time)[None, None]
         solve = mode_solve(time, modes.flat(modes.capacity), rate)
         return lambda r: _on_unknowns(solve, time, [r[::order]])[0][::order]
@@ -73,8 +75,10 @@ class HorizonSystem(SaddleSystem):
     operator: EvolutionOperator
 
     def exact_inverse(self, modes: ModeEntries) -> Callable[[Vector], Vector]:
-        time, root_rho = self.operator.time, self.root_rho
-        rate, terminal = modes.tamed_rate(time), terminal_level(self.state_mass)
+        time = self.operator.time
+        root_rho = self.root_rho
+        rate = modes.tamed_rate(time)
+        terminal = terminal_level(self.state_mass)
         o, c = (modes.flat(mass / root_rho) for mass in modes.masses)
         if terminal is not None:
             terminal = modes.flat(terminal * modes.norm / root_rho)

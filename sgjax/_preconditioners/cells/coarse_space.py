@@ -36,7 +36,8 @@ class CoarseAxis(NamedTuple):
 
     def shapes(self) -> Float[Real, "e n q"]:
         """The cell's functions at each element's nodes, which define them."""
-        tables, splits = self.basis.axis.tables, cells_per_interval(self.basis.axis)
+        tables = self.basis.axis.tables
+        splits = cells_per_interval(self.basis.axis)
         along = tables.start[:, None] + tables.width[:, None] * (tables.nodes + 1) / 2
         local = 2 * (along * splits - tables.cell[:, None] % splits) - 1
         values = legendre.vandermonde_of(local, self.degree)
@@ -46,7 +47,8 @@ class CoarseAxis(NamedTuple):
         return shapes
 
     def prolongation(self) -> Matrix:
-        basis, tables = self.basis, self.basis.axis.tables
+        basis = self.basis
+        tables = self.basis.axis.tables
         rows = basis.unknowns(tables.joined)
         rows[1 - basis.periodic :, 0] = -1  # The element before sets that node.
         blocks = Blocks(self.shapes(), rows, self.line.unknowns()[tables.cell])

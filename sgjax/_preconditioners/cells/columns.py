@@ -48,19 +48,21 @@ class ColumnSolve(eqx.Module):
     factors: Factors
 
     def __init__(self, cells: Cells, axis: int):
-        space, basis = cells.space, cells.space.bases[axis]
-        self.layout, self.axis, count = space.layout, axis, cell_count(basis.axis)
+        space = cells.space
+        basis = cells.space.bases[axis]
+        self.layout = space.layout
+        self.axis = axis
+        count = cell_count(basis.axis)
         self.kept = int(basis.dirichlet[0]), count + 1 - basis.dirichlet[1]
         modes = cell_modes(NodalBasis(basis.axis, (True, True)), False, None)
         modes = modes._replace(unknown=basis.unknowns(modes.unknown + 1))
         inside = cells.with_modes(axis, modes)
-        self.transforms, self.inverse = (
-            inside.transforms(),
-            inside.inverse(inside.eigenvalues()),
-        )
+        self.transforms = inside.transforms()
+        self.inverse = inside.inverse(inside.eigenvalues())
         self.hats = CoarseAxis(basis, 1).prolongation().T
 
-        members, roots = selection(modes.cell, count).T, modes.masses**0.5
+        members = selection(modes.cell, count).T
+        roots = modes.masses**0.5
         shapes = jnp.stack(
             [(1 - modes.positions) * roots, modes.positions * roots], axis=1
         )
@@ -114,12 +116,12 @@ class ColumnSolve(eqx.Module):
         return [self.layout.split(self.layout.pad(v)) for v in volumes]
 
     def __call__(self, fields: list[Volume]) -> list[Volume]:
-        layout, axis, (first, stop) = self.layout, self.axis, self.kept
+        layout = self.layout
+        axis = self.axis
+        first, stop = self.kept
         to_hats = [*self.transforms[:axis], self.hats, *self.transforms[axis + 1 :]]
-        count, with_across = (
-            len(self.across),
-            functools.partial(jax.vmap(apply), self.across),
-        )
+        count = len(self.across)
+        with_across = functools.partial(jax.vmap(apply), self.across)
 
         inside = times(
             self.inverse, [layout.contract(self.transforms, x) for x in fields]

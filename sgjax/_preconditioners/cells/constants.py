@@ -109,7 +109,8 @@ def unevenness(system: AbstractSystem, constants: Constants) -> Volume | None:
     An unknown feels α wherever its function has a slope, and not at its own node alone,
     where α may vanish, as it does on the axis of a cylinder.
     """
-    quadrature, forms = system.operator.quadrature, _diagonal_forms(system.operator)
+    quadrature = system.operator.quadrature
+    forms = _diagonal_forms(system.operator)
     space = quadrature.space
     if forms[0].weight.ndim == 0:
         return None

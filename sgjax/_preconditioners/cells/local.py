@@ -59,7 +59,9 @@ def dirichlet_solve(cells: Cells) -> LocalSolve | None:
 
 def _shares(cells: Cells, copies: list[Matrix], sharpness: Real) -> Volume:
     """Each cell's part in a node, by its α over its width, in its modes' scaling."""
-    layout, bases, alpha = cells.space.layout, cells.space.bases, sum(cells.alpha())
+    layout = cells.space.layout
+    bases = cells.space.bases
+    alpha = sum(cells.alpha())
     fractions = cells.spread(lambda i, m: m.masses / bases[i].masses()[m.unknown])
     fraction = functools.reduce(jnp.multiply, fractions)
     claims = (alpha / jnp.max(alpha)) ** sharpness / fraction
@@ -73,8 +75,10 @@ def _borrowed(cells: Cells, axis: int, end: int) -> Volume:
     A thin cell takes more of a face's residual than its α earns, so its problem has to
     feel the neighbour too.
     """
-    layout, widths = cells.space.layout, [a.cell_fractions() for a in cells.space.axes]
-    count, alpha = len(widths[axis]), cells.constants.alpha[axis]
+    layout = cells.space.layout
+    widths = [a.cell_fractions() for a in cells.space.axes]
+    count = len(widths[axis])
+    alpha = cells.constants.alpha[axis]
     beyond = np.clip(np.arange(count) + 2 * end - 1, 0, count - 1)
     other = layout.along(selection(beyond, count), alpha, axis) if alpha.ndim else alpha
     widths[axis] = widths[axis] / widths[axis][beyond]
@@ -92,7 +96,9 @@ def neumann_solve(
     It is by the longest side, but by those along `columns` if they are shorter: the
     columns' solves have what is smooth across thin cells.
     """
-    slowest, diffusion, sides = cells.slowest(), cells.diffusion(), cells.sides()
+    slowest = cells.slowest()
+    diffusion = cells.diffusion()
+    sides = cells.sides()
     least = functools.reduce(jnp.minimum, slowest)
     least = (
         3 * shift * functools.reduce(jnp.maximum, [slowest[i] for i in columns], least)
@@ -105,10 +111,8 @@ def neumann_solve(
             total += _borrowed(cells, axis, end) * jnp.sqrt(along / alpha) * at_end
     pairs = zip(cells.modes, cells.space.bases, strict=True)
     copies = [selection(modes.unknown, basis.size) for modes, basis in pairs]
-    shares, transforms = (
-        _shares(cells, copies, sharpness),
-        [m.transform for m in cells.modes],
-    )
+    shares = _shares(cells, copies, sharpness)
+    transforms = [m.transform for m in cells.modes]
     return LocalSolve(
         cells.space.layout, copies, shares, transforms, cells.inverse(total)
     )

@@ -37,8 +37,11 @@ def _modes_of(tables: Tables, kind: _Kind, ratios: Real | None) -> _Modes:
     """Finds the modes of one kind of cell, whose Robin ends have these ratios."""
     elements = range(*kind.elements)
     widths = tables.width[slice(*kind.elements)]
-    offset, count = tables.joined[elements[0], 0], tables.degrees[elements].sum() + 1
-    masses, positions, roots = np.zeros(count), np.zeros(count), []
+    offset = tables.joined[elements[0], 0]
+    count = tables.degrees[elements].sum() + 1
+    masses = np.zeros(count)
+    positions = np.zeros(count)
+    roots = []
     for element, width in zip(elements, widths / widths.sum(), strict=True):
         rule = legendre.lobatto(int(tables.degrees[element]))
         nodes = tables.joined[element, : len(rule.nodes)] - offset
@@ -90,7 +93,8 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
     Args:
         ratios: Those of ψ′·n + ratio·ψ = 0 at the axis's ends, in their cells' widths.
     """
-    axis, tables = basis.axis, basis.axis.tables
+    axis = basis.axis
+    tables = basis.axis.tables
     cells = np.arange(cell_count(axis))
     first = np.searchsorted(tables.cell, cells)
     at_ends = np.stack([cells == 0, cells == cells[-1]], axis=1) & (not basis.periodic)
@@ -116,11 +120,11 @@ def cell_modes(basis: NodalBasis, is_floating: bool, ratios: Real | None) -> Cel
     ]
 
     sizes = np.array([len(modes.masses) for modes in found])
-    xp, longest, kinds = array_module(found), sizes.max(), kinds.ravel()
-    cell, starts = (
-        np.repeat(cells, sizes[kinds]),
-        np.cumsum(sizes[kinds]) - sizes[kinds],
-    )
+    xp = array_module(found)
+    longest = sizes.max()
+    kinds = kinds.ravel()
+    cell = np.repeat(cells, sizes[kinds])
+    starts = np.cumsum(sizes[kinds]) - sizes[kinds]
     order = np.arange(len(cell)) - starts[cell]
     entry = (np.cumsum(sizes) - sizes)[kinds[cell]] + order
     stiffness, ends, masses, positions = (

@@ -73,7 +73,8 @@ class Cells(NamedTuple):
         )
 
     def sides(self) -> list[Volume]:
-        axes, lengths = self.space.axes, self.space.lengths
+        axes = self.space.axes
+        lengths = self.space.lengths
         return self.spread(lambda i, m: axes[i].cell_fractions()[m.cell] * lengths[i])
 
     def alpha(self) -> list[Volume]:

@@ -56,7 +56,9 @@ def packed(degrees: Int[np.ndarray, " e"]) -> tuple[np.ndarray, tuple[int, ...]]
 
     Cells are padded to the highest degree, so graded layers share one where they fit.
     """
-    cell_of, totals, highest = [], [], degrees.max()
+    cell_of = []
+    totals = []
+    highest = degrees.max()
     for degree in degrees.tolist():
         if not totals or totals[-1] + degree > highest:
             totals.append(0)

@@ -35,10 +35,8 @@ class _Root:
     """G, for which GᵀG is a mass."""
 
     def __init__(self, mass: Mass, like: Volume):
-        self.terms, self.weights = (
-            mass.terms,
-            [_node_weights(t, like) for t in mass.terms],
-        )
+        self.terms = mass.terms
+        self.weights = [_node_weights(t, like) for t in mass.terms]
         self.roots = [
             jnp.sqrt(w * t.weight)
             for w, t in zip(self.weights, mass.terms, strict=True)
@@ -143,13 +141,15 @@ def _reduced_inverse(
     preconditioner: AbstractPreconditioner, system: SaddleSystem
 ) -> Inverse:
     """The inverse of the whole system, from solves with B, Bᵀ and I + H."""
-    operator, root_rho = system.operator, system.root_rho
+    operator = system.operator
+    root_rho = system.root_rho
     like = operator.space.zeros().astype(system.weight.dtype)
     pde = system.pde_system()
     if not preconditioner.is_exact:
         pde = pde.regular()
     forward, backward = _both_ways(preconditioner, pde, like)
-    thin, other = system.control_mass, system.state_mass
+    thin = system.control_mass
+    other = system.state_mass
     is_swapped = not thin.is_thin  # Then q and −y solve a system of the same form.
     if is_swapped:
         thin, other, forward, backward = other, thin, backward, forward

@@ -42,9 +42,11 @@ def face_inverse(
     term: MassTerm, roots: Real, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
     """About (I + H)⁻¹ on one face, as a diagonal in the face's eigenfunctions."""
-    quadrature, operator = term.quadrature, system.operator
+    quadrature = term.quadrature
+    operator = system.operator
     assert isinstance(quadrature, GridQuadrature) and quadrature.grid.face is not None
-    space, normal = operator.space, quadrature.grid.face[0]
+    space = operator.space
+    normal = quadrature.grid.face[0]
     modes = [space.of_eigenfunctions(*pair) for pair in enumerate(quadrature.modes)]
     vectors = [
         m[0] if i == normal else jnp.ones(m.shape[1]) for i, m in enumerate(modes)

@@ -23,7 +23,8 @@ from ..._runtime.types import Real, Vector
 from .medium import Medium
 
 # The least and greatest ratio of the two stiffnesses.
-_CLOSEST, _FURTHEST = 3.0, 100.0
+_CLOSEST = 3.0
+_FURTHEST = 100.0
 
 
 class _Band(NamedTuple):
@@ -38,9 +39,11 @@ def _to_nodes(basis: FourierLikeBasis) -> Float[Real, "nodes modes"]:
     identity plus rank one. Its power −1 on the right would suit an operator that uses
     the rule, and −½ one that is exact. Most systems have terms of both kinds.
     """
-    rule, top = legendre.lobatto(basis.degree), basis.coefficients[-1]
+    rule = legendre.lobatto(basis.degree)
+    top = basis.coefficients[-1]
     polynomials = np.sqrt(rule.weights)[:, None] * rule.vandermonde
-    values, square = matmul(polynomials, basis.coefficients), (top**2).sum()
+    values = matmul(polynomials, basis.coefficients)
+    square = (top**2).sum()
     eigenvalue = 1 + square * (basis.degree + 1) / basis.degree
     outer = matmul(values, top)[:, None] * top[None]
     return values + outer * (eigenvalue**-0.75 - 1) / square
@@ -103,6 +106,7 @@ class BandedInverse(eqx.Module):
         return structure.unflatten(map(jnp.add, lower, upper))
 
     def _through(self, band: _Band, fields: list[Volume]) -> list[Volume]:
-        contract, back = self.layout.contract, [m.T for m in self.transforms]
+        contract = self.layout.contract
+        back = [m.T for m in self.transforms]
         values = [contract(self.transforms, band.window * x) for x in fields]
         return [band.window * contract(back, x) for x in times(band.inverse, values)]

@@ -18,7 +18,8 @@ from ..._runtime.types import Real, Vector
 from ..assembly import FirstModes, interleaved, pair_integrals
 from ..dissection.gauss_jordan import invert
 
-_FEWEST_MODES, MOST_MODES = 128, 1024
+_FEWEST_MODES = 128
+MOST_MODES = 1024
 
 
 class Modes(NamedTuple):
@@ -59,7 +60,8 @@ def lowest_modes(space: ModalSpace, stiffness: Volume, size: int) -> Modes:
 
     They fill a ball, which in 3D reaches a third further than a cube of their number.
     """
-    counts, side = mode_counts(space), 1
+    counts = mode_counts(space)
+    side = 1
     while side < max(counts) and math.prod(min(n, side) for n in counts) < 1.9 * size:
         side += 1
     block = tuple(min(n, side) for n in counts)
@@ -111,7 +113,8 @@ class CoarseSolve(eqx.Module):
 
     def __init__(self, system: AbstractSystem, modes: Modes):
         self.positions = flat_index(modes.indices, modes.block)
-        count, slots = len(self.positions), jnp.zeros(math.prod(modes.block), np.uint32)
+        count = len(self.positions)
+        slots = jnp.zeros(math.prod(modes.block), np.uint32)
         numbers = np.arange(1, count + 1, dtype=np.uint32)
         self.slots = slots.at[self.positions].set(numbers).reshape(modes.block)
         # With one mode to a pivot, each leading block is a Galerkin system too.

@@ -66,7 +66,8 @@ def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
     The polynomial of one node has tails of 1 / distance, so where α is small it still
     feels the places where α is large. The kernel decays like those tails' energy.
     """
-    step, contrast = steepest_step(values), values.max() / values.min()
+    step = steepest_step(values)
+    contrast = values.max() / values.min()
     # In nodes, and never zero. The factors come from a scan over the benchmark's cases.
     width = blur * jnp.maximum(jnp.log(step) / 2, jnp.log1p(contrast) / 10)
     kernels = []
@@ -104,7 +105,8 @@ def medium_of(system: AbstractSystem, blur: Real) -> Medium:
     Negative weights count as zero, so that no node's matrix is singular. They matter
     to the smooth modes, which are solved for exactly.
     """
-    masses, scale = [], 1.0
+    masses = []
+    scale = 1.0
     if isinstance(system, SaddleSystem):
         scale = system.root_rho
         masses = [m.lumped() / scale for m in (system.state_mass, system.control_mass)]

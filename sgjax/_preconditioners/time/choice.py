@@ -108,15 +108,19 @@ def _riccati(
     Args:
         most: The size of the dense solve, if the user has asked for one.
     """
-    problem, horizon = sampled.problem, cast(Horizon, sampled.horizon)
-    pde, time = sampled.pde, horizon.time
+    problem = sampled.problem
+    horizon = cast(Horizon, sampled.horizon)
+    pde = sampled.pde
+    time = horizon.time
     if problem is None or time.is_periodic:
         return modes
-    size, has_contacts = node_count(pde.axes), problem.state_bounds is not None
+    size = node_count(pde.axes)
+    has_contacts = problem.state_bounds is not None
     flow, masses = hardness(problem, time)
     is_even = not problem.is_thin and uneven_mass(problem) is None
     if most is not None:
-        flow, masses = most * pde.has_flow, most * (uneven_mass(problem) is not None)
+        flow = most * pde.has_flow
+        masses = most * (uneven_mass(problem) is not None)
     elif flow is None and is_even:  # It is too seldom the trouble to pay for it always.
         flow = 0
     if flow == 0 and masses == 0 and not (has_contacts or problem.is_thin):
@@ -132,7 +136,8 @@ def _riccati(
     if fits and has_contacts and block <= _EXACT_WITH_CONTACTS:
         return SweepInTime(None, by_element=True)
 
-    is_repeated, is_equal = not has_steady_masses(sampled), has_equal_steps(time)
+    is_repeated = not has_steady_masses(sampled)
+    is_equal = has_equal_steps(time)
     affordable = _most_modes(time, is_repeated and not problem.is_thin)
     if problem.is_thin:
         if size > affordable or (flow == 0 and not (has_contacts and is_tight)):
@@ -166,7 +171,8 @@ def _for_march(
     sampled: Sampled, modes: AbstractPreconditioner
 ) -> AbstractPreconditioner:
     """A factorisation where it is quicker than the modes in space."""
-    pde, time = sampled.pde, cast(Horizon, sampled.horizon).time
+    pde = sampled.pde
+    time = cast(Horizon, sampled.horizon).time
     if isinstance(modes, SGPreconditioner) and _is_constant(pde) and not pde.has_flow:
         return modes
     work = factorising_work(pde.axes, 2, copies=time.degree // 2 + 1)

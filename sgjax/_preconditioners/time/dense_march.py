@@ -59,7 +59,9 @@ class DenseMarch(ExactInverse):
         return jax.lax.scan(up, nothing, (pivots, z, below))[1]
 
     def __call__(self, residual: Volume) -> Volume:
-        time, reference, dtype = self.time, self.time.reference, residual.dtype
+        time = self.time
+        reference = self.time.reference
+        dtype = residual.dtype
         # Backwards, each element is the same with its nodes reversed.
         order = -1 if self.is_transposed else 1
         integral = np.linalg.inv(reference.derivative) @ reference.projection

@@ -53,7 +53,8 @@ def _constant(mass: Mass) -> Real:
 
 def _matching(medium: Medium) -> Callable[[Volume], Volume]:
     """The reaction √(O C / ρ), which the two masses amount to where both act."""
-    space, masses = medium.operator.space, medium.masses
+    space = medium.operator.space
+    masses = medium.masses
     if all(mass.is_diagonal for mass in masses):
         product = _constant(masses[0]) * _constant(masses[1])
         return lambda x: jnp.sqrt(product) / medium.root_rho * x
@@ -77,8 +78,11 @@ def _least_reaction(operator: CDROperator) -> Number:
 
 def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntries]:
     """The modes of a subspace, and their entries."""
-    operator, time, size = medium.operator, medium.time, subspace.size
-    shape, dtype = subspace.shape, operator.space.dtype
+    operator = medium.operator
+    time = medium.time
+    size = subspace.size
+    shape = subspace.shape
+    dtype = operator.space.dtype
     require_memory(
         12 * size**2,
         f"The preconditioner's dense solve for {size:,} unknowns in space",
@@ -97,7 +101,8 @@ def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntrie
     vectors = eigenvectors(definite, capacity)
 
     own = lambda matrix: own_entries(vectors, matrix).reshape(shape)
-    norm, matrices = own(identity), iter(others[1:])
+    norm = own(identity)
+    matrices = iter(others[1:])
     masses = tuple(
         _constant(mass) * norm
         if mass.is_diagonal

@@ -32,8 +32,10 @@ def _riccati(b: Square, m: Square, o: Square, c: Square, duration: Real) -> Squa
 
     Over a span, s′ = F s + G λ′ and λ = Fᵀλ′ − P s, for s = M y and its price λ.
     """
-    rate, size = 2 ** (_DOUBLINGS + 1) / duration, len(b)
-    step, identity = rate * m + b, jnp.eye(size, dtype=b.dtype)
+    rate = 2 ** (_DOUBLINGS + 1) / duration
+    size = len(b)
+    step = rate * m + b
+    identity = jnp.eye(size, dtype=b.dtype)
     whole = jnp.block([[o, step.T], [step, -c]])
     ends = jax.scipy.linalg.block_diag(m.T, identity)
     top, bottom = jnp.split(2 * rate * jnp.linalg.solve(whole, ends), 2)
@@ -87,10 +89,8 @@ class WithTerminalCost(Record):
 def _with_terminal_cost(
     inverse: Feedback, term: MassTerm, mass: Square, subspace: Subspace
 ) -> WithTerminalCost:
-    end, identity = (
-        cast(AtTheEnd, term.quadrature),
-        jnp.eye(len(mass), dtype=mass.dtype),
-    )
+    end = cast(AtTheEnd, term.quadrature)
+    identity = jnp.eye(len(mass), dtype=mass.dtype)
 
     def response(load: Real) -> Vector:
         pulse = end.pulse(load)
@@ -108,7 +108,8 @@ def feedback(
     system: HorizonSystem, subspace: Subspace, has_equal_steps: bool
 ) -> Inverse:
     """The inverse by optimal feedback, for the system's means over time."""
-    operator, time = system.operator, system.operator.time
+    operator = system.operator
+    time = system.operator.time
     b, m = steady_matrices(operator, subspace).mean(time)
     o, c = (
         subspace.matrices(*(mean_mass(x).mv for x in system.masses)) / system.root_rho

@@ -85,7 +85,8 @@ def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
         """How many have a rate of diffusion below this along each axis."""
         return float(np.prod(2 + np.sqrt(rate / alpha) * lengths / np.pi))
 
-    rho, weight = peek(problem.rho), peek(0.0 if uneven is None else uneven)
+    rho = peek(problem.rho)
+    weight = peek(0.0 if uneven is None else uneven)
     masses = 0 if uneven is None else None
     if rho is not None and weight is not None:
         mass = float(np.sqrt(weight / rho))

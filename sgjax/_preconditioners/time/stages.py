@@ -82,7 +82,8 @@ class InCells(AbstractStage):
 
 
 def _rotated(medium: Medium, subspace: Subspace) -> Rotated:
-    space, block = subspace.space, subspace.shape
+    space = subspace.space
+    block = subspace.shape
     vectors, entries = dense_modes(medium, subspace)
     if block != space.shape:
         levels = tuple(mass.level for mass in medium.masses)
@@ -98,7 +99,8 @@ def _rotated(medium: Medium, subspace: Subspace) -> Rotated:
 def in_cells(medium: Medium) -> list[AbstractStage]:
     """The modes inside each cell, and then those that reach its faces."""
     system = ForwardSystem(medium.operator, forward_weight(medium.operator))
-    constants, one = cell_constants(system), jnp.ones(())
+    constants = cell_constants(system)
+    one = jnp.ones(())
     held, free = (Cells.of(system, constants, floats) for floats in (False, True))
     uneven = unevenness(system, constants)
     scale = one if uneven is None else jax.lax.rsqrt(uneven)

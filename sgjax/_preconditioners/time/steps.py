@@ -76,7 +76,8 @@ def _step_inverse(operator: EvolutionOperator) -> StepInverse:
     """Factorises one step, of the mean length of the operator's elements."""
     if operator.is_transposed:
         return _step_inverse(operator.transpose()).transpose()
-    steady, time = operator.typical, operator.time
+    steady = operator.typical
+    time = operator.time
     assembler = Assembler(steady.space)
     rates = _pairs(time.degree).rates
     unknowns = (time.degree + 1) * math.prod(line.size for line in assembler.lines)

@@ -70,12 +70,19 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
 
     The second keeps all that varies in time, for the same work a node at any degree.
     """
-    operator, dtype = system.operator, system.weight.dtype
-    time, matrices = operator.time, steady_matrices(operator, subspace)
-    degree, blocks, widths = time.degree, element_blocks, time.widths
+    operator = system.operator
+    dtype = system.weight.dtype
+    time = operator.time
+    matrices = steady_matrices(operator, subspace)
+    degree = time.degree
+    blocks = element_blocks
+    widths = time.widths
     if not is_exact:
-        degree, blocks, widths = 0, nodal_blocks, time.weights * time.duration
-    reference, nodes = reference_element(degree), degree + 1
+        degree = 0
+        blocks = nodal_blocks
+        widths = time.weights * time.duration
+    reference = reference_element(degree)
+    nodes = degree + 1
     roots = reference.weights**0.5
     derivative = reference.scaled_derivative.astype(dtype)
     first, last = (reference.ends @ reference.vandermonde.T * roots[None]).astype(dtype)

@@ -64,7 +64,9 @@ class TwoLevelInTime(AbstractPreconditioner):
 
     def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
         operator = operator.filled()
-        medium, typical, step = _bare_medium(operator), operator.typical, None
+        medium = _bare_medium(operator)
+        typical = operator.typical
+        step = None
         if typical.has_flow:
             medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
             step = typical_step(operator.time)
