@@ -93,7 +93,7 @@ class Pieces(NamedTuple):
     local: Float[Real, "b r"]
 
 
-class Patch(NamedTuple):
+class ElementPatch(NamedTuple):
     """The polynomials of some elements at some of a rule's nodes."""
 
     element: Int[Real, " b"]
@@ -103,7 +103,7 @@ class Patch(NamedTuple):
     def blocks(self, columns: Int[np.ndarray, "e n"]) -> Blocks:
         return Blocks(self.values, self.rows, take(columns, self.element))
 
-    def times(self, matrices: Float[Real, "e n k"]) -> "Patch":
+    def times(self, matrices: Float[Real, "e n k"]) -> "ElementPatch":
         """The patch of other functions, given as combinations of these."""
         matrices = take(matrices, self.element).astype(self.values.dtype)
         return self._replace(values=matmul(self.values, matrices))
@@ -146,13 +146,13 @@ class ElementRule(AbstractRule):
             start += local.size
         return groups
 
-    def patches(self, axis: "ElementAxis", slope: bool) -> list[Patch]:
+    def patches(self, axis: "ElementAxis", slope: bool) -> list[ElementPatch]:
         """Each element's Legendre polynomials, as if it were all of [−1, 1]."""
         degree = axis.degree
         nodes = [axis.tables.nodes] if self.holds_lobatto else []
         nodes += [piece.local for piece in self.pieces]
         patches = [
-            Patch(*group, legendre.vandermonde_of(local, degree))
+            ElementPatch(*group, legendre.vandermonde_of(local, degree))
             for group, local in zip(self.groups(axis), nodes, strict=True)
         ]
         if not slope:
@@ -163,14 +163,14 @@ class ElementRule(AbstractRule):
             for p in patches
         ]
 
-    def lagrange_patches(self, axis: "ElementAxis", slope: bool) -> list[Patch]:
+    def lagrange_patches(self, axis: "ElementAxis", slope: bool) -> list[ElementPatch]:
         """The `patches` of the polynomials that are one at one Lobatto node."""
         return [p.times(axis.tables.interpolation) for p in self.patches(axis, slope)]
 
     def matrix(
         self,
         axis: "ElementAxis",
-        patches: list[Patch],
+        patches: list[ElementPatch],
         columns: Int[np.ndarray, "e n"],
         width: int,
         slopes: int,

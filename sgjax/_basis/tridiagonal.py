@@ -11,7 +11,7 @@ from .._runtime.types import Real
 from .blocks import apply, invert, product
 
 
-class Factors(eqx.Module):
+class TridiagonalFactors(eqx.Module):
     """The block LU factors. The first axis of each array runs over the block rows."""
 
     lower: Real

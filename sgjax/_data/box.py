@@ -15,7 +15,7 @@ from .._runtime.checks import (
     epsilon,
     is_known,
     not_positive,
-    settle,
+    numpy_if_known,
     working_dtype,
 )
 from .._runtime.transforms import fresh_views
@@ -89,7 +89,7 @@ def require_box(box: object, name: str) -> None:
 
 def checked_box(box: Box, name: str, faults: Faults) -> None:
     faults.add(
-        not_positive(settle(box.upper) - settle(box.lower)),
+        not_positive(numpy_if_known(box.upper) - numpy_if_known(box.lower)),
         f"`{name}` is an empty, reversed or infinite box; make `lower` and `upper` "
         "finite, with `lower` < `upper` on every axis.",
     )
@@ -124,19 +124,21 @@ def as_boxes(region: Region, name: str, domain: Box, faults: Faults) -> tuple[Bo
 
 def slack_of(box: Box, rounding: Number) -> Float[Real, " d"]:
     """How far coordinates with that relative error may miss a plane, on each axis."""
-    return 4 * rounding * (abs(settle(box.lower)) + abs(settle(box.upper)))
+    return (
+        4 * rounding * (abs(numpy_if_known(box.lower)) + abs(numpy_if_known(box.upper)))
+    )
 
 
 def within(box: Box, axis: int, x: Real, rounding: float = 0.0) -> Bool[Real, "..."]:
     """Whether coordinates lie on one side's interval, give or take rounding."""
-    lower, upper = settle(box.lower)[axis], settle(box.upper)[axis]
+    lower, upper = numpy_if_known(box.lower)[axis], numpy_if_known(box.upper)[axis]
     slack = slack_of(box, max(epsilon(), rounding))[axis]
-    x = settle(x)
+    x = numpy_if_known(x)
     return (x >= lower - slack) & (x <= upper + slack)
 
 
 def contains(box: Box, points: Real, rounding: float = 0.0) -> Bool[Real, ""]:
-    points = settle(points)
+    points = numpy_if_known(points)
     inside = np.array(True)
     for axis in range(box.dim):
         inside &= within(box, axis, points[..., axis], rounding).all()

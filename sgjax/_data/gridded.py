@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.checks import Faults, is_known, settle, working_dtype
+from .._runtime.checks import Faults, is_known, numpy_if_known, working_dtype
 from .._runtime.types import Real, RealLike
 from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
@@ -122,7 +122,7 @@ class Gridded(AbstractBoxedDatum):
         if (given := self._coordinates[axis]) is not None:
             return np.array(given)
         fractions = np.linspace(-1, 1, self.values.shape[axis] + self.cells)
-        return to_physical(jax.tree.map(settle, self.box), axis, fractions)
+        return to_physical(jax.tree.map(numpy_if_known, self.box), axis, fractions)
 
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`; in 1D plain numbers serve."""
@@ -176,9 +176,9 @@ class Gridded(AbstractBoxedDatum):
         share = (x - lines[cell]) / (lines[cell + 1] - lines[cell])
         # Beyond the last node its value holds; on it, the slope is the one inside.
         fixed = jax.lax.stop_gradient(share)
-        held = jnp.clip(fixed, 0, 1)
-        return cell, held + jnp.where(
-            abs(held - fixed) < _ON_THE_NODE, share - fixed, 0
+        clipped = jnp.clip(fixed, 0, 1)
+        return cell, clipped + jnp.where(
+            abs(clipped - fixed) < _ON_THE_NODE, share - fixed, 0
         )
 
     def value_at(self, point):

@@ -24,7 +24,7 @@ from .datum import (
 from .freezing import freeze
 
 
-def _held_to(box: Box, axis: int, x: Real, inside: Real) -> Real:
+def _moved_into(box: Box, axis: int, x: Real, inside: Real) -> Real:
     """Moves coordinates outside a piece into it: its datum may be undefined there."""
     return jnp.where(inside, x, (box.lower[axis] + box.upper[axis]) / 2)
 
@@ -115,8 +115,10 @@ class Piecewise(AbstractCompoundDatum):
         value = self._widened(self.default, self.default.value_at(point))
         for box, datum in zip(self.boxes[::-1], self.data[::-1], strict=True):
             inside = contains(box, point)
-            held = jnp.where(inside, point, (box.lower + box.upper) / 2)
-            value = jnp.where(inside, self._widened(datum, datum.value_at(held)), value)
+            moved = jnp.where(inside, point, (box.lower + box.upper) / 2)
+            value = jnp.where(
+                inside, self._widened(datum, datum.value_at(moved)), value
+            )
         return value
 
     def _pieces_on(
@@ -125,19 +127,19 @@ class Piecewise(AbstractCompoundDatum):
         pieces = []
         for box, datum, masks in zip(self.boxes, self.data, self._masks, strict=True):
             masks = masks or [within(box, i, x) for i, x in enumerate(axes)]
-            held = [_held_to(box, i, x, masks[i]) for i, x in enumerate(axes)]
-            pieces.append((datum, held, masks))
+            moved = [_moved_into(box, i, x, masks[i]) for i, x in enumerate(axes)]
+            pieces.append((datum, moved, masks))
         return pieces
 
     def values_on(self, axes, layout):
         values = self._widened(self.default, self.default.values_on(axes, layout))
-        for datum, held, masks in reversed(self._pieces_on(axes)):
+        for datum, moved, masks in reversed(self._pieces_on(axes)):
             inside = all_of(layout.spread(masks, "edge"))
             inside = inside.reshape(inside.shape + (1,) * len(self.value_shape()))
-            piece = self._widened(datum, datum.values_on(held, layout))
+            piece = self._widened(datum, datum.values_on(moved, layout))
             values = jnp.where(inside, piece, values)
         return values
 
     def covers(self, axes):
-        pieces = [datum.covers(held) for datum, held, _ in self._pieces_on(axes)]
+        pieces = [datum.covers(moved) for datum, moved, _ in self._pieces_on(axes)]
         return all_of([self.default.covers(axes), *pieces])

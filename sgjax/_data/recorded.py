@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._runtime.checks import Faults, as_real, as_scalar, epsilon, is_known, settle
+from .._runtime.checks import (
+    Faults,
+    as_real,
+    as_scalar,
+    epsilon,
+    is_known,
+    numpy_if_known,
+)
 from .._runtime.types import Number, Real, RealLike
 from .._runtime.warn import warn
 from .box import Box
@@ -161,10 +168,12 @@ class Recorded(AbstractTimed):
         return values if self._grid is None else _with_values(self._grid, values)
 
     def _spans(self, t: Number) -> Real:
-        times = settle(self.times)
-        t = settle(t)
+        times = numpy_if_known(self.times)
+        t = numpy_if_known(t)
         slack = 4 * epsilon() * (abs(times[0]) + abs(times[-1]))
-        return settle(((t >= times[0] - slack) & (t <= times[-1] + slack)).all())
+        return numpy_if_known(
+            ((t >= times[0] - slack) & (t <= times[-1] + slack)).all()
+        )
 
     def _values_at(self, t: Real) -> Real:
         times = jnp.asarray(self.times)
@@ -190,7 +199,7 @@ class Recorded(AbstractTimed):
         if self._known_times:
             first, last = (f", at t = {self._known_times[k]:.9g}" for k in (0, -1))
         faults.add(
-            ~self._spans(0.0) & (settle(self.times)[0] > 0),
+            ~self._spans(0.0) & (numpy_if_known(self.times)[0] > 0),
             f"`{name}` is a `Recorded` series that starts after the evolution{first}; "
             "subtract the time at which that starts from `times`.",
         )

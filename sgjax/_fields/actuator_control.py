@@ -15,7 +15,7 @@ from .._data.box import StoredBox, to_physical, unpin
 from .._data.datum import AbstractDatum
 from .._data.domain import Domain
 from .._data.freezing import Function, TimedFunction
-from .._runtime.checks import settle
+from .._runtime.checks import numpy_if_known
 from .._runtime.types import Face, Real
 from .._runtime.warn import warn
 from .composite import AbstractPointwise
@@ -113,7 +113,7 @@ class ActuatorControl(AbstractPointwise):
     def breaks(self, axis):
         if not self._axes:
             return super().breaks(axis)
-        box, own = jax.tree.map(settle, unpin((self._box, self._axes[axis])))
+        box, own = jax.tree.map(numpy_if_known, unpin((self._box, self._axes[axis])))
         edges = to_physical(box, axis, own.element_edges()[1:-1])  # pyright: ignore
         return [*super().breaks(axis), edges]
 

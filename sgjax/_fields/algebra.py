@@ -19,7 +19,14 @@ from .._data.box import unpin
 from .._data.datum import AbstractDatum
 from .._data.domain import Domain
 from .._data.timed import AbstractTimed, at_time
-from .._runtime.checks import Faults, as_real, as_scalar, epsilon, is_known, settle
+from .._runtime.checks import (
+    Faults,
+    as_real,
+    as_scalar,
+    epsilon,
+    is_known,
+    numpy_if_known,
+)
 from .arithmetic import AbstractOperand, Operation
 from .combined import SUMS, CombinedField, is_scaling
 from .face_control import FaceControl
@@ -76,7 +83,7 @@ def _require_equal(ours: object, theirs: object, message: str, faults: Faults) -
     ours, theirs = unpin((ours, theirs))
     faults.add(jax.tree.structure(ours) != jax.tree.structure(theirs), message)
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
-        a, b = settle(a), settle(b)
+        a, b = numpy_if_known(a), numpy_if_known(b)
         faults.add(a.shape != b.shape, message)
         faults.add((abs(a - b) > 16 * epsilon() * abs(a).max(initial=0)).any(), message)
 

@@ -23,7 +23,7 @@ from .._basis.matrix import array_module
 from .._data.box import Box, Region, as_boxes, unpin, within
 from .._data.datum import all_of
 from .._data.timed import at_time, is_timed
-from .._runtime.checks import Faults, epsilon, is_known, settle
+from .._runtime.checks import Faults, epsilon, is_known, numpy_if_known
 from .._runtime.types import Face, Real
 
 HIGHEST = 1.0
@@ -92,7 +92,7 @@ def _in_place(
 
 def _in_time(edges: Real) -> _Intervals:
     """The elements, after the instant t = 0, at which a state has its initial value."""
-    edges = settle(edges)
+    edges = numpy_if_known(edges)
     xp = array_module(edges)
     margin = 4 * epsilon() * edges[-1]
     lower = xp.concatenate([edges[:1], edges[:-1] + margin])
@@ -106,14 +106,16 @@ def _in_space(
     """The intervals of one axis on which the field is smooth."""
 
     def ends(boxes: Sequence[Box]) -> list[Real]:
-        return [settle(x)[axis, None] for b in boxes for x in (b.lower, b.upper)]
+        return [
+            numpy_if_known(x)[axis, None] for b in boxes for x in (b.lower, b.upper)
+        ]
 
     start, end = ends([field.box])
     if face is not None and face[0] == axis:
         return _Intervals(*[end if face[1] else start] * 2)
     holes = field.domain.holes if field.domain else ()
     parts = ends([*region, *holes, *field.jumps(), field.box])
-    parts += map(settle, field.breaks(axis))
+    parts += map(numpy_if_known, field.breaks(axis))
     xp = array_module(parts)
     cuts = xp.concatenate(parts)
     margin = 8 * epsilon() * (abs(start[0]) + abs(end[0]))

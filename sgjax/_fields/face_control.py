@@ -14,7 +14,7 @@ from .._basis.matrix import array_module
 from .._data.box import StoredBox, slack_of
 from .._data.boxed import over_batch
 from .._data.datum import Axes, knots
-from .._runtime.checks import Faults, epsilon, settle
+from .._runtime.checks import Faults, epsilon, numpy_if_known
 from .._runtime.types import Face, Real, RealLike
 from .composite import AbstractComposite
 from .field import Field
@@ -75,7 +75,7 @@ class FaceControl(AbstractComposite):
 
     def _gaps(self, coordinates: Axes, rounding: float = 0.0) -> Real:
         """The distance from each face, in units of what rounding explains."""
-        box, coordinates = jax.tree.map(settle, (self.box, coordinates))
+        box, coordinates = jax.tree.map(numpy_if_known, (self.box, coordinates))
         slack = slack_of(box, max(epsilon(), rounding))
         gaps = [
             abs(coordinates[axis] - (box.lower, box.upper)[end][axis]) / slack[axis]
@@ -90,7 +90,7 @@ class FaceControl(AbstractComposite):
 
     def _admitted(self, x, rounding):
         faults = Faults(is_pure=self.domain is not None and self.domain.is_pure)
-        coordinates = [settle(x)[..., axis] for axis in range(self.box.dim)]
+        coordinates = [numpy_if_known(x)[..., axis] for axis in range(self.box.dim)]
         faults.add(
             ~self._is_on_faces(coordinates, rounding).all(),
             "`points` has a point on none of the faces that are controlled; a control "

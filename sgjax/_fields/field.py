@@ -21,7 +21,7 @@ from .._data.box import (
 )
 from .._data.datum import Axes, Datum, Knots
 from .._data.domain import Domain
-from .._runtime.checks import as_real, settle
+from .._runtime.checks import as_real, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, RealLike
 from .readable import AbstractField
@@ -233,7 +233,7 @@ class Field(AbstractField):
     def knots(self, axis):
         if not self.is_cut:
             return []
-        box, own = jax.tree.map(settle, (self.box, self.axes[axis]))
+        box, own = jax.tree.map(numpy_if_known, (self.box, self.axes[axis]))
         edges = to_physical(box, axis, own.element_edges()[1:-1])
         return [Knots(edges, is_jump=True, degree=own.degree)]
 

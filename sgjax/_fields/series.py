@@ -12,7 +12,7 @@ from .._basis.time_axis import TimeAxis
 from .._data.boxed import over_batch, rounding_of
 from .._data.datum import AbstractDatum
 from .._data.timed import AbstractTimed, at_time
-from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.checks import Faults, as_real, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Flag, Number, Real, RealLike
 from .arithmetic import AbstractOperand
@@ -45,7 +45,7 @@ class AbstractHistory(AbstractTimed, AbstractOperand):
         rounding = rounding_of(t)
         t = as_real(t, "t")
         faults.add(
-            ~settle(self._spans(t, rounding)),
+            ~numpy_if_known(self._spans(t, rounding)),
             "`t` lies outside the evolution (or is NaN); give times between 0 and its "
             "`duration`.",
         )
@@ -54,8 +54,8 @@ class AbstractHistory(AbstractTimed, AbstractOperand):
         return self.at_instant(t) if t.ndim == 0 else _at_times(self, t)
 
     def _spans(self, t: Number, rounding: float = 0.0) -> Flag:
-        t = settle(t)
-        end = settle(self.times)[-1]
+        t = numpy_if_known(t)
+        end = numpy_if_known(self.times)[-1]
         slack = 4 * max(epsilon(), rounding) * end
         return ((t >= -slack) & (t <= end + slack)).all()
 
@@ -64,7 +64,7 @@ class AbstractHistory(AbstractTimed, AbstractOperand):
 
     def check_span(self, name, duration, faults):
         faults.add(
-            ~settle(self._spans(duration)),
+            ~numpy_if_known(self._spans(duration)),
             f"`{name}` comes from an evolution that is shorter than `duration`; "
             "shorten that, or continue it with `InTime`.",
         )

@@ -18,7 +18,7 @@ from .._basis.axis import ElementAxis
 from .._basis.matrix import array_module, take
 from .._basis.rules import ElementRule, Pieces, Rule
 from .._data.box import Box, to_reference
-from .._runtime.checks import is_known, settle
+from .._runtime.checks import is_known, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .mesh import Mesh, resolution
@@ -28,8 +28,8 @@ AxisMasks: TypeAlias = Sequence[Bool[Real, " nodes"]]
 
 def _ends(box: Box, boxes: Sequence[Box], axis: int, middle: Real) -> Real:
     """The boxes' lower ends, then `middle`, then their upper ends reversed."""
-    lower = [settle(b.lower)[axis, None] for b in boxes]
-    upper = [settle(b.upper)[axis, None] for b in reversed(boxes)]
+    lower = [numpy_if_known(b.lower)[axis, None] for b in boxes]
+    upper = [numpy_if_known(b.upper)[axis, None] for b in reversed(boxes)]
     parts = [lower, upper]
     xp = array_module(box, boxes, middle)
     lower, upper = (
@@ -80,11 +80,11 @@ def polynomial_rule(
 ) -> tuple[Rule, AxisMasks]:
     """Gauss nodes between each two corners or knots, within the span of the region."""
     outer = list(region) or [box]
-    box = jax.tree.map(settle, box)
+    box = jax.tree.map(numpy_if_known, box)
     edges = _clamped(_ends(box, [*outer, *cuts], axis, knots), len(outer))
     pieces = len(np.unique(edges) if is_known(edges) else edges) - 1
     rule, masks = _composite(edges, len(outer) + len(cuts), pieces, count)
-    rule = jax.tree.map(settle, rule)
+    rule = jax.tree.map(numpy_if_known, rule)
     return rule, [*masks[: len(region)], *masks[len(outer) :]]
 
 
@@ -154,7 +154,7 @@ def element_rule(
     """The Lobatto nodes, or `count` Gauss nodes between each two edges or knots."""
     axis = mesh.axes[index]
     boxes = [*region, *cuts]
-    box = jax.tree.map(settle, box)
+    box = jax.tree.map(numpy_if_known, box)
     assert isinstance(axis, ElementAxis)
     if count is None:
         rule = just_inside(axis, resolution(box, index))

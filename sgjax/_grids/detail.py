@@ -11,7 +11,7 @@ from .._basis.axis import AbstractAxis
 from .._basis.matrix import array_module
 from .._data.box import Box, to_reference
 from .._data.datum import AbstractDatum, Datum, Knots, knots, node_counts
-from .._runtime.checks import epsilon, is_known, settle
+from .._runtime.checks import epsilon, is_known, numpy_if_known
 from .._runtime.types import Real
 from .grid import Detail
 from .mesh import Mesh
@@ -27,7 +27,7 @@ _AFFORDABLE = {"load": 2**21, "coefficient": 2**16}
 
 def _unmet(found: Knots, box: Box, mesh: Mesh, axis: int, use: Use) -> Real:
     """The knots at which a rule has to be cut."""
-    x = settle(found.positions)
+    x = numpy_if_known(found.positions)
     none = np.zeros(0)
     if not mesh.is_cut:
         # A load gets Gauss nodes for its kinks. A coefficient needs no more than the
@@ -61,7 +61,7 @@ def details_for(
     if use not in _AFFORDABLE or not any(by_axis):
         return plain
 
-    box = jax.tree.map(settle, box)
+    box = jax.tree.map(numpy_if_known, box)
     cuts = []
     exact = []
     for i, (axis, found) in enumerate(zip(mesh.axes, by_axis, strict=True)):

@@ -19,7 +19,7 @@ from .._basis.rules import AbstractRule, ElementRule, Pieces, Rule
 from .._data.box import Box, to_physical, to_reference, within
 from .._data.datum import BoxMasks, map_over_grid
 from .._data.freezing import Masks
-from .._runtime.checks import settle
+from .._runtime.checks import numpy_if_known
 from .._runtime.types import Face, Real, Record
 from .cut_rules import AxisMasks, element_rule, polynomial_rule
 from .mesh import Mesh
@@ -178,7 +178,9 @@ def _wall_rule(
     assert isinstance(axis, ElementAxis) and own is not None
     edges = axis.element_edges()
     count = axis.pattern.elements
-    planes = [settle((hole.lower, hole.upper)[end])[index, None] for hole in holes]
+    planes = [
+        numpy_if_known((hole.lower, hole.upper)[end])[index, None] for hole in holes
+    ]
     cuts = [abs(edges - to_reference(box, index, x)).argmin()[None] for x in planes]
     xp = array_module(cuts)
     beyond = cuts[own] - 1 + end
@@ -257,7 +259,9 @@ def fit_grid(
             inside = [within(b, i, to_physical(box, i, rule.nodes)) for b in boxes]
         else:
             rule, is_hidden = _wall_rule(box, mesh, surface, holes)
-            plane = settle((region[0].lower, region[0].upper)[surface.end])[i, None]
+            plane = numpy_if_known((region[0].lower, region[0].upper)[surface.end])[
+                i, None
+            ]
             inside = [within(b, i, plane) for b in boxes]
             inside[of_holes] = is_hidden
         rules.append(rule)

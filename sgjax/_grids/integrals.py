@@ -14,7 +14,7 @@ from .._data.boxed import AbstractBoxedDatum, unmasked
 from .._data.datum import AbstractDatum, Axes
 from .._data.domain import Domain
 from .._data.freezing import freeze
-from .._runtime.checks import Faults, as_real, settle
+from .._runtime.checks import Faults, as_real, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Face, Real
 from .density import with_density
@@ -90,6 +90,6 @@ def region_integral(
 
 def _in_reference(box: Box, axis: int, coordinates: Sequence[Real]) -> Real:
     """Several arrays of coordinates as one, with the box's side mapped to [−1, 1]."""
-    parts = [settle(x) for x in coordinates]
+    parts = [numpy_if_known(x) for x in coordinates]
     joined = array_module(parts).concatenate([np.zeros(0), *parts])
-    return to_reference(jax.tree.map(settle, box), axis, joined)
+    return to_reference(jax.tree.map(numpy_if_known, box), axis, joined)

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._basis.axis import AbstractAxis, ElementAxis, polynomials
 from .._basis.elements import Degree, Elements, as_degree, as_elements
@@ -16,7 +16,15 @@ from .._basis.pattern import GRADING_RATIO, Pattern
 from .._data.box import Box, to_physical, to_reference, within
 from .._data.datum import Datum, jumps, knots
 from .._data.domain import Domain
-from .._runtime.checks import Faults, as_real, epsilon, is_known, settle, working_dtype
+from .._runtime.checks import (
+    Faults,
+    as_real,
+    concrete_values,
+    epsilon,
+    is_known,
+    numpy_if_known,
+    working_dtype,
+)
 from .._runtime.programs import small_program
 from .._runtime.types import PerAxis, Real
 
@@ -67,12 +75,19 @@ class Features(NamedTuple):
         def corners(boxes: Iterable[Box]) -> list[Real]:
             # A box with other axes than the domain's is refused when it is sampled.
             ends = [c for b in boxes if b.dim == dim for c in (b.lower, b.upper)]
-            return sorted((settle(c)[axis, None] for c in ends), key=is_known)
+            return sorted((numpy_if_known(c)[axis, None] for c in ends), key=is_known)
 
         holes, rigid, materials, others = map(corners, self._boxes_by_rank(axis))
         pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
-        points = [settle(p)[:, axis] for p in self.points]
-        return [*holes, *rigid, *materials, *map(settle, pixels), *others, *points]
+        points = [numpy_if_known(p)[:, axis] for p in self.points]
+        return [
+            *holes,
+            *rigid,
+            *materials,
+            *map(numpy_if_known, pixels),
+            *others,
+            *points,
+        ]
 
 
 class Mesh(NamedTuple):
@@ -105,19 +120,9 @@ class Mesh(NamedTuple):
         return {i: axes[i] for i, slips in enumerate(self.may_slip) if slips}
 
 
-def peek(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
-    """The values, if they can be read, as those of `grad` can outside `jit`."""
-    read = lambda x: x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
-    leaves, structure = jax.tree.flatten(tree)
-    values = list(map(read, leaves))
-    if any(value is None for value in values):
-        return None
-    return structure.unflatten(map(np.asarray, values))
-
-
 def resolution(box: Box, axis: int) -> Real:
     """The distance in [−1, 1] within which two coordinates are the same."""
-    lower, upper = settle(box.lower)[axis], settle(box.upper)[axis]
+    lower, upper = numpy_if_known(box.lower)[axis], numpy_if_known(box.upper)[axis]
     return max(8 * epsilon(), 1e-13) * (abs(lower) + abs(upper)) / (upper - lower)
 
 
@@ -150,7 +155,9 @@ def _traced_cuts(t: Real, tolerance: Real, intervals: int) -> tuple[Array, Array
 
 def _without_repeats(coordinates: list[Real], box: Box, axis: int) -> list[Real]:
     """Drops the known coordinates that repeat others, or a known end."""
-    seen = [settle(c)[axis, None] for c in (box.lower, box.upper) if is_known(c)]
+    seen = [
+        numpy_if_known(c)[axis, None] for c in (box.lower, box.upper) if is_known(c)
+    ]
     kept = []
     for x in coordinates:
         if is_known(x):
@@ -164,7 +171,7 @@ def _cuts(
     box: Box, axis: int, coordinates: list[Real], intervals: int | None, faults: Faults
 ) -> tuple[Float[Real, " _"], bool]:
     """The cuts in [−1, 1], and whether traced coordinates may share one."""
-    readable = peek((box, coordinates))
+    readable = concrete_values((box, coordinates))
     has_repeats = False
     if readable is None:
         fewer = _without_repeats(coordinates, box, axis)
@@ -208,13 +215,13 @@ def _breaks(
         )
     for axis, x in enumerate(lists):
         if len(x):
-            is_beyond = is_open_ended & (settle(x) > box.upper[axis])
+            is_beyond = is_open_ended & (numpy_if_known(x) > box.upper[axis])
             faults.add(
                 ~(within(box, axis, x) | is_beyond).all(),
                 f"`breaks` has a coordinate outside the box on axis {axis} (or NaN); "
                 "give coordinates between the box's `lower` and `upper`.",
             )
-    return [settle(x) for x in lists]
+    return [numpy_if_known(x) for x in lists]
 
 
 def _require_apart(
@@ -242,7 +249,7 @@ def _require_apart(
         faults.add(
             min(
                 float(b.upper[axis] - b.lower[axis])
-                for b in jax.tree.map(settle, boxes)
+                for b in jax.tree.map(numpy_if_known, boxes)
             )
             <= tolerance,
             f"A region, piece or hole has sides that lie nearer {remedy}make it "
@@ -292,7 +299,7 @@ def make_mesh(
     counts = as_degree(elements.count, dim, 1, "count")
     grading = as_degree(elements.grading, dim, 0, "grading")
     _require_shallow(grading)
-    box = jax.tree.map(settle, box)
+    box = jax.tree.map(numpy_if_known, box)
     breaks = _breaks(elements, box, features.is_open_ended, faults)
     hints = elements.intervals if len(elements.intervals or ()) == dim else None
     axes = []

@@ -13,7 +13,7 @@ from .._data.boxed import at_points
 from .._data.datum import AbstractDatum, Components, Constant
 from .._data.domain import Domain
 from .._data.freezing import freeze
-from .._runtime.checks import Faults, settle
+from .._runtime.checks import Faults, numpy_if_known
 from .._runtime.types import Number, Real
 from .grid import Points
 from .place import Place
@@ -45,11 +45,13 @@ class PointSampler(NamedTuple):
         self, place: Place, requests: Sequence[Request], unit: Number
     ) -> Points:
         """The checked points of a place; `unit` is that of the grids' densities."""
-        box = jax.tree.map(settle, self.box)
+        box = jax.tree.map(numpy_if_known, self.box)
         share = 1 / (unit * box.volume)
         if place.points is None:
             centre = (box.lower + box.upper)[None] / 2
-            return Points(centre.repeat(place.amplitudes or 1, axis=0), settle(share))
+            return Points(
+                centre.repeat(place.amplitudes or 1, axis=0), numpy_if_known(share)
+            )
         name, item = _PLACE_OF.get(requests[0].name, ("where", "point"))
         points = place.points
         if self.domain is not None:
@@ -63,7 +65,7 @@ class PointSampler(NamedTuple):
             f"`{name}` has a {item} outside the domain's box (or at NaN); move it "
             "inside.",
         )
-        return Points(points, settle(share))
+        return Points(points, numpy_if_known(share))
 
     def sample(self, request: Request, nodes: Points) -> Samples:
         """A datum is read at each point, unless it lists a value for each of them."""
@@ -87,6 +89,6 @@ class PointSampler(NamedTuple):
                 "box.",
             )
         values = values.reshape(-1 if values.size > 1 else ())
-        known = settle(values)
+        known = numpy_if_known(values)
         check_values(request, known, known, self.faults)
         return Samples(nodes, (values,), known.min()[None], known.max()[None])

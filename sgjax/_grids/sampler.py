@@ -28,14 +28,21 @@ from .._data.datum import (
 )
 from .._data.domain import Domain
 from .._data.freezing import Masks, filled, freeze
-from .._runtime.checks import Faults, as_real, is_known, one_or_nan, settle
+from .._runtime.checks import (
+    Faults,
+    as_real,
+    concrete_values,
+    is_known,
+    numpy_if_known,
+    one_or_nan,
+)
 from .._runtime.memory import require_memory
 from .._runtime.programs import small_program
 from .._runtime.types import Number, Real
 from .density import typical_density, with_density
 from .detail import Use, details_for
 from .grid import Grid, fit_grid, union
-from .mesh import Features, Mesh, make_mesh, peek
+from .mesh import Features, Mesh, make_mesh
 from .place import Place, Surface
 from .point_sampler import PointSampler
 from .samples import Request, Samples, check_shape, check_values
@@ -233,7 +240,7 @@ class Sampler:
             self.layout.parts,
         )
         if surface is not None:
-            lengths = settle(box.upper) - settle(box.lower)
+            lengths = numpy_if_known(box.upper) - numpy_if_known(box.lower)
             grid = dataclasses.replace(grid, share=1 / lengths[surface.axis, ...])
         return with_density(grid, self.chart, box, self.unit), masks
 
@@ -242,7 +249,7 @@ class Sampler:
         datum = freeze(request.datum, request.name, self.box.dim, masks, self.domain)
         check_shape(request, datum.value_shape(), self.box.dim)
         if isinstance(datum, Constant):
-            low = high = settle(datum.value).reshape(-1)
+            low = high = numpy_if_known(datum.value).reshape(-1)
             components = tuple(
                 c if isinstance(c, jax.Array) else np.asarray(c) for c in low
             )
@@ -256,11 +263,11 @@ class Sampler:
                     seen, ranges, covers = _evaluate(*arguments)
             self._remember(request, datum, grid, seen)
             self.faults.add(
-                ~settle(covers),
+                ~numpy_if_known(covers),
                 f"`{request.name}` is needed at a point outside the box on which it "
                 "is defined; build it on a box that covers the domain.",
             )
-            low, high = map(settle, ranges)
+            low, high = map(numpy_if_known, ranges)
         check_values(request, low, high, self.faults)
         return Samples(grid, components, low, high)
 
@@ -270,13 +277,13 @@ class Sampler:
         is_split = self.layout.parts > 1
         if is_split or request.kind == "bound" or not is_only_functions(datum):
             return
-        if (known := peek((seen, grid))) is None:
+        if (known := concrete_values((seen, grid))) is None:
             return
         values, grid = known
 
         def evaluate(axes: Axes) -> Sequence[Real]:
             with jax.ensure_compile_time_eval():
-                concrete = cast(AbstractDatum, peek(datum))
+                concrete = cast(AbstractDatum, concrete_values(datum))
                 return _evaluate(concrete, list(axes), grid.holes, self.layout)[0]
 
         self.seen.append(Seen(request.name, values, grid, evaluate))
@@ -319,5 +326,5 @@ def make_sampler(
         )
     unit = 1.0
     if domain is not None and domain.chart is not None:
-        unit = settle(typical_density(domain.chart, box))
+        unit = numpy_if_known(typical_density(domain.chart, box))
     return Sampler(box, mesh, layout, faults, domain=domain, unit=unit)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume
-from .._runtime.checks import Faults, is_zero, not_finite, settle
+from .._runtime.checks import Faults, is_zero, not_finite, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 
@@ -58,7 +58,7 @@ class Samples(Record):
         if self.grid.is_uniform or vanishes:
             return self
         components, ranges = times_measure(self.grid, self.components)
-        return Samples(self.grid, components, *settle(ranges))
+        return Samples(self.grid, components, *numpy_if_known(ranges))
 
 
 @small_program
@@ -73,7 +73,7 @@ def times_measure(
 
 def ranges_over(components: Sequence[Real], measure: Real) -> tuple[Real, Real]:
     """Each component's least and greatest value at the nodes of positive measure."""
-    low, high = settle(_ranges(tuple(components), measure))
+    low, high = numpy_if_known(_ranges(tuple(components), measure))
     return low, high
 
 

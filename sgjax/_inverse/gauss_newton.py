@@ -20,7 +20,7 @@ _MOST_TRIALS = 20
 _MEMORY = 10
 
 
-class Search(NamedTuple):
+class SearchEnd(NamedTuple):
     """Where a search ended.
 
     Attributes:
@@ -86,7 +86,7 @@ def gauss_newton(
     tolerance: Tolerance,
     max_steps: int,
     say: Callable[[str], None],
-) -> Search:
+) -> SearchEnd:
     """Descends from a point until the next step is shorter than the tolerance."""
     tol = float(tolerance.aim)
     directions = Directions(point)
@@ -120,4 +120,4 @@ def gauss_newton(
             directions = Directions(trial)
         point = trial
         steps += 1
-    return Search(point, gradient, directions, distance, steps, iterations, status)
+    return SearchEnd(point, gradient, directions, distance, steps, iterations, status)

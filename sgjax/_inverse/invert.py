@@ -15,7 +15,7 @@ from .._runtime.progress import Progress
 from .._runtime.status import Call, ConvergenceError, Status, packed_result
 from .._runtime.transforms import is_transformed
 from .._runtime.warn import warn
-from .gauss_newton import Search, gauss_newton
+from .gauss_newton import SearchEnd, gauss_newton
 from .low_rank import LowRank, low_rank
 from .model import AbstractLinearisation, Model
 from .posterior import InversionStats, Posterior
@@ -124,7 +124,7 @@ def _start(model: Model, initial: Posterior | None) -> AbstractLinearisation:
 
 
 def _posterior(
-    model: Model, search: Search, spectrum: LowRank, call: Call
+    model: Model, search: SearchEnd, spectrum: LowRank, call: Call
 ) -> Posterior:
     """Packages where the search ended, and the Hessian there, for the user."""
     point = search.point

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.checks import Faults, as_scalar, epsilon, settle, working_dtype
+from .._runtime.checks import Faults, as_scalar, epsilon, numpy_if_known, working_dtype
 from .._runtime.types import Flag, Number, PlainModule, Real, RealLike, Vector
 from .vectors import Scalar
 
@@ -152,7 +152,7 @@ class AbstractSolver(PlainModule):
         """Records what is wrong with the settings."""
         if self.rtol is None:
             return
-        rtol = settle(as_scalar(self.rtol, "rtol"))
+        rtol = numpy_if_known(as_scalar(self.rtol, "rtol"))
         floor = _ROUNDING * epsilon()
         faults.add(
             ~((rtol > 0) & (rtol < 1)), "`rtol` must lie between 0 and 1, or be None."

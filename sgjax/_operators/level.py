@@ -125,7 +125,7 @@ def centred(
 
 
 @small_program
-def settle_mean(pde: SampledPDE, state: Volume) -> tuple[Volume, Real, Real]:
+def with_exact_mean(pde: SampledPDE, state: Volume) -> tuple[Volume, Real, Real]:
     """The state with its mean exact, the data's imbalance, and whether that matters.
 
     The anchor turns an imbalance into a shift of the mean.

@@ -150,10 +150,10 @@ def _smoothest(basis: FourierLikeBasis | NodalBasis) -> Number:
     """The least eigenvalue of −∂² on [−1, 1], or one near it."""
     if isinstance(basis, FourierLikeBasis):
         return basis.eigenvalues[0]
-    held = sum(basis.dirichlet)
+    fixed_ends = sum(basis.dirichlet)
     if basis.robin is not None:
-        held += (basis.robin / (1 + basis.robin)).sum()
-    return (held * np.pi / 4) ** 2
+        fixed_ends += (basis.robin / (1 + basis.robin)).sum()
+    return (fixed_ends * np.pi / 4) ** 2
 
 
 def typical_control(operator: CDROperator) -> Float[Real, ""]:

@@ -29,7 +29,7 @@ from .._operators.state_equation import assemble_state_equation
 from .._operators.time.couplings import AtEachNode
 from .._operators.time.equations import EvolutionEquations, HorizonEquations, scale_of
 from .._operators.time.holding import InEachElement
-from .._operators.time.state import Course, EvolutionEquation, assemble_course
+from .._operators.time.state import EvolutionEquation, Ingredients, assemble_ingredients
 from .._operators.weight import forward_weight, typical_control
 from .._results.outcome import Ending, Optimum, Outcome, PatchResult
 from .._runtime.checks import epsilon
@@ -173,10 +173,10 @@ def _optimum(
     )
 
 
-def course_of(sampled: Sampled) -> Course:
+def ingredients_of(sampled: Sampled) -> Ingredients:
     """The steady equations of a simulation's nodes in time, and its start."""
     equations = sampled.instants.derive(assemble_state_equation)
-    return assemble_course(equations, sampled.pde, cast(Horizon, sampled.horizon))
+    return assemble_ingredients(equations, sampled.pde, cast(Horizon, sampled.horizon))
 
 
 def equations_of(sampled: Sampled) -> AbstractEquations:
@@ -192,10 +192,12 @@ def equations_of(sampled: Sampled) -> AbstractEquations:
     if problem is not None:
         return HorizonEquations(sampled.instants, horizon)
     time = horizon.time
-    course = course_of(sampled)
-    state = EvolutionEquation(course.instants, course.capacity, course.start, time)
+    ingredients = ingredients_of(sampled)
+    state = EvolutionEquation(
+        ingredients.instants, ingredients.capacity, ingredients.start, time
+    )
     return EvolutionEquations(
-        state, forward_weight(scale_of(course, time, time.duration))
+        state, forward_weight(scale_of(ingredients, time, time.duration))
     )
 
 

@@ -15,7 +15,7 @@ from .._newton.linear import LinearMethod
 from .._operators.state_equation import StateEquation
 from .._operators.time.equations import EvolutionEquations, scale_of
 from .._operators.time.operator import EvolutionOperator
-from .._operators.time.state import Course, EvolutionEquation, Start
+from .._operators.time.state import EvolutionEquation, Ingredients, Start
 from .._operators.weight import forward_weight
 from .._problem.evolution import Evolution
 from .._problem.law import DIFFUSION
@@ -26,14 +26,16 @@ from .._runtime.status import Status
 from .._runtime.types import Real
 from .._sampling.evolution import Horizon, Sampled
 from .._sampling.pde import SampledPDE
-from .compiled import Settings, course_of, find_root, nodes_of
+from .compiled import Settings, find_root, ingredients_of, nodes_of
 
 
-def _with_shared_set_up(settings: Settings, course: Course, time: TimeAxis) -> Settings:
+def _with_shared_set_up(
+    settings: Settings, ingredients: Ingredients, time: TimeAxis
+) -> Settings:
     solver = settings.method.solver
     preconditioner = settings.method.preconditioner
-    steady = course.instants.select(lambda x: x.equation.operator)
-    operator = v.stop_gradient(EvolutionOperator(time, steady, course.capacity))
+    steady = ingredients.instants.select(lambda x: x.equation.operator)
+    operator = v.stop_gradient(EvolutionOperator(time, steady, ingredients.capacity))
     method = LinearMethod(solver, preconditioner.for_march(operator))
     return dataclasses.replace(settings, method=method)
 
@@ -58,16 +60,16 @@ def _outruns(state: EvolutionEquation, change: Volume) -> Real:
 def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
     """Scans `find_root` over the elements in time."""
     time = cast(Horizon, sampled.horizon).time
-    course = course_of(sampled)
-    instants = course.instants
-    settings = _with_shared_set_up(settings, course, time)
-    weight = forward_weight(scale_of(course, time, time.duration / time.elements))
+    ingredients = ingredients_of(sampled)
+    instants = ingredients.instants
+    settings = _with_shared_set_up(settings, ingredients, time)
+    weight = forward_weight(scale_of(ingredients, time, time.duration / time.elements))
     calls = []
 
     def advance(start: Start, element: tuple[Real, list[Real]]):
         span = TimeAxis(element[0], time.degree)
         own = Instants(instants.with_varying(element[1]), instants.varies, span.size)
-        state = EvolutionEquation(own, course.capacity, start, span)
+        state = EvolutionEquation(own, ingredients.capacity, start, span)
         root, ending = find_root(EvolutionEquations(state, weight), None, settings)
         calls.append(ending.call)
         report = ending.report
@@ -91,7 +93,9 @@ def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
 
     edges = jnp.stack([time.edges[:-1], time.edges[1:]], axis=1)
     elements = edges, list(map(time.by_element, instants.varying()))
-    _, (modes, reports, steps, weakest) = jax.lax.scan(advance, course.start, elements)
+    _, (modes, reports, steps, weakest) = jax.lax.scan(
+        advance, ingredients.start, elements
+    )
 
     first = jnp.argmax(reports.status != 0)
     report = Report(
@@ -111,7 +115,7 @@ def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
     state = equations.map(
         StateEquation.to_legendre, modes.reshape(-1, *modes.shape[2:])
     )
-    return Outcome(ending, state, course.initial)
+    return Outcome(ending, state, ingredients.initial)
 
 
 def marches(problem: object) -> bool:

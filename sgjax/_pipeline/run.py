@@ -3,9 +3,8 @@
 from typing import Any, cast
 
 from .._basis.elements import Elements
-from .._grids.mesh import peek
 from .._grids.sampler import Sampler
-from .._operators.level import settle_mean
+from .._operators.level import with_exact_mean
 from .._problem.control import Problem, evolution_of
 from .._problem.evolution import Evolution
 from .._resolution.judge import troubles_of
@@ -14,7 +13,7 @@ from .._results.failure import BLOW_UPS, result_of
 from .._results.outcome import Outcome
 from .._results.packaging import Setting, package
 from .._results.solution import AbstractSolution
-from .._runtime.checks import Faults
+from .._runtime.checks import Faults, concrete_values
 from .._runtime.status import ConvergenceError
 from .._runtime.transforms import fresh_views
 from .._sampling.anchors import checked_mean, has_no_level, require_no_loose_part
@@ -105,7 +104,7 @@ def _find_outcome(
         guess = from_half_the_degree(statement, sampled, sampler, settings)
     sampled = sampled.behind_checks(faults)
     outcome = solve_at_once(sampled, guess, settings)
-    status = peek(outcome.ending.report.status)
+    status = concrete_values(outcome.ending.report.status)
     if status and (exact := rescuing_options(sampled, options, settings, int(status))):
         settings = make_settings(sampled, sampler, exact)
         outcome = solve_at_once(sampled, guess, settings)
@@ -116,8 +115,8 @@ def _find_outcome(
 
 def _balanced(outcome: Outcome, pde: SampledPDE, faults: Faults) -> Outcome:
     """Sets the mean exactly, and refuses data that leave no steady state."""
-    state, imbalance, matters = settle_mean(pde, outcome.state)
-    known = peek(imbalance)
+    state, imbalance, matters = with_exact_mean(pde, outcome.state)
+    known = concrete_values(imbalance)
     ending = outcome.ending
     faults.add(
         matters & ending.success,
@@ -134,7 +133,7 @@ def _explain_blow_up(
 ) -> None:
     """After a failure in time, marches in short steps to say when, and then raises."""
     evolution = cast(Evolution, evolution_of(problem))
-    status = peek(outcome.ending.report.status)
+    status = concrete_values(outcome.ending.report.status)
     if status is None or status == 0 or evolution.is_periodic:
         return
     finer = Options(options.degree, Elements(3, count=_LOCATING))

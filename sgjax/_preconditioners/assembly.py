@@ -17,7 +17,7 @@ from jaxtyping import Float
 from .._basis.contraction import Layout
 from .._basis.matrix import BlockMatrix, Matrix, dense, take
 from .._basis.nodal import NodalBasis
-from .._basis.rules import AbstractRule, ElementRule, Patch
+from .._basis.rules import AbstractRule, ElementPatch, ElementRule
 from .._operators.forms import Form
 from .._operators.quadrature import GridQuadrature, PointQuadrature
 from .._runtime.types import Real
@@ -30,7 +30,7 @@ class CellAxis(Protocol):
     @property
     def line(self) -> Line: ...
 
-    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[ElementPatch]:
         """Their values by cell, given those of the space's own functions."""
         ...
 
@@ -44,9 +44,11 @@ class FirstModes(NamedTuple):
     def line(self) -> Line:
         return Line((self.size - 1,))
 
-    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[ElementPatch]:
         values = dense(matrix)[None, :, : self.size]
-        return [Patch(np.zeros(1, int), np.arange(values.shape[1])[None], values)]
+        return [
+            ElementPatch(np.zeros(1, int), np.arange(values.shape[1])[None], values)
+        ]
 
 
 class ByElement(NamedTuple):
@@ -59,7 +61,7 @@ class ByElement(NamedTuple):
         degrees = tuple(self.basis.axis.tables.degrees.tolist())
         return Line(degrees, self.basis.dirichlet, self.basis.periodic)
 
-    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[ElementPatch]:
         assert isinstance(rule, ElementRule)
         patches = []
         for k, (element, rows) in enumerate(rule.groups(self.basis.axis)):
@@ -70,7 +72,7 @@ class ByElement(NamedTuple):
                 is_entry = (rows[:, :, None] >= 0) & (columns >= 0)
                 index = (rows[:, :, None] * matrix.shape[1] + columns) * is_entry
                 values = jnp.where(is_entry, take(matrix.ravel(), index), 0)
-            patches.append(Patch(element, rows, values))
+            patches.append(ElementPatch(element, rows, values))
         # Slivers come last, and weigh nothing.
         return patches if rule.sides is None else patches[:-1]
 
@@ -85,7 +87,7 @@ class Packed(NamedTuple):
         degrees = packed(self.basis.axis.tables.degrees)[1]
         return Line(degrees, self.basis.dirichlet, self.basis.periodic)
 
-    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[ElementPatch]:
         tables = self.basis.axis.tables
         patches = []
         cell_of, degrees = packed(tables.degrees)
@@ -98,13 +100,13 @@ class Packed(NamedTuple):
         for element, rows, values in ByElement(self.basis).patches(rule, matrix):
             index = take(own, element)[:, None]
             values = jnp.take_along_axis(values, index.clip(0), 2) * (index >= 0)
-            patch = Patch(take(cell_of, element), rows, values)
+            patch = ElementPatch(take(cell_of, element), rows, values)
             is_each_once = _is_range(element, len(cell_of))
             patches.append(_by_whole_cells(patch) if is_each_once else patch)
         return patches
 
 
-def _by_whole_cells(patch: Patch) -> Patch:
+def _by_whole_cells(patch: ElementPatch) -> ElementPatch:
     """Regroups nodes by cell, which spares summing the matrices of its elements."""
     rows = np.asarray(patch.rows)
     nodes = np.flatnonzero(rows >= 0)
@@ -113,19 +115,19 @@ def _by_whole_cells(patch: Patch) -> Patch:
     table = np.full((cell.max() + 1, place.max() + 1), -1)
     table[cell, place] = nodes
     values = take(patch.values.reshape(rows.size, -1), table) * (table >= 0)[..., None]
-    return Patch(
+    return ElementPatch(
         np.arange(len(table)), np.where(table >= 0, rows.flat[table], -1), values
     )
 
 
-def _products(axis: CellAxis, index: int, forms: Sequence[Form]) -> list[Patch]:
+def _products(axis: CellAxis, index: int, forms: Sequence[Form]) -> list[ElementPatch]:
     """Each test function times each trial function, weighted, for each form."""
     quadrature = forms[0].quadrature
     assert isinstance(quadrature, GridQuadrature | PointQuadrature)
     rule = quadrature.rules[index]
 
     @functools.cache
-    def functions(is_slope: bool) -> list[Patch]:
+    def functions(is_slope: bool) -> list[ElementPatch]:
         if not is_slope:
             return axis.patches(rule, quadrature.modes[index])
         return axis.patches(rule, quadrature.slopes(index, False))

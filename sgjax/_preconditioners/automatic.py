@@ -16,7 +16,7 @@ from jaxtyping import Bool
 from .._data.box import Box
 from .._grids.samples import Samples
 from .._operators.systems import AbstractSystem
-from .._runtime.checks import is_known, settle
+from .._runtime.checks import is_known, numpy_if_known
 from .._runtime.types import Number, Real
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
@@ -83,7 +83,7 @@ def _larger(a: Real, b: Number) -> Real:
 
 
 def _lengths(box: Box) -> Real:
-    return settle(box.upper) - settle(box.lower)
+    return numpy_if_known(box.upper) - numpy_if_known(box.lower)
 
 
 def _contrast(alpha: Samples, ratio: Real) -> Real:
@@ -91,7 +91,7 @@ def _contrast(alpha: Samples, ratio: Real) -> Real:
     if is_known(ratio) and ratio <= _CONTRAST:
         return ratio / _CONTRAST
     with np.errstate(all="ignore"):  # α may be zero in a hole.
-        is_rough = steepest_step(settle(alpha.components[0])) ** 4 > ratio
+        is_rough = steepest_step(numpy_if_known(alpha.components[0])) ** 4 > ratio
     return ratio / (_CONTRAST + is_rough * (_ROUGH_CONTRAST - _CONTRAST))
 
 
@@ -123,7 +123,7 @@ def difficulties(pde: SampledPDE, problem: SampledProblem | None) -> list[Real]:
     # The terms' sizes on the smoothest mode, with the mass in the units of B.
     diffusion = (alpha * (np.pi / _lengths(pde.box)) ** 2).sum()
     operator = diffusion + _larger(least_gamma, 0)
-    mass = 0 if problem is None else settle(problem.rho) ** -0.5
+    mass = 0 if problem is None else numpy_if_known(problem.rho) ** -0.5
 
     measures = (
         [] if pde.alpha.is_constant else [_contrast(pde.alpha, (high / low).max())]

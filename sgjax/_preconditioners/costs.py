@@ -1,7 +1,7 @@
 """What each way of solving costs, from shapes alone.
 
-Work is counted as a `Plan` counts it, in the operations of a large matrix product, of
-which two cores do some 4e10 a second.
+Work is counted in the operations of a large matrix product, as in `EliminationPlan`.
+Two cores do some 4e10 of them a second.
 """
 
 import functools
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .._basis.axis import AbstractAxis
 from .._basis.pattern import Pattern
 from .._runtime.memory import fits_in_memory
-from .dissection.plan import Line, Plan, make_plan, packed
+from .dissection.plan import EliminationPlan, Line, make_plan, packed
 
 # Factors may take this share of the memory unasked.
 _SHARE = 1 / 3
@@ -21,7 +21,7 @@ _NEWTON_STEPS = 30
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(patterns: tuple[Pattern, ...], fields: int) -> Plan:
+def _plan(patterns: tuple[Pattern, ...], fields: int) -> EliminationPlan:
     lines = tuple(Line(packed(p.tables.degrees)[1]) for p in patterns)
     return make_plan(lines, fields)
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._grids.mesh import peek
 from .._grids.samples import Samples
+from .._runtime.checks import concrete_values
 from .._sampling.pde import SampledPDE
 from .._sampling.problem import SampledProblem
 from .automatic import (
@@ -47,7 +47,7 @@ def _is_even(samples: Samples, pde: SampledPDE) -> bool:
     """Whether a coefficient is known to be constant between the cuts."""
     if samples.is_constant:
         return True
-    components = peek(samples.components)
+    components = concrete_values(samples.components)
     if components is None or not samples.grid.is_lobatto:
         return False
     firsts = []
@@ -80,7 +80,7 @@ def _intervals_suit(pde: SampledPDE, problem: SampledProblem | None) -> bool:
 
 def _stacked_axes(pde: SampledPDE) -> list[int]:
     """The axes on which slender cells lie side by side, as far as that is known."""
-    geometry = peek((pde.box, pde.axes))
+    geometry = concrete_values((pde.box, pde.axes))
     if geometry is None or pde.box.dim == 1:
         return []
     box, axes = geometry

@@ -9,7 +9,7 @@ import numpy as np
 from .._data.box import Box, checked_region, within
 from .._data.datum import Datum, all_of, as_datum
 from .._data.piecewise import Piecewise
-from .._runtime.checks import Faults, settle
+from .._runtime.checks import Faults, numpy_if_known
 from .._runtime.types import Face, PlainModule
 from .term import unless_zero
 
@@ -199,7 +199,7 @@ def require_touching(
     """Refuses a box that lies on none of the faces, and so would have no effect."""
     for box in boxes:
         checked_region(box, domain, name, faults)
-        ends = settle(domain.lower), settle(domain.upper)
+        ends = numpy_if_known(domain.lower), numpy_if_known(domain.upper)
         misses = [~within(box, axis, ends[end][axis, ...]) for axis, end in faces]
         faults.add(
             all_of(misses),

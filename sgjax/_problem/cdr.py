@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from .._data.box import Box, require_box
 from .._data.datum import Datum, StoredDatum, as_datum, as_function
-from .._runtime.checks import is_zero, settle
+from .._runtime.checks import is_zero, numpy_if_known
 from .._runtime.types import PlainModule
 from .boundary import Boundary, Dirichlet, Neumann, by_face
 from .custom import AbstractTerm
@@ -115,7 +115,9 @@ class CDR(PlainModule):
         self.nonlinearity = None if nonlinearity is None else as_function(nonlinearity)
         self.holes = checked_holes(holes, box)
         self.geometry = checked_geometry(geometry, box.dim)
-        if isinstance(geometry, AbstractRadial) and is_zero(settle(box.lower)[0, None]):
+        if isinstance(geometry, AbstractRadial) and is_zero(
+            numpy_if_known(box.lower)[0, None]
+        ):
             boundary = _with_axis(boundary, box.dim)
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
 

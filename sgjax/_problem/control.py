@@ -13,7 +13,7 @@ from .._runtime.checks import (
     is_zero,
     not_finite,
     not_positive,
-    settle,
+    numpy_if_known,
 )
 from .._runtime.types import PlainModule, Real, RealLike
 from .cdr import CDR, as_tuple_of
@@ -191,7 +191,7 @@ def checked_weight(weight: RealLike | None, name: str, faults: Faults) -> Real |
     """The weight of an optional term of the objective; `None` for a known zero."""
     weight = as_scalar(0 if weight is None else weight, name)
     faults.add(
-        not_finite(weight) | (settle(weight) < 0),
+        not_finite(weight) | (numpy_if_known(weight) < 0),
         f"`{name}` is negative, NaN or infinite; give a weight of 0 or more.",
     )
     return None if is_zero(weight) else weight

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._data.datum import Datum, as_datum
-from .._runtime.checks import Faults, as_scalar, settle
+from .._runtime.checks import Faults, as_scalar, numpy_if_known
 from .._runtime.types import Real, RealLike
 
 
@@ -48,7 +48,7 @@ def checked_limits(integral: Integral, faults: Faults) -> tuple[Real, Real]:
     """`lower` and `upper`, infinite where they are absent."""
     lower = as_scalar(-np.inf if integral.lower is None else integral.lower, "lower")
     upper = as_scalar(np.inf if integral.upper is None else integral.upper, "upper")
-    low, high = settle(lower), settle(upper)
+    low, high = numpy_if_known(lower), numpy_if_known(upper)
     faults.add(
         ~((low <= high) & (low < np.inf) & (high > -np.inf)),
         "An `Integral` in `constraints` has `lower` above `upper`, or NaN for one; "

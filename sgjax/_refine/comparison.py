@@ -10,19 +10,19 @@ from jaxtyping import Float
 from .._basis import legendre
 from .._resolution.controls import sample_control
 from .._resolution.estimate import Assessment, Part, is_polynomial
-from .._resolution.expansion import Expansion, Line, norm
+from .._resolution.expansion import ElementLine, Expansion, norm
 from .._resolution.truncation import GALERKIN_EXCESS
 from .._runtime.types import Real
 
 # From the elements of one axis, the error that each of them would add.
-Forecast = Callable[[Line], Float[np.ndarray, " e"]]
+Forecast = Callable[[ElementLine], Float[np.ndarray, " e"]]
 
 
-def _element_at(line: Line, points: Real) -> np.ndarray:
+def _element_at(line: ElementLine, points: Real) -> np.ndarray:
     return np.searchsorted(line.edges[1:-1], points, side="right")
 
 
-def _basis(line: Line, points: np.ndarray, weights: np.ndarray) -> Any:
+def _basis(line: ElementLine, points: np.ndarray, weights: np.ndarray) -> Any:
     """The sparse map from coefficients to values times the roots of the weights."""
     element = _element_at(line, points)
     fractions = line.fractions[element]
@@ -37,12 +37,14 @@ def _basis(line: Line, points: np.ndarray, weights: np.ndarray) -> Any:
     )
 
 
-def _shared_gauss(first: Line, second: Line) -> tuple[np.ndarray, np.ndarray]:
+def _shared_gauss(
+    first: ElementLine, second: ElementLine
+) -> tuple[np.ndarray, np.ndarray]:
     """A rule that is exact for the products of series on either."""
     edges = np.union1d(first.edges, second.edges).astype(float)
     middles = edges[:-1] / 2 + edges[1:] / 2
     degrees = [line.degrees[_element_at(line, middles)] for line in (first, second)]
-    nodes, weights = Line(edges, np.maximum(*degrees)).gauss()
+    nodes, weights = ElementLine(edges, np.maximum(*degrees)).gauss()
     return np.asarray(nodes), np.asarray(weights)
 
 
@@ -86,7 +88,9 @@ def distance(solutions: Sequence[Any], assessments: Sequence[Assessment]) -> flo
     return max(between(0), float(a.distance(b) / (second.sizes[1] or 1)))
 
 
-def _missed(rows: np.ndarray, own: Line, other: Line) -> tuple[np.ndarray, np.ndarray]:
+def _missed(
+    rows: np.ndarray, own: ElementLine, other: ElementLine
+) -> tuple[np.ndarray, np.ndarray]:
     """Nodes, and there the weighted squares of what projecting on `other` drops."""
     points, weights = _shared_gauss(own, other)
     values = _basis(own, points, weights) @ rows
@@ -108,14 +112,16 @@ def _part_forecast(part: Part, axis: int) -> Forecast:
         weights = _rows(np.broadcast_to(weights, expansion.coefficients.shape), axis)
         weights = weights[np.cumsum(own.degrees + 1) - 1]  # One row for each element.
 
-    def forecast(line: Line) -> np.ndarray:
+    def forecast(line: ElementLine) -> np.ndarray:
         def by_element(points: np.ndarray, squares: np.ndarray) -> np.ndarray:
             elements = _element_at(line, points)
             return np.bincount(elements, squares.sum(axis=1), len(line.degrees))
 
         squares = GALERKIN_EXCESS**2 * by_element(*_missed(rows, own, line))
         if slopes is not None and weights is not None:
-            points, lost = _missed(slopes, own, Line(line.edges, line.degrees - 1))
+            points, lost = _missed(
+                slopes, own, ElementLine(line.edges, line.degrees - 1)
+            )
             energy = by_element(points, lost * weights[_element_at(own, points)])
             energy *= GALERKIN_EXCESS**2
             squares += len(part.pollution) * energy.sum() * energy
@@ -124,10 +130,10 @@ def _part_forecast(part: Part, axis: int) -> Forecast:
     return forecast
 
 
-def _kink_forecast(errors: Real, own: Line) -> Forecast:
+def _kink_forecast(errors: Real, own: ElementLine) -> Forecast:
     """Quadrature across a kink errs as the square of the nodes' spacing."""
 
-    def forecast(line: Line) -> np.ndarray:
+    def forecast(line: ElementLine) -> np.ndarray:
         element = _element_at(line, own.edges[:-1] + own.fractions)
         spacing = line.fractions / line.degrees
         ratio = spacing[element] / (own.fractions / own.degrees)

@@ -10,7 +10,7 @@ import numpy as np
 from .._basis.axis import ElementAxis
 from .._basis.pattern import GRADING_RATIO, Pattern
 from .._grids.mesh import deepest_grading
-from .._resolution.expansion import Line
+from .._resolution.expansion import ElementLine
 from .._resolution.truncation import Truncation
 from .comparison import Forecast
 from .schedule import Schedule
@@ -142,8 +142,8 @@ class Division(NamedTuple):
                     best = of(degrees[bisect.bisect(degrees[:-1], False, key=passes)])
         return best
 
-    def line(self) -> Line:
-        return Line.of(self.axis())
+    def line(self) -> ElementLine:
+        return ElementLine.of(self.axis())
 
 
 def _meets(forecast: Forecast, division: Division, aim: float) -> bool:

@@ -14,7 +14,7 @@ from .._basis.axis import ElementAxis
 from .._basis.elements import Elements
 from .._basis.pattern import GRADING_RATIO, Pattern
 from .._grids.mesh import deepest_grading
-from .._resolution.expansion import Line
+from .._resolution.expansion import ElementLine
 from .._resolution.truncation import Truncation
 from .comparison import Forecast
 from .steps import LONGEST_STEP, layers_for, lowered, raised
@@ -53,8 +53,8 @@ class Schedule(NamedTuple):
         cuts = 2 * np.array(self.edges) / self.edges[-1] - 1
         return ElementAxis(cuts, Pattern(len(cuts) - 1, self.degree))
 
-    def line(self) -> Line:
-        return Line(self.axis().cuts, np.full(len(self.edges) - 1, self.degree))
+    def line(self) -> ElementLine:
+        return ElementLine(self.axis().cuts, np.full(len(self.edges) - 1, self.degree))
 
     def with_corners(self, corners: Iterable[float]) -> "Schedule":
         """The schedule whose corners are the edges nearest to these."""

@@ -15,7 +15,7 @@ from .._fields.trajectory import Trajectory, steady_form
 from .._runtime.checks import epsilon, working_dtype
 from .._runtime.programs import small_program
 from .._runtime.types import Real
-from .expansion import Expansion, Line, norm, outer
+from .expansion import ElementLine, Expansion, norm, outer
 
 # How far from an element's end a control is read, as a share of its half.
 _INSIDE = 1e-3
@@ -25,7 +25,7 @@ def _rule(degree: int, has_ends: bool) -> tuple[np.ndarray, np.ndarray]:
     return legendre.lobatto(degree)[:2] if has_ends else legendre.gauss(degree + 1)
 
 
-def _nodes(line: Line, has_ends: bool) -> tuple[Real, Real]:
+def _nodes(line: ElementLine, has_ends: bool) -> tuple[Real, Real]:
     """Nodes and weights. An element's ends are moved in, since a control may jump."""
     rules = (_rule(int(degree), has_ends) for degree in line.degrees)
     return line.composite([((1 - has_ends * _INSIDE) * x, w) for x, w in rules])
@@ -47,7 +47,7 @@ def _last_polynomials(
 
 
 def _kink_errors(
-    values: Real, weights: Real, axis: int, line: Line, has_ends: bool
+    values: Real, weights: Real, axis: int, line: ElementLine, has_ends: bool
 ) -> Real:
     """For each element of an axis, the squared error that a control's kinks cause.
 
@@ -82,7 +82,7 @@ def _kink_errors(
     return xp.maximum(aliasing, line.by_element(squares).sum(axis=1) / 3**2)
 
 
-class Sampled(NamedTuple):
+class ControlSamples(NamedTuple):
     """A control's values on each of its places, and weights that sum to one in all.
 
     The arrays have the state's axes, of which a face's normal has one entry. Amplitudes
@@ -102,7 +102,7 @@ class Sampled(NamedTuple):
         pairs = zip(self.values, self.weights, strict=True)
         return array_module(self).stack([(x * w).sum() for x, w in pairs]).sum()
 
-    def distance(self, other: "Sampled | Real | float") -> Float[Real, ""]:
+    def distance(self, other: "ControlSamples | Real | float") -> Float[Real, ""]:
         """The root mean square of the difference from another, or from a number."""
         others = getattr(other, "values", [other] * len(self.values))
         triples = zip(self.values, others, self.weights, strict=True)
@@ -151,7 +151,7 @@ def _on_grids(control: Any, grids: list[list[Real]], times: Real | None) -> list
     return jax.vmap(lambda t: read(at_time(control, t)), out_axes=-1)(times)
 
 
-def sample_control(solution: Any, like: Expansion) -> Sampled:
+def sample_control(solution: Any, like: Expansion) -> ControlSamples:
     """The control at the nodes of a state; of `Actuators`, their amplitudes."""
     xp = array_module(like)
     control = solution.control
@@ -187,7 +187,7 @@ def sample_control(solution: Any, like: Expansion) -> Sampled:
         values = list(map(xp.asarray, _on_grids(control, *places)))
     pairs = list(zip(values, measures, strict=True))
     total = sum(xp.broadcast_to(measure, x.shape).sum() for x, measure in pairs)
-    return Sampled(
+    return ControlSamples(
         [xp.where(measure > 0, x, 0) for x, measure in pairs],
         [measure / total for measure in measures],
         not grids,

@@ -14,7 +14,7 @@ from .._runtime.checks import epsilon
 from .._runtime.programs import small_program
 from .._runtime.transforms import is_eager
 from .._runtime.types import Real
-from .controls import Sampled, has_kinks, sample_control
+from .controls import ControlSamples, has_kinks, sample_control
 from .expansion import Expansion, expand, expand_amplitudes, norm
 from .truncation import Truncation, pollution_weights, truncations
 
@@ -75,7 +75,10 @@ def _drives(solution: Any) -> list[Expansion]:
 
 
 def _sizes(
-    solution: Any, state: Expansion, drives: list[Expansion], control: Sampled | None
+    solution: Any,
+    state: Expansion,
+    drives: list[Expansion],
+    control: ControlSamples | None,
 ) -> list[Real]:
     """How much y and u vary, though neither may vanish beside the other."""
     xp = array_module(state)

@@ -23,18 +23,18 @@ from .._fields.trajectory import Trajectory, steady_form
 from .._runtime.types import Real
 
 
-class Line(NamedTuple):
+class ElementLine(NamedTuple):
     """The elements along one axis of space or time, which is mapped to [−1, 1]."""
 
     edges: Float[Real, " e+1"]
     degrees: Int[np.ndarray, " e"]
 
     @classmethod
-    def of(cls, axis: AbstractAxis) -> "Line":
+    def of(cls, axis: AbstractAxis) -> "ElementLine":
         return cls(axis.element_edges(), axis.pattern.tables.degrees)
 
     @classmethod
-    def in_time(cls, time: TimeAxis) -> "Line":
+    def in_time(cls, time: TimeAxis) -> "ElementLine":
         edges = 2 * (time.edges - time.edges[0]) / time.duration - 1
         return cls(edges, np.full(time.elements, time.degree))
 
@@ -106,11 +106,11 @@ class Expansion(NamedTuple):
 
     coefficients: Real
     mean: Float[Real, ""]
-    lines: tuple[Line | None, ...]
+    lines: tuple[ElementLine | None, ...]
     solid: Real
 
     @property
-    def axes(self) -> list[tuple[int, Line]]:
+    def axes(self) -> list[tuple[int, ElementLine]]:
         """The lines of space and time, with their places in `coefficients`."""
         return [(i, line) for i, line in enumerate(self.lines) if line is not None]
 
@@ -154,11 +154,11 @@ def _series_in_time(series: Interpolant) -> Float[Real, "... size"]:
     level = rows[:, :1]
     is_mean = np.eye(time.degree + 1, 1)[None]
     rows = time.reference.projection[None] @ (rows - level) + is_mean * level
-    rows = rows * Line.in_time(time).fractions[:, None, None] ** 0.5
+    rows = rows * ElementLine.in_time(time).fractions[:, None, None] ** 0.5
     return array_module(rows).moveaxis(rows.reshape(values.shape), 0, -1)
 
 
-def _solid(field: Field, lines: Sequence[Line]) -> Real:
+def _solid(field: Field, lines: Sequence[ElementLine]) -> Real:
     solid = np.ones([1] * len(lines))
     box = field.box
     centres = [
@@ -174,11 +174,11 @@ def _solid(field: Field, lines: Sequence[Line]) -> Real:
     return solid
 
 
-def lines_of(part: Any) -> tuple[Line, ...]:
+def lines_of(part: Any) -> tuple[ElementLine, ...]:
     """The elements of a field, or of a trajectory of fields, with any time last."""
-    lines = tuple(map(Line.of, steady_form(part).axes))
+    lines = tuple(map(ElementLine.of, steady_form(part).axes))
     if isinstance(part, Trajectory):
-        return (*lines, Line.in_time(part.time_axis))
+        return (*lines, ElementLine.in_time(part.time_axis))
     return lines
 
 
@@ -203,6 +203,6 @@ def expand(part: Field | Trajectory) -> Expansion:
 def expand_amplitudes(series: Interpolant) -> Expansion:
     """The expansion in time of one number for each actuator. Its mean stays in it."""
     coefficients = _series_in_time(series)
-    lines = None, Line.in_time(series.time)
+    lines = None, ElementLine.in_time(series.time)
     unit = coefficients / len(coefficients) ** 0.5
     return Expansion(unit, np.zeros(()), lines, np.ones((1, 1)))

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 from .._data.datum import AbstractDatum, Constant, Datum, jumps, knots
-from .._grids.mesh import Mesh, peek
+from .._grids.mesh import Mesh
 from .._grids.sampler import Sampler
 from .._grids.samples import Request
 from .._problem.boundary import FACES
-from .._runtime.checks import epsilon
+from .._runtime.checks import concrete_values, epsilon
 from .._runtime.types import Face
 from .._sampling.evolution import Sampled
 from .._sampling.pde import SampledPDE
@@ -34,7 +34,7 @@ def troubles_of(
         for name, datum, _ in (*term.data, *supports):
             if message := _coefficient_trouble(name, datum, sampler.mesh):
                 troubles.append(Trouble(message))
-    if sampler.seen and (known := peek((sampler.mesh.axes, sampler.box))):
+    if sampler.seen and (known := concrete_values((sampler.mesh.axes, sampler.box))):
         mesh = sampler.mesh._replace(axes=known[0])
         found = (sampling_trouble(seen, mesh, known[1]) for seen in sampler.seen)
         troubles += filter(None, found)
@@ -74,7 +74,7 @@ def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
     known = dict.fromkeys(faces, np.zeros(()))
     for part in pde.fixed:
         face = part.surface[:2]
-        values = peek(part.values.values)
+        values = concrete_values(part.values.values)
         rules = [r for i, r in enumerate(part.values.grid.rules) if i != face[0]]
         is_nodal = all(rule.is_lobatto for rule in rules)
         if values is not None and (values.ndim == 0 or is_nodal):
@@ -90,7 +90,9 @@ def _clash_troubles(sampled: Sampled) -> list[Trouble]:
     if pde.is_cut or not pde.fixed:
         return []
     if any(sampled.instants.select(lambda x: x.pde.fixed).varies):
-        middle = [x[len(x) // 2] for x in peek(sampled.instants.varying()) or ()]
+        middle = [
+            x[len(x) // 2] for x in concrete_values(sampled.instants.varying()) or ()
+        ]
         if not middle:
             return []
         pde = sampled.instants.with_varying(middle).pde

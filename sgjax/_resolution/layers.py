@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._grids.mesh import peek
+from .._runtime.checks import concrete_values
 from .._runtime.types import Real
 from .._sampling.pde import SampledPDE
 from .troubles import Trouble
@@ -16,7 +16,9 @@ _HOPELESS = 0.3
 def layer_troubles(pde: SampledPDE, rho: Real | None) -> list[Trouble]:
     """Whether there is a layer shows only in the solution, so the estimate decides."""
     flows = [(flow.low, flow.high) for flow in (pde.beta, pde.velocity) if flow]
-    known = peek((pde.alpha.low, pde.gamma.high, flows, rho, pde.box, pde.axes))
+    known = concrete_values(
+        (pde.alpha.low, pde.gamma.high, flows, rho, pde.box, pde.axes)
+    )
     if known is None:
         return []
     alpha, gamma, flows, rho, box, axes = known

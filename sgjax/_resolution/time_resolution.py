@@ -16,9 +16,8 @@ from .._data.freezing import freeze, varies_in_time
 from .._data.recorded import Recorded
 from .._data.timed import at_time
 from .._fields.series import AbstractHistory
-from .._grids.mesh import peek
 from .._grids.sampler import Sampler
-from .._runtime.checks import Faults, epsilon, is_known
+from .._runtime.checks import Faults, concrete_values, epsilon, is_known
 from .._runtime.programs import small_program
 from .._runtime.transforms import is_eager
 from .._runtime.types import Real
@@ -81,7 +80,11 @@ def searched_probe(part: DatumPart, times: np.ndarray) -> Probe:
 
 def edges_of(datum: AbstractDatum) -> np.ndarray | None:
     """The known ends of the elements in time, if it is a result or a series."""
-    return peek(datum.times) if isinstance(datum, AbstractHistory | Recorded) else None
+    return (
+        concrete_values(datum.times)
+        if isinstance(datum, AbstractHistory | Recorded)
+        else None
+    )
 
 
 def _follows(time: TimeAxis, edges: np.ndarray | None) -> bool:
@@ -124,10 +127,14 @@ def _known_parts(statement: Statement, sampler: Sampler) -> list[DatumPart]:
         return []
     is_box = lambda node: isinstance(node, Box)
     tree = statement.terms, sampler.box, sampler.domain
-    if any(peek(x) is None for x in jax.tree.leaves(tree, is_leaf=is_box) if is_box(x)):
+    if any(
+        concrete_values(x) is None
+        for x in jax.tree.leaves(tree, is_leaf=is_box)
+        if is_box(x)
+    ):
         return []
     terms, box, domain = jax.tree.map(
-        lambda x: peek(x) if is_box(x) else x, tree, is_leaf=is_box
+        lambda x: concrete_values(x) if is_box(x) else x, tree, is_leaf=is_box
     )
     sampler = dataclasses.replace(sampler, box=box, domain=domain)
     parts = parts_of(statement._replace(terms=terms), sampler, np.zeros(()))
@@ -143,7 +150,9 @@ def troubles_in_time(
 
     Each is also sampled when it varies the most, for `sampler` to remember.
     """
-    if (known := peek(time)) is None or not (parts := _known_parts(statement, sampler)):
+    if (known := concrete_values(time)) is None or not (
+        parts := _known_parts(statement, sampler)
+    ):
         return []
     edges = known.split_edges(max(2, _TIMES // known.size))
     axes = [TimeAxis(x, known.degree) for x in (known.edges.astype(float), edges)]
@@ -154,7 +163,9 @@ def troubles_in_time(
         if _follows(known, edges_of(part.datum)):
             continue
         if (
-            values := peek(_on_times(Probe(part.datum, _scattered(part, 0)), nodes))
+            values := concrete_values(
+                _on_times(Probe(part.datum, _scattered(part, 0)), nodes)
+            )
         ) is None:
             continue
         if not np.ptp(values, axis=0).any() and is_known(part.datum):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._grids.mesh import peek
+from .._runtime.checks import concrete_values
 from .._runtime.types import Real
 from .._runtime.warn import warn
 
@@ -22,7 +22,7 @@ class Trouble(NamedTuple):
 def warn_of(troubles: Sequence[Trouble], estimate: Callable[[], Real]) -> None:
     """Issues the warnings at the line of the user's call."""
     for message, estimates in dict.fromkeys(troubles):
-        known = None if estimates is None else peek(estimate())
+        known = None if estimates is None else concrete_values(estimate())
         if estimates is None or (
             known is not None and estimates[0] <= known < estimates[1]
         ):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from .._basis.matrix import array_module
 from .._basis.pattern import Pattern
 from .._runtime.types import Real
-from .expansion import Expansion, Line, spread
+from .expansion import ElementLine, Expansion, spread
 
 # A series decays slowly if its last quarter keeps this much of the quarter before.
 SLOW_DECAY = 0.1
@@ -56,7 +56,7 @@ def tail(energies: Float[Real, "e n"], degrees: np.ndarray) -> Truncation:
     return Truncation(xp.where(is_slow, xp.maximum(slow, fast), fast), is_slow)
 
 
-def _energies(squares: Real, axis: int, line: Line) -> Float[Real, "e n"]:
+def _energies(squares: Real, axis: int, line: ElementLine) -> Float[Real, "e n"]:
     others = tuple(k for k in range(squares.ndim) if k != axis)
     return line.by_element(squares.sum(axis=others))
 

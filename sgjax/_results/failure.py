@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
-from .._grids.mesh import peek
 from .._operators.laws import Weakest
-from .._runtime.checks import Faults, is_known, raising, settle
+from .._runtime.checks import Faults, concrete_values, is_known, numpy_if_known, raising
 from .._runtime.status import ConvergenceError, Result, Status, failures, packed_result
 from .._runtime.types import Real
 from .outcome import Ending
@@ -110,14 +109,14 @@ def result_of(ending: Ending, faults: Faults) -> Result:
 
 def unless_failed(tree: T, result: Result, ending: Ending, time: TimeAxis | None) -> T:
     """`tree`, or an error that says as much of the failure as can be known."""
-    if (status := peek(ending.report.status)) is not None:
+    if (status := concrete_values(ending.report.status)) is not None:
         if status != 0:
-            raise ConvergenceError(cast(Result, peek(result)).message)
+            raise ConvergenceError(cast(Result, concrete_values(result)).message)
         return tree
     if ending.when is None or time is None:
         return failures(ending.report.status, ending.call).attach(tree)
     parts = min(_PARTS, time.elements)
-    duration = settle(time.duration)
+    duration = numpy_if_known(time.duration)
     unit = ""
     index = (ending.when.mean() / duration * parts).astype(int)
     if not is_known(duration):

@@ -17,7 +17,7 @@ from .._operators.fluxes import fluxes_of
 from .._problem.control import ControlProblem
 from .._problem.places import Actuators
 from .._problem.term import Term
-from .._runtime.checks import gated, one_or_nan, settle
+from .._runtime.checks import gated, numpy_if_known, one_or_nan
 from .._runtime.programs import small_program
 from .._runtime.transforms import not_transposable
 from .._runtime.types import Real
@@ -164,7 +164,9 @@ def _amplitudes(
         setting.series(patch.pull),
         None if sparsity is None else sparsity / sampled.rho,
         tuple(stored(limit, sampler) for limit in limits),
-        jnp.asarray((settle(sampler.box.lower) + settle(sampler.box.upper)) / 2),
+        jnp.asarray(
+            (numpy_if_known(sampler.box.lower) + numpy_if_known(sampler.box.upper)) / 2
+        ),
     )
 
 

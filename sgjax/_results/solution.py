@@ -20,7 +20,7 @@ from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
-from .._runtime.checks import Faults, as_scalar, is_known, not_finite, settle
+from .._runtime.checks import Faults, as_scalar, is_known, not_finite, numpy_if_known
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, PlainModule, Real, RealLike
 from .fluxes import KeptFluxes, flux_within
@@ -325,7 +325,7 @@ class Solution(AbstractSolution):
         delay = as_scalar(delay, "delay")
         faults = Faults()
         faults.add(
-            not_finite(delay) | (settle(delay) < 0),
+            not_finite(delay) | (numpy_if_known(delay) < 0),
             "`delay` is negative, NaN or infinite; give the time from the start of "
             "this plan to that of the next.",
         )

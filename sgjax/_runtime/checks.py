@@ -10,7 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .types import Flag, Number, Real
 
@@ -81,9 +81,19 @@ def is_known(*values: object) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(values))
 
 
-def settle(value: Number | Flag) -> Real:
+def numpy_if_known(value: Number | Flag) -> Real:
     """`value` in NumPy if it is known, so that tests on it are never traced."""
     return np.asarray(value) if is_known(value) else cast(Array, value)
+
+
+def concrete_values(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
+    """The tree in NumPy, or `None` if it cannot be read; an eager `grad` can be."""
+    read = lambda x: x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+    leaves, structure = jax.tree.flatten(tree)
+    values = list(map(read, leaves))
+    if any(value is None for value in values):
+        return None
+    return structure.unflatten(map(np.asarray, values))
 
 
 def is_zero(value: object) -> TypeGuard[Real]:
@@ -93,7 +103,7 @@ def is_zero(value: object) -> TypeGuard[Real]:
 
 def not_positive(value: Number) -> Flag:
     """Whether any entry is not a positive, finite number."""
-    value = settle(value)
+    value = numpy_if_known(value)
     return ~((value > 0) & (value < np.inf)).all()
 
 
@@ -104,7 +114,7 @@ def _not_finite(*values: Real) -> Flag:
 def not_finite(*values: Number) -> Flag:
     """Whether any entry of any of them is NaN or infinite."""
     check = _not_finite if is_known(values) else _jitted_not_finite
-    return check(*map(settle, values))
+    return check(*map(numpy_if_known, values))
 
 
 # Under an eager `vmap`, each operation would otherwise be compiled by itself.

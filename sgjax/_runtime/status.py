@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .checks import Faults, is_known, settle
+from .checks import Faults, is_known, numpy_if_known
 from .types import Real
 
 
@@ -262,7 +262,7 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
 def packed_result(status: Real, call: Call, faults: Faults) -> Result:
     """The result of a solve, given how it ended and the traced checks on its input."""
     packed = status
-    status = settle(status)
+    status = numpy_if_known(status)
     if not is_known(status):
         packed = jnp.where(status == 0, 0, status + _STATUSES * int(call))
     elif status != 0:

@@ -21,7 +21,7 @@ from .._grids.sampler import Sampler
 from .._grids.samples import Samples
 from .._problem.control import ControlProblem, checked_weight, is_smooth
 from .._problem.term import Term
-from .._runtime.checks import Faults, epsilon, settle
+from .._runtime.checks import Faults, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .statement import Statement
@@ -101,7 +101,7 @@ def check_order(
     lower = np.array(-np.inf) if lower is None else lower
     upper = np.array(np.inf) if upper is None else upper
     faults.add(
-        settle(_crosses(lower, upper)),
+        numpy_if_known(_crosses(lower, upper)),
         f"`{name}` has its lower bound above its upper bound somewhere, so no {what} "
         "is allowed; give (lower, upper) with lower ≤ upper.",
     )
@@ -132,7 +132,9 @@ def require_holdable(
     """Refuses bounds between which no constant fits in some element of time."""
     if patch.flags.lower and patch.flags.upper:
         lower, upper = (
-            time.by_element(settle(x)).reshape(time.elements, time.degree + 1, -1)
+            time.by_element(numpy_if_known(x)).reshape(
+                time.elements, time.degree + 1, -1
+            )
             for x in patch.select(lambda p: (p.lower, p.upper)).varying()
         )
         faults.add(

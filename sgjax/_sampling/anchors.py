@@ -8,11 +8,10 @@ import scipy.sparse.csgraph
 
 from .._data.box import Box
 from .._data.datum import all_of
-from .._grids.mesh import peek
 from .._grids.place import Surface
 from .._grids.samples import Request, Samples, check_values
 from .._problem.law import DIFFUSION
-from .._runtime.checks import Faults, as_scalar, settle
+from .._runtime.checks import Faults, as_scalar, concrete_values, numpy_if_known
 from .._runtime.types import Flag, Real, RealLike
 from .pde import SampledPDE
 
@@ -20,7 +19,9 @@ from .pde import SampledPDE
 def _vanishes(samples: Samples | None) -> Flag:
     if samples is None:
         return np.True_
-    return ((settle(samples.low) == 0) & (settle(samples.high) == 0)).all()
+    return (
+        (numpy_if_known(samples.low) == 0) & (numpy_if_known(samples.high) == 0)
+    ).all()
 
 
 def _needs_surfaces(pde: SampledPDE) -> Flag:
@@ -54,27 +55,27 @@ def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float]
     """A point in a part that holes seal off, and that no surface holds."""
     owners, centres = _owners(box, holes)
     anchors = {term.surface for term in (*pde.fixed, *pde.robin_terms())}
-    held = (k for k, kind in enumerate(pde.kinds) if kind == "dirichlet")
-    anchors |= {Surface(*divmod(k, 2)) for k in held}
+    fixed = (k for k, kind in enumerate(pde.kinds) if kind == "dirichlet")
+    anchors |= {Surface(*divmod(k, 2)) for k in fixed}
 
     numbers = np.arange(owners.size).reshape(owners.shape)
     is_solid = owners < 0
     links = []
-    is_held = np.zeros(owners.shape, bool)
+    is_anchored = np.zeros(owners.shape, bool)
     for axis, end in itertools.product(range(box.dim), (0, 1)):
         beyond, others = (np.roll(x, 1 - 2 * end, axis) for x in (owners, numbers))
         on_face = np.indices(owners.shape)[axis] == end * (owners.shape[axis] - 1)
         on_face &= not pde.is_periodic(axis)
         walls = [s.hole for s in anchors if s and s[:2] == (axis, 1 - end)]
         at_wall = np.isin(beyond, [k for k in walls if k is not None])
-        is_held |= np.where(on_face, Surface(axis, end) in anchors, at_wall)
+        is_anchored |= np.where(on_face, Surface(axis, end) in anchors, at_wall)
         is_linked = is_solid & (beyond < 0) & ~on_face
         links.append([numbers[is_linked], others[is_linked]])
     first, second = np.concatenate(links, axis=1)
     graph = scipy.sparse.coo_array((1 + first, (first, second)), (owners.size,) * 2)
     parts = scipy.sparse.csgraph.connected_components(graph)[1].reshape(owners.shape)
 
-    is_loose = is_solid & ~np.isin(parts, parts[is_held & is_solid])
+    is_loose = is_solid & ~np.isin(parts, parts[is_anchored & is_solid])
     if len(np.unique(parts[is_solid])) < 2 or not is_loose.any():
         return None
     block = np.argwhere(is_loose)[0]
@@ -85,7 +86,7 @@ def require_no_loose_part(
     pde: SampledPDE, holes: Sequence[Box], faults: Faults
 ) -> None:
     """Refuses a part behind holes whose level is free, if the holes are known."""
-    if not holes or (known := peek((pde.box, holes))) is None:
+    if not holes or (known := concrete_values((pde.box, holes))) is None:
         return
     if (point := _loose_point(pde, *known)) is not None:
         faults.add(
@@ -98,7 +99,7 @@ def require_no_loose_part(
 
 def checked_mean(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> Real | None:
     """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
-    floats = settle(has_no_level(pde))
+    floats = numpy_if_known(has_no_level(pde))
     if mean is None:
         faults.add(
             floats,

@@ -11,7 +11,7 @@ from .._grids.sampler import Sampler
 from .._grids.samples import Samples, ranges_over
 from .._problem.evolution import NOT_POSITIVE_CAPACITY
 from .._problem.law import DIFFUSION
-from .._runtime.checks import Faults, epsilon, is_zero, settle
+from .._runtime.checks import Faults, epsilon, is_zero, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .laws import SampledLaw, typical_strength
@@ -98,7 +98,7 @@ def bulk_of(term: SampledTerm, sampler: Sampler, typical: Real) -> Bulk:
     linear = None
     if sampler.holes:
         sampler.faults.add(
-            settle(is_empty([term.grid])),
+            numpy_if_known(is_empty([term.grid])),
             "`holes` cover the whole box, so no domain is left; shrink them.",
         )
     if any(law.kind is DIFFUSION for law in term.laws):

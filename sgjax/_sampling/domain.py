@@ -14,7 +14,7 @@ from .._grids.density import probe_axes
 from .._problem.boundary import Dirichlet, Periodic, by_face, periodic_axes
 from .._problem.cdr import CDR
 from .._problem.geometry import AbstractRadial, Mapped
-from .._runtime.checks import Faults, as_real, epsilon, settle
+from .._runtime.checks import Faults, as_real, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 
@@ -58,7 +58,7 @@ def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
 
 
 def _radial(pde: CDR, geometry: AbstractRadial, faults: Faults) -> AbstractChart:
-    radius = settle(pde.box.lower)[0]
+    radius = numpy_if_known(pde.box.lower)[0]
     inner = by_face(pde.boundary, pde.box.dim)["left"]
     faults.add(
         radius < 0,

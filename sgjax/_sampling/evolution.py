@@ -19,13 +19,20 @@ from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
 from .._data.recorded import Recorded, records_in, warn_of_origins
 from .._data.timed import at_time
-from .._grids.mesh import Features, make_mesh, peek
+from .._grids.mesh import Features, make_mesh
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
 from .._problem.control import Problem, evolution_of, holds_amplitudes
 from .._problem.evolution import Evolution, checked_duration
 from .._problem.term import Term
-from .._runtime.checks import Faults, as_count, as_real, is_known, settle
+from .._runtime.checks import (
+    Faults,
+    as_count,
+    as_real,
+    concrete_values,
+    is_known,
+    numpy_if_known,
+)
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .actuation import SampledPatch, held_to_the_ends, require_holdable
@@ -114,10 +121,10 @@ def _cut_at(
     if not records or len(elements.breaks or [()]) != 1:
         return elements
     (own,) = elements.breaks or [()]
-    inner = [settle(record.times)[1:-1] for record in records]
+    inner = [numpy_if_known(record.times)[1:-1] for record in records]
     traced = [jnp.maximum(t, 0) for t in inner if not is_known(t)]
     known = np.concatenate([[], *filter(is_known, inner)])
-    end = peek(duration)
+    end = concrete_values(duration)
     known = known[(known > 0) & (known < (np.inf if end is None else end))]
     own = as_real(own, "breaks")
     if is_known(own):
@@ -134,7 +141,11 @@ def _cut_at(
 def _require_own_edges(elements: Elements, duration: Real, faults: Faults) -> None:
     """Under `jit` a break beyond the duration splits another element instead."""
     breaks = as_real((elements.breaks or [()])[0], "breaks")
-    if elements.intervals is None and len(breaks) and peek((breaks, duration)) is None:
+    if (
+        elements.intervals is None
+        and len(breaks)
+        and concrete_values((breaks, duration)) is None
+    ):
         gaps = jnp.diff(jnp.sort(jnp.concatenate([breaks, jnp.array([0, duration])])))
         faults.add(
             (breaks > duration).any() | (gaps == 0).any(),
@@ -154,7 +165,7 @@ def make_time_axis(
             "`time` is missing, and an `Evolution` needs it: pass a degree, as in "
             "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
         )
-    duration = settle(checked_duration(evolution.duration, faults))
+    duration = numpy_if_known(checked_duration(evolution.duration, faults))
     elements = as_elements(time)
     records = records_in((problem, control))
     warn_of_origins(records)
@@ -180,12 +191,12 @@ def _require_rising(storage: SampledLaw, initial: Samples, sampler: Sampler) -> 
     """Where H falls, a step could jump to another state that stores as much."""
     least, state, point = least_slope(storage, sampler.box, initial.values)
     where = ""
-    if (known := peek((state, point))) is not None:
+    if (known := concrete_values((state, point))) is not None:
         where = (
             f" y = {known[0]:.6g}, at x = ({', '.join(f'{x:.6g}' for x in known[1])})"
         )
     sampler.faults.add(
-        settle(least) < 0,
+        numpy_if_known(least) < 0,
         f"The slope of `storage` has to be positive, but is negative for the `initial` "
         f"state{where}. Start inside the range in which the law holds.",
     )

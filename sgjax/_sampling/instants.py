@@ -11,7 +11,7 @@ from .._basis.time_axis import TimeAxis
 from .._data.timed import is_timed
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
-from .._runtime.checks import Faults, settle
+from .._runtime.checks import Faults, numpy_if_known
 from .._runtime.types import Real
 
 S = TypeVar("S")
@@ -28,7 +28,7 @@ def _with_ranges_over_time(instants: Instants[S]) -> Instants[S]:
         )
 
     def widest(samples: Samples) -> tuple[Real, Real]:
-        low, high = settle(samples.low), settle(samples.high)
+        low, high = numpy_if_known(samples.low), numpy_if_known(samples.high)
         return (low, high) if low.ndim == 1 else (low.min(axis=0), high.max(axis=0))
 
     varies = jax.tree.leaves(change(instants.flags, lambda _: (False, False)))
@@ -66,5 +66,5 @@ def sample_instants(
     nodes = time.nodes if nodes is None else nodes
     found = Instants.constant(None, time.size).derive(at_node, nodes)
     for flags, (_, message) in zip(found.tree[1], faults.pending, strict=True):
-        sampler.faults.add(settle(flags).any(), message)
+        sampler.faults.add(numpy_if_known(flags).any(), message)
     return _with_ranges_over_time(found.select(lambda pair: pair[0]))

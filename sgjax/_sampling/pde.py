@@ -16,7 +16,7 @@ from .._grids.samples import Request, Samples
 from .._grids.slips import WallSlip
 from .._problem.equation_terms import FaceKind
 from .._problem.term import Role, Term
-from .._runtime.checks import Faults, is_known, settle
+from .._runtime.checks import Faults, is_known, numpy_if_known
 from .._runtime.types import Real, Record
 from .boundary import SampledFixed, SampledTrace, sample_fixed, sample_trace
 from .bulk import bulk_of, capacity_of
@@ -130,8 +130,8 @@ class SampledPDE(Record):
 
 def typical_state(fixed: Sequence[SampledFixed]) -> Real:
     """A value near which laws are looked at, if no initial state gives one."""
-    values = [settle(part.values.midrange)[0, ...] for part in fixed]
-    return settle(sum(values, np.zeros(())) / max(len(values), 1))
+    values = [numpy_if_known(part.values.midrange)[0, ...] for part in fixed]
+    return numpy_if_known(sum(values, np.zeros(())) / max(len(values), 1))
 
 
 def _look_at_the_rest(statement: Statement, sampler: Sampler, typical: Real) -> None:
@@ -182,6 +182,6 @@ def sample_pde(
         wall_slips=sampler.wall_slips(),
         capacity=storage and capacity_of(storage, sampler, typical),
         stored=storage.laws if storage else (),
-        unit=None if sampler.chart is None else settle(sampler.unit),
+        unit=None if sampler.chart is None else numpy_if_known(sampler.unit),
         is_revolved=sampler.chart is not None and not sampler.chart.moves_points,
     )

@@ -16,7 +16,7 @@ from .._data.box import Box
 from .._data.charts import AbstractChart
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples, times_measure
-from .._runtime.checks import settle
+from .._runtime.checks import numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 
@@ -82,7 +82,7 @@ def pulled_back(physical: Samples, sampler: Sampler, rank: int = 0) -> Samples:
     is_moved = chart is not None and chart.moves_points
     if chart is not None and is_moved and rank:
         components, ranges = _moved(chart, sampler.box, physical, rank)
-        return Samples(physical.grid, components, *settle(ranges))
+        return Samples(physical.grid, components, *numpy_if_known(ranges))
     samples = physical.weighted()
     if is_moved or sampler.holes:
         return samples

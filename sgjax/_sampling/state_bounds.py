@@ -14,7 +14,7 @@ from .._grids.sampler import Sampler
 from .._grids.samples import Request, Samples
 from .._problem.boundary import FACES
 from .._problem.term import Term
-from .._runtime.checks import epsilon, settle
+from .._runtime.checks import epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .actuation import check_order
@@ -58,7 +58,7 @@ def _require_feasible(
     face = f"the {FACES[2 * surface.axis + surface.end]} face"
     lower, upper = _sides(grid, found[:2])
     sampler.faults.add(
-        settle(_escapes(total, lower, upper, holds)),
+        numpy_if_known(_escapes(total, lower, upper, holds)),
         "`state_bounds` are infeasible: the Dirichlet values on "
         f"{face if surface.hole is None else 'a hole'} lie outside them. Widen them "
         "there, or change `boundary`.",

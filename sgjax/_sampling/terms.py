@@ -12,7 +12,7 @@ from .._grids.sampler import Sampler
 from .._grids.samples import Samples
 from .._problem.law import Law
 from .._problem.term import Term
-from .._runtime.checks import Faults, settle
+from .._runtime.checks import Faults, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Face, Real, Record
 from .laws import SampledLaw
@@ -80,7 +80,7 @@ def require_measure(grids: Sequence[Any], name: str, faults: Faults) -> None:
     """Refuses places that have nothing in them, on which every integral is zero."""
     if grids and all(getattr(grid, "density", None) is not None for grid in grids):
         faults.add(
-            settle(is_empty(grids)),
+            numpy_if_known(is_empty(grids)),
             f"`{name}` has no area or volume: it lies in `holes`, or on the axis "
             "r = 0. Move it into the domain; to read y on the axis, use `Sensors`.",
         )

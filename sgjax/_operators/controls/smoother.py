@@ -178,9 +178,9 @@ class Smoother(Record):
         return self.load(u) + jax.grad(penalty)(u)
 
     def free(self, contacts: Contacts) -> Real:
-        is_held = contacts.lower | contacts.upper
-        return ~is_held & (
-            jnp.broadcast_to(self.penalties.is_present, is_held.shape) > 0
+        is_at_bound = contacts.lower | contacts.upper
+        return ~is_at_bound & (
+            jnp.broadcast_to(self.penalties.is_present, is_at_bound.shape) > 0
         )
 
     def _by_modes(self, x: Real, shift: Real) -> Real:
@@ -242,8 +242,10 @@ class Smoother(Record):
 
     def solve_with(self, b: Real, lower: Real, upper: Real, contacts: Contacts) -> Real:
         """The minimiser of ½ uᵀA u − bᵀu that has these contacts."""
-        held = jnp.where(contacts.lower, lower, jnp.where(contacts.upper, upper, 0))
-        return held + self.solve(b - self.mv(held), self.free(contacts))
+        at_bounds = jnp.where(
+            contacts.lower, lower, jnp.where(contacts.upper, upper, 0)
+        )
+        return at_bounds + self.solve(b - self.mv(at_bounds), self.free(contacts))
 
     @jax.jit
     def within(self, b: Real, lower: Real, upper: Real) -> tuple[Real, Contacts]:

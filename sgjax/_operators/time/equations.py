@@ -17,14 +17,14 @@ from .capacity import capacity_diagonal, with_storage
 from .constraints import constraints_in_time
 from .cost import law_in_time, tracking_in_time
 from .operator import EvolutionOperator
-from .state import Course, EvolutionEquation, assemble_course
+from .state import EvolutionEquation, Ingredients, assemble_ingredients
 from .systems import EvolutionSystem, HorizonSystem
 
 
-def scale_of(course: Course, time: TimeAxis, span: Real) -> CDROperator:
+def scale_of(ingredients: Ingredients, time: TimeAxis, span: Real) -> CDROperator:
     """A steady operator of the size that the evolution has over that span of time."""
-    typical = course.instants.select(lambda x: x.equation.operator).mean(time)
-    return with_storage(typical, course.capacity, 1 / span)
+    typical = ingredients.instants.select(lambda x: x.equation.operator).mean(time)
+    return with_storage(typical, ingredients.capacity, 1 / span)
 
 
 def _weight_in_time(
@@ -67,15 +67,17 @@ class HorizonEquations(OptimalityEquations):
         steady = problem.tree
         equations = problem.select(lambda p: p.pde).derive(assemble_state_equation)
         aim = steady.typical_target, jnp.sqrt(steady.rho)
-        course = assemble_course(equations, steady.pde, horizon, aim)
-        self.state = EvolutionEquation(*course[:3], time)
-        self._initial = course.initial
-        self._scale = scale_of(course, time, time.duration)
+        ingredients = assemble_ingredients(equations, steady.pde, horizon, aim)
+        self.state = EvolutionEquation(*ingredients[:3], time)
+        self._initial = ingredients.initial
+        self._scale = scale_of(ingredients, time, time.duration)
         self.tracking = tracking_in_time(problem, horizon.terminal, self.state)
         problem = problem.derive(lambda p: p.with_cost_over(self.tracking.unit))
         steady = problem.tree
         self.law = law_in_time(problem, self.scale, horizon)
-        scales = Scales(self.scale, self.tracking.mass.level, course.capacity.level)
+        scales = Scales(
+            self.scale, self.tracking.mass.level, ingredients.capacity.level
+        )
         nodes = TimeAxis(time.edges, 0, time.is_periodic) if horizon.holds else time
         self.law = smoothed(self.law, steady, scales, nodes)
         self.constraints = constraints_in_time(

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ..._basis.blocks import apply, invert, product
 from ..._basis.time_axis import TimeAxis
-from ..._basis.tridiagonal import Factors
+from ..._basis.tridiagonal import TridiagonalFactors
 from ..._runtime.types import Real
 
 # Values at the nodes, for each of one or two fields.
@@ -37,14 +37,14 @@ def _element_factors(
     integrals: Float[np.ndarray, "f n n"],
     capacity: Real,
     scaled: Float[Real, "f f e modes"],
-) -> Factors:
+) -> TridiagonalFactors:
     def band(offset: int) -> Real:
         entries = np.diagonal(integrals, offset, 1, 2).T.astype(scaled.dtype)
         entries = np.pad(entries, [(int(offset < 0), int(offset > 0)), (0, 0)])
         return entries[:, :, None, None, None] * scaled[None]
 
     masses = (_identity(scaled) * capacity[None, None, None])[None]
-    return Factors(band(-1), masses + band(0), band(1))
+    return TridiagonalFactors(band(-1), masses + band(0), band(1))
 
 
 def _inflows(outflows: Ends, outer: Float[Real, "f modes"], capacity: Real) -> Ends:
@@ -70,7 +70,7 @@ def _chain(
     passed = capacity[None, None, None] * transfer
     column = lambda k: np.arange(fields)[None, :, None, None] == k
     blocks = -passed * column(0), _identity(passed), -passed * column(1)
-    factors = Factors(*(jnp.moveaxis(x, 2, 0) for x in blocks))
+    factors = TridiagonalFactors(*(jnp.moveaxis(x, 2, 0) for x in blocks))
     solve = lambda x: factors.solve(x.swapaxes(0, 1)).swapaxes(0, 1)
     nothing = jnp.zeros_like(transfer[0, :, 0])
     if closure is None:

@@ -43,7 +43,7 @@ class Instant(NamedTuple):
     stored: Volume
 
 
-class Course(NamedTuple):
+class Ingredients(NamedTuple):
     """All that an evolution's equations are made from."""
 
     instants: Instants[Instant]
@@ -79,12 +79,12 @@ def _start(
     return Start(modes, rest), change + level * space.one()
 
 
-def assemble_course(
+def assemble_ingredients(
     equations: Instants[StateEquation],
     pde: SampledPDE,
     horizon: Horizon,
     aim: tuple[Real, Real] | None = None,
-) -> Course:
+) -> Ingredients:
     """`pde` gives only what does not vary in time, and `aim` is as for `centred`."""
     space = equations.tree.space
     has_dirichlet = equations.tree.operator.has_dirichlet
@@ -107,9 +107,11 @@ def assemble_course(
 
     instants = equations.derive(instant)
     if horizon.start is None:
-        return Course(instants, capacity, Start(space.zeros(), space.zeros()), None)
+        return Ingredients(
+            instants, capacity, Start(space.zeros(), space.zeros()), None
+        )
     first = instants.with_varying([x[0] for x in instants.varying()])
-    return Course(
+    return Ingredients(
         instants, capacity, *_start(horizon.start, first, capacity, level, pde.box)
     )
 

@@ -92,23 +92,23 @@ class CellPreconditioner(AbstractPreconditioner):
     def _fine_stages(self, system: AbstractSystem) -> list[Stage]:
         """The solves inside the cells or columns, and then those with free ends."""
         constants = cell_constants(system)
-        held, free = (
+        fixed, free = (
             Cells.of(system, constants, is_floating) for is_floating in (False, True)
         )
-        interior = dirichlet_solve(held)
-        axes = held.space.axes
+        interior = dirichlet_solve(fixed)
+        axes = fixed.space.axes
         columns = [
             i
             for i in self.columns
             if interior
             and min(cell_count(axes[i]), axes[i].degree) > 1
-            and not held.space.bases[i].periodic
+            and not fixed.space.bases[i].periodic
         ]
-        solves = [ColumnSolve(held, i) for i in columns] or filter(None, [interior])
+        solves = [ColumnSolve(fixed, i) for i in columns] or filter(None, [interior])
         solves = [*solves, neumann_solve(free, self.shift, self.sharpness, columns)]
         uneven = unevenness(system, constants)
         scale = 1.0 if uneven is None else jax.lax.rsqrt(uneven)
-        solves, scale = as_dtype((solves, scale), held.space.dtype)
+        solves, scale = as_dtype((solves, scale), fixed.space.dtype)
         scaled = lambda fields: [scale * x for x in fields]
         return [
             lambda fields, solve=solve: scaled(solve(scaled(fields)))

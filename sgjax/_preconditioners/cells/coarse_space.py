@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..._basis import legendre
 from ..._basis.matrix import Blocks, Matrix, from_blocks, scale_rows, take
 from ..._basis.nodal import NodalBasis
-from ..._basis.rules import AbstractRule, Patch
+from ..._basis.rules import AbstractRule, ElementPatch
 from ..._basis.space import NodalSpace
 from ..._runtime.types import Real
 from ..assembly import ByElement
@@ -55,7 +55,7 @@ class CoarseAxis(NamedTuple):
         matrix = from_blocks([blocks], (basis.size, self.line.size))
         return scale_rows(basis.masses() ** 0.5, matrix)
 
-    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[Patch]:
+    def patches(self, rule: AbstractRule, matrix: Matrix) -> list[ElementPatch]:
         """The values of each cell's functions, given those of the elements'."""
         fine = ByElement(self.basis)
         roots = take(self.basis.masses() ** 0.5, fine.line.unknowns())

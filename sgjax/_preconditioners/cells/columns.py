@@ -16,7 +16,7 @@ from ..._basis.blocks import Block, apply, product, times
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, scale_columns, selection
 from ..._basis.nodal import NodalBasis
-from ..._basis.tridiagonal import Factors
+from ..._basis.tridiagonal import TridiagonalFactors
 from ..._runtime.checks import epsilon
 from ..._runtime.types import Real
 from .coarse_space import CoarseAxis
@@ -45,7 +45,7 @@ class ColumnSolve(eqx.Module):
     overlaps: list[Matrix]
     inverse: Block
     across: Real
-    factors: Factors
+    factors: TridiagonalFactors
 
     def __init__(self, cells: Cells, axis: int):
         space = cells.space
@@ -103,7 +103,7 @@ class ColumnSolve(eqx.Module):
         first, stop = self.kept
         diagonal = _padded(ends[0], 0, 1) + _padded(ends[1], 1, 0)
         beside = _padded(entry(left * right, 1 / 6, -1)[first : stop - 1], 1, 1)
-        self.factors = Factors(
+        self.factors = TridiagonalFactors(
             beside[:-1].swapaxes(1, 2), diagonal[first:stop], beside[1:]
         )
 

@@ -17,12 +17,12 @@ from ..assembly import interleaved
 from ..base import AbstractPreconditioner, ExactInverse
 from .factors import Factors, factorise
 from .matrices import Assembler
-from .plan import Line, Plan, make_plan
+from .plan import EliminationPlan, Line, make_plan
 
 
 def checked_plan(
     lines: tuple[Line, ...], fields: int, what: str, remedy: str, copies: int = 1
-) -> Plan:
+) -> EliminationPlan:
     """The plan, once it is clear that its factors fit in memory."""
     plan = make_plan(lines, fields)
     require_memory(copies * plan.floats, what, remedy)

@@ -14,7 +14,7 @@ from ..._basis.contraction import matmul, unfolded
 from ..._runtime.types import Real
 from .fronts import Level, cell_unknowns, levels_of
 from .gauss_jordan import invert
-from .plan import Plan
+from .plan import EliminationPlan
 
 
 def _rows(values: Real, index: Int[np.ndarray, "..."]) -> Array:
@@ -93,7 +93,7 @@ def _times(matrices: Real, vectors: Array, is_transposed: bool) -> Array:
 class Factors(eqx.Module):
     """The block LU factors of a matrix. Call them to solve with it."""
 
-    plan: Plan = eqx.field(static=True)
+    plan: EliminationPlan = eqx.field(static=True)
     pivot: int = eqx.field(static=True)
     levels: list[Eliminated]
     is_symmetric: bool = eqx.field(static=True)
@@ -156,7 +156,10 @@ def _substitute(factors: Factors, load: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def factorise(
-    cells: Float[Real, "cells n n"], plan: Plan, pivot: int, is_symmetric: bool
+    cells: Float[Real, "cells n n"],
+    plan: EliminationPlan,
+    pivot: int,
+    is_symmetric: bool,
 ) -> Factors:
     """Factorises the sum of the cells' matrices.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .gauss_jordan import whole_panels
-from .plan import Line, Plan
+from .plan import EliminationPlan, Line
 
 
 class Level(NamedTuple):
@@ -117,7 +117,7 @@ def _merge(
 
 
 @functools.lru_cache(maxsize=4)
-def levels_of(plan: Plan, pivot: int) -> list[Level]:
+def levels_of(plan: EliminationPlan, pivot: int) -> list[Level]:
     """The tables, which take time in step with the unknowns to build."""
     shared, _, owners = cell_unknowns(plan.lines, plan.fields)
     remaining = np.where(shared < len(owners), shared.astype(int), -1)

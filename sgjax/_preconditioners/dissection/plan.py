@@ -67,7 +67,7 @@ def packed(degrees: Int[np.ndarray, " e"]) -> tuple[np.ndarray, tuple[int, ...]]
     return np.array(cell_of), tuple(totals)
 
 
-class Plan(NamedTuple):
+class EliminationPlan(NamedTuple):
     """The order of elimination for a system with some fields at each node.
 
     Attributes:
@@ -126,13 +126,13 @@ def _level_cost(
     return flops + _ENTRY * entries, entries - patches * ring**2, entries
 
 
-def _price(plan: Plan) -> float:
+def _price(plan: EliminationPlan) -> float:
     levels = len(plan.widths)
     return plan.work * (1 + _LEVEL_SHARE) ** levels + _LEVEL_WORK * levels
 
 
 @functools.lru_cache(maxsize=256)
-def make_plan(lines: tuple[Line, ...], fields: int) -> Plan:
+def make_plan(lines: tuple[Line, ...], fields: int) -> EliminationPlan:
     """The quickest sequence of merges, found as a shortest path."""
     cells = tuple(line.cells for line in lines)
     span = functools.cache(lambda axis, width: _span(lines[axis], width))
@@ -157,10 +157,10 @@ def make_plan(lines: tuple[Line, ...], fields: int) -> Plan:
         return max(growing, default=0) <= 3 * min(unfinished, default=math.inf)
 
     @functools.cache
-    def finish(widths: tuple[int, ...] | None) -> Plan:
+    def finish(widths: tuple[int, ...] | None) -> EliminationPlan:
         """The best levels to follow patches of these widths, or bare cells."""
         if widths == cells:
-            return Plan(lines, fields, (), 0, 0, 0)
+            return EliminationPlan(lines, fields, (), 0, 0, 0)
         start = widths or (1,) * len(lines)
         steps = {
             tuple(min(w * f, n) for w, f, n in zip(start, factors, cells, strict=True))

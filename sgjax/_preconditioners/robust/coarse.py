@@ -104,7 +104,7 @@ def _galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "1 m m
     return interleaved(system.blocks(b, b.swapaxes(1, 2), masses))
 
 
-class CoarseSolve(eqx.Module):
+class LowModeSolve(eqx.Module):
     """The inverse of a system's Galerkin matrix on some modes; zero on the others."""
 
     positions: Int[Real, " n"]  # Those of the modes, in their flattened block.

@@ -16,14 +16,14 @@ from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner
 from ..stages import in_turn
 from .bands import BandedInverse, UniformInverse
-from .coarse import CoarseSolve, default_size, lowest_modes, mode_counts
+from .coarse import LowModeSolve, default_size, lowest_modes, mode_counts
 from .medium import medium_of
 
 
 class Levels(eqx.Module):
     """What the set-up leaves. `fine` is `None` if every mode is coarse."""
 
-    coarse: CoarseSolve
+    coarse: LowModeSolve
     fine: BandedInverse | UniformInverse | None
 
     def apply(self, system: AbstractSystem, residual: Vector) -> Vector:
@@ -98,7 +98,7 @@ class RobustPreconditioner(AbstractPreconditioner):
 
         medium = medium_of(system, blur)
         stiffness = space.stiffness(medium.reference)
-        coarse = CoarseSolve(system, lowest_modes(space, stiffness, size))
+        coarse = LowModeSolve(system, lowest_modes(space, stiffness, size))
         if size == total:
             return Levels(coarse, None)
         # The least stiffness left to the fine level. Its shift keeps that level local.

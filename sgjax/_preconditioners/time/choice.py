@@ -44,7 +44,7 @@ _EXACT = 200
 _EXACT_WITH_CONTACTS = 600
 # The contrast of capacities up to which their midrange serves.
 _CONTRAST = 4
-# The work of iterating in one element, for each unknown, as a `Plan` counts it.
+# The work of iterating in one element, for each unknown, as `costs` counts it.
 _STEP_WORK = 2e5
 
 

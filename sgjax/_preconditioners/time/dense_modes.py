@@ -21,7 +21,7 @@ from ..pencil import eigenvectors, own_entries
 from .matrices import Subspace
 
 
-class Medium(NamedTuple):
+class MeanMatrices(NamedTuple):
     """The steady matrices of an evolution, averaged over time; `masses` are O and C."""
 
     operator: CDROperator  # Without its flow.
@@ -51,20 +51,20 @@ def _constant(mass: Mass) -> Real:
     return mass.constant
 
 
-def _matching(medium: Medium) -> Callable[[Volume], Volume]:
+def _matching(means: MeanMatrices) -> Callable[[Volume], Volume]:
     """The reaction √(O C / ρ), which the two masses amount to where both act."""
-    space = medium.operator.space
-    masses = medium.masses
+    space = means.operator.space
+    masses = means.masses
     if all(mass.is_diagonal for mass in masses):
         product = _constant(masses[0]) * _constant(masses[1])
-        return lambda x: jnp.sqrt(product) / medium.root_rho * x
+        return lambda x: jnp.sqrt(product) / means.root_rho * x
     if isinstance(space, NodalSpace):
         roots = space.node_roots().astype(space.dtype)
         weights = [mass.mv(roots) / roots for mass in masses]
     else:
         weights = [mass.lumped() for mass in masses]
     o, c = (jnp.sqrt(jnp.maximum(weight, 0)) for weight in weights)
-    rate = o * c / medium.root_rho
+    rate = o * c / means.root_rho
     if isinstance(space, NodalSpace):
         return lambda x: rate * x
     lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
@@ -76,10 +76,10 @@ def _least_reaction(operator: CDROperator) -> Number:
     return sum((form.weight.min() for form in reaction_forms(operator)), constant)
 
 
-def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntries]:
+def dense_modes(means: MeanMatrices, subspace: Subspace) -> tuple[Vectors, ModeEntries]:
     """The modes of a subspace, and their entries."""
-    operator = medium.operator
-    time = medium.time
+    operator = means.operator
+    time = means.time
     size = subspace.size
     shape = subspace.shape
     dtype = operator.space.dtype
@@ -88,9 +88,9 @@ def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntrie
         f"The preconditioner's dense solve for {size:,} unknowns in space",
         "lower `count`, or use fewer boxes or pixels",
     )
-    uneven = [mass for mass in medium.masses if not mass.is_diagonal]
-    products = [operator.mv, medium.capacity.mv, lambda x: x]
-    products += [_matching(medium)] if medium.masses else []
+    uneven = [mass for mass in means.masses if not mass.is_diagonal]
+    products = [operator.mv, means.capacity.mv, lambda x: x]
+    products += [_matching(means)] if means.masses else []
     products += [mass.mv for mass in uneven]
     stiffness, capacity, identity, *others = subspace.matrices(*products)
 
@@ -107,15 +107,15 @@ def dense_modes(medium: Medium, subspace: Subspace) -> tuple[Vectors, ModeEntrie
         _constant(mass) * norm
         if mass.is_diagonal
         else jnp.maximum(own(next(matrices)), 0)
-        for mass in medium.masses
+        for mass in means.masses
     )
     entries = ModeEntries(own(stiffness), jnp.maximum(own(capacity), 0), norm, masses)
-    if medium.flowing is None:
+    if means.flowing is None:
         return Vectors(vectors, vectors.T), entries
 
     # The modes leave out the flow. This mends that, exactly at the rate of a step.
     rate = ((time.degree + 1) / typical_step(time)).astype(dtype)
-    (whole,) = subspace.matrices(medium.flowing.mv)
+    (whole,) = subspace.matrices(means.flowing.mv)
     coupled = matmul(vectors.T, matmul(whole + rate * capacity, vectors))
     apart = entries.flat(entries.rate + rate * entries.capacity)
     trial = apart[:, None] * jnp.linalg.solve(coupled.T, vectors.T)

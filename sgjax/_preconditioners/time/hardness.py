@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import Grid
-from ..._grids.mesh import peek
+from ..._runtime.checks import concrete_values
 from ..._sampling.evolution import Horizon, Sampled
 from ..._sampling.problem import SampledProblem
 from ..automatic import uneven_mass
@@ -31,7 +31,7 @@ class Hardness(NamedTuple):
 
 
 def has_equal_steps(time: TimeAxis) -> bool:
-    edges = peek(time.edges)
+    edges = concrete_values(time.edges)
     return edges is not None and np.allclose(
         np.diff(edges), edges[1] - edges[0], 1e-3, 0
     )
@@ -72,12 +72,14 @@ def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
     pde = problem.pde
     uneven = None if problem.is_thin else uneven_mass(problem)
     assert pde.capacity is not None
-    known = peek((pde.box, pde.diagonal_of_alpha(pde.alpha.low), pde.gamma.low[0]))
+    known = concrete_values(
+        (pde.box, pde.diagonal_of_alpha(pde.alpha.low), pde.gamma.low[0])
+    )
     if known is None:
         return Hardness(None if pde.has_flow else 0, None if uneven is not None else 0)
     box, alpha, gamma = known
     lengths = box.upper - box.lower
-    storage = peek((pde.capacity.low[0], time.edges))
+    storage = concrete_values((pde.capacity.low[0], time.edges))
     rate = 0 if storage is None else storage[0] / storage[1][-1]
     smoothest = (alpha * (np.pi / lengths) ** 2).sum() + max(gamma, 0)
 
@@ -85,13 +87,15 @@ def hardness(problem: SampledProblem, time: TimeAxis) -> Hardness:
         """How many have a rate of diffusion below this along each axis."""
         return float(np.prod(2 + np.sqrt(rate / alpha) * lengths / np.pi))
 
-    rho = peek(problem.rho)
-    weight = peek(0.0 if uneven is None else uneven)
+    rho = concrete_values(problem.rho)
+    weight = concrete_values(0.0 if uneven is None else uneven)
     masses = 0 if uneven is None else None
     if rho is not None and weight is not None:
         mass = float(np.sqrt(weight / rho))
         masses = functions_below(2 * mass) if mass > _MASS * (smoothest + rate) else 0
-    ranges = peek([(x.low, x.high) for x in (pde.beta, pde.velocity) if x is not None])
+    ranges = concrete_values(
+        [(x.low, x.high) for x in (pde.beta, pde.velocity) if x is not None]
+    )
     if ranges is None:
         return Hardness(None, masses)
     speeds = sum(np.maximum(-low, high) for low, high in ranges)

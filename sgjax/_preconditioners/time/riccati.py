@@ -18,13 +18,13 @@ from .feedback import feedback
 from .matrices import Subspace, steady_matrices
 from .stages import in_cells
 from .sweep import sweep
-from .two_level import medium_of, stage_solver
+from .two_level import mean_matrices, stage_solver
 
 
 def _fine_stages(system: HorizonSystem, subspace: Subspace) -> list[Stage]:
     """The stages for the functions beyond the subspace, where diffusion rules."""
     if subspace.prolongations is not None:
-        stages = as_dtype(in_cells(medium_of(system)), system.weight.dtype)
+        stages = as_dtype(in_cells(mean_matrices(system)), system.weight.dtype)
         return [stage_solver(system, stage) for stage in stages]
     inverse = SGPreconditioner().prepare(system)
     beyond = jax.vmap(lambda x: x - subspace.prolong(subspace.restrict(x)))

@@ -14,7 +14,7 @@ from ..._runtime.types import Real, Record
 from ..cells.constants import cell_constants, cell_means, unevenness
 from ..cells.local import LocalSolve, dirichlet_solve, neumann_solve
 from ..cells.spectrum import Cells
-from .dense_modes import Medium, Vectors, dense_modes
+from .dense_modes import MeanMatrices, Vectors, dense_modes
 from .matrices import Subspace
 
 
@@ -81,45 +81,48 @@ class InCells(AbstractStage):
         return self.scale * self.local.from_modes(modes)
 
 
-def _rotated(medium: Medium, subspace: Subspace) -> Rotated:
+def _rotated(means: MeanMatrices, subspace: Subspace) -> Rotated:
     space = subspace.space
     block = subspace.shape
-    vectors, entries = dense_modes(medium, subspace)
+    vectors, entries = dense_modes(means, subspace)
     if block != space.shape:
-        levels = tuple(mass.level for mass in medium.masses)
-        rest = ModeEntries(
-            medium.operator.diagonal(), medium.capacity.level, 1.0, levels
-        )
+        levels = tuple(mass.level for mass in means.masses)
+        rest = ModeEntries(means.operator.diagonal(), means.capacity.level, 1.0, levels)
         corner = tuple(map(slice, block))
         put = lambda a, b: jnp.full(space.shape, a, b.dtype).at[corner].set(b)
         entries = jax.tree.map(put, rest, entries)
     return Rotated(entries, vectors, block)
 
 
-def in_cells(medium: Medium) -> list[AbstractStage]:
+def in_cells(means: MeanMatrices) -> list[AbstractStage]:
     """The modes inside each cell, and then those that reach its faces."""
-    system = ForwardSystem(medium.operator, forward_weight(medium.operator))
+    system = ForwardSystem(means.operator, forward_weight(means.operator))
     constants = cell_constants(system)
     one = jnp.ones(())
-    held, free = (Cells.of(system, constants, floats) for floats in (False, True))
+    fixed, free = (Cells.of(system, constants, floats) for floats in (False, True))
     uneven = unevenness(system, constants)
     scale = one if uneven is None else jax.lax.rsqrt(uneven)
-    solves = [(held, dirichlet_solve(held)), (free, neumann_solve(free, one, one, ()))]
+    solves = [
+        (fixed, dirichlet_solve(fixed)),
+        (free, neumann_solve(free, one, one, ())),
+    ]
     stages = []
     for cells, local in solves:
         if local is not None:
             capacity, *masses = (
-                cells.expand(cell_means(m)) for m in (medium.capacity, *medium.masses)
+                cells.expand(cell_means(m)) for m in (means.capacity, *means.masses)
             )
             entries = ModeEntries(1 / local.inverse[0][0], capacity, one, (*masses,))
             stages.append(InCells(entries, local, scale))
     return stages
 
 
-def stages_for(medium: Medium, size: int, degree: int | None) -> list[AbstractStage]:
+def stages_for(
+    means: MeanMatrices, size: int, degree: int | None
+) -> list[AbstractStage]:
     """The first stage has true modes: up to `size`, or of that degree in each cell."""
-    subspace = Subspace.within(medium.operator.space, size, degree)
+    subspace = Subspace.within(means.operator.space, size, degree)
     if subspace.prolongations is None:
-        return [_rotated(medium, subspace)]
-    vectors, entries = dense_modes(medium, subspace)
-    return [Coarse(entries, vectors, subspace), *in_cells(medium)]
+        return [_rotated(means, subspace)]
+    vectors, entries = dense_modes(means, subspace)
+    return [Coarse(entries, vectors, subspace), *in_cells(means)]

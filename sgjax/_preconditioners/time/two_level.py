@@ -15,22 +15,24 @@ from ..._operators.time.systems import EvolutionSystem, HorizonSystem
 from ..._runtime.types import Real
 from ..base import AbstractPreconditioner
 from ..stages import Stage, in_turn, there_and_back
-from .dense_modes import Medium, Vectors, typical_step
+from .dense_modes import MeanMatrices, Vectors, typical_step
 from .stages import AbstractStage, Coarse, Rotated, stages_for
 
 _SHORT = 10
 
 
-def _bare_medium(operator: EvolutionOperator) -> Medium:
-    return Medium(operator.typical.without_flow(), operator.capacity, operator.time)
+def _without_masses(operator: EvolutionOperator) -> MeanMatrices:
+    return MeanMatrices(
+        operator.typical.without_flow(), operator.capacity, operator.time
+    )
 
 
-def medium_of(system: EvolutionSystem | HorizonSystem) -> Medium:
-    medium = _bare_medium(system.operator)
+def mean_matrices(system: EvolutionSystem | HorizonSystem) -> MeanMatrices:
+    means = _without_masses(system.operator)
     if not isinstance(system, HorizonSystem):
-        return medium
+        return means
     masses = mean_mass(system.state_mass), mean_mass(system.control_mass)
-    return medium._replace(masses=masses, root_rho=system.root_rho)
+    return means._replace(masses=masses, root_rho=system.root_rho)
 
 
 def stage_solver(
@@ -64,13 +66,13 @@ class TwoLevelInTime(AbstractPreconditioner):
 
     def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
         operator = operator.filled()
-        medium = _bare_medium(operator)
+        means = _without_masses(operator)
         typical = operator.typical
         step = None
         if typical.has_flow:
-            medium = medium._replace(flowing=dataclasses.replace(typical, held=None))
+            means = means._replace(flowing=dataclasses.replace(typical, held=None))
             step = typical_step(operator.time)
-        stages = stages_for(medium, self.coarse_modes, self.coarse_degree)
+        stages = stages_for(means, self.coarse_modes, self.coarse_degree)
         reaction = typical.midrange_gamma
         return dataclasses.replace(self, stages=stages, reaction=reaction, step=step)
 
@@ -93,13 +95,13 @@ class TwoLevelInTime(AbstractPreconditioner):
         return dataclasses.replace(stage, vectors=vectors)
 
     def _stages(self, system: EvolutionSystem | HorizonSystem) -> list[AbstractStage]:
-        medium = medium_of(system)
+        means = mean_matrices(system)
         if self.stages is not None and self.reaction is not None:
-            shift = medium.operator.midrange_gamma - self.reaction
+            shift = means.operator.midrange_gamma - self.reaction
             shifted = lambda e: e._replace(rate=e.rate + shift * e.norm)
             stages = (self._with_flow(s, system.operator) for s in self.stages)
             return [dataclasses.replace(s, entries=shifted(s.entries)) for s in stages]
-        return stages_for(medium, self.coarse_modes, self.coarse_degree)
+        return stages_for(means, self.coarse_modes, self.coarse_degree)
 
     def prepare(self, system):
         assert isinstance(system, EvolutionSystem | HorizonSystem)
