@@ -1,13 +1,11 @@
-import copy
+"""Splitting a function into a program and numbers, without ever going stale."""
+
 import functools
 import gc
-import io
 import itertools
-import pickle
 import sys
 import types
 
-import equinox as eqx
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -18,21 +16,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sgjax
-from sgjax._data.boxed import at_points
-from sgjax._data.freezing import freeze, freeze_to_store
+from sgjax._data.freezing import freeze
 from sgjax._tracing.frozen import FrozenFunction
 
 from ..helpers import CompileLog, approx
+from .evaluating import at
 
 LINE = sgjax.Box(0, 1)
 LEVEL = 1.0
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 settings = types.ModuleType("settings")
-
-
-def at(function, x=0.75):
-    """As a solve evaluates a datum: frozen, and then inside a `jit` of its own."""
-    return at_points(freeze(function, "source", 1), np.array([x]))
 
 
 def nested(k):
@@ -152,30 +145,6 @@ def test_a_coordinate_that_the_box_lacks_is_refused(source):
         freeze(source, "source", 2)
 
 
-def test_the_rules_of_jax_and_jitted_rules_compile_once():
-    special = jax.scipy.special
-    own = jax.jit(with_derivative(jnp.cos, jax.custom_jvp))
-
-    def source(seed):
-        network = eqx.nn.MLP(1, "scalar", 3, 1, key=jax.random.key(seed))
-        parts = [jax.nn.relu6, jax.nn.softplus, special.logit, special.log_ndtr, own]
-        parts += [jnp.sinc, jnp.i0, special.logsumexp, lambda t: special.fresnel(t)[0]]
-        return lambda x: network(x) + sum(part(x[0]) for part in parts)
-
-    at(source(0))
-    function = source(1)
-    with CompileLog() as log:
-        value = at(function)
-    assert log.names == []
-    assert value == approx(jax.jit(function)(np.array([0.75])), rel=1e-12)
-
-
-def test_no_rule_is_traced_for_a_value():
-    calls = []
-    function = with_derivative(calls.append, jax.custom_jvp)
-    assert at(lambda x: function(x[0])) == 0.75 and not calls
-
-
 def test_solvers_and_integrals_serve_as_data():
     optimistix = pytest.importorskip("optimistix")
 
@@ -189,77 +158,6 @@ def test_solvers_and_integrals_serve_as_data():
     assert at(exp1) == approx(scipy.special.exp1(0.75))
 
 
-def test_a_custom_function_inside_another_is_read_again():
-    inner = jax.custom_jvp(lambda t: k * t)
-    inner.defjvps(lambda dt, *_: k * dt)
-    outer = jax.custom_vjp(lambda t: inner(t))
-    outer.defvjp(lambda t: (outer(t), None), lambda _, ct: (ct,))
-    for k in [1.0, 3.0]:
-        assert at(lambda x: outer(x[0])) == 0.75 * k
-
-
-@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
-def test_a_derivative_uses_the_rule_of_its_own_function(kind):
-    slopes = [1.0, 1.0]
-    first = with_derivative(lambda _: slopes[0], kind)
-    second = with_derivative(lambda _: slopes[1], kind)
-    value = lambda p, function: at(lambda x: function(p * x[0]))
-    value(jnp.array(2.0), first)
-    slopes[0] = 5.0
-    assert jax.grad(value)(jnp.array(2.0), second) == 0.75
-
-
-def test_a_rule_given_to_a_function_of_jax_is_the_users():
-    rounded = jax.custom_jvp(jnp.floor)
-    rounded.defjvps(lambda dt, *_: k * dt)
-    for k in [1.0, 3.0]:
-        assert jax.grad(lambda p: at(lambda x: rounded(p * x[0])))(2.0) == 0.75 * k
-
-
-def with_derivative(rule, kind):
-    """The identity, but for its derivative."""
-    function = kind(lambda t: t)
-    if kind is jax.custom_jvp:
-        function.defjvp(lambda t, dt: (function(*t), rule(*t) * dt[0]))
-    else:
-        function.defvjp(lambda t: (function(t), t), lambda t, ct: (rule(t) * ct,))
-    return function
-
-
-@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
-def test_rules_that_differ_only_at_third_order_are_told_apart(kind):
-    def third(k):
-        function = lambda t: k
-        for _ in range(3):
-            function = with_derivative(function, kind)
-        value = lambda p: at(lambda x: function(p + 0 * x[0]))
-        return jax.grad(jax.grad(jax.grad(value)))(1.0)
-
-    assert [third(2.0), third(3.0)] == [2, 3]
-
-
-@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
-def test_a_rule_may_close_over_a_jitted_argument(kind):
-    def value(p, k):
-        function = with_derivative(lambda t: k * t, kind)
-        return at(lambda x: function(p * x[0]))
-
-    both = lambda p, k: (jax.grad(value)(p, k), jax.grad(jax.grad(value))(p, k))
-    k = np.array([2.0, 3.0])
-    first, second = jax.jit(jax.vmap(both, (None, 0)))(2.0, k)
-    np.testing.assert_allclose([first, second], np.outer([2, 1], k) * 0.75**2)
-    assert jax.grad(jax.jit(value))(2.0, 3.0) == approx(6 * 0.75**2)
-
-
-def test_a_custom_function_is_differentiable_in_what_it_closes_over():
-    def value(k):
-        scaled = jax.custom_jvp(lambda t: k * t)
-        scaled.defjvps(lambda dt, *_: k * dt)
-        return at(lambda x: scaled(k * x[0]))
-
-    assert jax.grad(jax.jit(value))(2.0) == approx(2 * 2 * 0.75)
-
-
 def test_tracing_keeps_no_program_alive():
     def count_after(numbers):
         for k in numbers:
@@ -269,69 +167,6 @@ def test_tracing_keeps_no_program_alive():
 
     before = count_after([1.5])
     assert count_after(np.linspace(2, 3, 20).tolist()) <= before + 4
-
-
-def ceiling(x):
-    return jax.lax.cond(x[0] > 0.25, lambda: LEVEL + 0.5 * x[0], lambda: 2.0)
-
-
-def lid(x):
-    return 3 * x[0] + jax.lax.cond(x[0] > 0.25, lambda: 0.125, lambda: 2.0)
-
-
-def test_a_solution_pickles_with_the_numbers_that_it_was_solved_for(monkeypatch):
-    problem = sgjax.ControlProblem(sgjax.CDR(LINE), 1, 1e-3, bounds=(0, ceiling))
-    solution = sgjax.solve(problem, 4, solver=sgjax.Direct())
-    stored = pickle.dumps(solution)
-    monkeypatch.setattr(sys.modules[__name__], "LEVEL", 7.0)
-    for loaded in [pickle.loads(stored), copy.deepcopy(solution)]:
-        assert loaded.control(0.5) == 1.25
-        assert jax.tree.structure(loaded) == jax.tree.structure(solution)
-    monkeypatch.setattr(sys.modules[__name__], "ceiling", lid)
-    with pytest.warns(UserWarning, match="does not trace as it did"):
-        assert pickle.loads(stored).control(0.5) == 1.625
-
-
-def test_a_stored_function_has_only_its_outer_numbers_as_leaves():
-    file = io.BytesIO()
-    for number in [3.0, 0.25]:
-        np.save(file, number)
-    file.seek(0)
-    like = jax.tree.map(np.zeros_like, freeze_to_store(lid, "control", 1))
-    loaded = eqx.tree_deserialise_leaves(file, like)
-    assert not file.read() and at_points(loaded, np.array([0.5])) == 1.625
-
-
-def test_a_network_frozen_under_jit_pickles():
-    network = eqx.nn.Linear(1, "scalar", key=jax.random.key(0))
-    with jax.checking_leaks():
-        frozen = jax.jit(lambda f: freeze_to_store(f, "control", 1))(network)
-        closure = jax.jit(lambda k: freeze_to_store(lambda x: k, "control", 1))(1.0)
-    x = np.array([0.5])
-    assert at_points(pickle.loads(pickle.dumps(frozen)), x) == approx(network(x))
-    with pytest.raises(pickle.PicklingError, match="traced value"):
-        pickle.dumps(closure)
-
-
-def tripled(x):
-    return 3.0 * x[0]
-
-
-def thrice(x):
-    return 3.0 * x[0]
-
-
-def test_what_jit_returns_pickles_by_its_own_function():
-    through = jax.jit(lambda frozen: frozen)
-    stored = lambda function: through(freeze_to_store(function, "control", 1))
-    stored(lambda x: 2.0 * x[0])
-    stored(thrice)
-    data = pickle.dumps(stored(tripled))
-    assert b"tripled" in data and b"thrice" not in data
-    assert at_points(pickle.loads(data), np.array([0.5])) == 1.5
-    with CompileLog() as log:
-        stored(lambda x: 4.0 * x[0])
-    assert log.names == []
 
 
 def test_functions_and_their_derivatives_inside_shard_map():
