@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from .._basis.contraction import Layout
+from .._grids.grid import Grid
 from .._grids.place import Surface
 from .._grids.sampler import Sampler
 from .._grids.samples import Samples, ranges_over
 from .._problem.term import Term
+from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .terms import OnPlace, sample_term
 
@@ -45,15 +47,22 @@ class SampledTrace(Record):
     gain: Real
 
 
+@small_program
+def _holds(grid: Grid, where: Real | None) -> Real:
+    """One at the nodes of a surface that no hole hides, and that `where` marks."""
+    exposed = grid.is_exposed() if grid.holes else 1.0
+    return exposed * (1.0 if where is None else where)
+
+
 def sample_fixed(term: Term, sampler: Sampler) -> SampledFixed:
     is_whole = term.data[0].datum is None
     if is_whole:  # A face is small, and its values are spread through the volume.
         sampler = dataclasses.replace(sampler, layout=Layout())
     grid, (where, values, *added), _, surface = sample_term(term, sampler)
     assert surface is not None
-    holds = grid.is_exposed() if grid.holes else np.ones(())
-    if where is not None:
-        holds = holds * where.values
+    holds = np.ones(())
+    if grid.holes or where is not None:
+        holds = _holds(grid, where and where.values)
     if added or not (values.is_constant or (is_whole and not grid.holes)):
         total: Any = sum((more.values for more in added), values.values)
         values = Samples(grid, (total,), *ranges_over([total], holds))
