@@ -57,8 +57,8 @@ def details_for(
     if counts is None and gauss:
         counts = tuple(axis.degree + 1 for axis in mesh.axes)
     plain = None if counts is None else [Detail(count) for count in counts]
-    by_axis = [knots(data, i) for i in range(box.dim)]
-    if use not in _AFFORDABLE or not any(by_axis):
+    by_axis = [knots(data, i) for i in range(box.dim) if use in _AFFORDABLE]
+    if not any(by_axis):
         return plain
 
     box = jax.tree.map(numpy_if_known, box)

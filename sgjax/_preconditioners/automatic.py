@@ -49,7 +49,7 @@ class Either(AbstractPreconditioner):
     def prepare(self, system):
         is_hard = self.is_hard
         if self.is_semilinear:
-            is_hard |= _any(_reaction_flags(system))
+            is_hard = is_hard | _any(_reaction_flags(system))
         # Jitted, so that finding its shapes does not trace it a second time.
         set_up = jax.jit(lambda: RobustPreconditioner().set_up(system), inline=True)
         blank = lambda: jax.tree.map(jnp.zeros_like, set_up.eval_shape())
