@@ -220,6 +220,15 @@ def first_call(name: str, folder: Path = CHECKOUT) -> Measured:
     return in_checkout(folder, measure, name, folder)
 
 
+def beside(name: str, folder: Path, own: Measured) -> list[str]:
+    """The other checkout's seconds, and the ratio to them; it may give up."""
+    try:
+        other = first_call(name, folder)
+    except sgjax.ConvergenceError:
+        return ["gave up", "–"]
+    return [significant(other.seconds), f"{own.seconds / other.seconds:.2f}"]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", help=f"of {', '.join(WAITS)}")
@@ -239,8 +248,7 @@ def main() -> int:
         row = [f"`{name}`", f"{own.tol:.0e}", f"{own.error:.0e}", own.nodes, own.solves]
         row.append(significant(own.seconds))
         if arguments.beside:
-            other = first_call(name, arguments.beside.resolve())
-            row += [significant(other.seconds), f"{own.seconds / other.seconds:.2f}"]
+            row += beside(name, arguments.beside.resolve(), own)
         print(*row, sep=" | ", file=sys.stderr)
         rows.append(row)
         holds &= own.error <= own.tol
