@@ -50,8 +50,8 @@ class SampledTrace(Record):
 @small_program
 def _holds(grid: Grid, where: Real | None) -> Real:
     """One at the nodes of a surface that no hole hides, and that `where` marks."""
-    exposed = grid.is_exposed() if grid.holes else 1.0
-    return exposed * (1.0 if where is None else where)
+    exposed = grid.is_exposed() if grid.holes else np.ones(())
+    return exposed if where is None else exposed * where
 
 
 def sample_fixed(term: Term, sampler: Sampler) -> SampledFixed:
