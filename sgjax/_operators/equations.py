@@ -55,7 +55,7 @@ class AbstractEquations(eqx.Module):
 
     @property
     def patches(self) -> Sequence[Patch]:
-        """Those of the control, if there is one."""
+        """The patches on which a control acts; none for a PDE alone."""
         return ()
 
     @property

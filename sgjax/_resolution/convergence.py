@@ -13,6 +13,7 @@ import numpy as np
 from .._basis import legendre
 from .._basis.axis import AbstractAxis
 from .._basis.rules import AbstractRule, ElementRule, Rule
+from .._basis.time_axis import reference_element
 from .._data.box import Box, to_physical
 from .._data.datum import Axes
 from .._grids.grid import Grid
@@ -38,13 +39,6 @@ _PROBES = 24
 Evaluate: TypeAlias = Callable[[Axes], Sequence[Real]]
 
 
-@legendre.cached
-def _projection(count: int) -> Real:
-    """The map from values at this many Gauss nodes to their series."""
-    nodes, weights = legendre.gauss(count)
-    return legendre.vandermonde_of(nodes, count - 1).T * weights
-
-
 def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Real]]:
     """For each degree, its pieces' nodes, and the map from their values to a series."""
     if rule.holds_lobatto:
@@ -62,7 +56,8 @@ def _series(rule: AbstractRule, axis: AbstractAxis) -> list[tuple[np.ndarray, Re
         assert isinstance(rule, Rule)
         pieces = len(rule.nodes) // rule.count
         count = rule.count
-    return [(np.arange(pieces * count).reshape(pieces, count), _projection(count))]
+    projection = reference_element(count - 1).projection
+    return [(np.arange(pieces * count).reshape(pieces, count), projection)]
 
 
 def _rounding(values: np.ndarray) -> float:

@@ -50,7 +50,7 @@ class SampledTrace(Record):
 @small_program
 def _holds(grid: Grid, where: Real | None) -> Real:
     """One at the nodes of a surface that no hole hides, and that `where` marks."""
-    exposed = grid.is_exposed() if grid.holes else np.ones(())
+    exposed = grid.is_exposed()
     return exposed if where is None else exposed * where
 
 
