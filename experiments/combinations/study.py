@@ -1,7 +1,6 @@
 """Running many seeds, and counting how they end."""
 
 import collections
-import contextlib
 import functools
 import importlib.metadata
 import itertools
@@ -15,7 +14,7 @@ from sgjax._resolution import time_resolution
 from sgjax._runtime import programs
 
 from .._measure import table
-from .features import DRAWS, FEATURES, is_dear, structure_of
+from .features import DRAWS, FEATURES, structure_of
 from .verdict import OUTCOMES, Verdict, judge
 
 # A process can hold only so many compiled programs.
@@ -46,11 +45,7 @@ def _judge_all(
     results = {}
     for seed in (seed for seed in seeds if seed not in _recorded(journal)):
         start = time.process_time()
-        structure = structure_of(seed)
-        # What is drawn only once runs in NumPy, as the solves of `refine` do.
-        manner = programs.running_once if is_dear(structure) else contextlib.nullcontext
-        with manner():
-            verdict = judge(structure, seed)
+        verdict = judge(structure_of(seed), seed)
         results[seed] = verdict, time.process_time() - start
         if journal is not None:
             with journal.open("a") as file:

@@ -13,7 +13,6 @@ from .._resolution.survey import require_known
 from .._resolution.troubles import ResolutionWarning
 from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.checks import as_count, as_scalar, epsilon
-from .._runtime.programs import running_once
 from .._runtime.progress import Progress
 from .._runtime.status import ConvergenceError
 from .._runtime.warn import silenced
@@ -112,8 +111,7 @@ def refine(
     limits = Limits(as_count(max_degree, "max_degree", 2), max_unknowns)
     throw = options.pop("throw", True)
     lines = Progress("refine", progress)
-    manner = running_once(options.get("devices"))
-    with contextlib.closing(lines), silenced(ResolutionWarning), manner:
+    with contextlib.closing(lines), silenced(ResolutionWarning):
         search = Search(problem, tol, degree, limits, options)
         return _finish(Rounds(search, quantity, seconds, lines), throw)
 

@@ -3,33 +3,29 @@
 Without optimising, XLA compiles a solve in a third of the time, and it then runs about
 half as fast. So an eager call starts with such a draft, unless it is large. Only the
 outermost `jit` may have options, so under the caller's transformations none of this
-applies. A caller who knows that most programs will run only once has them interpreted.
+applies.
 
 Programs that are called eagerly are also forgotten again, the least recently used
 first. Each holds hundreds of memory maps, of which Linux allows a process 65,530.
 """
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import gc
-import itertools
 import math
 import pathlib
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .interpreter import Interpreter
+from .checks import working_dtype
 from .transforms import is_eager, on_each_device
-from .types import Devices
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -40,22 +36,6 @@ _LARGE = 300_000
 PATIENCE_SECONDS = 0.1
 # A solve takes some 10 MB, and each space has a few smaller programs beside it.
 _MOST_PROGRAMS = 128
-# JAX keeps its trace of each operation at each new shape for good, which is some
-# megabytes a solve. Only clearing all its caches frees that, so it is done seldom.
-_SOLVES_BETWEEN_CLEARINGS = 200
-
-_runs_once: ContextVar[bool] = ContextVar("runs_once", default=False)
-
-
-@contextlib.contextmanager
-def running_once(devices: Devices = None) -> Iterator[None]:
-    """Has new programs run in NumPy, in the present thread, where that is the same."""
-    is_plain = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    token = _runs_once.set(is_plain and devices is None)
-    try:
-        yield
-    finally:
-        _runs_once.reset(token)
 
 
 @functools.cache
@@ -116,23 +96,8 @@ class _Program:
         self._jitted = jax.jit(self._flat, compiler_options=options)
         self._is_draft = bool(options)
         self._repeated_seconds: float | None = None
-        self._in_numpy: tuple[Interpreter, _Skeleton] | None = None
-
-    def _interpreted(self, traced: list[Any], skeleton: _Skeleton) -> Any | None:
-        """The results from NumPy; `None` once the program has repaid compiling."""
-        if (found := self._in_numpy) is None:
-            trace = jax.make_jaxpr(self._flat, return_shape=True)
-            jaxpr, (_, shape) = trace(traced, skeleton)
-            found = self._in_numpy = Interpreter(jaxpr, draft_options()), shape
-        interpreter, shape = found
-        return None if interpreter.is_worth_compiling else (interpreter(*traced), shape)
 
     def __call__(self, traced: list[Any], skeleton: _Skeleton) -> Any:
-        is_new = self._is_draft and self._repeated_seconds is None
-        may_interpret = is_new and _runs_once.get()
-        if may_interpret and (results := self._interpreted(traced, skeleton)):
-            return results
-        self._in_numpy = None
         if self._is_draft and (self._repeated_seconds or 0) > PATIENCE_SECONDS:
             self._jitted = jax.jit(self._flat)
             self._is_draft = False
@@ -147,7 +112,6 @@ class _Program:
 
 _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
 _lock = threading.RLock()
-_solves = itertools.count(1)
 
 
 def _share_of_maps_in_use() -> float:
@@ -158,11 +122,10 @@ def _share_of_maps_in_use() -> float:
         return 0.0
 
 
-def _make_room(is_solve: bool) -> None:
+def _make_room() -> None:
+    """Frees programs, so that one more can be compiled."""
     if len(_programs) >= _MOST_PROGRAMS:
         _programs.popitem(last=False)
-    if is_solve and next(_solves) % _SOLVES_BETWEEN_CLEARINGS == 0:
-        jax.clear_caches()
     if _share_of_maps_in_use() < 0.7:
         return
     for _ in range(len(_programs) // 2):
@@ -177,7 +140,6 @@ def _compiled(
     function: Function,
     is_traced: Callable[[object], bool],
     size: Callable[[tuple[PyTree, ...]], int],
-    is_solve: bool,
 ) -> Function:
     """Jits a function, with one `_Program` for each kind of eager call."""
     nested = jax.jit(_on_leaves(function))
@@ -188,11 +150,12 @@ def _compiled(
         chosen = nested
         if is_eager(traced):
             kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", 0)) for x in traced]
-            key = function, skeleton, *kinds
+            # NumPy's arrays and Python's floats look the same in either precision.
+            key = function, skeleton, working_dtype(), *kinds
             with _lock:
                 chosen = _programs.pop(key, None)
                 if chosen is None:
-                    _make_room(is_solve)
+                    _make_room()
                     chosen = _Program(function, size(arguments) > _LARGE)
                 _programs[key] = chosen
         results, shape = chosen(traced, skeleton)
@@ -211,7 +174,7 @@ def program(
 
     def decorate(function: Function) -> Function:
         size = lambda arguments: math.prod(grid_shape(arguments[0]))
-        return _compiled(on_each_device(function), eqx.is_array, size, is_solve=True)
+        return _compiled(on_each_device(function), eqx.is_array, size)
 
     return decorate
 
@@ -230,4 +193,4 @@ def small_program(function: Function) -> Function:
         sizes = (getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
         return max(sizes, default=0)
 
-    return _compiled(function, is_traced, size, is_solve=False)
+    return _compiled(function, is_traced, size)

@@ -92,3 +92,37 @@ def test_a_kink_that_no_datum_shows_gets_elements_of_its_own():
     solution = sgjax.refine(case.problem, 1e-6)
     assert case.error(solution) < 3e-6
     assert solution.elements.breaks is not None
+
+
+def test_a_search_in_float32_leaves_the_next_in_float64():
+    def wall():
+        layers = [(sgjax.Box(1000, 1000.2), 0.8), (sgjax.Box(1000.2, 1000.3), 0.04)]
+        faces = {"left": sgjax.Dirichlet(263), "right": sgjax.Dirichlet(293)}
+        alpha = sgjax.Piecewise(layers, 0.5)
+        return sgjax.CDR(sgjax.Box(1000, 1000.32), alpha=alpha, boundary=faces)
+
+    with jax.enable_x64(False):
+        sgjax.refine(wall(), 1e-3)
+    assert sgjax.refine(wall(), 1e-8).flux("right") == approx(30 / 2.79, rel=1e-8)
+
+
+def _applied(x):
+    return (1 + 0 * x).at[0].apply(jnp.exp)[0]
+
+
+def _counted(x):
+    masks = x[0] > -jnp.arange(1, 4), np.ones((3, 2), bool)
+    return jnp.einsum("i,ij,j->", *masks, np.ones(2))
+
+
+def _selected(x):
+    return jnp.select([x[0] < k / 96 for k in range(1, 97)], [1.0] * 96, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("source", "value"), [(_applied, np.e), (_counted, 6), (_selected, 1)]
+)
+def test_refine_gives_a_function_the_value_that_jax_does(source, value):
+    """A constant source s gives y(½) = s/8."""
+    solution = sgjax.refine(sgjax.CDR(sgjax.Box(0, 1), source=source), 1e-4)
+    assert solution.state(0.5) == approx(value / 8, rel=1e-8)

@@ -71,11 +71,10 @@ def test_the_least_recently_used_programs_are_freed(shortage, monkeypatch):
     assert first() is not None and second() is None
 
 
-def test_jax_is_made_to_forget_its_traces_after_many_solves(monkeypatch):
-    clearings = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: clearings.append(None))
-    monkeypatch.setattr(programs, "_SOLVES_BETWEEN_CLEARINGS", 3)
-    negate = programs.program(np.shape)(lambda x: -x)
-    for size in [1, 2, 3, 4, 5, 6] * 2:
-        negate(np.ones(size))
-    assert len(clearings) == 2
+def test_each_precision_has_a_program_of_its_own(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    third = programs.small_program(lambda x: x / 3)
+    with jax.enable_x64(False):
+        assert third(1.0).dtype == np.float32
+    assert third(1.0) == 1 / 3
+    assert len(programs._programs) == 2
