@@ -27,8 +27,9 @@ from .._runtime.checks import Faults, as_count
 from .._runtime.memory import require_memory
 from .._runtime.status import Status
 from .._runtime.types import Devices, RealLike
-from .._sampling.evolution import Sampled, Time, make_time_axis
+from .._sampling.evolution import Sampled
 from .._sampling.statement import Statement
+from .._sampling.time_axis import Time, make_time_axis
 from .compiled import Settings
 from .march import marches
 

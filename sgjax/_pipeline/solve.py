@@ -11,7 +11,7 @@ from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
 from .._results.solution import Simulation, Solution
 from .._runtime.types import Devices, RealLike
-from .._sampling.evolution import Time
+from .._sampling.time_axis import Time
 from .guesses import Initial
 from .options import Options, require_type
 from .run import run

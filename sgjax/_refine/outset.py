@@ -18,7 +18,7 @@ from .._resolution.breaks import find_breaks
 from .._resolution.survey import Examination, Survey
 from .._runtime.checks import Faults
 from .._runtime.types import PerAxis
-from .._sampling.evolution import Time, make_time_axis
+from .._sampling.time_axis import Time, make_time_axis
 from .division import Division
 from .plan import Plan
 from .schedule import Schedule

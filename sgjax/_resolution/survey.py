@@ -26,9 +26,10 @@ from .._grids.place import corners_of
 from .._problem.control import Problem, evolution_of
 from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
-from .._sampling.evolution import Sampled, make_time_axis, sample
+from .._sampling.evolution import Sampled, sample
 from .._sampling.pde import typical_state
 from .._sampling.statement import Statement
+from .._sampling.time_axis import make_time_axis
 from .parts import DatumPart, parts_of
 from .time_resolution import edges_of, liveliest_times, searched_probe
 

@@ -1,0 +1,100 @@
+"""Where time is cut: from a user's `time` and series to the axis of an evolution."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._basis.elements import Elements, as_elements
+from .._basis.matrix import array_module
+from .._basis.time_axis import TimeAxis
+from .._data.box import Box, to_physical
+from .._data.recorded import Recorded, records_in, warn_of_origins
+from .._grids.mesh import Features, make_mesh
+from .._problem.control import Problem, evolution_of, holds_amplitudes
+from .._problem.evolution import Evolution, checked_duration
+from .._runtime.checks import (
+    Faults,
+    as_count,
+    as_real,
+    concrete_values,
+    is_known,
+    numpy_if_known,
+)
+from .._runtime.types import Real
+
+Time: TypeAlias = int | Elements
+
+
+def _cut_at(
+    elements: Elements, records: Sequence[Recorded], duration: Real
+) -> Elements:
+    """The elements, with the series' times among their breaks."""
+    if not records or len(elements.breaks or [()]) != 1:
+        return elements
+    (own,) = elements.breaks or [()]
+    inner = [numpy_if_known(record.times)[1:-1] for record in records]
+    traced = [jnp.maximum(t, 0) for t in inner if not is_known(t)]
+    known = np.concatenate([[], *filter(is_known, inner)])
+    end = concrete_values(duration)
+    known = known[(known > 0) & (known < (np.inf if end is None else end))]
+    own = as_real(own, "breaks")
+    if is_known(own):
+        parts = [np.union1d(own, known), *traced]
+    else:
+        parts = [own, np.unique(known), *traced]
+    breaks = array_module(parts).concatenate(parts)
+    cut = Elements(
+        elements.degree, count=elements.count, breaks=[breaks], grading=elements.grading
+    )
+    return cut.with_intervals(elements.intervals) if elements.intervals else cut
+
+
+def _require_own_edges(elements: Elements, duration: Real, faults: Faults) -> None:
+    """Under `jit` a break beyond the duration splits another element instead."""
+    breaks = as_real((elements.breaks or [()])[0], "breaks")
+    if (
+        elements.intervals is None
+        and len(breaks)
+        and concrete_values((breaks, duration)) is None
+    ):
+        gaps = jnp.diff(jnp.sort(jnp.concatenate([breaks, jnp.array([0, duration])])))
+        faults.add(
+            (breaks > duration).any() | (gaps == 0).any(),
+            "With `hold`, the elements of `time` are part of the problem, but under "
+            "`jit` their number is unknown: a break or a `Recorded` time lies beyond a "
+            "traced `duration`, or on another. Pass an earlier solution's `time`.",
+        )
+
+
+def make_time_axis(
+    problem: Problem, time: Time | None, faults: Faults, control: Any = None
+) -> tuple[TimeAxis, Elements | None]:
+    """The axis, and the elements that give it again; `control` is a known one."""
+    evolution = cast(Evolution, evolution_of(problem))
+    if time is None:
+        raise TypeError(
+            "`time` is missing, and an `Evolution` needs it: pass a degree, as in "
+            "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
+        )
+    duration = numpy_if_known(checked_duration(evolution.duration, faults))
+    elements = as_elements(time)
+    records = records_in((problem, control))
+    warn_of_origins(records)
+    if elements is None:
+        edges = duration * np.array([0.0, 1.0])
+        degree = as_count(time, "time", 1)
+        return TimeAxis(edges, degree, evolution.is_periodic), None
+    elements = _cut_at(elements, records, duration)
+    if holds_amplitudes(problem):
+        _require_own_edges(elements, duration, faults)
+    span = Box(0, duration)
+    features = Features(is_open_ended=True)
+    try:
+        mesh = make_mesh(span, elements, features, faults, lambda _: None, 0)
+    except ValueError as error:
+        raise ValueError(f"In `time`, whose box is 0 to `duration`: {error}") from None
+    (axis,) = mesh.axes
+    edges = to_physical(span, 0, axis.element_edges())
+    return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
