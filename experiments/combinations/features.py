@@ -54,9 +54,10 @@ AXIS = "cylinder ball"  # The geometries whose left face is r = 0.
 
 # A structure is left out if each feature of a row has one of the values there.
 CLASHES = [
-    # sgjax refuses these, as the manual says.
+    # These cut an int degree, so they repeat the other spaces.
     {"space": "polynomial", "holes": ANY_HOLE},
     {"space": "polynomial", "faces": "parts"},
+    # sgjax refuses these, as the manual says.
     {"dimension": "2D 3D", "geometry": "ball"},
     {"dimension": "3D", "geometry": "tube cylinder"},
     # These mean nothing.

@@ -1,5 +1,6 @@
 """How a user asks for piecewise polynomials."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -12,6 +13,9 @@ from .._runtime.checks import as_count, as_real, is_known
 from .._runtime.types import PerAxis, PlainModule, Real, RealLike
 
 Counts: TypeAlias = int | tuple[int, ...]
+
+# The nodes that an axis gains when an int degree has to be cut.
+_SPARE_NODES = 16
 
 
 def _as_counts(value: PerAxis, name: str, minimum: int) -> Counts:
@@ -37,6 +41,15 @@ def as_degree(
     return counts
 
 
+def shared_degree(degree: int, intervals: int) -> int:
+    """The degree of each interval, on an axis that was asked for as one polynomial.
+
+    The intervals share its nodes equally, since their widths may be traced. The spare
+    nodes let a few intervals keep most of a low degree, and cost little at a high one.
+    """
+    return min(degree, max(math.ceil((degree + _SPARE_NODES) / intervals), 2))
+
+
 def _as_breaks(breaks: Any) -> tuple[Float[Real, " _"], ...]:
     if not hasattr(breaks, "__len__") or getattr(breaks, "ndim", 1) == 0:
         raise TypeError(
@@ -57,8 +70,12 @@ class Elements(PlainModule):
     """Continuous piecewise polynomials on a tensor grid. It goes where `degree` does.
 
     Each axis is cut at the corners of every `Piecewise` and region, at point sources,
-    at the pixel edges of a `Gridded(..., cells=True)` coefficient, and at `breaks`.
-    The cuts move with traced corners. With nothing to cut, this is one polynomial.
+    at the pixel edges of a `Gridded(..., cells=True)` coefficient or state bound, and
+    at `breaks`. The cuts move with traced corners. With nothing to cut, this is one
+    polynomial.
+
+    An int `degree` is cut only if the data force it, and then shared between the
+    intervals; here every element has the degree that you give.
 
     Args:
         degree: The polynomial degree, at least 1.
@@ -106,8 +123,15 @@ class Elements(PlainModule):
 
         Under `jit` nothing else tells how many of the traced corners coincide.
         """
+        return self._with(intervals=intervals)
+
+    def with_degree(self, degree: Counts) -> "Elements":
+        """A copy with the same cuts, and another degree."""
+        return self._with(degree=degree)
+
+    def _with(self, **changes: Any) -> "Elements":
         copy = object.__new__(Elements)
-        vars(copy).update(vars(self), intervals=intervals)
+        vars(copy).update(vars(self), **changes)
         return copy
 
     def __repr__(self) -> str:
@@ -124,8 +148,8 @@ class ElementDegree(tuple[int, ...]):
     """The degrees of a solution on elements, which stand for those as an argument.
 
     Programs pass `solution.degree` back to `solve` to get the same space. They also
-    compare it with a plain tuple, so it equals one. As an argument that tuple means one
-    polynomial, so its hash differs: no cache or dict takes the one for the other.
+    compare it with a plain tuple, so it equals one. As an argument that tuple means
+    another space, so its hash differs: no cache or dict takes one for the other.
     """
 
     elements: Elements
@@ -146,7 +170,7 @@ Degree: TypeAlias = PerAxis | Elements
 
 
 def as_elements(degree: Degree) -> Elements | None:
-    """The elements that a user's `degree` asks for; `None` for one polynomial."""
+    """The elements that a user's `degree` asks for; `None` for plain ints."""
     if isinstance(degree, ElementDegree):
         return degree.elements
     return degree if isinstance(degree, Elements) else None

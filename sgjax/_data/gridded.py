@@ -46,7 +46,7 @@ class Gridded(AbstractBoxedDatum):
             `depth` are matched by name, others by position. A PIL image is read
             upright. Missing values are refused, and so is an axis of time.
         cells: Whether each value fills one pixel of the box, instead of sitting on a
-            node. `Elements` are cut at the pixel edges of such a coefficient.
+            node. The space is cut at the pixel edges of such a coefficient.
     """
 
     values: Float[Real, "..."]

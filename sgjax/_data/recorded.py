@@ -71,7 +71,7 @@ def _refuse_gaps(values: Real, labels: np.ndarray, hold: bool) -> None:
 
 
 class Recorded(AbstractTimed):
-    """A datum of an `Evolution`, from a time series. Its times cut `Elements` in time.
+    """A datum of an `Evolution`, from a time series. `time` is cut at its times.
 
     It has to span the evolution, from t = 0 to `duration`; what lies beyond is ignored.
     It is differentiable in `values`, and in `times` if those are numbers.

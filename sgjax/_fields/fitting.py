@@ -27,7 +27,7 @@ def fit_field(
     require_box(box, "box")
     datum = as_datum(datum, name)
     faults = Faults()
-    features = Features([datum])
+    features = Features([datum], is_fit=True)
     sampler = make_sampler(box, degree, features, Layout(), faults, 4, least_degree)
     mesh = sampler.mesh
     samples = sampler.load(name, datum, gauss=0 in mesh.degree)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis.axis import AbstractAxis, ElementAxis, polynomials
-from .._basis.elements import Degree, Elements, as_degree, as_elements
+from .._basis.elements import Degree, Elements, as_degree, as_elements, shared_degree
 from .._basis.matrix import array_module
 from .._basis.pattern import GRADING_RATIO, Pattern
 from .._data.box import Box, to_physical, to_reference, within
@@ -33,7 +33,8 @@ class Features(NamedTuple):
     """What a problem asks the elements to follow.
 
     Attributes:
-        coefficients: The data of the operator. Where cuts coincide, theirs lead.
+        coefficients: The data of the operator, and bounds on the state. Where cuts
+            coincide, theirs lead.
         data: The other data.
         regions: Boxes to which terms are confined, each with the axis that is normal
             to the term's surface, if it has one. That axis is not cut.
@@ -44,6 +45,7 @@ class Features(NamedTuple):
             which one polynomial's modes cannot be; or a smooth control has a region.
         rigid: Regions that no sliver can widen, and which so lead the coefficients.
         is_open_ended: Whether `breaks` beyond the upper end are ignored, as in time.
+        is_fit: Whether a datum is only projected, which any space can do.
     """
 
     coefficients: Sequence[Datum | None] = ()
@@ -55,6 +57,24 @@ class Features(NamedTuple):
     needs_nodes: bool = False
     rigid: Sequence[tuple[Box, int | None]] = ()
     is_open_ended: bool = False
+    is_fit: bool = False
+
+    def needs_cuts(self, dim: int) -> bool:
+        """Whether one polynomial would be wrong, so that even an int degree is cut.
+
+        It cannot have the kink that a jump in a coefficient gives the solution. A load
+        or a region leaves the solution smoother, and is integrated exactly as it is.
+        """
+        if self.is_fit:
+            return False
+        has_holes = self.domain is not None and bool(self.domain.holes)
+        has_pieces = any(map(jumps, self.coefficients))
+        has_pixels = any(len(x) for i in range(dim) for x in self._pixel_edges(i))
+        return self.needs_nodes or has_holes or has_pieces or has_pixels
+
+    def _pixel_edges(self, axis: int) -> list[Float[Real, " _"]]:
+        found = knots(self.coefficients, axis)
+        return [numpy_if_known(k.positions) for k in found if k.is_jump]
 
     def _boxes_by_rank(self, axis: int) -> list[Sequence[Box]]:
         data = [box for datum in self.data for box in jumps(datum)]
@@ -71,30 +91,27 @@ class Features(NamedTuple):
 
     def coordinates(self, axis: int, dim: int) -> list[Float[Real, " _"]]:
         """The coordinates at which one axis is cut, the leading ones first."""
+        seen: dict[int, Real] = {}
 
         def corners(boxes: Iterable[Box]) -> list[Real]:
             # A box with other axes than the domain's is refused when it is sampled.
             ends = [c for b in boxes if b.dim == dim for c in (b.lower, b.upper)]
-            return sorted((numpy_if_known(c)[axis, None] for c in ends), key=is_known)
+            # A box that several data share counts once, even if it is traced.
+            new = {id(c): c for c in ends if id(c) not in seen}
+            seen.update(new)
+            found = (numpy_if_known(c)[axis, None] for c in new.values())
+            return sorted(found, key=is_known)
 
         holes, rigid, materials, others = map(corners, self._boxes_by_rank(axis))
-        pixels = [k.positions for k in knots(self.coefficients, axis) if k.is_jump]
         points = [numpy_if_known(p)[:, axis] for p in self.points]
-        return [
-            *holes,
-            *rigid,
-            *materials,
-            *map(numpy_if_known, pixels),
-            *others,
-            *points,
-        ]
+        return [*holes, *rigid, *materials, *self._pixel_edges(axis), *others, *points]
 
 
 class Mesh(NamedTuple):
     """The axes of a solve.
 
     Attributes:
-        elements: What gives these axes again; `None` if an int degree gave them.
+        elements: What gives these axes again; `None` if an int degree needed no cut.
         known_edges: For each axis, coordinates that are known to be element edges.
         may_slip: For each axis, whether traced corners may share a cut.
         periodic: The axes whose two faces are one.
@@ -288,12 +305,15 @@ def make_mesh(
     least_degree: int = 2,
 ) -> Mesh:
     """The axes that a user's `degree` stands for, if `require_room` does not raise."""
-    elements = as_elements(degree)
+    given = elements = as_elements(degree)
     dim = box.dim
     if elements is None:
-        axes = polynomials(as_degree(cast(PerAxis, degree), dim, least_degree))
-        require_room([axis.pattern for axis in axes])
-        return Mesh(axes)
+        degrees = as_degree(cast(PerAxis, degree), dim, least_degree)
+        if not features.needs_cuts(dim):
+            axes = polynomials(degrees)
+            require_room([axis.pattern for axis in axes])
+            return Mesh(axes)
+        elements = Elements(degrees)
 
     degrees = as_degree(elements.degree, dim, 1)
     counts = as_degree(elements.count, dim, 1, "count")
@@ -309,9 +329,9 @@ def make_mesh(
         _require_apart(box, i, breaks[i], features, faults)
         coordinates.append([*features.coordinates(i, dim), breaks[i]])
         cuts, slips = _cuts(box, i, coordinates[i], hints[i] if hints else None, faults)
-        axes.append(
-            ElementAxis(cuts, Pattern(len(cuts) - 1, degrees[i], counts[i], grading[i]))
-        )
+        intervals = len(cuts) - 1
+        own = shared_degree(degrees[i], intervals) if given is None else degrees[i]
+        axes.append(ElementAxis(cuts, Pattern(intervals, own, counts[i], grading[i])))
         may_slip.append(slips)
     patterns = [axis.pattern for axis in axes]
     require_room(patterns)
@@ -321,6 +341,8 @@ def make_mesh(
             "raise `degree` or `count` there."
         )
     elements = elements.with_intervals(tuple(p.intervals for p in patterns))
+    if given is None:
+        elements = elements.with_degree(tuple(p.degree for p in patterns))
     if all(pattern.elements == 1 for pattern in patterns) and not features.needs_nodes:
         return Mesh(polynomials(degrees), elements)
     edges = tuple(_known_edges(box, i, axes[i], coordinates[i]) for i in range(dim))

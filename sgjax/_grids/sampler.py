@@ -318,12 +318,6 @@ def make_sampler(
     mesh = make_mesh(box, degree, features, faults, require_room, least_degree)
     mesh = refusing_slips(mesh, box, features, faults.is_pure)
     domain = features.domain
-    if mesh.elements is None and (features.needs_nodes or (domain and domain.holes)):
-        raise ValueError(
-            "`holes` need `Elements`, which are cut at their faces, and so do `Parts` "
-            "that are `Dirichlet`, and a region of `actuate` with `rho_gradient` or "
-            "`rho_rate`; pass `Elements(degree)` as `degree`, or call `refine`."
-        )
     unit = 1.0
     if domain is not None and domain.chart is not None:
         unit = numpy_if_known(typical_density(domain.chart, box))

@@ -37,8 +37,8 @@ def solve(
 
     Args:
         problem: What to solve.
-        degree: The degree N ≥ 2 of one polynomial, as an int or one for each axis; or
-            `Elements`.
+        degree: The degree N ≥ 2, as an int or one for each axis; or `Elements`. An int
+            is one polynomial, unless a coefficient jumps or the like forces a cut.
         time: For an `Evolution`, the degree in time, at least 1; or `Elements`. All
             times are solved for at once.
         solver: The linear solver. `None` is `GMRES`, or `FGMRES` if the
@@ -81,8 +81,8 @@ def simulate(
 
     Args:
         pde: The equation: steady, or an `Evolution`.
-        degree: The degree N ≥ 2 of one polynomial, as an int or one for each axis; or
-            `Elements`.
+        degree: The degree N ≥ 2, as an int or one for each axis; or `Elements`. An int
+            is one polynomial, unless a coefficient jumps or the like forces a cut.
         time: For an `Evolution`, the degree in time or `Elements`, which are solved
             one after another. If one fails, `result` says when, and the state is NaN
             from there on.

@@ -92,8 +92,8 @@ class Periodic(AbstractBoundaryCondition):
 class Parts(AbstractBoundaryCondition):
     """A condition that changes along a face, or along the walls of a hole.
 
-    The boxes cut `Elements`, which any `Dirichlet` part needs. Where such a part ends
-    the gradient is singular, so give `grading`.
+    A `Dirichlet` or `Robin` part cuts the space at its box. Where a `Dirichlet` part
+    ends the gradient is singular, which `Elements` with `grading` resolve.
 
     Args:
         parts: Pairs of a box inside the domain, and the condition on what it touches of

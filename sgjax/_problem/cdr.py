@@ -62,9 +62,9 @@ class CDR(PlainModule):
             `bottom`, `top` (x₁), `back`, `front` (x₂). A face left out is
             `Dirichlet(0)`.
         holes: Pairs of a box that is cut out of the domain, and the condition on its
-            faces. They may touch the domain's faces, and need `Elements`. Faces of two
-            holes that lie in one plane have separate derivatives only if insulated;
-            otherwise move them together, or set them apart.
+            faces. They may touch the domain's faces. Faces of two holes that lie in one
+            plane have separate derivatives only if insulated; otherwise move them
+            together, or set them apart.
         geometry: `Axisymmetric()`, `Spherical()` or `Mapped(function)`; by default the
             box itself.
         terms: Further terms of your own, each an `AbstractTerm`.

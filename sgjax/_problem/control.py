@@ -103,8 +103,7 @@ class ControlProblem(PlainModule):
         rho_gradient: Adds rho_gradient/2 ‖∇u‖², over where u acts. On `Faces` the
             gradient is along each of them. A known zero is stored as `None`.
         rho_rate: For an `Evolution`, adds rho_rate/2 ‖∂u/∂t‖²; for `Actuators`, that
-            of their amplitudes. Neither penalty combines with `sparsity`, and in a
-            region both need `Elements`.
+            of their amplitudes. Neither penalty combines with `sparsity`.
     """
 
     pde: CDR | Evolution

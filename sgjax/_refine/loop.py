@@ -71,7 +71,7 @@ def refine(
     Args:
         problem: A control problem to `solve`, or a PDE to `simulate`.
         tol: The L² error wanted in y and u, over how much each varies.
-        degree: The least degree of one polynomial, or the least `Elements`.
+        degree: The least degree if nothing needs a cut, or the least `Elements`.
         max_degree: The highest degree of any axis.
         max_unknowns: The most unknowns, over all times. The check may take up to four
             times as many.

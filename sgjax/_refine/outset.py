@@ -39,7 +39,8 @@ class Outset:
     """What the data and the caller ask of every space.
 
     Attributes:
-        whole: The least space without cuts; `None` if the caller gave `Elements`.
+        whole: The least space without cuts; `None` if the caller gave `Elements`, or
+            the data cut every space.
         cut: The least space that is cut wherever the data are not smooth.
     """
 
@@ -73,7 +74,8 @@ class Outset:
             whole.append(Division((cuts[0], cuts[-1]), (), axis.degree))
             cut.append(Division(cuts, own, *axis.pattern[1:]).cut(breaks))
             self._data_degrees.insert(i, data_degree)
-        self.whole = None if given else Plan(tuple(whole), schedule, False)
+        must_cut = given is not None or examination.features.needs_cuts(dim)
+        self.whole = None if must_cut else Plan(tuple(whole), schedule, False)
         self.cut = Plan(tuple(cut), schedule, given is not None)
         if self.cut.is_cut and not given:
             self.cut = self.cut.with_degree([2] * dim)

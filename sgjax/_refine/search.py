@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._basis.elements import Degree
+from .._basis.elements import Degree, as_elements
 from .._data.box import Box
 from .._data.datum import as_datum
 from .._krylov.gmres import GMRES
@@ -84,6 +84,13 @@ class Search:
         )
         whole = self._outset.whole
         cut = self._outset.cut
+        is_forced = whole is None and as_elements(degree) is None
+        if is_forced and self.unknowns(cut) > limits.unknowns:
+            raise ValueError(
+                f"`max_unknowns` is {limits.unknowns:,}, but following the jumps in "
+                f"the data takes {self.unknowns(cut):,}; raise it, or use fewer boxes "
+                "or pixels."
+            )
         self._may_cut = whole is None or (
             not isinstance(options.get("preconditioner"), RobustPreconditioner)
             and self.unknowns(cut) <= limits.unknowns

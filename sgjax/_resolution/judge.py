@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from .._data.datum import AbstractDatum, Constant, Datum, jumps, knots
+from .._data.datum import Datum, knots
 from .._grids.mesh import Mesh
 from .._grids.sampler import Sampler
 from .._grids.samples import Request
@@ -45,25 +45,14 @@ def troubles_of(
 
 
 def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:
-    """What the structure of one of the operator's coefficients shows."""
-    if not isinstance(datum, AbstractDatum) or isinstance(datum, Constant):
-        return None
-    found = [knots([datum], axis) for axis in range(len(mesh.axes))]
-    has_jumps = jumps(datum) or any(
-        k.is_jump and len(k.positions) for ks in found for k in ks
-    )
-    if has_jumps and name in ("alpha", "beta") and mesh.elements is None:
-        return (
-            f"`{name}` jumps, which one polynomial cannot follow, so the solution may "
-            "be wrong by percents at any degree. Pass `Elements(degree)` as `degree`"
-        )
-    for axis, ks in zip(mesh.axes, found, strict=True):
-        pixels = max((len(k.positions) + 2 - k.is_jump for k in ks), default=0)
-        if pixels > axis.pattern.nodes:
+    """Whether a coefficient that is joined linearly has more detail than the space."""
+    for i, axis in enumerate(mesh.axes):
+        kinks = [len(k.positions) for k in knots([datum], i) if not k.is_jump]
+        if (pixels := max(kinks, default=0) + 2) > axis.pattern.nodes:
             return (
                 f"`{name}` has {pixels} pixels along an axis with {axis.pattern.nodes} "
                 "nodes, so the solution cannot follow its detail. Raise `degree`, or "
-                "give it `cells=True` and pass `Elements`"
+                "give it `cells=True`"
             )
     return None
 

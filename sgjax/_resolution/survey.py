@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._basis import legendre
 from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.contraction import Layout
-from .._basis.elements import Elements
+from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical, to_reference
 from .._data.boxed import AbstractBoxedDatum, at_points
 from .._data.datum import AbstractDatum, Datum, as_datum
@@ -24,12 +24,12 @@ from .._grids.cut_rules import just_inside
 from .._grids.mesh import Features, resolution
 from .._grids.place import corners_of
 from .._problem.control import Problem, evolution_of
+from .._problem.evolution import checked_duration
 from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
 from .._sampling.evolution import Sampled, sample
 from .._sampling.pde import typical_state
 from .._sampling.statement import Statement
-from .._sampling.time_axis import make_time_axis
 from .parts import DatumPart, parts_of
 from .time_resolution import edges_of, liveliest_times, searched_probe
 
@@ -233,9 +233,11 @@ def examine(problem: Problem, control: Datum) -> Examination:
     statement = Statement.of(problem, as_datum(control, "control"), faults)
     require_known(statement.terms)
     features = statement.features(faults)
-    time = evolution and make_time_axis(evolution, 1, faults)[0]
-    needs_elements = features.needs_nodes or (features.domain and features.domain.holes)
-    sampler = statement.sampler(Elements(2) if needs_elements else 8, Layout(), faults)
+    time = None
+    if evolution is not None:  # Two instants will do, however long a series is.
+        end = float(checked_duration(evolution.duration, faults))
+        time = TimeAxis(np.array([0, end], working_dtype()), 1, evolution.is_periodic)
+    sampler = statement.sampler(8, Layout(), faults)
     sampled = sample(statement, sampler, time)
 
     duration = float(time.duration) if time else 0.0

@@ -108,7 +108,8 @@ class Statement(NamedTuple):
                 needs_nodes = True
                 coefficients.append(own[0])
                 rigid.extend((b, normal) for b in jumps(own[0]))
-            (coefficients if term.use == "coefficient" else data).extend(own)
+            is_followed = term.use == "coefficient" or term.role == "limit"
+            (coefficients if is_followed else data).extend(own)
             is_rigid = term.role == "control" and is_smooth(
                 cast(ControlProblem, self.problem)
             )

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, cast
 import jax.numpy as jnp
 import numpy as np
 
-from .._basis.elements import Elements, as_elements
+from .._basis.elements import Elements, as_elements, shared_degree
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
@@ -71,7 +71,11 @@ def _require_own_edges(elements: Elements, duration: Real, faults: Faults) -> No
 def make_time_axis(
     problem: Problem, time: Time | None, faults: Faults, control: Any = None
 ) -> tuple[TimeAxis, Elements | None]:
-    """The axis, and the elements that give it again; `control` is a known one."""
+    """The axis, and the elements that give it again; `control` is a known one.
+
+    A series jumps or kinks at each of its times, so those cut an int `time` too, unless
+    amplitudes are held: the int then asks for one value over the whole duration.
+    """
     evolution = cast(Evolution, evolution_of(problem))
     if time is None:
         raise TypeError(
@@ -79,15 +83,16 @@ def make_time_axis(
             "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
         )
     duration = numpy_if_known(checked_duration(evolution.duration, faults))
-    elements = as_elements(time)
+    given = as_elements(time)
     records = records_in((problem, control))
     warn_of_origins(records)
-    if elements is None:
+    holds = holds_amplitudes(problem)
+    degree = as_count(time, "time", 1) if given is None else 0
+    elements = _cut_at(given or Elements(degree), records, duration)
+    if given is None and (holds or not any(map(len, elements.breaks or ()))):
         edges = duration * np.array([0.0, 1.0])
-        degree = as_count(time, "time", 1)
         return TimeAxis(edges, degree, evolution.is_periodic), None
-    elements = _cut_at(elements, records, duration)
-    if holds_amplitudes(problem):
+    if holds:
         _require_own_edges(elements, duration, faults)
     span = Box(0, duration)
     features = Features(is_open_ended=True)
@@ -97,4 +102,8 @@ def make_time_axis(
         raise ValueError(f"In `time`, whose box is 0 to `duration`: {error}") from None
     (axis,) = mesh.axes
     edges = to_physical(span, 0, axis.element_edges())
-    return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
+    if given is not None:
+        return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
+    degree = shared_degree(degree, axis.pattern.intervals)
+    elements = cast(Elements, mesh.elements).with_degree(degree)
+    return TimeAxis(edges, degree, evolution.is_periodic), elements

@@ -155,7 +155,6 @@ def test_derivatives_against_finite_differences():
         ({"rho_gradient": 1, "sparsity": 1}, "`sparsity` cannot"),
         ({"rho_gradient": 1, "actuate": sgjax.Faces("left")}, "a few numbers"),
         ({"rho_gradient": 1, "actuate": sgjax.Actuators([LINE])}, "a few numbers"),
-        ({"rho_gradient": 1, "actuate": sgjax.Box(0, 0.5)}, "need `Elements`"),
     ],
 )
 def test_what_has_no_meaning_is_refused(options, message):

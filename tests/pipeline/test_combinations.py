@@ -15,7 +15,7 @@ from ..helpers import approx
 from ..problems import SQUARE
 
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "problems.md"
-COLUMNS = ["One polynomial", "`Elements`", "`Evolution`", "`devices`"]
+COLUMNS = ["An int", "`Elements`", "`Evolution`", "`devices`"]
 LEFT, RIGHT = Box([0, 0], [0.5, 1]), Box([0.5, 0], [1, 1])
 ROUND = dict.fromkeys(["bottom", "top"], sgjax.Periodic())
 
@@ -93,8 +93,7 @@ def _answer(rows, column):
     """A steady answer is also the cycle of an evolution of duration one."""
     given = {k: v for row in rows for k, v in FEATURES[row].items()}
     take = lambda *names: {k: given.pop(k) for k in names if k in given}
-    needs_elements = "holes" in given and column != "One polynomial"
-    has_elements = needs_elements or column == "`Elements`"
+    has_elements = column == "`Elements`"
     degree = sgjax.Elements(6, breaks=[[0.5], [0.5]]) if has_elements else 10
     faces = {"left": sgjax.Neumann(), "right": sgjax.Robin(2)}
     boundary = given.pop("boundary", {})
@@ -153,11 +152,7 @@ def test_what_does_not_combine_is_refused_by_name(row, column):
 def test_what_combines_gives_the_answer_of_a_plain_solve(bundle, column):
     rows = allowed(bundle, column)
     if column == "`Elements`":  # Another space, so only the same to a few digits.
-        plain = allowed(bundle, "One polynomial")
-        shared = [row for row in rows if row in plain]
-        expected = answer(plain, "One polynomial")
-        assert answer(shared, column) == approx(expected, rel=2e-2)
+        assert answer(rows, column) == approx(answer(rows, "An int"), rel=2e-2)
         return
     plain = [r for r in rows if r not in ("`devices`", "`RobustPreconditioner`")]
-    base = "`Elements`" if "`holes`" in rows else "One polynomial"
-    assert answer(rows, column) == approx(answer(plain, base), rel=1e-7)
+    assert answer(rows, column) == approx(answer(plain, "An int"), rel=1e-7)

@@ -123,11 +123,6 @@ def test_tuning_mends_a_poor_shift():
     [
         (CellPreconditioner(shift=0), Elements(2, count=2), "`shift` must be positive"),
         (CellPreconditioner(columns=[2]), Elements(2, count=2), "`columns` is"),
-        (
-            sgjax.RobustPreconditioner(),
-            Elements(2, count=2),
-            "use `CellPreconditioner`",
-        ),
     ],
 )
 def test_bad_settings_are_refused(preconditioner, space, message):

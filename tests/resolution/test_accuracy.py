@@ -87,10 +87,6 @@ def test_an_offset_changes_neither_the_estimate_nor_the_solution():
 @pytest.mark.parametrize(
     ("pde", "message"),
     [
-        (
-            CDR(LINE, alpha=sgjax.Piecewise([(Box(0.4, 0.5), 0.05)], 1)),
-            "`alpha` jumps.*Elements",
-        ),
         (CDR(LINE, alpha=sgjax.Gridded(LINE, np.ones(99))), "`alpha` has 99 pixels"),
         (CDR(LINE, source=lambda x: 1.0 * (x[0] > 0.4)), "samples of `source`"),
         (
@@ -116,7 +112,7 @@ def test_smooth_problems_do_not_warn(degree):
 
 @pytest.mark.filterwarnings("ignore::sgjax.ResolutionWarning")
 @pytest.mark.parametrize("cells", [False, True])
-def test_every_pixel_of_a_coefficient_has_its_gradient_under_one_polynomial(cells):
+def test_every_pixel_of_a_coefficient_has_its_gradient_at_a_low_degree(cells):
     def end(values):
         alpha = sgjax.Gridded(LINE, values, cells=cells)
         return sgjax.simulate(

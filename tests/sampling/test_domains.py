@@ -276,7 +276,6 @@ HOLE = [(Box([0.2, 0.2], [0.4, 0.4]), Dirichlet())]
             "does not close",
         ),
         ({"geometry": Axisymmetric(), "box": problems.CENTRED}, 4, "negative radius"),
-        ({"holes": HOLE}, 4, "`holes` need `Elements`"),
         ({"holes": [(SQUARE, Neumann())]}, Elements(2), "no domain is left"),
         (
             {"holes": HOLE, "source": sgjax.PointSources([[0.3, 0.3]], 1)},

@@ -131,7 +131,6 @@ ALOFT = Box([0, 0.5], [1, 1])
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: sgjax.simulate(MIXED, 4), "`Parts`.*pass `Elements"),
         (
             lambda: sgjax.solve(
                 ControlProblem(MIXED, 1, 1, actuate=Faces("bottom")), Elements(2)

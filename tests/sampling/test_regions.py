@@ -72,7 +72,7 @@ def test_gradients_in_the_corners_of_regions_and_pieces():
         insert = Box([t[0], 0.3], [0.8, t[1]])
         pde = sgjax.CDR(
             SQUARE,
-            alpha=Piecewise([(insert, t[2])], 1),
+            alpha=t[2],
             velocity=[1, 2],
             source=Piecewise([(insert, problems.smooth)]),
         )
@@ -95,7 +95,7 @@ def test_a_jump_in_alpha_gives_the_harmonic_mean():
     alpha = Piecewise([(Box(0, 0.3), 4)], default=1)
     pde = sgjax.CDR(Box(0, 1), alpha=alpha, boundary={"right": sgjax.Dirichlet(1)})
     flux = 1 / (0.3 / 4 + 0.7)
-    assert sgjax.simulate(pde, 96).state(0.8) == approx(1 - 0.2 * flux, rel=2e-3)
+    assert sgjax.simulate(pde, 4).state(0.8) == approx(1 - 0.2 * flux, rel=1e-9)
 
 
 def test_pieces_need_only_be_defined_in_their_boxes_and_the_first_counts():

@@ -14,6 +14,7 @@ from ..._runtime.checks import Faults, as_count, as_scalar, not_positive
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Real, RealLike, Vector
 from ..base import AbstractPreconditioner
+from ..cells.balancing import CellPreconditioner
 from ..stages import in_turn
 from .bands import BandedInverse, UniformInverse
 from .coarse import LowModeSolve, default_size, lowest_modes, mode_counts
@@ -41,7 +42,8 @@ class RobustPreconditioner(AbstractPreconditioner):
     It first inverts the system with its coefficients frozen at each node, which is
     right for short waves, and then solves exactly for the smoothest modes. It is a
     fixed linear map, so every solver takes it. An iteration costs up to three of
-    `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix.
+    `SGPreconditioner`'s, and memory is O(N^d) beside one dense matrix. On a space
+    that is cut into elements, this is `CellPreconditioner(shift=shift)`.
 
     Args:
         coarse_modes: How many modes of each field to solve for exactly. `None` grows
@@ -77,17 +79,15 @@ class RobustPreconditioner(AbstractPreconditioner):
         self.blur = as_scalar(blur, "blur")
 
     def prepare(self, system):
+        if not isinstance(system.operator.space, ModalSpace):
+            return CellPreconditioner(shift=self.shift).prepare(system)
         levels = self.set_up(system)
         return lambda residual: levels.apply(system, residual)
 
     def set_up(self, system: AbstractSystem) -> Levels:
         """Inverts the coarse matrix, and the frozen coefficients at each node."""
         space = system.operator.space
-        if not isinstance(space, ModalSpace):
-            raise ValueError(
-                "`preconditioner` is `RobustPreconditioner`, which needs one "
-                "polynomial; on `Elements` use `CellPreconditioner`, or None."
-            )
+        assert isinstance(space, ModalSpace)
         shift, reach, blur = (
             jnp.asarray(x, system.weight.dtype)
             for x in (self.shift, self.reach, self.blur)
