@@ -10,9 +10,9 @@ from .._operators.constraints.state_bounds import StateBounds
 from .._operators.controls.smooth import SmoothControl
 from .._operators.equations import AbstractEquations, OptimalityEquations
 from .._operators.time.state import EvolutionEquation
+from .._preconditioners.choice import is_a_default
 from .._preconditioners.constant import AbstractConstantPreconditioner
 from .._preconditioners.costs import can_rescue
-from .._preconditioners.default import is_a_default
 from .._runtime.checks import working_dtype
 from .._runtime.status import Call
 from .linear import LinearMethod

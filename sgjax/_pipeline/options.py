@@ -17,11 +17,11 @@ from .._krylov.gmres import GMRES
 from .._newton.linear import LinearMethod
 from .._preconditioners.base import AbstractPreconditioner
 from .._preconditioners.cells.balancing import IntervalPreconditioner
+from .._preconditioners.choice import default_preconditioner, in_time
 from .._preconditioners.costs import can_rescue
-from .._preconditioners.default import default_preconditioner
 from .._preconditioners.dissection.exact import DissectionPreconditioner
+from .._preconditioners.measures import measure
 from .._preconditioners.sg import SGPreconditioner
-from .._preconditioners.time.choice import preconditioner_in_time
 from .._problem.control import Problem, evolution_of
 from .._runtime.checks import Faults, as_count
 from .._runtime.memory import require_memory
@@ -185,10 +185,10 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
         checked_preconditioner(preconditioner, sampler.box.dim, sampler.faults)
     elif isinstance(solver, Direct):  # It needs none.
         preconditioner = SGPreconditioner()
-    if sampled.horizon is not None:
-        preconditioner = preconditioner_in_time(preconditioner, sampled)
-    elif preconditioner is None:
-        preconditioner = default_preconditioner(sampled.pde, sampled.problem)
+    if preconditioner is None:
+        preconditioner = default_preconditioner(measure(sampled))
+    elif sampled.horizon is not None:
+        preconditioner = in_time(preconditioner, measure(sampled))
     if solver is None:
         solver = _solver_for(sampled, preconditioner)
     if not (preconditioner.is_linear or solver.is_flexible):

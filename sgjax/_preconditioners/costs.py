@@ -1,4 +1,4 @@
-"""What each way of solving costs, from shapes alone.
+"""What factorising costs, from shapes alone.
 
 Work is counted in the operations of a large matrix product, as in `EliminationPlan`.
 Two cores do some 4e10 of them a second.
@@ -26,7 +26,7 @@ def _plan(patterns: tuple[Pattern, ...], fields: int) -> EliminationPlan:
     return make_plan(lines, fields)
 
 
-def node_count(axes: Sequence[AbstractAxis]) -> int:
+def _node_count(axes: Sequence[AbstractAxis]) -> int:
     return math.prod(axis.pattern.nodes for axis in axes)
 
 
@@ -37,20 +37,10 @@ def factorising_work(
     plan = _plan(tuple(axis.pattern for axis in axes), fields)
     if not fits_in_memory(copies * plan.floats / _SHARE):
         return math.inf
-    return plan.work / (fields * node_count(axes))
-
-
-def eigenbasis_work(axes: Sequence[AbstractAxis], iterations: int) -> float:
-    """The work for each unknown of iterating in the eigenvectors of whole axes."""
-    sizes = [axis.pattern.nodes for axis in axes]
-    transforms = 8 * sum(sizes)
-    product = 1200
-    # A small eigenproblem is nothing beside the wait for more compiling.
-    set_up = max(20 * sum(size**3 for size in sizes) - 1e8, 0) / node_count(axes)
-    return iterations * (product + transforms) + set_up
+    return plan.work / (fields * _node_count(axes))
 
 
 def can_rescue(axes: Sequence[AbstractAxis], fields: int, is_linear: bool) -> bool:
     """Whether factorising is affordable once all else has failed."""
-    work = factorising_work(axes, fields) * fields * node_count(axes)
+    work = factorising_work(axes, fields) * fields * _node_count(axes)
     return work * (1 if is_linear else _NEWTON_STEPS) <= _RESCUE

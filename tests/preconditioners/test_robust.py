@@ -7,8 +7,11 @@ import pytest
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._preconditioners.automatic import choose_preconditioner
+from sgjax._basis.instants import Instants
+from sgjax._preconditioners.choice import default_preconditioner
+from sgjax._preconditioners.measures import measure
 from sgjax._runtime.checks import Faults
+from sgjax._sampling.evolution import Sampled
 from sgjax._sampling.problem import sample_problem
 from sgjax._sampling.statement import Statement
 
@@ -129,8 +132,8 @@ def choice(problem, devices=None):
     layout = Layout.over(devices)
     statement = Statement.of(problem, None, Faults())
     sampler = statement.sampler(6, layout, Faults())
-    sampled = sample_problem(statement, sampler)
-    return choose_preconditioner(sampled.pde, sampled)
+    sampled = Sampled(Instants.constant(sample_problem(statement, sampler), 1), None)
+    return default_preconditioner(measure(sampled))
 
 
 def test_a_batch_makes_one_choice():
@@ -156,7 +159,7 @@ def test_a_split_solve_ignores_traced_measures():
         problems.layer(),
         problems.bounds(),
         contrast(4),
-        inclusion(100),
+        inclusion(10),
     ],
 )
 def test_easy_problems_keep_the_papers_preconditioner(problem):

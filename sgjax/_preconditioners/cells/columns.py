@@ -12,17 +12,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._basis.axis import AbstractAxis
 from ..._basis.blocks import Block, apply, product, times
 from ..._basis.contraction import Layout, Volume
 from ..._basis.matrix import Matrix, scale_columns, selection
 from ..._basis.nodal import NodalBasis
 from ..._basis.tridiagonal import TridiagonalFactors
-from ..._runtime.checks import epsilon
+from ..._runtime.checks import concrete_values, epsilon
 from ..._runtime.types import Real
 from .coarse_space import CoarseAxis
 from .joined import cell_count
 from .modes import cell_modes
 from .spectrum import Cells
+
+# Cells this much thinner than they are long are slender.
+_SLENDER = 20
+
+
+def stacked_axes(axes: tuple[AbstractAxis, ...], lengths: Real) -> list[int]:
+    """The axes on which slender cells lie side by side, as far as that is known."""
+    known = concrete_values((axes, lengths))
+    if known is None or len(axes) == 1:
+        return []
+    sides = [axis.cell_fractions() * n for axis, n in zip(*known, strict=True)]
+    stacked = []
+    for i, own in enumerate(sides):
+        is_slender = _SLENDER * own < max(x.max() for x in sides[:i] + sides[i + 1 :])
+        if (is_slender[1:] & is_slender[:-1]).any():
+            stacked.append(i)
+    return stacked
 
 
 def _stacked(block: Block, shape: tuple[int, ...]) -> Real:

@@ -19,7 +19,7 @@ from ..assembly import FirstModes, interleaved, pair_integrals
 from ..dissection.gauss_jordan import invert
 
 _FEWEST_MODES = 128
-MOST_MODES = 1024
+_MOST_MODES = 1024
 
 
 class Modes(NamedTuple):
@@ -47,12 +47,12 @@ def default_size(space: ModalSpace) -> int:
     """As many modes as can be inverted in the time of a few iterations."""
     counts = mode_counts(space)
     if space.dim == 1:  # There are so few that all but the longest lines are exact.
-        return MOST_MODES // 4
+        return _MOST_MODES // 4
     transform = math.prod(counts) * sum(counts)
     size = 32 * int(transform ** (1 / 3) / 16)  # Whole panels of the elimination.
     # A batch of small problems would spend its time clearing larger matrices.
     fewest = _FEWEST_MODES if math.prod(counts) > 400 else _FEWEST_MODES // 2
-    return min(max(size, fewest), MOST_MODES)
+    return min(max(size, fewest), _MOST_MODES)
 
 
 def lowest_modes(space: ModalSpace, stiffness: Volume, size: int) -> Modes:

@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from ..._basis.blocks import Block, inverted
 from ..._basis.contraction import Volume
-from ..._basis.matrix import array_module
 from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
 from ..._operators.systems import AbstractSystem, SaddleSystem
@@ -52,12 +51,11 @@ class Medium(NamedTuple):
         return jnp.hypot(b, jnp.sqrt(jnp.mean(self.masses[0] * self.masses[1])))
 
 
-def steepest_step(values: Volume) -> Float[Real, ""]:
+def _steepest_step(values: Volume) -> Float[Real, ""]:
     """The greatest ratio of positive values at two neighbouring nodes."""
-    xp = array_module(values)
-    logarithm = xp.log(values)
-    steps = [abs(xp.diff(logarithm, axis=axis)).max() for axis in range(values.ndim)]
-    return xp.exp(xp.stack(steps).max())
+    logarithm = jnp.log(values)
+    steps = [abs(jnp.diff(logarithm, axis=axis)).max() for axis in range(values.ndim)]
+    return jnp.exp(jnp.stack(steps).max())
 
 
 def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
@@ -66,7 +64,7 @@ def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
     The polynomial of one node has tails of 1 / distance, so where α is small it still
     feels the places where α is large. The kernel decays like those tails' energy.
     """
-    step = steepest_step(values)
+    step = _steepest_step(values)
     contrast = values.max() / values.min()
     # In nodes, and never zero. The factors come from a scan over the benchmark's cases.
     width = blur * jnp.maximum(jnp.log(step) / 2, jnp.log1p(contrast) / 10)

@@ -112,15 +112,3 @@ class MarchInTime(AbstractPreconditioner):
         space = operator.space.steady
         matrices = steady_matrices(operator, Subspace(space, space.shape))
         return dense_march(matrices, operator.time, self.has_equal_steps)
-
-
-class ExactModes(SGPreconditioner):
-    """The paper's, where it is the exact L⁻¹ and the reduced Hessian is formed."""
-
-    @property
-    def is_nearly_exact(self):
-        return True
-
-    @property
-    def inverts_springs(self):
-        return True
