@@ -24,7 +24,6 @@ from ._krylov.bicgstab import BiCGStab
 from ._krylov.direct import Direct
 from ._krylov.fgmres import FGMRES
 from ._krylov.gmres import GMRES
-from ._migrations import register_old_names
 from ._operators.cdr_operator import CDROperator
 from ._operators.systems import ForwardSystem, SaddleSystem
 from ._pipeline.solve import simulate, solve
@@ -47,6 +46,7 @@ from ._refine.loop import refine
 from ._resolution.troubles import ResolutionWarning
 from ._results.solution import Simulation, Solution, Stats
 from ._runtime.status import ConvergenceError, Result, Status
+from ._storage.load import load
 from ._studies.discretize import DiscreteSystem, discretize
 from ._studies.history import residual_history
 from ._studies.spectrum import spectrum
@@ -114,6 +114,7 @@ __all__ = [
     "discretize",
     "examples",
     "invert",
+    "load",
     "plot",
     "refine",
     "residual_history",
@@ -122,5 +123,3 @@ __all__ = [
     "spectrum",
     "tune_preconditioner",
 ]
-
-register_old_names()

@@ -23,6 +23,7 @@ ORDER = [
     "_refine",
     "_studies",
     "_inverse",
+    "_storage",
     "plot",
     "examples",
 ]

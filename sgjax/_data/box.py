@@ -20,7 +20,6 @@ from .._runtime.checks import (
 )
 from .._runtime.transforms import fresh_views
 from .._runtime.types import Number, PlainModule, Real, RealLike
-from .._tracing.pinned import PinnedArrays
 
 T = TypeVar("T")
 
@@ -236,6 +235,6 @@ def hold(box: Box) -> HeldBox:
 def unpin(tree: T) -> T:
     """Restores plain boxes, so that one compiled program serves every box."""
 
-    is_stored = lambda node: isinstance(node, AbstractStored | PinnedArrays)
+    is_stored = lambda node: isinstance(node, AbstractStored)
     restore = lambda node: node.released() if is_stored(node) else node
     return fresh_views(jax.tree.map(restore, tree, is_leaf=is_stored))

@@ -93,7 +93,7 @@ def _cofactors(a: Float[Real, "d d"]) -> Float[Real, "d d"]:
     return jnp.cross(jnp.roll(a, -1, 0), jnp.roll(a, -2, 0))
 
 
-def _seeds(box: Box) -> Float[Real, "seeds d"]:
+def spread_points(box: Box) -> Float[Real, "seeds d"]:
     """Points that fill the box evenly, no two of which share a coordinate.
 
     However long and thin the image is, they then lie closely along it.
@@ -136,7 +136,7 @@ class Deformed(AbstractChart):
         self, box: Box, point: Point, rounding: Number
     ) -> tuple[Point, Point, Flag]:
         """Newton's method from the nearest seeds in turn, until it finds the point."""
-        seeds = _seeds(box)
+        seeds = spread_points(box)
         images = jax.vmap(self.position)(seeds)
         # An offset is rounded once or twice. The shape takes many operations.
         error = 2 * rounding * abs(images).max(axis=0)

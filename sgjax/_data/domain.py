@@ -33,11 +33,8 @@ class Domain(PlainModule):
     is_pure: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self):
-        if not self.holes:  # They do not matter then, and older pickles lack them.
+        if not self.holes:  # They do not matter then.
             self.periodic = ()
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"periodic": (), "is_pure": False} | state)
 
     @property
     def moves_points(self) -> bool:

@@ -1,6 +1,5 @@
 """Any datum as a pytree of arrays, which `jax.jit` takes as an argument."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -121,7 +120,6 @@ class _Freezer(NamedTuple):
     name: str
     dim: int
     masks: Masks
-    is_stored: bool = False
     domain: Domain | None = None
     has_time: bool = False
     box: Box | None = None  # If it is given, functions are kept out of the holes.
@@ -129,16 +127,15 @@ class _Freezer(NamedTuple):
     def __call__(self, value: Datum) -> AbstractDatum:
         datum = as_datum(value, self.name)
         chart = self.domain and self.domain.chart
-        trace = functools.partial(FrozenFunction, keep=self.is_stored)
         if self.has_time and isinstance(datum, InTime):
-            function = trace(datum.function, self.name, (), (self.dim,))
+            function = FrozenFunction(datum.function, self.name, (), (self.dim,))
             return self._outside_holes(TimedFunction(function, chart))
         if self.has_time and isinstance(datum, AbstractTimed):
             return datum
         if isinstance(datum, AbstractDatum):
             return datum.frozen(self)
         if callable(datum):
-            function = Function(trace(datum, self.name, (self.dim,)))
+            function = Function(FrozenFunction(datum, self.name, (self.dim,)))
             return self._outside_holes(_physical(function, chart))
         return Constant(datum)
 
@@ -165,17 +162,14 @@ def freeze_to_solve(
     value: Datum, name: str, box: Box, domain: Domain | None, has_time: bool
 ) -> AbstractDatum:
     """`freeze`, for a datum of a problem, which may vary in time if it `has_time`."""
-    return _Freezer(name, box.dim, {}, False, domain, has_time, box)(value)
+    return _Freezer(name, box.dim, {}, domain, has_time, box)(value)
 
 
 def freeze_to_store(
     value: Datum, name: str, dim: int, domain: Domain | None = None
 ) -> AbstractDatum:
-    """`freeze`, for a result that the user may pickle, or save leaf by leaf."""
-    is_function = lambda node: isinstance(node, FrozenFunction)
-    pinned = lambda node: node.pinned() if is_function(node) else node
-    frozen = _Freezer(name, dim, {}, True, domain, has_time=True)(value)
-    return jax.tree.map(pinned, frozen, is_leaf=is_function)
+    """`freeze`, for a part of a result, which may vary in time."""
+    return _Freezer(name, dim, {}, domain, has_time=True)(value)
 
 
 def varies_in_time(tree: object) -> bool:

@@ -14,9 +14,9 @@ from .._runtime.types import Real, RealLike
 from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
 from .datum import Knots
+from .fingerprint import fingerprint
 from .reading.coordinates import Side, cell_edges, reach, refuse_blurred, slack
 from .reading.matching import read, time_is_not_space
-from .unsaved import UnsavedCoordinates
 
 # Quadrature never takes more than this many nodes for each mode.
 _MOST_NODES_A_MODE = 16
@@ -49,9 +49,9 @@ class Gridded(AbstractBoxedDatum):
             node. The space is cut at the pixel edges of such a coefficient.
     """
 
+    _fingerprint: Real | None
     values: Float[Real, "..."]
     _box: StoredBox
-    _unsaved: UnsavedCoordinates | None
     # Each axis's nodes, or its cells' edges; `None` if they divide the box evenly.
     _coordinates: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
     # Without the axes that `vmap` adds.
@@ -67,32 +67,27 @@ class Gridded(AbstractBoxedDatum):
         self.values, lines, self._time_axis = read(values, _sides(box), self.cells)
         self._coordinates = tuple(x if x is None else tuple(x.tolist()) for x in lines)
         self._shape = self.values.shape
-        self._unsaved = self._notice()
+        self._fingerprint = self._fingerprint_for(self.values)
         self._refuse_blurred()
         if not is_known(box) and any(self._coordinates):
             self.values = self._check_cover(box).attach(self.values)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles lack these.
-        shape = np.shape(state["values"])
-        vars(self).update({"cells": False, "_shape": shape, "_time_axis": None} | state)
-        if "_unsaved" not in state:
-            vars(self)["_unsaved"] = self._notice()
 
     def __repr__(self) -> str:
         cells = ", cells=True" if self.cells else ""
         return f"Gridded({self.box!r}, shape={np.shape(self.values)}{cells})"
 
-    def _notice(self) -> UnsavedCoordinates | None:
-        """A node that warns on saving, unless box and shape imply the coordinates."""
-        for given, side in zip(self._coordinates, _sides(self.box), strict=True):
-            if given is None:
-                continue
-            if side is None:
-                return UnsavedCoordinates()
-            if abs(given - np.linspace(*side, len(given))).max() > 1e-6 * np.ptp(side):
-                return UnsavedCoordinates()
-        return None
+    def _fingerprint_for(self, values: Real) -> Real | None:
+        """`None` if the box and the shape of the values imply the coordinates."""
+
+        def is_implied(given: tuple[float, ...] | None, side: Side) -> bool:
+            if given is None or side is None:
+                return given is None
+            even = np.linspace(*side, len(given))
+            return abs(given - even).max() <= 1e-6 * np.ptp(side)
+
+        if all(map(is_implied, self._coordinates, _sides(self.box))):
+            return None
+        return fingerprint(self._coordinates, values)
 
     def _refuse_blurred(self) -> None:
         """Raises if pixels are too fine for the precision, which may change later."""

@@ -21,6 +21,7 @@ from .._runtime.types import Number, Real, RealLike
 from .._runtime.warn import warn
 from .box import Box
 from .datum import AbstractDatum
+from .fingerprint import fingerprint
 from .gridded import Gridded
 from .reading.missing import refuse_missing
 from .reading.series import split_series
@@ -91,6 +92,7 @@ class Recorded(AbstractTimed):
             is read as `Gridded` reads it.
     """
 
+    _fingerprint: Real | None
     values: Float[Real, "times ..."]
     # Known times are static, so that they decide shapes even under `jit`.
     _known_times: tuple[float, ...] = eqx.field(static=True)
@@ -131,6 +133,7 @@ class Recorded(AbstractTimed):
             )
             self.values = values
             self._known_times = ()
+            self._fingerprint = None
             self._traced_times = faults.attach(numbers)
             return
         order = ascending(read)
@@ -138,6 +141,7 @@ class Recorded(AbstractTimed):
         self.values = values[order]
         self._known_times = tuple(numbers[order].tolist())
         self._traced_times = None
+        self._fingerprint = fingerprint([self._known_times], values)
 
     @property
     def times(self) -> Float[Real, " times"]:

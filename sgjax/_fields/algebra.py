@@ -15,9 +15,11 @@ import numpy as np
 from .._basis.elements import Elements
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
-from .._data.box import unpin
+from .._data.box import Box, unpin
+from .._data.charts import AbstractChart, spread_points
 from .._data.datum import AbstractDatum
 from .._data.domain import Domain
+from .._data.tabulated import Tabulated
 from .._data.timed import AbstractTimed, at_time
 from .._runtime.checks import (
     Faults,
@@ -88,6 +90,17 @@ def _require_equal(ours: object, theirs: object, message: str, faults: Faults) -
         faults.add((abs(a - b) > 16 * epsilon() * abs(a).max(initial=0)).any(), message)
 
 
+def _require_one_chart(
+    ours: AbstractChart, theirs: AbstractChart, box: Box, message: str, faults: Faults
+) -> None:
+    """A map that has been pickled is a table, which is compared by its values."""
+    maps = [getattr(chart, "function", None) for chart in (ours, theirs)]
+    if None in maps or not any(isinstance(x, Tabulated) for x in maps):
+        return _require_equal(ours, theirs, message, faults)
+    a, b = (jax.vmap(chart.position)(spread_points(box)) for chart in (ours, theirs))
+    faults.add(abs(a - b).max() > epsilon() ** 0.5 * jnp.ptp(a, axis=0).max(), message)
+
+
 def _require_compatible(left: Any, right: Any, faults: Faults) -> None:
     """Steady operands need one box, and no two geometries or sets of holes or faces."""
     fields = _of_type(AbstractField, left, right)
@@ -109,7 +122,8 @@ def _require_compatible(left: Any, right: Any, faults: Faults) -> None:
         "has none; drop those of a `Field` with `field.on_box()`."
     )
     if left.domain.chart and right.domain.chart:
-        _require_equal(left.domain.chart, right.domain.chart, message, faults)
+        charts = left.domain.chart, right.domain.chart
+        _require_one_chart(*charts, left.box, message, faults)
     if left.domain.holes and right.domain.holes:
         _require_equal(left.domain.holes, right.domain.holes, message, faults)
 

@@ -77,10 +77,6 @@ class Field(AbstractField):
         self._axes = ()
         self._domain = None
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        # Older pickles lack these.
-        vars(self).update({"_axes": (), "_domain": None} | state)
-
     def _with(self, **fields: object) -> "Field":
         field = object.__new__(Field)
         vars(field).update(vars(self), **fields)

@@ -1,13 +1,19 @@
 """What can be read off any part of a solution."""
 
 import abc
+import copy
+import dataclasses
+from typing import Any
 
 import jax
 from jaxtyping import Float
 
 from .._basis.contraction import matmul, safe_root
-from .._data.box import Region, StoredBox
+from .._data.box import Region, StoredBox, unpin
 from .._data.boxed import AbstractBoxedDatum, over_batch
+from .._data.charts import Deformed
+from .._data.tabulated import Tabulated
+from .._data.tabulated_map import with_tabulated_map
 from .._grids.integrals import region_integral
 from .._runtime.types import Face, Real, RealLike
 from .arithmetic import AbstractOperand
@@ -92,6 +98,24 @@ class AbstractField(AbstractBoxedDatum, AbstractOperand):
     def argmin(self, region: Region | None = None) -> Float[Real, " d"]:
         """A physical point at which it takes its `min`."""
         return extreme(self, region, LOWEST).point
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a pickle holds: of a `Mapped` domain, samples in place of code."""
+        state = vars(self)
+        domain = state.get("_domain")
+        chart = domain and domain.chart
+        if not isinstance(chart, Deformed) or isinstance(chart.function, Tabulated):
+            return state
+        cuts = [axis.cuts for axis in unpin(state.get("_axes", ()))]
+        chart = with_tabulated_map(chart, self.box, cuts)
+        return state | {"_domain": dataclasses.replace(domain, chart=chart)}
+
+    # A copy keeps the map itself.
+    def __copy__(self) -> "AbstractField":
+        return jax.tree.map(lambda leaf: leaf, self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AbstractField":
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
     def value_shape(self):
         return ()

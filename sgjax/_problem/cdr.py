@@ -121,9 +121,5 @@ class CDR(PlainModule):
             boundary = _with_axis(boundary, box.dim)
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        older = {"holes": (), "geometry": None, "terms": ()}  # Pickles may lack these.
-        vars(self).update(older | state)
-
     def __repr__(self) -> str:
         return summarise(self)

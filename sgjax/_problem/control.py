@@ -167,11 +167,6 @@ class ControlProblem(PlainModule):
         self.terminal = _as_terminal(terminal, pde)
         _require_derivatives(self)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        names = "nominal", "state_bounds", "terminal", "rho_gradient", "rho_rate"
-        older = dict.fromkeys(names) | {"costs": ()}
-        vars(self).update(older | state)  # Pickles may lack those.
-
     def __repr__(self) -> str:
         return summarise(self)
 

@@ -70,9 +70,6 @@ class Evolution(PlainModule):
             )
         self.storage = None if storage is None else _as_storage(storage, self.capacity)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"storage": None} | state)  # Older pickles lack it.
-
     @property
     def box(self) -> Box:
         """The box on which the PDE is posed."""

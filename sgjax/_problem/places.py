@@ -68,9 +68,6 @@ class Faces(eqx.Module):
                 "`within` is empty; give a box, or None for all the faces."
             )
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"within": ()} | state)  # Older pickles lack it.
-
     def places(self, name: str, box: Box, faults: Faults) -> list[Place]:
         """One place for each face."""
         faces = self.located(box.dim, name)
@@ -133,6 +130,3 @@ class Actuators(eqx.Module):
                 "`shapes` cannot mix parts of faces (`within`) with shapes in the "
                 "volume; give those parts as thin boxes, or use whole faces."
             )
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"hold": False} | state)  # Older pickles lack it.

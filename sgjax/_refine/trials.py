@@ -137,5 +137,4 @@ class Verdict(NamedTuple):
     def solution(self) -> AbstractSolution:
         """The solution, whose `error_estimate` is now the measured one."""
         error = jax.device_put(np.array(self.l2_error, working_dtype()))
-        self.trial.solution.remember_error(error)
-        return self.trial.solution
+        return self.trial.solution.with_measured_error(error)

@@ -105,7 +105,7 @@ def _sizes(
 def _part(solution: Any, expansion: Expansion) -> Part:
     field = steady_form(solution.state)
     pollution = []
-    alpha = solution._appraisal and solution._appraisal.alpha
+    alpha = solution._mean_alpha
     # One polynomial has no means of α to show a jump, but its sampling has seen any.
     hides_jumps = alpha is None and not solution._is_smooth and field.box.dim == 1
     alpha = [np.ones(1)] if hides_jumps else alpha

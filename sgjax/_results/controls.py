@@ -19,6 +19,7 @@ from .._fields.face_control import FaceControl
 from .._fields.field import Field
 from .._fields.projected import ProjectedControl
 from .._fields.series import Augmented, TimeSeries, combined
+from .._fields.stored_axes import hold_axes
 from .._grids.integrals import grid_mean
 from .._grids.place import Place, Surface
 from .._grids.sampler import Sampler
@@ -51,7 +52,7 @@ def solved_field(coefficients: Volume | TimeSeries, sampler: Sampler) -> Field:
 
 
 def stored(value: Datum | Shape | None, sampler: Sampler) -> AbstractDatum | None:
-    """A datum or a region of the problem, in the form in which a control keeps it."""
+    """A datum or a region of the problem, with its functions traced."""
     if is_region(value):
         boxes = as_boxes(value, "actuate", sampler.box, Faults())
         value = Piecewise([(box, 1) for box in boxes])
@@ -172,14 +173,22 @@ def _of_actuators(
             for face, row in members.items()
         ]
         return _on_faces(tuple(members), parts, sampler)
+    own: Any = combined(units[inside], amplitudes)
     if members and isinstance(amplitudes, TimeSeries):
-        own: Any = Augmented(units[inside], amplitudes)
-    else:  # `completed` adds the steady amplitudes of any faces.
-        own = combined(units[inside], amplitudes)
+        own = Augmented(units[inside], amplitudes)
+    elif members:
+        own = jnp.concatenate([own, amplitudes])
     data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
     faces = tuple((face, tuple(map(int, row))) for face, row in members.items())
+    mesh = sampler.mesh
     return ActuatorControl(
-        hold(sampler.box), own, data, sampler.mesh.degree, _domain(sampler), faces
+        hold(sampler.box),
+        own,
+        data,
+        mesh.degree,
+        _domain(sampler),
+        faces,
+        hold_axes(mesh.axes),
     )
 
 

@@ -1,7 +1,7 @@
 """Saying when a march failed, and where a law gave out."""
 
 import itertools
-from typing import Any, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.time_axis import TimeAxis
-from .._operators.laws import Weakest
 from .._runtime.checks import Faults, concrete_values, is_known, numpy_if_known, raising
 from .._runtime.status import ConvergenceError, Result, Status, failures, packed_result
 from .._runtime.types import Real
@@ -27,6 +26,21 @@ BLOW_UPS = (
     Status.newton_max_steps_reached,
 )
 _REMEDY = "If it should stay finite there, give `time` more elements."
+
+
+class Weakest(NamedTuple):
+    """Where a diffusivity, or the slope of a storage, is least.
+
+    Attributes:
+        strength: Its value there.
+        x: The physical point.
+        is_storage: One if it is a storage's, and zero if a diffusivity's.
+    """
+
+    strength: Float[Real, ""]
+    y: Float[Real, ""]
+    x: Float[Real, " d"]
+    is_storage: Float[Real, ""]
 
 
 def _span(start: float, end: float, unit: str = "") -> str:
@@ -56,9 +70,6 @@ class LawResult(Result):
     def __init__(self, result: Result, weakest: Weakest | None):
         self._packed = result._packed
         self.weakest = weakest
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"weakest": None} | state)  # Older pickles lack it.
 
     def _plain_message(self) -> str:
         return Result(self._packed).message
@@ -102,9 +113,10 @@ def _timed(result: Result, when: np.ndarray) -> str:
 def result_of(ending: Ending, faults: Faults) -> Result:
     """The result that says most about how a solve ended."""
     result = packed_result(ending.report.status, ending.call, faults)
+    weakest = None if ending.weakest is None else Weakest(*ending.weakest)
     if ending.when is not None:
-        return TimedResult(result, ending.when, ending.weakest)
-    return result if ending.weakest is None else LawResult(result, ending.weakest)
+        return TimedResult(result, ending.when, weakest)
+    return result if weakest is None else LawResult(result, weakest)
 
 
 def unless_failed(tree: T, result: Result, ending: Ending, time: TimeAxis | None) -> T:

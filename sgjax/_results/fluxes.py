@@ -1,48 +1,31 @@
-"""A solution's fluxes, which are found only when they are asked for."""
+"""A solution's fluxes, and that through a part of a face."""
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import jax
+from jaxtyping import Float
 
 from .._basis.contraction import Volume
 from .._data.box import Region
 from .._fields.field import Field
 from .._fields.series import Interpolant, TimeSeries
 from .._grids.integrals import region_integral
-from .._operators.fluxes import Fluxes
-from .._runtime.checks import is_known
 from .._runtime.types import Face, Real
 
-PARTS = Fluxes._fields
 
+class Fluxes(NamedTuple):
+    """What flows in. In an evolution, each array has the nodes in time first.
 
-class KeptFluxes:
-    """Gives the parts of `Fluxes` by name, each an array or a `TimeSeries`.
+    A part that a stored file lacked is NaN.
 
-    It holds the traced statement and not its samples, which are far larger than the
-    solution. A pickle holds the parts themselves.
+    Attributes:
+        densities: For each face, Legendre coefficients of the flux through a unit of
+            the box's area, with length one along the normal.
     """
 
-    def __init__(
-        self,
-        parts: dict[str, Any],
-        find: Callable[[tuple[str, ...]], dict[str, Any]] | None = None,
-    ):
-        self._parts = parts
-        self._find = find
-
-    def get(self, name: str) -> Any:
-        """One part of the fluxes; `None` if it is from a pickle that lacks it."""
-        if name in self._parts or self._find is None:
-            return self._parts.get(name)
-        found = self._find((name,))[name]
-        if is_known(found):  # A tracer must not outlive its transformation.
-            self._parts[name] = found
-        return found
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return KeptFluxes, (self._parts if self._find is None else self._find(PARTS),)
+    faces: Float[Real, "*time faces"]
+    holes: Float[Real, "*time holes"]
+    densities: tuple[Volume, ...]
 
 
 def flux_within(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,19 +16,20 @@ from .._operators.fluxes import fluxes_of
 from .._problem.control import ControlProblem
 from .._problem.places import Actuators
 from .._problem.term import Term
-from .._runtime.checks import gated, numpy_if_known, one_or_nan
+from .._runtime.checks import gated, numpy_if_known, one_or_nan, working_dtype
 from .._runtime.programs import small_program
 from .._runtime.transforms import not_transposable
 from .._runtime.types import Real
 from .._sampling.actuation import SampledActuation
-from .._sampling.evolution import Sampled, element_means_of_alpha, sample
+from .._sampling.evolution import Sampled, element_means_of_alpha
 from .._sampling.problem import SampledProblem
 from .._sampling.statement import Statement
 from .controls import package_control, solved_field, stored
 from .failure import result_of, unless_failed
-from .fluxes import KeptFluxes
+from .fluxes import Fluxes
 from .outcome import Optimum, Outcome, PatchResult
-from .solution import AbstractSolution, Appraisal, Simulation, Solution, Stats
+from .solution import NOT_MEASURED, AbstractSolution, Simulation, Solution, Stats
+from .tables import with_tables
 
 
 class Setting(NamedTuple):
@@ -92,17 +92,18 @@ def package(
     control = (
         () if optimum is None else (optimum.drive, [p.values for p in optimum.patches])
     )
+    fluxes = Fluxes(**fluxes_of(sampled, state, control, Fluxes._fields))
     parts = verdict | {
         "state": setting.field(state, initial),
         "_is_smooth": _is_smooth(setting.statement, sampled),
-        "_appraisal": _appraisal(sampled, setting, state, control),
+        "_elements": setting.sampler.mesh.elements,
+        "_mean_alpha": element_means_of_alpha(sampled) if sampled.pde.is_cut else None,
+        "_fluxes": fluxes,
+        "_measured_error": np.array(NOT_MEASURED, working_dtype()),
     }
     if optimum is None:
-        solution = Simulation(**parts)
-    else:
-        solution = Solution(**parts, **_optimal_parts(optimum, sampled.steady, setting))
-    solution.remember_fluxes(_kept_fluxes(setting, state, control))
-    return solution
+        return Simulation(**parts)
+    return Solution(**parts, **_optimal_parts(optimum, sampled.steady, setting))
 
 
 @small_program
@@ -129,26 +130,6 @@ def _is_smooth(statement: Statement, sampled: Sampled) -> bool:
     return not any(map(is_rough, steady.terms))
 
 
-def _appraisal(
-    sampled: Sampled, setting: Setting, state: Volume, control: Any
-) -> Appraisal | None:
-    if (elements := setting.sampler.mesh.elements) is None:
-        return None
-    faces = fluxes_of(sampled, state, control, ("faces",))["faces"]
-    alpha = element_means_of_alpha(sampled) if sampled.pde.is_cut else None
-    return Appraisal(elements, setting.series(faces), alpha)
-
-
-def _kept_fluxes(setting: Setting, state: Volume, control: Any) -> KeptFluxes:
-    setting = setting._replace(sampler=setting.sampler.quiet())
-
-    def find(wanted: tuple[str, ...]) -> dict[str, Any]:
-        sampled = sample(setting.statement, setting.sampler.quiet(), setting.time)
-        return jax.tree.map(setting.series, fluxes_of(sampled, state, control, wanted))
-
-    return KeptFluxes({}, find)
-
-
 def _amplitudes(
     patch: PatchResult, sampled: SampledProblem, setting: Setting
 ) -> Real | Amplitudes:
@@ -160,7 +141,7 @@ def _amplitudes(
     sparsity = cast(SampledActuation, sampled.actuation).sparsity
     nominal = None if sampled.has_smooth_control else problem.nominal
     limits = nominal, *(problem.bounds or (None, None))
-    return Amplitudes(
+    amplitudes = Amplitudes(
         setting.series(patch.pull),
         None if sparsity is None else sparsity / sampled.rho,
         tuple(stored(limit, sampler) for limit in limits),
@@ -168,6 +149,7 @@ def _amplitudes(
             (numpy_if_known(sampler.box.lower) + numpy_if_known(sampler.box.upper)) / 2
         ),
     )
+    return with_tables(amplitudes)
 
 
 def _optimal_parts(
@@ -185,7 +167,7 @@ def _optimal_parts(
     timed = optimum._replace(drive=setting.series(optimum.drive), patches=patches)
     return {
         "control": setting.history(
-            package_control(problem, sampled, timed, setting.sampler)
+            with_tables(package_control(problem, sampled, timed, setting.sampler))
         ),
         "adjoint": setting.field(optimum.adjoint),
         "objective": optimum.objective,

@@ -1,10 +1,12 @@
 """What `solve` and `simulate` return."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -12,18 +14,22 @@ from jaxtyping import Array, Bool, Float, Int
 from .._basis.contraction import Volume
 from .._basis.elements import ElementDegree, Elements
 from .._data.box import Region, as_boxes
-from .._fields.actuator_control import ActuatorControl, as_stored, completed
+from .._data.boxed import over_batch
+from .._fields.actuator_control import ActuatorControl
 from .._fields.face_control import FaceControl
 from .._fields.field import Field
 from .._fields.projected import ProjectedControl
-from .._fields.series import TimeSeries
+from .._fields.series import Interpolant, TimeSeries
 from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
 from .._runtime.checks import Faults, as_scalar, is_known, not_finite, numpy_if_known
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, PlainModule, Real, RealLike
-from .fluxes import KeptFluxes, flux_within
+from .fluxes import Fluxes, flux_within
+
+# Stands for the measured error of a solution that `refine` has not checked.
+NOT_MEASURED = -1.0
 
 Control: TypeAlias = Field | ProjectedControl | FaceControl | ActuatorControl
 
@@ -57,30 +63,24 @@ class Stats(PlainModule):
         )
 
 
-class Appraisal(PlainModule):
-    """What a solution on `Elements` keeps beside its fields.
+class AbstractSolution(eqx.Module):
+    """What `Solution` and `Simulation` share. All that they know is in their leaves.
 
     Attributes:
-        alpha: Each axis's mean diffusivity in each element, if there are several.
+        _elements: Those of the solve; `None` if it was given a plain degree.
+        _mean_alpha: Each axis's mean diffusivity in each element, if there are several.
+        _measured_error: What `refine` measured, or `NOT_MEASURED`.
     """
-
-    elements: Elements
-    fluxes: Any  # One for each face: an array, or a `TimeSeries` of them.
-    alpha: tuple[Volume, ...] | None
-
-
-class AbstractSolution(eqx.Module):
-    """What `Solution` and `Simulation` share."""
-
-    # In `__dict__` these would change the tree's structure.
-    __slots__ = ("_fluxes", "_measured_error")
 
     state: eqx.AbstractVar[Field | Trajectory]
     success: eqx.AbstractVar[Bool[Array, ""]]
     result: eqx.AbstractVar[Result]
     stats: eqx.AbstractVar[Stats]
     _is_smooth: eqx.AbstractVar[bool]
-    _appraisal: eqx.AbstractVar[Appraisal | None]
+    _elements: eqx.AbstractVar[Elements | None]
+    _mean_alpha: eqx.AbstractVar[tuple[Volume, ...] | None]
+    _fluxes: eqx.AbstractVar[Fluxes]
+    _measured_error: eqx.AbstractVar[Float[Real, ""]]
 
     @abc.abstractmethod
     def variables(self) -> Mapping[str, Control | Trajectory]:
@@ -89,51 +89,40 @@ class AbstractSolution(eqx.Module):
     def _scalars(self) -> dict[str, Real]:
         return {}
 
-    def remember_fluxes(self, fluxes: KeptFluxes | None) -> None:
-        """Attaches the fluxes outside the pytree, whose stored form has no room."""
-        object.__setattr__(self, "_fluxes", fluxes)
+    def is_batch(self) -> bool:
+        """Whether its arrays have the leading axes that `vmap` adds."""
+        return self.success.ndim > 0
 
-    def remember_error(self, error: Float[Real, ""] | None) -> None:
-        """Attaches, outside the pytree too, the error that `refine` measured."""
-        object.__setattr__(self, "_measured_error", error)
+    def with_measured_error(self, error: Float[Real, ""]) -> Self:
+        """A copy whose `error_estimate` is the error that `refine` measured."""
+        return dataclasses.replace(self, _measured_error=error)
 
-    def _kept_fluxes(self, part: str, remedy: str = "") -> Any:
-        kept = getattr(self, "_fluxes", None)
-        if kept is None or (found := kept.get(part)) is None:
+    def _flux_from(self, values: Real) -> Any:
+        """Some of `_fluxes`, as a series if they vary in time."""
+        is_solved = is_known(values, self.success) and np.all(self.success)
+        if is_solved and np.isnan(np.asarray(values)).all():
             raise ValueError(
-                "This solution has passed through `jit`, `vmap` or another pytree "
-                "operation, or an earlier release stored it, which leaves this flux "
-                f"behind. Call `flux` inside the function that solves{remedy}."
+                "This solution comes from a file of an earlier release, which did not "
+                "store this flux. Solve the problem again to get it."
             )
-        return found
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            name: getattr(self, name, None) for name in AbstractSolution.__slots__
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_appraisal": None} | state  # Older pickles lack it.
-        fluxes = state.pop("_fluxes", None)  # Older pickles hold those of the faces.
-        is_kept = isinstance(fluxes, KeptFluxes)
-        self.remember_fluxes(fluxes if is_kept else KeptFluxes({"faces": fluxes}))
-        self.remember_error(state.pop("_measured_error", None))
-        vars(self).update(state)
+        if isinstance(self.state, Trajectory):
+            return Interpolant(self.state.time_axis, values)
+        return values
 
     @property
     def degree(self) -> tuple[int, ...]:
         """The degree along each axis. As an argument it stands for `elements`."""
         plain = steady_form(self.state).degree
-        if self._appraisal is None:
+        if self._elements is None:
             return plain
         degree = ElementDegree(plain)
-        degree.elements = self._appraisal.elements
+        degree.elements = self._elements
         return degree
 
     @property
     def elements(self) -> Elements | tuple[int, ...]:
         """What to pass as `degree` for the same space, under `jit` too."""
-        return self.degree if self._appraisal is None else self._appraisal.elements
+        return self.degree if self._elements is None else self._elements
 
     @property
     def time(self) -> Elements | int | None:
@@ -151,10 +140,6 @@ class AbstractSolution(eqx.Module):
 
         It comes from the weak residual, so the faces and holes balance the sources to
         rounding. For an `Evolution` it is a `TimeSeries`.
-
-        Only the fluxes of whole faces on `Elements` are among the solution's leaves.
-        Ask for any other in the function that solves, before the solution passes
-        through `jit`, `vmap` or `tree_map`.
 
         Args:
             face: `left`, `right`, `bottom`, `top`, `back` or `front`.
@@ -175,18 +160,22 @@ class AbstractSolution(eqx.Module):
                     f"`hole` is {hole!r}, but the PDE has {count} `holes`; give an "
                     "index into that list."
                 )
-            return self._kept_fluxes("holes")[..., hole]
+            return self._flux_from(self._fluxes.holes[..., hole])
         index = face_index(face, state.box.dim, "face")
-        if within is not None:
-            faults = Faults()
-            where = divmod(index, 2)
-            boxes = as_boxes(within, "within", state.box, faults)
-            require_touching(boxes, [where], state.box, "within", faults)
-            density = self._kept_fluxes("densities")[index]
-            return faults.attach(flux_within(density, state, where, boxes))
-        if self._appraisal is not None:
-            return self._appraisal.fluxes[..., index]
-        return self._kept_fluxes("faces", ", or pass `Elements(degree)`")[..., index]
+        if within is None:
+            return self._flux_from(self._fluxes.faces[..., index])
+        self._flux_from(self._fluxes.densities[index])  # A batch would hide its check.
+        return self._flux_within(index, within)
+
+    @over_batch
+    def _flux_within(self, index: int, within: Region) -> Float[Real, ""] | TimeSeries:
+        state = steady_form(self.state)
+        faults = Faults()
+        face = divmod(index, 2)
+        boxes = as_boxes(within, "within", state.box, faults)
+        require_touching(boxes, [face], state.box, "within", faults)
+        density = self._flux_from(self._fluxes.densities[index])
+        return faults.attach(flux_within(density, state, face, boxes))
 
     @property
     def error_estimate(self) -> Float[Real, ""]:
@@ -198,8 +187,14 @@ class AbstractSolution(eqx.Module):
 
         The solution that `refine` returns gives the error that it measured instead.
         """
-        measured = getattr(self, "_measured_error", None)
-        return estimate_error(self) if measured is None else measured
+        measured = self._measured_error
+        if is_known(measured):
+            is_measured = np.asarray(measured) >= 0
+            if is_measured.all() or not is_measured.any():
+                return measured if is_measured.all() else estimate_error(self)
+        return jnp.where(
+            measured >= 0, jax.lax.stop_gradient(measured), estimate_error(self)
+        )
 
     def to_xarray(
         self, points: PerAxis | None = None, times: int | RealLike | None = None
@@ -241,7 +236,10 @@ class Simulation(AbstractSolution):
     result: Result
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
-    _appraisal: Appraisal | None = None
+    _elements: Elements | None
+    _mean_alpha: tuple[Volume, ...] | None
+    _fluxes: Fluxes
+    _measured_error: Float[Real, ""]
 
     def variables(self):
         return {"state": self.state}
@@ -275,7 +273,7 @@ class Solution(AbstractSolution):
     """
 
     state: Field | Trajectory
-    control: Control | Trajectory = eqx.field(converter=as_stored)
+    control: Control | Trajectory
     adjoint: Field | Trajectory
     objective: Float[Real, ""]
     multipliers: Float[Real, " constraints"]
@@ -284,20 +282,11 @@ class Solution(AbstractSolution):
     stats: Stats
     _is_smooth: bool = eqx.field(static=True)
     _typical_control: Float[Real, ""]  # That of a state of size one, or its adjoint.
-    _appraisal: Appraisal | None = None
-    _amplitudes: Float[Real, " actuators"] | TimeSeries | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_amplitudes": None} | state)
-
-    if not TYPE_CHECKING:  # A type checker would then accept any attribute.
-
-        def __getattribute__(self, name: str) -> Any:
-            # `control` is a field, for the stored formats, so it cannot be a property.
-            value = super().__getattribute__(name)
-            if name != "control":
-                return value
-            return completed(value, self.state, self._amplitudes)
+    _elements: Elements | None
+    _mean_alpha: tuple[Volume, ...] | None
+    _fluxes: Fluxes
+    _measured_error: Float[Real, ""]
+    _amplitudes: Float[Real, " actuators"] | TimeSeries | None
 
     @property
     def amplitudes(self) -> Float[Real, " actuators"] | TimeSeries:

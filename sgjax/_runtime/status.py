@@ -221,10 +221,6 @@ class Result(eqx.Module):
     def __init__(self, code: Int[Real, ""]):
         self._packed = cast(Array, code)
 
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        # The first release stored the bare status, as `code`.
-        object.__setattr__(self, "_packed", state.get("_packed", state.get("code")))
-
     @property
     def code(self) -> Int[Array, ""]:
         """The value of the `Status`."""

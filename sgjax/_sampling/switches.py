@@ -163,7 +163,7 @@ class _Switching(eqx.Module):
 def _switching(function: FrozenFunction, time: TimeAxis, place: int) -> Any:
     if is_known(function, time) or not function.reads(place):
         return function
-    arguments = [np.zeros(shape, working_dtype()) for shape in function.origin.shapes]
+    arguments = [np.zeros(shape, working_dtype()) for shape in function.shapes]
     moving = not is_known(time), *function.traced_numbers()
     switching = _Switching(function, time, place, moving)
     found = jax.eval_shape(lambda: switching.of_time(arguments).switches(jnp.zeros(())))

@@ -1,7 +1,6 @@
 """A function's operations without its numbers, which are given when it runs."""
 
 import functools
-import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -80,14 +79,12 @@ class Program:
             return True
         return isinstance(other, Program) and self.key == other.key
 
-    def digest(self) -> str:
-        """Recognises the program in another process, whatever its custom rules are."""
-        return hashlib.sha256(repr(_plain(self)).encode()).hexdigest()
-
     def mentions(self, names: Sequence[str]) -> bool:
         """Whether a step, at any depth, has one of these names."""
-        text = repr(_plain(self))
-        return any(repr(name) in text for name in names)
+        return any(
+            step.name in names or any(body.mentions(names) for body, *_ in step.bodies)
+            for step in self.steps
+        )
 
     def run(self, numbers: Values, *arguments: Real) -> list[Real]:
         """The results for these numbers and arguments."""
@@ -125,12 +122,3 @@ class Split(NamedTuple):
     program: Program
     numbers: list[Real]
     outer: list[int]
-
-
-def _plain(key: object) -> object:
-    """The part of a key that is the same in every process. Pickles hold its hash."""
-    if isinstance(key, Fixed | Program):
-        return _plain(key.key)
-    if isinstance(key, tuple):
-        return type(key) is Number, *map(_plain, key)
-    return key if type(key) in (bool, int, str, bytes) else None

@@ -20,7 +20,6 @@ from sgjax import (
     Neumann,
     Robin,
 )
-from sgjax._fields.trajectory import steady_form
 
 from ..helpers import approx
 
@@ -55,8 +54,6 @@ def test_mixed_actuators_say_what_they_add_to_the_faces(time):
     pde = steady if time is None else Evolution(steady, 1.0)
     again = sgjax.simulate(pde, best.elements, time=time, solver=Direct())
     assert face == (0, 0)
-    stored = steady_form(vars(best)["control"])._amplitudes
-    assert time is not None or stored.shape == (1,)  # As in released files of leaves.
     assert (again.state - 2 * best.state).norm() < 1e-10
 
 

@@ -64,11 +64,30 @@ def test_fluxes_balance_the_sources_on_a_coarse_space(space):
     assert sum(map(solution.flux, FACES)) == approx(absorbed, rel=1e-11)
 
 
-def test_the_fluxes_of_one_polynomial_pickle_but_are_no_leaves():
+def test_every_flux_leaves_jit_and_vmap():
+    def plate(k):
+        pde = CDR(SQUARE, boundary=Dirichlet(lambda x: k * x[0] * x[1]))
+        return sgjax.simulate(pde, 2, **DIRECT)
+
+    batch = jax.jit(jax.vmap(plate))(jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(batch.flux("top"), [0.5, 1])
+    np.testing.assert_allclose(batch.flux("top", Box([0, 0], [0.5, 1])), [0.125, 0.25])
+
+    def pierced(k):
+        hole = Box(0.5, 1), Dirichlet(k)
+        pde = CDR(LINE, holes=[hole])
+        march = sgjax.Evolution(pde, 1, lambda x: 2 * k * x[0])
+        return sgjax.simulate(march, Elements(2), time=1, **DIRECT)
+
+    batch = jax.jit(jax.vmap(pierced))(jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(batch.flux(hole=0)(0.3), [2, 4])
+    np.testing.assert_allclose(batch.flux("left", Box(0, 0.1))(0.3), [-2, -4])
+
+
+def test_the_fluxes_of_one_polynomial_survive_pickle_and_tree_map():
     result = sgjax.simulate(CDR(LINE, source=lambda x: 2 + 0 * x[0]), 6)
     assert pickle.loads(pickle.dumps(result)).flux("left") == approx(-1)
-    with pytest.raises(ValueError, match=r"Elements\(degree\)"):
-        jax.tree.map(lambda x: x, result).flux("left")
+    assert jax.tree.map(lambda x: x, result).flux("left") == approx(-1)
     with pytest.raises(ValueError, match="unknown face 'top'"):
         result.flux("top")
 

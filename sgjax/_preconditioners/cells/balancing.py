@@ -1,7 +1,7 @@
 """The coarse solve and the cells' solves, put together."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -71,9 +71,6 @@ class CellPreconditioner(AbstractPreconditioner):
         self.symmetric = bool(symmetric)
         self.shift = as_scalar(shift, "shift")
         self.sharpness = as_scalar(sharpness, "sharpness")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"symmetric": True} | state)  # Older pickles lack it.
 
     def prepare(self, system):
         space = system.operator.space

@@ -1,0 +1,1 @@
+"""`load`, and all that is known of the formats of earlier releases."""
