@@ -80,7 +80,7 @@ def _element_of(edges: Edges, x: Real) -> Int[Array, "..."]:
 
 def _locate(
     edges: Edges, size: int, element: Real, x: Real
-) -> tuple[Int[Array, " count"], Real]:
+) -> tuple[Int[Real, " count"], Real]:
     """The indices of the samples that matter at x, and its place in their cell."""
     edges = jax.lax.stop_gradient(jnp.asarray(edges))
     cells, count = _cells(size // (len(edges) - 1))
@@ -179,7 +179,7 @@ class TabulatedInTime(AbstractTimed):
 _first_at = small_program(_along_first)
 
 
-def _nodes(edges: Edges, samples: int) -> Float[Array, " size"]:
+def _nodes(edges: Edges, samples: int) -> Float[Real, " size"]:
     cells, count = _cells(samples)
     shares = np.arange(cells)[:, None] + (1 + np.cos(_angles(count)))[None] / 2
     widths = jnp.diff(edges)[:, None]

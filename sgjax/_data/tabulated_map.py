@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.checks import epsilon
+from .._runtime.programs import small_program
 from .._runtime.types import Real
 from .box import Box
 from .charts import Deformed
@@ -23,6 +24,7 @@ from .tabulated import CELL_NODES, Tabulated, last_coefficients, tabulate
 _MOST_SAMPLES = 2**22
 
 
+@small_program
 def _errors(table: Tabulated) -> Real:
     """What each axis leaves of the map's error, relative to its largest value."""
     errors = []

@@ -102,7 +102,7 @@ class AbstractField(AbstractBoxedDatum, AbstractOperand):
     def __getstate__(self) -> dict[str, Any]:
         """What a pickle holds: of a `Mapped` domain, samples in place of code."""
         state = vars(self)
-        domain = state.get("_domain")
+        domain: Any = state.get("_domain")
         chart = domain and domain.chart
         if not isinstance(chart, Deformed) or isinstance(chart.function, Tabulated):
             return state

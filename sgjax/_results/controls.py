@@ -177,7 +177,7 @@ def _of_actuators(
     if members and isinstance(amplitudes, TimeSeries):
         own = Augmented(units[inside], amplitudes)
     elif members:
-        own = jnp.concatenate([own, amplitudes])
+        own = jnp.concatenate([own, cast(Real, amplitudes)])
     data: tuple = tuple(stored(shapes[k], sampler) for k in inside)
     faces = tuple((face, tuple(map(int, row))) for face, row in members.items())
     mesh = sampler.mesh

@@ -7,7 +7,7 @@ Each is sampled only where the control reads it, and more finely than the solve 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,8 +28,6 @@ from .._fields.projected import ProjectedControl
 from .._fields.series import Amplitudes
 from .._runtime.types import Face, Real
 from .._tracing.frozen import FrozenFunction
-
-T = TypeVar("T")
 
 # By the number of axes: the samples that each gets however coarse the solve is, and how
 # many an element gets for each of its own nodes.
@@ -135,11 +133,11 @@ def _projected(control: ProjectedControl, face: Face | None) -> ProjectedControl
     )
 
 
-def with_tables(control: T, face: Face | None = None) -> T:
+def with_tables(control: Any, face: Face | None = None) -> Any:
     """A control, or its amplitudes, with samples in place of functions."""
     changes: dict[str, Any] = {}
     if isinstance(control, ProjectedControl):
-        return _projected(control, face)  # pyright: ignore[reportReturnType]
+        return _projected(control, face)
     if isinstance(control, FaceControl):
         parts = (with_tables(part, face) for face, part in control.on_faces())
         changes["_parts"] = tuple(parts)
@@ -155,4 +153,4 @@ def with_tables(control: T, face: Face | None = None) -> T:
             None, [None] * len(point), point, point, time=control.time_axis
         )
         changes["limits"] = tuple(_sampled(x, extent) for x in control.limits)
-    return dataclasses.replace(control, **changes) if changes else control  # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(control, **changes) if changes else control

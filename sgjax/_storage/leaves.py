@@ -151,7 +151,7 @@ class _Reader:
         )
 
     def measured(self, like: Gridded | Recorded) -> Gridded | Recorded:
-        mark = like._fingerprint
+        mark = vars(like)["_fingerprint"]
         what = "coordinates" if isinstance(like, Gridded) else "times"
         name = type(like).__name__
         if not self.is_old:

@@ -237,21 +237,13 @@ def test_the_slope_holds_up_to_the_last_node_and_ends_there():
 
 
 def test_coordinates_are_not_lost_in_silence(tmp_path):
-    path, uneven, even = (
-        tmp_path / "a.eqx",
-        Gridded(SQUARE, ROWS),
-        Gridded(SQUARE, VALUES),
-    )
-    with pytest.warns(UserWarning, match="not its coordinates") as record:
-        eqx.tree_serialise_leaves(path, sgjax.CDR(SQUARE, source=uneven))
-    assert record[0].filename == __file__
-    eqx.tree_serialise_leaves(path, even)
-    with pytest.warns(UserWarning, match="from `like`"):
+    path, uneven = tmp_path / "a.eqx", Gridded(SQUARE, ROWS)
+    eqx.tree_serialise_leaves(path, Gridded(SQUARE, uneven.values))
+    with pytest.raises(RuntimeError):
         eqx.tree_deserialise_leaves(path, uneven)
-    eqx.tree_serialise_leaves(
-        path, Gridded(LINE, pd.Series([1, 2], [0.0, 1.0], name="a"))
-    )
-    assert len(jax.tree.leaves_with_path(uneven)) == 1
+    # The box implies these coordinates, so any even grid can take the values.
+    eqx.tree_serialise_leaves(path, Gridded(LINE, pd.Series([1, 2], [0.0, 1.0])))
+    assert eqx.tree_deserialise_leaves(path, Gridded(LINE, [0, 0]))(0.5) == 1.5
     loaded = pickle.loads(pickle.dumps(uneven))
     assert jax.tree.structure(loaded) == jax.tree.structure(uneven)
 

@@ -3,6 +3,7 @@
 import pickle
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,6 +46,7 @@ def test_the_estimate_that_it_returns_is_the_measured_error():
     assert error < solution.error_estimate < min(2 * error, 1e-6)
     copy = pickle.loads(pickle.dumps(solution))
     assert copy.error_estimate == solution.error_estimate
+    assert jax.jit(lambda s: s.error_estimate)(solution) == solution.error_estimate
 
 
 @pytest.mark.slow
