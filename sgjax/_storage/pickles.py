@@ -158,18 +158,20 @@ def _update_fields(node: Any) -> None:
         fields.setdefault("_shape", np.shape(node.values))
         # The grid of a `Recorded` has no values.
         if "_fingerprint" not in fields and node.values is not None:
-            fields["_fingerprint"] = _batched(node._fingerprint_for(node.values), node)
+            batch = node.values.shape[: node.values.ndim - len(node._shape)]
+            _add_fingerprint(node, node._fingerprint_for(node.values), batch)
     if isinstance(node, Recorded) and "_fingerprint" not in fields:
-        times = node._known_times
-        fields["_fingerprint"] = fingerprint([times], node.values) if times else None
+        times, values = node._known_times, node.values
+        batch = values.shape[: values.shape.index(len(times) or node.times.shape[-1])]
+        _add_fingerprint(node, fingerprint([times], values) if times else None, batch)
         if (grid := node._grid) is not None:
-            vars(grid)["_fingerprint"] = grid._fingerprint_for(node.values)
+            _add_fingerprint(grid, grid._fingerprint_for(values), batch)
 
 
-def _batched(mark: Any, grid: Gridded) -> Any:
-    """A new leaf of a grid, with any leading axes that `vmap` gave its values."""
-    batch = grid.values.shape[: grid.values.ndim - len(grid._shape)]
-    return None if mark is None else np.broadcast_to(mark, (*batch, *mark.shape))
+def _add_fingerprint(node: Any, leaf: Any, batch: tuple[int, ...]) -> None:
+    """Gives it the leading axes that `vmap` has given the other leaves."""
+    batched = None if leaf is None else np.zeros((*batch, *leaf.shape), leaf.dtype)
+    vars(node)["_fingerprint"] = batched
 
 
 def _update_solution(fields: dict[str, Any]) -> None:
