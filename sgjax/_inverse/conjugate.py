@@ -12,6 +12,8 @@ from jaxtyping import Float
 
 from .model import AbstractLinearisation, Vector
 
+_SPARE = 10
+
 
 class Directions:
     """Rows V with V H Vᵀ = I, for the Hessian of one linearisation.
@@ -63,26 +65,27 @@ def newton_step(
     earlier: Sequence[Directions],
     forcing: float,
     tol: float,
-) -> tuple[Vector, float]:
-    """About −H⁻¹ gradient, and a bound on the exact step's length in the norm of H.
+) -> Vector | None:
+    """About −H⁻¹ gradient; or `None` if that is short, or lost in rounding.
 
-    That length is the distance to the optimum, in the posterior's deviations.
+    Lengths are in the norm of H, and so in the posterior's deviations.
 
     Args:
         directions: Those of this Hessian. They are added to.
-        forcing: The relative error that the step may have, in that norm.
+        forcing: The relative error that the step may have.
         tol: A step that may be shorter than this is solved for until that is known.
     """
+    # JᵀJ has no higher rank than there are readings, so only rounding asks for more.
+    most = min(len(gradient), 2 * len(point.residuals) + _SPARE)
     while True:
         amounts = -directions.rows @ gradient
         residual = -gradient - amounts @ directions.images
         # Since H ≥ I, the residual bounds the step's error.
         length = np.linalg.norm(amounts)
-        bound = float(np.hypot(length, np.linalg.norm(residual)))
-        is_enough = length > tol and np.linalg.norm(residual) <= forcing * length
-        is_full = len(directions) >= len(gradient)
-        if bound <= tol or is_enough or is_full:
-            break
+        error = np.linalg.norm(residual)
+        if length > tol and error <= forcing * length:
+            return amounts @ directions.rows
+        if np.hypot(length, error) <= tol or len(directions) >= most:
+            return None
         if not directions.add(point, _preconditioned(earlier, residual)):
-            break
-    return amounts @ directions.rows, bound
+            return None

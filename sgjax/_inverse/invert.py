@@ -15,11 +15,13 @@ from .._runtime.progress import Progress
 from .._runtime.status import Call, ConvergenceError, Status, packed_result
 from .._runtime.transforms import is_transformed
 from .._runtime.warn import warn
-from .gauss_newton import SearchEnd, gauss_newton
-from .low_rank import LowRank, low_rank
-from .model import AbstractLinearisation, Model
+from .gauss_newton import SearchEnd, attempt, gauss_newton
+from .low_rank import LowRank, require_precision
+from .matern import MaternPrior
+from .model import AbstractLinearisation, Model, Vector
 from .posterior import InversionStats, Posterior
 from .priors import AbstractPrior, JointPrior, checked_positive
+from .resolution import as_fine, carried, finer_prior
 
 # A misfit is reported if chance would give it more rarely than this, and if its mean
 # square is also off by this factor.
@@ -36,7 +38,7 @@ def invert(
     initial: Posterior | None = None,
     tol: float | None = None,
     max_newton_steps: int = 100,
-    max_rank: int = 1000,
+    max_rank: int | None = None,
     progress: bool | None = None,
     throw: bool = True,
 ) -> Posterior:
@@ -54,15 +56,16 @@ def invert(
         data: The readings, shaped as `forward` returns them. NaN marks a missing one.
         noise: Their standard deviation: one number, or arrays that broadcast to them.
         prior: A `MaternPrior` for a field, a `NormalPrior` for numbers, or any pytree
-            of these. The parameter is the same pytree, of fields and arrays.
-        initial: An earlier posterior with priors of the same shapes, to start from. By
-            default the search starts at the prior's mean.
+            of these. The parameter is the same pytree, of fields and arrays. A field's
+            degree is raised if the readings call for finer detail than it follows.
+        initial: An earlier posterior, to start from. Its priors may differ in their
+            degrees. By default the search starts at the prior's mean.
         tol: The search ends once its next step is shorter than this many of the
             posterior's deviations. `None` aims for 1e-3, and accepts 0.1 if rounding
             in `forward` stops it; in float32 those are 0.1 and 0.5.
         max_newton_steps: The most Gauss-Newton steps.
-        max_rank: The most eigenvalues that are kept. A warning says if that is too few,
-            which leaves the error bars too wide.
+        max_rank: The most eigenvalues that may be kept; data that inform more
+            directions are refused. By default only memory limits them.
         progress: Whether to write each step to standard error. `None` does so once the
             search has lasted five seconds.
         throw: Whether a search that does not converge raises a `ConvergenceError`,
@@ -78,42 +81,66 @@ def invert(
     if tol is not None:
         tolerance = Tolerance.exactly(checked_positive(as_scalar(tol, "tol"), "tol"))
     max_newton_steps = as_count(max_newton_steps, "max_newton_steps", 0)
-    max_rank = as_count(max_rank, "max_rank", 1)
-    model = Model(forward, JointPrior(prior), data, noise)
+    if max_rank is not None:
+        max_rank = as_count(max_rank, "max_rank", 1)
+    joint, z = _start(JointPrior(prior), initial)
+    model = Model(forward, joint, data, noise)
+    steps = iterations = 0
     with contextlib.closing(Progress("invert", progress)) as lines:
-        start = _start(model, initial)
-        search = gauss_newton(model, start, tolerance, max_newton_steps, lines.say)
-        spectrum = low_rank(search.point, search.directions, max_rank, lines.say)
+        while True:
+            search = gauss_newton(
+                model,
+                _at_start(model, z),
+                tolerance,
+                max_newton_steps,
+                max_rank,
+                lines.say,
+            )
+            steps += search.steps
+            iterations += search.iterations
+            z = search.point.z
+            if search.status != Status.newton_max_steps_reached:
+                require_precision(search.hessian)
+            if search.status != Status.successful:
+                break
+            if (finer := finer_prior(model.prior, search.hessian)) is not None:
+                lines.say("the readings call for a higher degree of the prior")
+                z = carried(model.prior, z, finer)
+                model = _refined(forward, finer, data, noise)
+            elif (nudged := _off_saddle(model, search)) is not None:
+                z = nudged
+            else:
+                break
+    search = search._replace(steps=steps, iterations=iterations)
     call = Call.inverts | (Call.in_float32 if is_single else Call.any)
-    posterior = _posterior(model, search, spectrum, call)
+    posterior = _posterior(model, search, call)
     if search.status != Status.successful and throw:
         error = ConvergenceError(
             f"{posterior.result.message} The misfit is {posterior.misfit:.3g} times "
-            f"`noise`, and the next step up to {search.distance:.2g} deviations."
+            f"`noise`, and the next step {search.distance:.2g} deviations."
         )
         error.solution = posterior
         raise error
-    if not spectrum.is_complete:
-        warn(
-            f"The data inform more than `max_rank` = {max_rank} directions, so the "
-            f"error bars are too wide: eigenvalues that sum to about "
-            f"{spectrum.neglected:.2g} are left out. Raise `max_rank`."
-        )
     if search.status == Status.successful:
-        _warn_of_misfit(search.point, spectrum)
+        _warn_of_misfit(search.point, search.hessian)
     return posterior
 
 
-def _start(model: Model, initial: Posterior | None) -> AbstractLinearisation:
-    z = np.zeros(model.prior.size)
-    if initial is not None:
-        is_posterior = isinstance(initial, Posterior)
-        if not (is_posterior and initial._prior.shapes == model.prior.shapes):
-            raise ValueError(
-                "`initial` must be an earlier result of `invert`, for priors of the "
-                "same shapes; to start at a guess, make that the prior's `mean`."
-            )
-        z = np.asarray(initial._peak, np.float64)
+def _start(prior: JointPrior, initial: Posterior | None) -> tuple[JointPrior, Vector]:
+    """The prior to search with, and its noise at the start."""
+    if initial is None:
+        return prior, np.zeros(prior.size)
+    if not (
+        isinstance(initial, Posterior) and (finer := as_fine(prior, initial._prior))
+    ):
+        raise ValueError(
+            "`initial` must be an earlier result of `invert`, for priors of the "
+            "same shapes; to start at a guess, make that the prior's `mean`."
+        )
+    return finer, carried(initial._prior, np.asarray(initial._peak, np.float64), finer)
+
+
+def _at_start(model: Model, z: Vector) -> AbstractLinearisation:
     point = model.at(z)
     if not np.isfinite(point.objective):
         raise ValueError(
@@ -123,17 +150,46 @@ def _start(model: Model, initial: Posterior | None) -> AbstractLinearisation:
     return point
 
 
-def _posterior(
-    model: Model, search: SearchEnd, spectrum: LowRank, call: Call
-) -> Posterior:
+def _refined(
+    forward: Callable[[Any], PyTree], prior: JointPrior, data: PyTree, noise: PyTree
+) -> Model:
+    """The model for a prior whose degree has been raised."""
+    try:
+        return Model(forward, prior, data, noise)
+    except (TypeError, ValueError) as error:
+        degrees = [x.mean.degree for x in prior.members if isinstance(x, MaternPrior)]
+        raise ValueError(
+            "The readings call for finer detail than the `degree` of `prior` follows, "
+            f"but `forward` fails at the degree {', '.join(map(str, degrees))}. Let it "
+            "take a field of any degree, or state both for that one."
+        ) from error
+
+
+def _off_saddle(model: Model, search: SearchEnd) -> Vector | None:
+    """A lower point nearby, if symmetry has held a poor fit at the prior's mean.
+
+    A square or a product has no slope at zero, so Gauss-Newton steps never leave it.
+    """
+    point = search.point
+    is_held = point.z == 0
+    if not (is_held.any() and _is_too_large(2 * point.objective, len(point.residuals))):
+        return None
+    nudge = is_held * np.random.default_rng(0).normal(size=len(is_held))
+    # Flipping every other sign serves a product whose first sign was wrong.
+    signs = (-1) ** is_held.cumsum()
+    for step in (size * way for size in (1e-1, 1e-4) for way in (nudge, signs * nudge)):
+        trial = attempt(model, point.z + step)
+        if trial is not None and trial.objective < point.objective:
+            return trial.z
+    return None
+
+
+def _posterior(model: Model, search: SearchEnd, call: Call) -> Posterior:
     """Packages where the search ended, and the Hessian there, for the user."""
     point = search.point
-    eigenvalues, vectors, _ = spectrum
-    peak = point.z
-    if search.status == Status.successful and spectrum.is_complete:
-        # With the Hessian at hand the last step is free, and exact for a linear model.
-        shares = eigenvalues / (1 + eigenvalues)
-        peak = peak - search.gradient + (shares * (vectors @ search.gradient)) @ vectors
+    eigenvalues, vectors, _ = search.hessian
+    # With the Hessian at hand the last step is free, and exact for a linear model.
+    peak = point.z + search.step * (search.status == Status.successful)
     real = lambda x: jnp.asarray(x, working_dtype())
     return Posterior(
         eigenvalues=real(eigenvalues),
@@ -177,7 +233,7 @@ def _warn_of_misfit(point: AbstractLinearisation, spectrum: LowRank) -> None:
             "so the error bars are too narrow. Check `noise`, and the prior's `mean`, "
             "`deviation` and `length`."
         )
-    elif squares < least and freedom > 1 and spectrum.is_complete:
+    elif squares < least and freedom > 1:
         warn(
             f"{misfit}. `noise` is larger than the scatter of the data, so the error "
             "bars are wider than they need be."

@@ -1,119 +1,87 @@
-"""The Matérn prior, as a sum of waves with random amplitudes.
-
-A stationary covariance is the Fourier integral of its spectrum. A quadrature of that
-integral, with a sine and a cosine at each frequency, is a random field that knows of no
-boundary, so its variance is the same up to the faces. The frequencies form a tensor
-grid, so a draw costs one matrix product an axis.
-"""
+"""The Matérn prior, and the degree that it needs."""
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 from jaxtyping import Array, Float
 
-from .._basis.axis import AbstractAxis
+from .._basis.axis import AbstractAxis, ElementAxis, Polynomial
 from .._basis.contraction import Layout
 from .._basis.elements import Degree
+from .._basis.matrix import array_module
 from .._data.box import Box, require_box
 from .._data.datum import Datum
 from .._fields.field import Field
 from .._fields.fitting import fit_field
-from .._resolution.troubles import ResolutionWarning
-from .._runtime.checks import as_real, as_scalar, is_known, working_dtype
+from .._runtime.checks import (
+    Faults,
+    as_real,
+    as_scalar,
+    concrete_values,
+    is_known,
+    working_dtype,
+)
 from .._runtime.programs import small_program
 from .._runtime.types import Real, RealLike
-from .._runtime.warn import warn
 from .priors import AbstractPrior, checked_positive
+from .waves import followed_frequency, frequency_count, spectrum_of, waves_at
 
-# Evenly spaced frequencies repeat the field, after this many lengths of the box.
-_PERIOD = 1.1
-# Further frequencies crowd near zero, and so keep long waves from repeating as soon.
-_CROWDED = 7
-# The share of the variance beyond an axis's resolution from which a user is warned.
-_MOST_UNRESOLVED = 0.05
-
-
-def _highest_frequency(axis: AbstractAxis) -> int:
-    """On [−1, 1], a degree of n follows about n radians in each unit of length."""
-    return axis.degree * axis.pattern.cells
+# An axis may leave out this share of the variance. If it leaves out more, its degree is
+# raised for the second share, or as far towards that as it can be.
+_MOST_LEFT_OUT = 0.05
+_AIMS = 0.01, 0.02, _MOST_LEFT_OUT
+# No degree is raised beyond this many coefficients along an axis, or in all.
+_LONGEST = 2500
+_LARGEST = 2**19
 
 
-def _frequency_count(axis: AbstractAxis) -> int:
-    even = math.ceil(_PERIOD * _highest_frequency(axis) / math.pi)
-    return max(even + _CROWDED, math.ceil(axis.pattern.nodes / 2))
+def is_affordable(prior: "MaternPrior", degrees: Sequence[int]) -> bool:
+    """Whether a prior may be raised to these degrees."""
+    pairs = list(zip(prior.mean.axes, degrees, strict=True))
+    sizes = [axis.pattern._replace(degree=n).size for axis, n in pairs]
+    raised = [size for size, (a, n) in zip(sizes, pairs, strict=True) if n > a.degree]
+    return max(raised, default=0) <= _LONGEST and math.prod(sizes) <= _LARGEST
 
 
-def _frequencies(axis: AbstractAxis, length: Real) -> tuple[Array, Array]:
-    """The nodes and weights of the midpoint rule in k = a·ω + b·asinh(ω·length).
-
-    Args:
-        length: The correlation length, with the axis mapped to [−1, 1].
-    """
-    count = _frequency_count(axis)
-    highest = _highest_frequency(axis)
-    a = _PERIOD / math.pi
-    b = (count - a * highest) / jnp.arcsinh(highest * length)
-    k = jnp.arange(count, dtype=length.dtype) + 0.5
-
-    # In s = asinh(ω·length), k is convex, so Newton's method descends from a bound.
-    def improve(_, s: Array) -> Array:
-        excess = a / length * jnp.sinh(s) + b * s - k
-        return s - excess / (a / length * jnp.cosh(s) + b)
-
-    bound = jnp.minimum(k / b, jnp.arcsinh(k * length / a))
-    s = jax.lax.fori_loop(0, 8, improve, bound)
-    return jnp.sinh(s) / length, 1 / (a + b * length / jnp.cosh(s))
+def padded(field: Field, degrees: Sequence[int]) -> Field:
+    """The same function, on the same elements at higher degrees."""
+    axes: list[AbstractAxis] = []
+    places = []
+    for axis, degree in zip(field.axes, degrees, strict=True):
+        if isinstance(axis, ElementAxis):
+            axes.append(
+                finer := ElementAxis(axis.cuts, axis.pattern._replace(degree=degree))
+            )
+            entries = finer.tables.entries[:, : axis.degree + 1]
+            places.append(entries[axis.tables.is_entry])
+        else:
+            axes.append(Polynomial(degree))
+            places.append(np.arange(axis.size))
+    zeros = jnp.zeros([axis.size for axis in axes], field.coefficients.dtype)
+    coefficients = zeros.at[np.ix_(*places)].set(field.coefficients)
+    return Field.on_axes(field.box, axes, coefficients)
 
 
-def _spectrum(squares: Real, nu: float) -> Array:
-    """The density of ω·length over the positive orthant: Student's, of order 2ν."""
-    half = squares.ndim / 2
-    if math.isinf(nu):
-        return (2 / math.pi) ** half * jnp.exp(-squares / 2)
-    scale = math.exp(math.lgamma(nu + half) - math.lgamma(nu))
-    decay = jnp.exp(-(nu + half) / 2 * jnp.log1p(squares / (2 * nu)))
-    return scale * (2 / (nu * math.pi)) ** half * decay**2
-
-
-def _variances(
-    frequencies: list[Array], weights: list[Array], nu: float
-) -> Float[Real, "*frequencies"]:
-    """Each wave's share of the variance, for frequencies in units of 1/length."""
-    cells = Layout().outer(weights)
-    shares = cells * _spectrum(Layout().outer_sum([w**2 for w in frequencies]), nu)
-    # What lies beyond the highest frequencies is spread evenly over those below. The
-    # bound on that tail keeps the quadrature's error from roughening a smooth field.
-    tail = sum(n * shares.take(n - 1, i).sum() for i, n in enumerate(shares.shape)) / nu
-    shares += jnp.clip(1 - shares.sum(), 0, tail) * cells / cells.sum()
-    return shares / shares.sum()
+def reference_lengths(prior: "MaternPrior") -> Float[Real, " d"]:
+    """The correlation lengths, with each side of the box mapped to [−1, 1]."""
+    return 2 * prior.length / prior.mean.box.lengths
 
 
 def waves_of(prior: "MaternPrior") -> tuple[list[Real], Real]:
     """For each axis the coefficients of its waves, and their products' amplitudes."""
-    mean = prior.mean
-    dtype = working_dtype()
-    lengths = jnp.asarray(2 * prior.length / mean.box.lengths, dtype)
-    frequencies = []
-    weights = []
+    axes = prior.mean.axes
+    lengths = jnp.asarray(reference_lengths(prior), working_dtype())
+    frequencies, amplitudes = spectrum_of(axes, lengths, prior.nu)
     waves = []
-    for axis, length in zip(mean.axes, lengths, strict=True):
-        nodes, widths = _frequencies(axis, length)
-        frequencies.append(nodes * length)
-        weights.append(widths * length)
+    for axis, own in zip(axes, frequencies, strict=True):
         rule = axis.lobatto()
-        phases = jnp.outer(jnp.asarray(rule.nodes, dtype), nodes)
-        values = jnp.stack([jnp.cos(phases), jnp.sin(phases)], -1)
-        values = values.reshape(len(phases), -1)
-        waves.append(Layout().along(rule.projection(axis), values, 0))
-    # The floor keeps the root's derivative finite where a smooth spectrum underflows.
-    shares = _variances(frequencies, weights, prior.nu)
-    amplitudes = jnp.sqrt(shares + jnp.finfo(dtype).eps ** 2)
-    for i in range(amplitudes.ndim):  # A cosine and a sine share each.
-        amplitudes = amplitudes.repeat(2, i)
+        waves.append(
+            Layout().along(rule.projection(axis), waves_at(rule.nodes, own), 0)
+        )
     return waves, prior.deviation * amplitudes
 
 
@@ -134,8 +102,10 @@ class MaternPrior(AbstractPrior):
 
     Args:
         box: Where the field is defined. Distances are in the box's own coordinates.
-        degree: That of the field, at least 1: an int, one for each axis, or `Elements`.
-            It need not be that of a solve.
+        degree: The least degree of the field, from 1: an int, one for each axis, or
+            `Elements`. It need not be that of a solve. If it leaves out over 5% of the
+            variance it is raised, or refused where `length` is traced. `invert` raises
+            it further if the readings call for that.
         length: The correlation length ℓ: one number, or one for each axis.
         deviation: The standard deviation σ of the value at any point.
         nu: The smoothness ν, a positive Python number. With 0.5 the covariance is
@@ -175,28 +145,42 @@ class MaternPrior(AbstractPrior):
             )
         self.nu = float(nu)
         self.mean = fit_field(box, degree, mean, name="mean", least_degree=1)
-        self._warn_if_unresolved()
+        self.mean = self._resolving()
 
-    def _warn_if_unresolved(self) -> None:
-        box = self.mean.box
-        axes = self.mean.axes
-        if not is_known(self.length, box):
-            return
-        sides = np.asarray(box.upper) - np.asarray(box.lower)
-        highest = np.array(list(map(_highest_frequency, axes)))
-        reach = highest * 2 * np.asarray(self.length) / sides
-        lost = 2 * scipy.stats.t.sf(reach.min(), 2 * self.nu)
-        if lost > _MOST_UNRESOLVED:
-            warn(
-                f"`degree` is too low for the prior's `length`: {lost:.0%} of the "
-                "variance lies in waves that it cannot follow, so draws are smoother "
-                "than stated. Raise `degree`, `length` or `nu`.",
-                ResolutionWarning,
+    def _resolving(self) -> Field:
+        """The mean, at degrees that follow nearly all the variance."""
+        mean = self.mean
+        followed = [followed_frequency(axis) for axis in mean.axes]
+        reach = array_module(followed).stack(followed) * reference_lengths(self)
+        needed = lambda share: float(scipy.stats.t.isf(share / 2, 2 * self.nu))
+        cause = (
+            "`degree` is too low for the prior's `length` and `nu`, so draws would be "
+            "smoother than stated"
+        )
+        if (known := concrete_values(reach)) is None:
+            faults = Faults()
+            faults.add(
+                (reach < needed(_MOST_LEFT_OUT)).any(),
+                f"{cause}, and it cannot be raised for a traced `length` or box. Raise "
+                "`degree`, or keep `length` from falling so low.",
             )
+            return mean.replaced(faults.attach(mean.coefficients), None)
+        if known.min() >= needed(_MOST_LEFT_OUT):
+            return mean
+        degrees = []
+        for share in _AIMS:
+            factors = np.clip(needed(share) / known, 1, 2 * _LONGEST)
+            degrees = np.ceil(factors * mean.degree).astype(int).tolist()
+            if is_affordable(self, degrees):
+                return padded(mean, degrees)
+        raise ValueError(
+            f"{cause}. It would take a degree of at least {tuple(degrees)}, which is "
+            "too large to be chosen for you; raise `length` or `nu`, or give it."
+        )
 
     @property
     def shape(self):
-        return tuple(2 * _frequency_count(axis) for axis in self.mean.axes)
+        return tuple(2 * frequency_count(axis) for axis in self.mean.axes)
 
     def _parameter(self, noise) -> Field:
         return self.mean.replaced(_draw(self, noise), None)

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._basis.contraction import matmul, safe_norm
+from .._basis.contraction import safe_norm
 from .._data.box import as_points, unpin
 from .._fields.field import Field
 from .._runtime.checks import is_known
 from .._runtime.programs import small_program
 from .._runtime.status import Result
 from .._runtime.types import Real, RealLike
+from .low_rank import narrowed
 from .priors import JointPrior, is_prior
 
 # Each value's deviation takes a few vectors like the noise, so they go in batches.
@@ -72,7 +73,10 @@ class Posterior(eqx.Module):
 
     @property
     def mean(self) -> Any:
-        """The most probable parameter: a `Field`, an array, or a pytree of them."""
+        """The most probable parameter: a `Field`, an array, or a pytree of them.
+
+        A field may have a higher degree than its prior was given.
+        """
         return self._member(self._prior(self._peak))
 
     def sample(self, key: PRNGKeyArray) -> Any:
@@ -103,11 +107,8 @@ class Posterior(eqx.Module):
         # Adding the values keeps their check of the points, under `jit` too.
         return _deviations(self, index, flat).reshape(values.shape) + 0 * values
 
-    def _narrowed(self, noise: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The square root of the covariance, (I + JᵀJ)^(−1/2), times a vector."""
-        shrinking = jax.lax.rsqrt(1 + self.eigenvalues) - 1
-        amounts = shrinking * matmul(self._vectors, noise)
-        return noise + matmul(amounts, self._vectors)
+    def _narrowed(self, noise: Float[Array, " n"]) -> Float[Real, " n"]:
+        return narrowed(self.eigenvalues, self._vectors, noise)
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.misfit) and is_known(self.misfit)):

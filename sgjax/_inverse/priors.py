@@ -115,11 +115,14 @@ class JointPrior(eqx.Module):
         """One value for each prior, in the priors' own tree."""
         return jax.tree.structure(self.priors, is_leaf=is_prior).unflatten(values)
 
+    def span_of(self, index: int) -> slice:
+        """Where the noise of one of the priors lies in that of all."""
+        sizes = list(map(math.prod, self.shapes))
+        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
     def noise_of(self, index: int, noise: Float[Array, " n"]) -> Array:
         """The part of the noise that one of the priors takes."""
-        shapes = self.shapes
-        start = sum(map(math.prod, shapes[:index]))
-        return noise[start : start + math.prod(shapes[index])].reshape(shapes[index])
+        return noise[self.span_of(index)].reshape(self.shapes[index])
 
     def __call__(self, noise: Float[Array, " n"]) -> PyTree:
         members = enumerate(self.members)

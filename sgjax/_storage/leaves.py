@@ -29,8 +29,9 @@ from .._data.timed import at_time, is_timed
 from .._fields.actuator_control import ActuatorControl
 from .._fields.field import Field
 from .._fields.series import Interpolant
-from .._fields.stored_axes import HeldAxis
+from .._fields.stored_axes import HeldAxis, PinnedAxis
 from .._fields.trajectory import Trajectory, steady_form
+from .._inverse.matern import MaternPrior
 from .._inverse.posterior import Posterior
 from .._results.solution import AbstractSolution
 from .._runtime.checks import working_dtype
@@ -124,6 +125,7 @@ class _Reader:
             (Tabulated | TabulatedInTime, self.table),
             (FrozenFunction, self.function),
             (Posterior, self.posterior),
+            (MaternPrior, self.matern),
         ]
         reader = next((f for kind, f in readers if isinstance(like, kind)), self.parts)
         found = reader(like)
@@ -149,6 +151,23 @@ class _Reader:
         return replaced(
             like, eigenvalues=eigenvalues, _peak=peak, _vectors=vectors, **fields
         )
+
+    def matern(self, like: MaternPrior) -> MaternPrior:
+        """A prior's degree may have been raised, for the file or for `like`."""
+        mean = like.mean
+        if not (mean.is_cut and all(isinstance(x, PinnedAxis) for x in mean._axes)):
+            return self.parts(like)
+        coefficients = self.take_any(mean.coefficients)
+        axes = []
+        sizes = coefficients.shape[-len(mean._axes) :]
+        for axis, size in zip(mean._axes, sizes, strict=True):
+            patterns = (axis.pattern._replace(degree=n) for n in range(1, size))
+            if (found := next((x for x in patterns if x.size == size), None)) is None:
+                raise _Mismatch("its prior is on other elements")
+            axes.append(replaced(axis, pattern=found))
+        box = self.read(mean._box)
+        mean = replaced(mean, coefficients=coefficients, _box=box, _axes=tuple(axes))
+        return replaced(like, mean=mean, **self.fields(like, "length deviation"))
 
     def measured(self, like: Gridded | Recorded) -> Gridded | Recorded:
         mark = vars(like)["_fingerprint"]

@@ -9,10 +9,12 @@ import scipy.optimize
 from matplotlib import pyplot
 
 import sgjax
+from sgjax._inverse import matern
 
 LINE = sgjax.Box(0, 1)
 SQUARE = sgjax.Box([0, 0], [1, 1])
 NUMBER = sgjax.NormalPrior(0, 3)
+KRIGING = {"length": 0.8, "nu": 2.5, "mean": 2}
 
 
 def root_of(prior, points):
@@ -24,7 +26,7 @@ def root_of(prior, points):
 @pytest.fixture(scope="module", params=[4, 13], ids=["few", "many"])
 def kriging(request):
     """Values on a symmetric grid, so that eigenvalues repeat. One is missing."""
-    prior = sgjax.MaternPrior(SQUARE, 10, length=0.8, nu=2.5, mean=2)
+    prior = sgjax.MaternPrior(SQUARE, 16, **KRIGING)
     axis = np.linspace(0.1, 0.9, request.param)
     points = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     points = np.vstack([[0.5, 0.5], points])
@@ -32,11 +34,12 @@ def kriging(request):
     data = np.asarray(prior.sample(jax.random.key(0))(points)) + 0.05 * noise
     data[0] = np.nan
     posterior = sgjax.invert(lambda m: m(points), data, noise=0.05, prior=prior)
-    return prior, points[1:], data[1:], posterior
+    return points[1:], data[1:], posterior
 
 
 def test_a_linear_model_matches_the_dense_formulas(kriging):
-    prior, points, data, posterior = kriging
+    points, data, posterior = kriging
+    prior = sgjax.MaternPrior(SQUARE, posterior.mean.degree, **KRIGING)
     probes = np.array([[0, 0], [0.3, 0.55], [1, 0.4]])
     seen, wanted = np.split(root_of(prior, np.vstack([points, probes])), [len(points)])
     gain = wanted @ seen.T @ np.linalg.inv(seen @ seen.T + 0.05**2 * np.eye(len(seen)))
@@ -68,7 +71,7 @@ def test_a_posterior_is_drawn_and_saved(kriging):
 
 
 def test_a_pytree_of_priors_and_of_data_matches_a_dense_optimiser():
-    prior = {"field": sgjax.MaternPrior(LINE, 8, length=0.5), "gain": NUMBER}
+    prior = {"field": sgjax.MaternPrior(LINE, 48, length=0.5), "gain": NUMBER}
     x = np.linspace(0, 1, 6)
     data = {"a": np.exp(np.sin(3 * x)) + 0.7, "b": 1.5}
     noise = {"a": 0.05 * (1 + x), "b": 0.2}
@@ -171,12 +174,114 @@ def test_a_misfit_far_from_the_noise_warns(noise, level, message):
         sgjax.invert(lambda x: x * jnp.ones(40), data, noise=noise, prior=NUMBER)
 
 
-def test_too_low_a_rank_warns_and_errs_on_the_wide_side():
+def test_too_low_a_rank_is_refused():
     prior = sgjax.NormalPrior(np.zeros(6))
-    with pytest.warns(UserWarning, match="max_rank"):
-        found = sgjax.invert(lambda x: x, np.ones(6), noise=1, prior=prior, max_rank=3)
-    np.testing.assert_allclose(found.mean, 0.5)
-    assert (found.deviation() >= 0.5**0.5).all()
+    with pytest.raises(ValueError, match="max_rank"):
+        sgjax.invert(lambda x: x, np.ones(6), noise=1, prior=prior, max_rank=3)
+
+
+def test_every_one_of_many_readings_counts():
+    data = np.random.default_rng(0).normal(size=1200)
+    prior = sgjax.NormalPrior(np.zeros(1200))
+    found = sgjax.invert(lambda z: z, data, noise=0.01, prior=prior, progress=False)
+    np.testing.assert_allclose(found.deviation(), 10001**-0.5)
+
+
+T = np.linspace(0, 1, 20)
+LINE_DATA = 2 + 3 * T + 0.01 * np.random.default_rng(0).normal(size=20)
+
+
+def fitted(matrix, deviation):
+    prior = sgjax.NormalPrior(np.zeros(matrix.shape[1]), deviation)
+    model = lambda p: jnp.asarray(matrix) @ p
+    return sgjax.invert(model, LINE_DATA, noise=0.01, prior=prior)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("vague", [1e6, 1e13])
+def test_a_vague_prior_gives_least_squares(x64, vague):
+    # More unknowns than readings: a line, and 28 small disturbances.
+    small = 0.003 * np.random.default_rng(1).normal(size=(20, 28))
+    line = np.vander(T, 2, increasing=True)
+    weights = np.linalg.inv(small @ small.T + 0.01**2 * np.eye(20))
+    covariance = np.linalg.inv(line.T @ weights @ line)
+    mean, spread = covariance @ line.T @ weights @ LINE_DATA, np.diag(covariance) ** 0.5
+    with jax.enable_x64(x64):
+        found = fitted(np.hstack([line, small]), np.r_[vague, vague, np.ones(28)])
+        draws = jax.vmap(found.sample)(jax.random.split(jax.random.key(0), 1000))
+        np.testing.assert_allclose(found.deviation()[:2], spread, 1e-4)
+        np.testing.assert_allclose(found.mean[:2], mean, 1e-5)
+        np.testing.assert_allclose(np.std(np.asarray(draws)[:, :2], 0), spread, 0.08)
+
+
+def test_what_rounding_would_decide_is_refused():
+    alike = np.stack([T, 3 * T, T**0], axis=1)
+    np.testing.assert_allclose(
+        fitted(alike, 1e6).deviation()[:2], 1e6 * np.sqrt([0.9, 0.1])
+    )
+    with jax.enable_x64(False), pytest.raises(ValueError, match="too vague"):
+        fitted(alike.astype(np.float32), 1e6)
+
+
+@pytest.mark.filterwarnings("ignore:The misfit")
+@pytest.mark.parametrize("idle", [0, 200])
+def test_the_error_bars_are_those_at_the_mean(idle):
+    # The model is linear along the one step, but its Jacobian changes.
+    t = np.linspace(0, 3, 200)
+    decay = lambda p: p[0] * jnp.exp(-p[1] * t)
+    spread = np.r_[100, 0.5, np.ones(idle)]
+    prior = sgjax.NormalPrior(np.eye(2 + idle)[1], spread)
+    found = sgjax.invert(decay, 2 * np.exp(-t), noise=0.05, prior=prior)
+    slopes = np.stack([np.exp(-t), -2 * t * np.exp(-t)], axis=1) / 0.05
+    covariance = np.linalg.inv(slopes.T @ slopes + np.diag(spread[:2] ** -2))
+    np.testing.assert_allclose(found.deviation()[:2], np.diag(covariance) ** 0.5, 1e-3)
+
+
+def test_a_search_leaves_a_saddle_at_the_priors_mean():
+    found = sgjax.invert(jnp.square, 4.0, noise=0.01, prior=NUMBER)
+    assert np.isclose(abs(found.mean), 2) and np.isclose(found.deviation(), 0.01 / 4)
+
+
+def kernel(a, b):
+    r = 3**0.5 * abs(a[:, None] - b) / 0.4
+    return (1 + r) * np.exp(-r)
+
+
+def kriged(x, noise, degree=16, forward=None, **options):
+    covariance = kernel(x, x) + noise**2 * np.eye(len(x))
+    data = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=len(x))
+    prior = sgjax.MaternPrior(LINE, degree, length=0.4)
+    forward = forward or (lambda f: f(x))
+    posterior = sgjax.invert(forward, data, noise=noise, prior=prior, **options)
+    return posterior, data, covariance
+
+
+@pytest.mark.parametrize(
+    ("x", "noise", "degree"),
+    [
+        (np.linspace(0.03, 0.97, 15), 0.01, 16),
+        (np.linspace(0.4, 0.5, 15), 0.005, sgjax.Elements(8, count=3)),
+    ],
+    ids=["spread", "clustered"],
+)
+def test_a_prior_of_modest_degree_gives_kriging_with_its_covariance(x, noise, degree):
+    posterior, data, covariance = kriged(x, noise, degree)
+    probes = np.r_[x, (x[1:] + x[:-1]) / 2, 0, 1]
+    gain = np.linalg.solve(covariance, kernel(x, probes))
+    deviation = np.sqrt(1 - (gain * kernel(x, probes)).sum(axis=0))
+    np.testing.assert_allclose(posterior.deviation(probes), deviation, 0.04)
+    assert (abs(posterior.mean(probes) - data @ gain) < 0.1 * deviation).all()
+    assert kriged(x, noise, degree, initial=posterior)[0].stats.newton_steps == 0
+
+
+def test_a_degree_that_cannot_be_raised_is_refused(monkeypatch):
+    x = np.linspace(0.03, 0.97, 15)
+    fixed = lambda f: sgjax.Field(LINE, f.coefficients.reshape(17))(x)
+    with pytest.raises(ValueError, match="take a field of any degree"):
+        kriged(x, 0.01, forward=fixed)
+    monkeypatch.setattr(matern, "_LONGEST", 20)
+    with pytest.raises(ValueError, match="would be too narrow"):
+        kriged(x, 0.01)
 
 
 @pytest.mark.parametrize(

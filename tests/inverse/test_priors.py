@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import sgjax
 
+LINE = sgjax.Box(0, 1)
 SQUARE = sgjax.Box([0, 0], [1, 1])
 
 
@@ -81,9 +82,35 @@ def test_derivatives_in_length_and_deviation(nu):
     np.testing.assert_allclose(jax.grad(value)(p), differences, rtol=1e-5)
 
 
-def test_a_length_that_the_degree_cannot_follow_warns():
-    with pytest.warns(sgjax.ResolutionWarning, match="too low for the prior"):
-        sgjax.MaternPrior(SQUARE, 8, length=0.05)
+@pytest.mark.parametrize(
+    "degree", [8, sgjax.Elements(4, breaks=[np.linspace(0.01, 0.1, 10)], grading=1)]
+)
+def test_a_degree_that_cannot_follow_the_length_is_raised(degree):
+    step = sgjax.Piecewise([(sgjax.Box(0, 0.1), lambda x: x[0] ** 2)], 1)
+    prior = sgjax.MaternPrior(LINE, degree, length=0.1, mean=step)
+    found = covariance(prior, np.array([0.5, 0.65]))[0, 1]
+    assert np.isclose(found, matern(1.5, 1.5), rtol=0.02)
+    x = np.array([0.001, 0.055, 0.5])
+    given = sgjax.Field.from_function(LINE, degree, step)
+    np.testing.assert_allclose(prior.mean(x), given(x), atol=1e-12)
+
+
+def test_a_degree_that_cannot_be_raised_is_refused():
+    draw = lambda length: sgjax.MaternPrior(LINE, 8, length=length).mean.coefficients
+    with pytest.raises(RuntimeError, match="`degree` is too low"):
+        eqx.filter_jit(draw)(jnp.array(0.05))
+    with pytest.raises(ValueError, match="too large to be chosen"):
+        draw(1e-5)
+
+
+def test_leaves_open_at_the_degree_that_they_were_saved_with(tmp_path):
+    prior = lambda length: sgjax.MaternPrior(
+        LINE, sgjax.Elements(2, count=2), length=length
+    )
+    saved, like = prior(0.1), prior(1)
+    assert saved.shape != like.shape
+    eqx.tree_serialise_leaves(tmp_path / "prior.eqx", saved)
+    assert eqx.tree_equal(sgjax.load(tmp_path / "prior.eqx", like), saved)
 
 
 @pytest.mark.parametrize(
