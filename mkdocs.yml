@@ -26,10 +26,10 @@ plugins:
               - "!^(value_at|value_shape|values_on|covers|jumps|has_axis|knots|frozen|parts)$"
               - "!^((element_)?node_counts|is_batch|own_layout|at_reference|stored_in)$"
               - "!^(on_axes|solved|axes|is_cut|with_intervals|positions|polynomials|sizes)$"
-              - "!^(variables|truncations|remember_fluxes|on_one|residual_floor)$"
-              - "!^(domain|on_box|compared|located|interior|floats|regular|modal_inverse)$"
-              - "!^(at_instant|lasts|averaged|time_axis|template|of|shifted|without_flow)$"
-              - "!^(integral_over|norm_over|pde_system)$"
+              - "!^(variables|truncations|remember_fluxes|on_one)$"
+              - "!^(domain|on_box|compared|located)$"
+              - "!^(at_instant|lasts|averaged|time_axis|template|of|shifted)$"
+              - "!^(integral_over|norm_over|takes_fields)$"
             docstring_options: {warn_missing_types: false}
 validation:
   anchors: warn

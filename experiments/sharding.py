@@ -7,9 +7,9 @@ import jax
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._operators.assembly import assemble_operator
+from sgjax._operators.assembly import operator_of
 from sgjax._runtime.checks import Faults
-from sgjax._sampling.pde import sample_pde
+from sgjax._sampling.sample import sample
 from sgjax._sampling.statement import Statement
 
 from ._measure import report, significant, table
@@ -35,7 +35,7 @@ def numbers_sent(pde: sgjax.CDR, devices: list) -> int:
     def product(factor):
         statement = Statement.of(pde, None, Faults())
         sampler = statement.sampler(DEGREE, layout, Faults())
-        operator = assemble_operator(sample_pde(statement, sampler))
+        operator = operator_of(sample(statement, sampler, None))
         x = operator.space.zeros() + factor
         return operator.mv(x), operator.transpose().mv(x**2)
 

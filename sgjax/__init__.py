@@ -36,12 +36,13 @@ from ._preconditioners.sg import SGPreconditioner
 from ._problem.boundary import Dirichlet, Neumann, Parts, Periodic, Robin
 from ._problem.cdr import CDR
 from ._problem.control import ControlProblem
-from ._problem.custom import AbstractTerm, Cost
+from ._problem.custom import Cost
 from ._problem.evolution import Evolution
 from ._problem.geometry import Axisymmetric, Mapped, Spherical
 from ._problem.integral import Integral
 from ._problem.places import Actuators, Faces, Sensors
 from ._problem.point_sources import PointSources
+from ._problem.term import AbstractTerm
 from ._refine.loop import refine
 from ._resolution.troubles import ResolutionWarning
 from ._results.solution import Simulation, Solution, Stats

@@ -241,10 +241,21 @@ def test_netcdf_keeps_its_layout_with_holes_maps_and_time(release):
         assert_same_layout(fresh, release.FOLDER / f"{name}.nc")
 
 
+def is_withdrawn(name):
+    """CHANGELOG.md withdraws the operator's constructor, and its members but these."""
+    kept = "from_pde bases shape space midrange_alpha midrange_gamma is_diagonal"
+    owner, _, member = name.removeprefix("sgjax.").partition(".")
+    return (
+        owner == "CDROperator" and member not in f"{kept} diagonal mv transpose".split()
+    )
+
+
 @each_release
 def test_every_released_name_and_argument_remains(release):
     current = objects.interface()
     for name, released in stored(release, "interface").items():
+        if is_withdrawn(name):
+            continue
         released = [p for p in released if not p[0].startswith("_")]
         present = [p for p in current[name] if not p[0].startswith("_")]
         positional = [p[0] for p in released if p[1].startswith("POSITIONAL")]

@@ -1,12 +1,10 @@
 """The spaces in which a solution is sought: tensor products of one basis an axis."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -14,7 +12,7 @@ from jaxtyping import Float, PyTree
 from .._runtime.types import Real, Record
 from . import legendre
 from .axis import AbstractAxis, ElementAxis, polynomials
-from .contraction import Layout, Volume, inner, matmul
+from .contraction import Layout, Volume, matmul
 from .fourier_like import FourierLikeBasis
 from .matrix import Matrix, dense, scale_rows
 from .nodal import NodalBasis
@@ -50,16 +48,16 @@ class AbstractSpace(Record):
         """The nearest function of the space."""
 
     @abc.abstractmethod
-    def mean_square(self, coefficients: Volume) -> Float[Real, ""]:
-        """The mean square of a Legendre series, as the mass measures it."""
+    def series_weights(self) -> Volume | float:
+        """The mean square of each Legendre polynomial, as the mass measures it."""
 
     @abc.abstractmethod
     def eigenvalues(self) -> list[Float[Real, " _"]]:
         """The eigenvalues of −∂² on each axis, in its [−1, 1]."""
 
     @abc.abstractmethod
-    def in_eigenbasis(self, function: VolumeMap) -> VolumeMap:
-        """A map on unknowns, from one on the coefficients of the eigenfunctions."""
+    def eigenvectors(self) -> list[Real] | None:
+        """Each axis's eigenfunctions as columns; `None` if they are the basis."""
 
     @abc.abstractmethod
     def of_eigenfunctions(self, axis: int, matrix: Matrix) -> Real:
@@ -96,10 +94,6 @@ class AbstractSpace(Record):
     @property
     def dtype(self) -> np.dtype:
         return self.lengths.dtype
-
-    def masked(self, x: Volume) -> Volume:
-        """Unknowns or loads, with zero for those that are not solved for."""
-        return x
 
     def zeros(self) -> Volume:
         return self.layout.zeros(self.shape)
@@ -155,14 +149,14 @@ class ModalSpace(AbstractSpace):
         ]
         return self.layout.contract(matrices, coefficients)
 
-    def mean_square(self, coefficients):
-        return inner(coefficients, coefficients)
+    def series_weights(self):
+        return 1.0
 
     def eigenvalues(self):
         return [basis.eigenvalues for basis in self.bases]
 
-    def in_eigenbasis(self, function):
-        return function
+    def eigenvectors(self):
+        return None
 
     def of_eigenfunctions(self, axis, matrix):
         return dense(matrix)
@@ -196,20 +190,11 @@ def _free_weights(basis: FourierLikeBasis) -> np.ndarray:
 
 
 class NodalSpace(AbstractSpace):
-    """Continuous piecewise polynomials, with the mass of the Lobatto rule.
-
-    Attributes:
-        free: One at the nodes that are solved for. It is zero at those that a wall or
-            a part of a face constrains, and at those that are absent, inside holes.
-    """
+    """Continuous piecewise polynomials, with the mass of the Lobatto rule."""
 
     bases: tuple[NodalBasis, ...]
     lengths: Float[Real, " d"]
     layout: Layout = eqx.field(static=True)
-    free: Volume | None = None
-
-    def masked(self, x):
-        return x if self.free is None else self.free * x
 
     @property
     def axes(self) -> tuple[ElementAxis, ...]:
@@ -229,11 +214,10 @@ class NodalSpace(AbstractSpace):
             scale_rows(overrating(basis.axis.tables), basis.to_legendre()).T
             for basis in self.bases
         ]
-        return self.masked(self.layout.contract(matrices, coefficients))
+        return self.layout.contract(matrices, coefficients)
 
-    def mean_square(self, coefficients):
-        factors = self.layout.outer([overrating(axis.tables) for axis in self.axes])
-        return inner(coefficients, factors * coefficients)
+    def series_weights(self):
+        return self.layout.outer([overrating(axis.tables) for axis in self.axes])
 
     def eigenvalues(self):
         return [basis.eigenpairs()[0] for basis in self.bases]
@@ -254,10 +238,5 @@ class NodalSpace(AbstractSpace):
     def at_nodes(self, load):
         return self.node_roots() * load
 
-    def in_eigenbasis(self, function):
-        vectors = [basis.eigenpairs()[1] for basis in self.bases]
-
-        def through(matrices: list[Real], x: PyTree[Volume]) -> PyTree[Volume]:
-            return jax.tree.map(functools.partial(self.layout.contract, matrices), x)
-
-        return lambda x: through(vectors, function(through([v.T for v in vectors], x)))
+    def eigenvectors(self):
+        return [basis.eigenpairs()[1] for basis in self.bases]

@@ -4,28 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from .._runtime.types import Real
 from .datum import AbstractCompoundDatum, AbstractDatum, Components, as_function
 from .piecewise import Piecewise
 from .timed import is_timed
-
-
-class State(NamedTuple):
-    """What a law sees at one point. All of it is physical.
-
-    Attributes:
-        y: The state.
-        grad: Its gradient, of shape `(d,)`.
-        x: The point, of shape `(d,)`.
-        t: The time; `None` in a steady problem.
-    """
-
-    y: Float[Real, ""]
-    grad: Float[Real, " d"]
-    x: Float[Real, " d"]
-    t: Float[Real, ""] | None
 
 
 class OfState(AbstractDatum):

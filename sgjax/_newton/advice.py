@@ -3,13 +3,11 @@
 import equinox as eqx
 
 from .._basis.fourier_like import FourierLikeBasis
-from .._basis.space import AbstractSpace
 from .._krylov.direct import Direct
 from .._krylov.fgmres import FGMRES
 from .._operators.constraints.state_bounds import StateBounds
 from .._operators.controls.smooth import SmoothControl
 from .._operators.equations import AbstractEquations, OptimalityEquations
-from .._operators.time.state import EvolutionEquation
 from .._preconditioners.choice import is_a_default
 from .._preconditioners.constant import AbstractConstantPreconditioner
 from .._preconditioners.costs import can_rescue
@@ -20,9 +18,7 @@ from .linear import LinearMethod
 
 def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
     """The facts about a problem on which a remedy may depend."""
-    state = equations.state
-    steady = state.steady.tree if isinstance(state, EvolutionEquation) else state
-    names = {each.law.name for each in steady.laws + steady.stored}
+    names = {law.density.term.coefficient.name for law in equations.state.laws}
     constraints = equations.constraints
     has_state_bounds = isinstance(constraints, StateBounds)
     integrals = constraints.integrals if has_state_bounds else constraints
@@ -36,9 +32,8 @@ def _of_problem(equations: AbstractEquations) -> dict[Call, bool]:
         facts[Call.has_rho] = True
         facts[Call.has_smooth_control] = isinstance(equations.law, SmoothControl)
     for patch in equations.patches:
-        coupling = patch.place.coupling
         facts[Call.has_bounds] = patch.lower is not None or patch.upper is not None
-        facts[Call.has_actuate] = coupling.is_thin or patch.place.support.ndim > 0
+        facts[Call.has_actuate] = patch.place.is_thin or patch.place.support.ndim > 0
     return facts
 
 
@@ -53,7 +48,7 @@ def _of_method(method: LinearMethod, equations: AbstractEquations) -> dict[Call,
         return {Call.has_rtol: True}
     space = system.operator.space
     bases = space.bases
-    is_steady = isinstance(space, AbstractSpace)
+    is_steady = system.operator.time is None
     return {
         Call.has_rtol: True,
         Call.has_max_steps: True,

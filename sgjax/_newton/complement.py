@@ -114,15 +114,16 @@ class Complement(eqx.Module):
         if not (preconditioner.inverts_springs and nodes.takes_springs):
             return bounds.stiffness(system, damping)
         damping = jnp.maximum(damping, least_damping())
-        mass = system.state_mass.plus(bounds.springs(active, damping))
+        mass = system.state_mass.plus([bounds.springs(active, damping)])
         inverse = inverse_of(
             preconditioner, dataclasses.replace(system, state_mass=mass)
         )
 
         def force(stretch: Volume) -> Volume:
-            fields = inverse((nodes.load(stretch) / damping, jnp.zeros_like(stretch)))
+            load = nodes.load(stretch / damping)
+            fields = inverse((load, v.zeros_like(load)))
             # The springs' own extension would be a difference of nearly equal numbers.
-            return nodes.forces(system.mv(fields)[0])
+            return nodes.forces(nodes.own(system.mv(fields)[0]))
 
         return functools.partial(bounds.through_nodes, force)
 

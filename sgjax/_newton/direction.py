@@ -12,6 +12,7 @@ from .._krylov.base import Tolerance
 from .._krylov.iterate import Report
 from .._krylov.vectors import Scalar
 from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
+from .._operators.forms import Forms
 from .._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
 from .._runtime.checks import epsilon
 from .._runtime.types import Number, Vector
@@ -38,11 +39,12 @@ class Direction(NamedTuple):
 def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: Scalar):
     """Adds a trace of control if none is free: enough for a long but finite step."""
     mass = system.control_mass
-    is_any_free = jnp.array([term.weight.any() for term in mass.terms]).any()
+    free = [x.any() for part in mass.stand_in().parts for x in part.weights.values()]
     reach = MOST_GROWTH * jnp.maximum(v.safe_norm(z.fields[1]), unit)
-    trace = v.safe_norm(system.weight.modes * residual.fields[1]) / reach
-    trace = jnp.where(is_any_free, 0, jnp.clip(trace, epsilon(), 1e-2))
-    mass = dataclasses.replace(mass, constant=trace)
+    trace = v.safe_norm(system.weight.plain(residual.fields[1])) / reach
+    trace = jnp.where(jnp.array(free).any(), 0, jnp.clip(trace, epsilon(), 1e-2))
+    traces = dict.fromkeys(range(mass.unknowns.count), trace)
+    mass = mass.plus([Forms.uniform(mass.unknowns, traces)])
     return dataclasses.replace(system, control_mass=mass)
 
 
@@ -93,7 +95,9 @@ def newton_direction(
     multiplier_unit = gauge.multiplier_unit()
     if isinstance(system, ForwardSystem):
         system = system.regular()  # As at y = 0 for y³.
-    elif system.operator.floats and equations.has_kinks:
+    elif equations.has_kinks and system.operator.floats(
+        equations.patches[0].place.field
+    ):
         system = _with_control(cast(SaddleSystem, system), z, residual, multiplier_unit)
     solve = method.prepare(system)
     rhs = v.scale(-1, residual.fields)
@@ -117,7 +121,7 @@ def newton_direction(
     )
     if not equations.state.is_linear:
         # Limits that seem out of reach may only seem so until the PDE is solved.
-        unsolved = v.safe_norm(equations.weight.modes * residual.fields[1])
+        unsolved = v.safe_norm(equations.weight.plain(residual.fields[1]))
         wait = is_shortened & (unsolved > 0.1 * v.safe_norm(residual.multipliers))
         change, shortfall = v.select(
             wait, v.zeros_like((change, shortfall)), (change, shortfall)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._basis.contraction import inner
 from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
@@ -60,7 +59,7 @@ class Kinks(NamedTuple):
 
     def missed_load(self, length: Scalar) -> Vector:
         """The defect's share of the state equation's residual."""
-        return self.patch.root_rho * self.patch.place.load(self.defect(length))
+        return v.scale(self.patch.root_rho, self.patch.place.load(self.defect(length)))
 
 
 def kinks_along(
@@ -79,14 +78,16 @@ def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
     step = direction.step
     assert isinstance(system, SaddleSystem)
     unit = v.peak(step)
-    dy = step.fields[0] / unit
-    curvature = abs(inner(dy, system.state_mass.mv(dy)))
+    dy = v.divide(step.fields[0], unit)
+    curvature = abs(v.dot(dy, system.state_mass.mv(dy)))
     curvature += sum(k.mean(k.response / unit * (k.change / unit)) for k in kinks)
 
     # A step that was shortened, or regularised, leaves the dual falling at its end.
     shortfall = direction.shortfall / unit / unit
     if system.control_mass.constant is not None:
-        shortfall += system.control_mass.constant * v.norm(step.fields[1] / unit) ** 2
+        shortfall += (
+            system.control_mass.constant * v.norm(v.divide(step.fields[1], unit)) ** 2
+        )
 
     def descent(length: Scalar) -> Real:
         rise = sum(k.mean(k.change / unit * k.defect(length) / unit) for k in kinks)
@@ -106,7 +107,7 @@ def dual_minimum(kinks: list[Kinks], direction: Direction) -> Scalar:
         return low, high, count + 1
 
     keep_going = lambda state: (state[0] < state[1]) & (state[2] <= _BISECTIONS)
-    start = jnp.array(_SHORTEST_STEP, dy.dtype), jnp.ones((), dy.dtype), 0
+    start = jnp.array(_SHORTEST_STEP, unit.dtype), jnp.ones((), unit.dtype), 0
     return jax.lax.while_loop(keep_going, bisect, start)[1]
 
 
@@ -158,22 +159,25 @@ def search(
         # Armijo's rule, where there are neither kinks nor constraints.
         allowed = (1 - length) * fields + (1 - _SUFFICIENT_DECREASE) * length * total
         if kinks:
-            missed = jnp.asarray(sum(k.missed_load(length) for k in kinks))
-            allowed += measure((jnp.zeros_like(missed), missed))
+            loads = [k.missed_load(length) for k in kinks]
+            missed = jax.tree.map(lambda first, *rest: sum(rest, first), *loads)
+            allowed += measure((v.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
         if not equations.has_linear_adjoint:
             return falls
         # The adjoint's equation is linear in it, so the next step mends its residual.
         y = z.fields[0]
-        dy = length * step.fields[0]
-        linear = equations.weight.modes * direction.system.operator.mv(dy)
-        actual = equations.weight.modes * (state.residual(y + dy) - state.residual(y))
-        holds = v.safe_norm(actual - linear) < v.safe_norm(linear)
+        dy = v.scale(length, step.fields[0])
+        linear = direction.system.operator.mv(dy)
+        moved = state.residual(v.add_scaled(y, 1, dy))
+        missed = v.add_scaled(v.add_scaled(moved, -1, state.residual(y)), -1, linear)
+        size = lambda x: v.safe_norm(equations.weight.plain(x))
+        holds = size(missed) < size(linear)
         return falls | (is_lenient & holds)
 
     def margin(length: Number) -> Real | None:
-        weakest = state.weakest(equations.state_of(v.add_scaled(z, length, step)))
-        return None if weakest is None else weakest[1]
+        least = state.minimum(equations.state_of(v.add_scaled(z, length, step)))
+        return None if least is None else least[1]
 
     if (before := margin(0.0)) is None:
         return backtrack(length, residual_at, makes_progress)

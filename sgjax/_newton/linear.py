@@ -34,7 +34,7 @@ def _is_midrange(preconditioner: AbstractPreconditioner) -> bool:
 
 def _solve_directly(system: AbstractSystem, rhs: Vector, tolerance: Tolerance):
     """The paper's direct method, for constant coefficients."""
-    x = system.diagonal_inverse(system.operator.diagonal())(rhs)
+    x = inverse_of(SGPreconditioner(), system)(rhs)
     residual = system.weight(v.add_scaled(rhs, -1, system.mv(x)))
     size = v.norm(v.divide(residual, v.magnitude(system.weight(rhs))))
     status = verdict(size, tolerance.accept, int(Status.stagnated))
@@ -45,8 +45,7 @@ def _approximate(
     preconditioner: AbstractPreconditioner, system: AbstractSystem
 ) -> Approximation:
     """Does the set-up, and turns what the closures hold into leaves."""
-    modes = jax.ShapeDtypeStruct(system.operator.space.shape, system.weight.dtype)
-    like = (modes,) * system.fields if system.masses else modes
+    like = jax.eval_shape(lambda: v.cast(system.zeros(), system.weight.dtype))
     inverse = inverse_of(preconditioner, system)
     if not isinstance(inverse, ExactInverse):
         inverse = Closure.of(inverse, like)

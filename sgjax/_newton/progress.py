@@ -53,8 +53,10 @@ class Gauge(NamedTuple):
         """The multiplier that moves the control past its dead zone and the data."""
         for patch in self.equations.patches:
             if patch.sparsity is not None:
-                coupling = patch.place.coupling
-                measure = coupling.integrate(jnp.ones(())) if coupling.is_thin else 1
+                quadrature = patch.place.quadrature
+                measure = (
+                    quadrature.integrate(jnp.ones(())) if quadrature.is_thin else 1
+                )
                 return self.cold + patch.sparsity * jnp.sqrt(measure / patch.rho)
         return self.cold
 

@@ -16,7 +16,9 @@ def without_offset(
     A level of 300 K dominates the right-hand side, beside which the residual of the
     last time step's state looks like none.
     """
-    values = equations.state.operator.quadrature.evaluate(jax.tree.leaves(start)[0])
+    operator = equations.state.linear
+    first = operator.unknowns.when.values(jax.tree.leaves(start)[0])
+    values = operator.unknowns.when.each(operator.quadrature.evaluate, first)
     low, high = values.min(), values.max()
     variation = high - low
     level = abs(high / 2 + low / 2)

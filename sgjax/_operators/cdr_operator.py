@@ -1,118 +1,72 @@
 """The paper's matrix B, applied without forming it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._basis import legendre
-from .._basis.contraction import Layout, Volume, inner, matmul
+from .._basis.contraction import Layout, Volume
 from .._basis.elements import Degree
 from .._basis.fourier_like import FourierLikeBasis
+from .._basis.instants import plus
 from .._basis.nodal import NodalBasis
-from .._basis.space import AbstractSpace, ModalSpace, NodalSpace
 from .._problem.cdr import CDR
+from .._problem.term import STORED, TRACE, VALUE, Slot
 from .._runtime.checks import Faults
-from .._runtime.types import Number, Real
-from .._sampling.laws import SampledLaw
-from .._sampling.pde import sample_pde
-from .._sampling.pullback import as_matrix, plus_isotropic
+from .._runtime.types import Number, Real, Record, Vector
+from .._sampling.boundary import DirichletValues
+from .._sampling.density import Weights
+from .._sampling.sample import sample
 from .._sampling.statement import Statement
-from .held import HeldFaces
-from .lamination import Components
-from .mass import JetTerm, MassTerm
+from .controlled_faces import ControlledFaces
+from .couplings import Moments
+from .forms import Form, Forms, Operator, of_values
+from .mass import Mass
 from .quadrature import GridQuadrature
+from .unknowns import BySlot
 
-T = TypeVar("T")
 
-
-class Filling(NamedTuple):
-    """What stands in for the masks, for preconditioners that know nothing of them.
+class FieldTraits(Record):
+    """What B knows of one field, beside the forms.
 
     Attributes:
-        alpha: Added to α: a trace in the holes, and a great deal in Dirichlet ones.
-        gamma: Added to γ, in the Dirichlet holes.
-        springs: Stiff Robin terms on the Dirichlet parts of faces.
+        alpha: The midrange ½(min + max) of α, for each axis.
+        gamma: That of γ.
+        capacity: That of the capacity; `None` in a steady problem.
+        extremes: The least and the greatest α.
+        masked: The walls and the parts of faces on which a mask fixes it.
+        controlled: The Dirichlet faces whose values a control moves.
     """
 
-    alpha: Volume | None
-    gamma: Volume | None
-    springs: tuple[MassTerm, ...]
+    alpha: Float[Real, " d"]
+    gamma: Float[Real, ""]
+    capacity: Float[Real, ""] | None
+    extremes: Float[Real, " 2"]
+    is_isotropic: bool = eqx.field(static=True)
+    masked: tuple[DirichletValues, ...]
+    controlled: ControlledFaces | None
 
 
-def _plus(a: Real | None, b: Real) -> Real:
-    return b if a is None else a + b
+def _is_test(slot: Slot) -> bool:
+    """Whether only a test function has this slot."""
+    return slot.order in (STORED, TRACE)
 
 
-def _diffusive_flux(alpha: Components, gradient: list[Real]) -> list[Real]:
-    dim = len(gradient)
-    if len(alpha) <= dim:
-        return [alpha[i % len(alpha)] * slope for i, slope in enumerate(gradient)]
-    return [_dot(alpha[i * dim :][:dim], gradient) for i in range(dim)]
-
-
-def _dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
-    return _total([x * y for x, y in zip(a, b, strict=True)])
-
-
-def _total(terms: list[Real]) -> Real:
-    return sum(terms[1:], terms[0])
-
-
-def without_masks(tree: T) -> T:
-    """`tree`, with every node of each space in it free. Its structure stays."""
-
-    def freed(node: Any) -> Any:
-        if getattr(node, "free", None) is None:
-            return node
-        return dataclasses.replace(node, free=jnp.ones((), node.free.dtype))
-
-    return jax.tree.map(freed, tree, is_leaf=lambda node: isinstance(node, NodalSpace))
-
-
-class CDROperator(eqx.Module):
+class CDROperator(Operator):
     """Bᵢⱼ, the mean over the box of (α∇ψⱼ + βψⱼ)·∇ψᵢ + (velocity·∇ψⱼ + γψⱼ) ψᵢ.
 
     Robin faces add their term. Vectors are arrays of modes, with one axis for each
     axis of the box. A product costs O(N^(d+1)) work and O(N^d) memory; a constant α
     or γ is diagonal in the modes and costs no transform. Build one with `from_pde`.
 
-    On `Elements` the ψ are nodal functions of unit mass instead of modes.
-
-    Attributes:
-        midrange_alpha: ½(min α + max α), for each axis.
-        midrange_gamma: ½(min γ + max γ).
+    On `Elements` the ψ are nodal functions of unit mass instead of modes. In an
+    evolution it has capacity·∂/∂t too, and vectors have the nodes in time first.
     """
 
-    quadrature: GridQuadrature
-    constant_alpha: Float[Real, " d"] | None
-    constant_gamma: Float[Real, ""] | None
-    # These four are values at the quadrature's nodes, or scalars.
-    alpha: Components | None
-    beta: Components | None
-    velocity: Components | None
-    gamma: Real | None
-    reactions: tuple[MassTerm, ...]
-    faces: tuple[MassTerm, ...]
-    midrange_alpha: Float[Real, " d"]
-    midrange_gamma: Float[Real, ""]
-    is_isotropic: bool = eqx.field(static=True)
-    # The axis and the end of each of `faces`.
-    robin_faces: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
-    # What gives a function's mean, if `constant_gamma` acts on that alone, to fix it.
-    # A preconditioner takes it for a small reaction everywhere.
-    anchor: Volume | None = None
-    is_pinned: bool = eqx.field(static=True, default=False)  # By a mask.
-    held: HeldFaces | None = None  # Their terms are among `faces`.
-    solid: Volume | None = None  # One at the nodes that lie in no hole.
-    filling: Filling | None = None  # `None` if the space has no mask.
-    # Terms of laws with slopes off the volume's grid. Only a factorisation heeds them.
-    sloped: tuple[JetTerm, ...] = ()
-    has_symmetric_alpha: bool = eqx.field(static=True, default=True)
+    traits: tuple[FieldTraits, ...]
 
     @classmethod
     def from_pde(cls, pde: CDR, degree: Degree) -> "CDROperator":
@@ -123,18 +77,13 @@ class CDROperator(eqx.Module):
             raise TypeError(f"`pde` must be a steady `CDR`, but is {pde!r}.")
         faults = Faults()
         statement = Statement.of(pde, None, faults)
-        sampled = sample_pde(statement, statement.sampler(degree, Layout(), faults))
-        if sampled.hides_coefficients:
+        sampled = sample(statement, statement.sampler(degree, Layout(), faults), None)
+        if len(sampled.laws) > (pde.nonlinearity is not None):
             raise ValueError(
                 "`pde` depends on the state, so it has no one operator; give it plain "
                 "data in place of `OfState` and `terms`."
             )
-        box = faults.attach(sampled.box)
-        return operator_of(dataclasses.replace(sampled, box=box))
-
-    @property
-    def space(self) -> AbstractSpace:
-        return self.quadrature.space
+        return faults.attach(operator_of(sampled))
 
     @property
     def bases(self) -> tuple[FourierLikeBasis, ...] | tuple[NodalBasis, ...]:
@@ -144,116 +93,23 @@ class CDROperator(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a vector."""
-        return self.space.shape
+        return self.unknowns.shape
+
+    @property
+    def midrange_alpha(self) -> Float[Real, " d"]:
+        """½(min α + max α), for each axis."""
+        return self.own.alpha
+
+    @property
+    def midrange_gamma(self) -> Float[Real, ""]:
+        """½(min γ + max γ)."""
+        return self.own.gamma
 
     @property
     def is_diagonal(self) -> bool:
-        nodal = self.alpha, self.beta, self.velocity, self.gamma, self.anchor
-        return all(c is None for c in nodal) and not (
-            self.reactions or self.faces or self.sloped
-        )
-
-    @property
-    def has_flow(self) -> bool:
-        return self.beta is not None or self.velocity is not None
-
-    @property
-    def floats(self) -> bool:
-        """Whether no face fixes the constant, so that B may be singular."""
-        return not (self.faces or self.has_dirichlet)
-
-    @property
-    def has_dirichlet(self) -> bool:
-        """Whether a Dirichlet face, part or wall gives the state its level."""
-        return self.is_pinned or any(any(basis.dirichlet) for basis in self.bases)
-
-    @property
-    def has_masks(self) -> bool:
-        return self.filling is not None
-
-    @property
-    def masked_rate(self) -> Float[Real, ""]:
-        """The diagonal entry of an unknown that is not solved for."""
-        return jax.lax.stop_gradient(
-            jnp.min(self.midrange_alpha / self.space.lengths**2)
-        )
-
-    def mv(self, x: Volume) -> Volume:
-        """B x."""
-        if self.filling is None:
-            return self._on_free(x)
-        free = self.space.masked(x)
-        return self._on_free(free) + self.masked_rate * (x - free)
-
-    def _on_free(self, x: Volume) -> Volume:
-        if self.held is not None:
-            return self._with_held_faces(CDROperator._on_free, x, in_legendre=False)
-        terms = self._nodal_terms(x, in_legendre=False)
-        if self.constant_alpha is not None:
-            terms.append(self.space.stiffness(self.constant_alpha) * x)
-        if self.constant_gamma is not None:
-            terms.append(self._constant_reaction(x))
-        return _total(terms)
-
-    def transpose(self) -> "CDROperator":
-        """Bᵀ, in which β and the velocity change places."""
-        held = self.held and dataclasses.replace(
-            self.held, is_transposed=not self.held.is_transposed
-        )
-        alpha = self.alpha
-        dim = self.space.dim
-        if alpha is not None and not self.has_symmetric_alpha:
-            alpha = tuple(alpha[k % dim * dim + k // dim] for k in range(dim**2))
-        return dataclasses.replace(
-            self,
-            alpha=alpha,
-            beta=self.velocity,
-            velocity=self.beta,
-            held=held,
-            sloped=tuple(term.transpose() for term in self.sloped),
-        )
-
-    def filled(self) -> "CDROperator":
-        """Nearly the same operator, with materials and springs in place of masks."""
-        if self.filling is None:
-            return self
-        more_alpha, more_gamma, springs = self.filling
-        alpha = self.alpha
-        gamma = self.gamma
-        if alpha is not None and more_alpha is not None:
-            alpha = plus_isotropic(alpha, more_alpha, self.space.dim)
-        faces = tuple(term.points.grid.face for term in springs)  # pyright: ignore[reportAttributeAccessIssue]
-        filled = dataclasses.replace(
-            self,
-            alpha=alpha,
-            gamma=gamma if more_gamma is None else _plus(gamma, more_gamma),
-            faces=springs + self.faces,
-            robin_faces=faces + self.robin_faces,
-            filling=None,
-        )
-        return without_masks(filled)
-
-    def interior(self, x: Volume) -> Volume:
-        """The part of a load, or of a test function, that belongs to the PDE itself."""
-        return x if self.held is None else self.held.interior(x)
-
-    def split_held(self) -> tuple["CDROperator", list[MassTerm]]:
-        """B without its held faces, and the terms that give those faces' traces."""
-        if self.held is None:
-            return self, []
-        terms = dict(zip(self.robin_faces, self.faces, strict=True))
-        traces = [terms.pop(face) for face in self.held.faces]
-        return dataclasses.replace(self, faces=tuple(terms.values()), held=None), traces
-
-    def _with_held_faces(
-        self, product: Callable, x: Volume, in_legendre: bool
-    ) -> Volume:
-        assert self.held is not None
-        rest, terms = self.split_held()
-        traces = [term.mv(x, in_legendre) for term in terms]
-        if self.held.is_transposed:
-            return _total([product(rest, self.interior(x)), *traces])
-        return _total([self.interior(product(rest, x)), *traces])
+        """Whether it is diagonal in the modes, as for constant α and γ."""
+        is_own = lambda part: all(test == trial for test, trial in part.weights)
+        return all(not x.weights or (x.is_modal and is_own(x)) for x in self.parts)
 
     def diagonal(
         self, alpha: Number | None = None, gamma: Number | None = None
@@ -266,138 +122,178 @@ class CDROperator(eqx.Module):
         gamma = self.midrange_gamma if gamma is None else gamma
         return self.space.stiffness(alpha) + gamma
 
-    def on_polynomial(self, coefficients: Volume) -> Volume:
-        """B times a polynomial in Legendre coefficients, whatever its ends."""
-        if self.held is not None:
-            return self._with_held_faces(CDROperator.on_polynomial, coefficients, True)
-        space = self.space
-        terms = self._nodal_terms(coefficients, in_legendre=True)
-        if self.constant_gamma is not None:
-            terms.append(self._constant_reaction(space.from_legendre(coefficients)))
-        if self.constant_alpha is not None:
-            assert isinstance(space, ModalSpace)
-            for axis, basis in enumerate(space.bases):
-                derivative = legendre.derivative(basis.degree)
-                tests = [b.coefficients.T for b in space.bases]
-                tests[axis] = matmul(
-                    matmul(derivative, basis.coefficients).T, derivative
-                )
-                scale = self.constant_alpha[axis] * (2 / space.lengths[axis]) ** 2
-                terms.append(scale * space.layout.contract(tests, coefficients))
-        return _total(terms or [space.zeros()])
+    def mv(self, x: Vector) -> Vector:
+        """B x."""
+        values = self.unknowns.values(x)
+        if self.is_transposed:
+            loads = self.loads(self.tests(values), in_turn=True)
+        else:
+            loads = self.collected(self.loads(values, in_turn=True))
+        product = self.unknowns.vector(loads)
+        if not self.unknowns.has_masks:
+            return product
+        rows = lambda k, own, x, free: own + self.masked_rate(k) * (x - free)
+        return self.unknowns.by_field(rows, product, x, self.unknowns.masked(x))
 
-    def on_one(self) -> Volume:
-        """B times the function 1, free of the rounding of its gradient."""
-        rest = dataclasses.replace(self, alpha=None, constant_alpha=None, velocity=None)
-        return rest.on_polynomial(self.space.one())
+    def transpose(self) -> "CDROperator":
+        """Bᵀ, in which β and the velocity change places."""
+        return self.with_weights(
+            lambda part: {(b, a): weight for (a, b), weight in part.weights.items()}
+        )
 
-    def plus(self, term: JetTerm, law: SampledLaw) -> "CDROperator":
-        """Adds the Jacobian of a law. In the volume that is four coefficients."""
-        if term.has_slopes and not law.is_bulk:
-            return dataclasses.replace(self, sloped=(*self.sloped, term))
-        operator = self
-        axes = range(self.space.dim)
-        has_value = None in term.trials
-        has_slopes = 0 in term.trials
+    # The rest serves the equations and the preconditioners.
 
-        def added(old: Components | None, new: Sequence[Real]) -> Components:
-            return tuple(map(_plus, old or [None] * len(new), new))
+    @property
+    def own(self) -> FieldTraits:
+        """The traits of its one field."""
+        (traits,) = self.traits
+        return traits
 
-        if law.kind.is_flux:
-            if has_value:
-                beta = added(self.beta, [term.entry(i, None) for i in axes])
-                operator = dataclasses.replace(operator, beta=beta)
-            return (
-                operator._plus_diffusion(term, law.is_isotropic)
-                if has_slopes
-                else operator
-            )
-        if has_slopes:
-            velocity = added(self.velocity, [term.entry(None, i) for i in axes])
-            operator = dataclasses.replace(operator, velocity=velocity)
-        if not has_value:
-            return operator
-        is_on_nodes = law.grid.face is None and getattr(law.grid, "is_lobatto", False)
-        shares_grid = law.is_bulk or (is_on_nodes and self.quadrature.grid.is_lobatto)
-        reaction = MassTerm(term.quadrature, term.entry(None, None))
-        return operator.with_reaction(reaction, shares_grid)
+    @property
+    def quadrature(self) -> GridQuadrature:
+        """That of the coefficients, whose forms are the first part."""
+        return self.parts[0].quadrature.steady
 
-    def _plus_diffusion(self, term: JetTerm, is_isotropic: bool) -> "CDROperator":
-        assert self.alpha is not None
-        dim = self.space.dim
-        if is_isotropic or dim == 1:
-            return self.with_alpha(plus_isotropic(self.alpha, term.entry(0, 0), dim))
-        entries = (term.entry(*divmod(k, dim)) for k in range(dim**2))
-        alpha = tuple(map(jnp.add, as_matrix(self.alpha, dim), entries))
-        return dataclasses.replace(self.with_alpha(alpha), has_symmetric_alpha=False)
+    @property
+    def is_transposed(self) -> bool:
+        """Whether ∂/∂t and the controlled faces' rows are transposed, if it has any."""
+        return any(_is_test(trial) for part in self.parts for trial in part.trials)
 
-    def with_alpha(self, alpha: Components) -> "CDROperator":
-        """The operator with other values of α at the nodes."""
-        return dataclasses.replace(self, alpha=alpha, is_isotropic=len(alpha) == 1)
+    @property
+    def is_self_adjoint(self) -> bool:
+        """Whether its steady part is symmetric, whatever its weights are."""
+        pairs = (pair for part in self.parts for pair in part.weights)
+        return all(a == b or STORED in (a.order, b.order) for a, b in pairs)
 
-    def with_reaction(
-        self, term: MassTerm, shares_grid: bool | None = None
-    ) -> "CDROperator":
-        """Adds a reaction rate, which is by default given on the Lobatto grid.
+    def of_field(self, field: int) -> "CDROperator":
+        block = super().of_field(field)
+        return dataclasses.replace(block, traits=(self.traits[field],))
+
+    def with_traits(self, field: int, **changes: object) -> "CDROperator":
+        traits = list(self.traits)
+        traits[field] = dataclasses.replace(traits[field], **changes)
+        return dataclasses.replace(self, traits=tuple(traits))
+
+    def masked_rate(self, field: int) -> Float[Real, ""]:
+        """The diagonal entry of an unknown that is not solved for."""
+        alpha = self.traits[field].alpha
+        return jax.lax.stop_gradient(jnp.min(alpha / self.space.lengths**2))
+
+    def interior(self, x: Volume, field: int = 0) -> Volume:
+        """The part of a load, or of a test function, that belongs to the PDE itself."""
+        controlled = self.traits[field].controlled
+        return x if controlled is None else self.unknowns.when.each(controlled.off, x)
+
+    def tests(self, values: BySlot) -> BySlot:
+        """What a test function with these values is in each kind of term."""
+        found = {}
+        for (field, _), whole in values.items():
+            found[Slot(field, TRACE)] = whole
+            found[Slot(field)] = inside = self.interior(whole, field)
+            if self.time is not None:
+                falls = self.time.reversed().derivative(inside[::-1])[::-1]
+                found[Slot(field, STORED)] = falls
+        return found
+
+    def collected(self, loads: BySlot, before: BySlot | None = None) -> BySlot:
+        """The transpose of `tests`: each field's whole load.
 
         Args:
-            shares_grid: Whether the term's nodes are those of the coefficients.
+            before: What was stored before the first node; by default nothing.
         """
-        if shares_grid is None:
-            shares_grid = self.quadrature.grid.is_lobatto
-        rate = jax.lax.stop_gradient(term.weight)
-        midrange = self.midrange_gamma + rate.min() / 2 + rate.max() / 2
-        if shares_grid:
-            gamma = _plus(self.gamma, term.weight)
-            return dataclasses.replace(self, gamma=gamma, midrange_gamma=midrange)
-        reactions = (*self.reactions, term)
-        return dataclasses.replace(self, reactions=reactions, midrange_gamma=midrange)
+        found = {}
+        for field in range(self.unknowns.count):
+            total = loads.get(Slot(field))
+            stored = loads.get(Slot(field, STORED))
+            start = (before or {}).get(Slot(field, STORED))
+            if stored is None and start is not None:
+                stored = jnp.zeros_like(start)[None]
+            if self.time is not None and stored is not None:
+                start = 0.0 if start is None else start
+                rate = self.time.derivative(self.unknowns.when.full(stored), start)
+                total = plus(total, rate)
+            total = None if total is None else self.interior(total, field)
+            if Slot(field, TRACE) in loads:
+                total = plus(total, loads[Slot(field, TRACE)])
+            found |= {} if total is None else {Slot(field): total}
+        return found
 
-    def shifted(self, rate: Real) -> "CDROperator":
+    def floats(self, field: int = 0) -> bool:
+        """Whether neither the boundary nor a start fixes a field's constant."""
+        block = self.of_field(field)
+        is_fixed = block.own.masked or any(any(x.dirichlet) for x in self.bases)
+        is_started = self.time is not None and not self.time.is_periodic
+        return not (is_fixed or is_started or any(x.is_robin for x in block.parts))
+
+    def shifted(self, rate: Real, field: int = 0) -> "CDROperator":
         """Adds a constant reaction rate."""
-        constant = 0 if self.constant_gamma is None else self.constant_gamma
-        return dataclasses.replace(
-            self,
-            constant_gamma=constant + rate,
-            midrange_gamma=self.midrange_gamma + rate,
-        )
+        shifted = self.plus([Forms.uniform(self.unknowns, {field: rate})])
+        return shifted.with_traits(field, gamma=self.traits[field].gamma + rate)
+
+    def _storage(self, change: Callable[[Real], Real]) -> Callable[[Forms], Weights]:
+        """The forms under ∂/∂t as plain masses, with a change to their weights."""
+        plain = lambda slot: Slot(slot.field, VALUE)
+        return lambda part: {
+            (plain(test), plain(trial)): change(weight)
+            for (test, trial), weight in part.weights.items()
+            if STORED in (test.order, trial.order)
+        }
+
+    def capacity(self) -> Mass:
+        """The mass that multiplies ∂y/∂t, of its one field."""
+        parts = self.with_weights(self._storage(lambda weight: weight)).parts
+        level = jnp.asarray(self.own.capacity)
+        return Mass(self.unknowns, tuple(x for x in parts if x.weights), level)
+
+    def at_rate(self, rate: Number) -> "CDROperator":
+        """A steady operator as large as an evolution's is at this rate of change."""
+        if self.time is None:
+            return self
+        steady = self.mean()
+        masses = steady.with_weights(self._storage(lambda weight: rate * weight))
+        steady = steady.plus(masses.parts)
+        for field, own in enumerate(self.traits):
+            gamma = abs(own.gamma) + rate * jnp.asarray(own.capacity)
+            steady = steady.with_traits(field, gamma=gamma)
+        return steady
 
     def without_flow(self) -> "CDROperator":
-        """A symmetric operator, in which held faces are Robin faces."""
-        return dataclasses.replace(self, beta=None, velocity=None, held=None, sloped=())
+        """The symmetric part of its one field, with controlled faces as Robin faces."""
 
-    def _constant_reaction(self, x: Volume) -> Volume:
-        assert self.constant_gamma is not None
-        part = x if self.anchor is None else self.anchor * inner(self.anchor, x)
-        return self.constant_gamma * part
+        def symmetric(part: Forms) -> Weights:
+            is_kept = lambda test, trial: (
+                max(test.order, trial.order) < 0
+                or (
+                    (part.is_bulk or part.is_modal)
+                    and min(test.order, trial.order) >= 0
+                )
+            )
+            return {pair: x for pair, x in part.weights.items() if is_kept(*pair)}
 
-    def flux_and_rate(
-        self, x: Volume, in_legendre: bool
-    ) -> tuple[list[Real], Real | None]:
-        """What the four nodal coefficients make of a function, at their nodes."""
-        # What is not used below is never compiled.
-        values = self.quadrature.evaluate(x, in_legendre)
-        needs_gradient = self.alpha is not None or self.velocity is not None
-        gradient = (
-            self.quadrature.gradient(x, values, in_legendre) if needs_gradient else []
-        )
-        fluxes = []
-        rates = []
-        if self.alpha is not None:
-            fluxes.append(_diffusive_flux(self.alpha, gradient))
-        if self.beta is not None:
-            fluxes.append([component * values for component in self.beta])
-        if self.velocity is not None:
-            rates.append(_dot(self.velocity, gradient))
-        if self.gamma is not None:
-            rates.append(self.gamma * values)
-        flux = [_total(list(parts)) for parts in zip(*fluxes, strict=True)]
-        return flux, _total(rates) if rates else None
+        return self.with_weights(symmetric).with_traits(0, controlled=None)
 
-    def _nodal_terms(self, x: Volume, in_legendre: bool) -> list[Volume]:
-        others = (*self.reactions, *self.faces, *self.sloped)
-        terms = [term.mv(x, in_legendre) for term in others]
-        flux, rate = self.flux_and_rate(x, in_legendre)
-        if flux or rate is not None:
-            terms.append(self.quadrature.test_with_flux(rate, flux))
-        return terms
+    def diffusion_forms(self) -> list[Form]:
+        """The forms of α along each axis, if they are integrated at the nodes."""
+        forms = self.parts[0].listed()
+        own = (x for x in forms if x.test_slope == x.trial_slope is not None)
+        return sorted(own, key=lambda form: form.test_slope or 0)
+
+    def flow_forms(self) -> list[Form]:
+        """The forms of β and of the velocity."""
+        forms = self.parts[0].listed()
+        return [x for x in forms if (x.test_slope is None) != (x.trial_slope is None)]
+
+    def reaction_forms(self) -> list[Form]:
+        """The forms of values alone, but for those of Robin faces."""
+        rest = tuple(part for part in self.parts if not part.is_robin)
+        return of_values(Operator(self.unknowns, rest).forms())
+
+    def robin_forms(self) -> list[Form]:
+        """The forms of the Robin faces, and of the controlled ones."""
+        return [form for part in self.parts if part.is_robin for form in part.listed()]
+
+    @property
+    def anchor(self) -> Forms | None:
+        """The form that fixes the mean of its one field, if that is given."""
+        is_anchor = lambda part: isinstance(part.quadrature.steady, Moments)
+        return next(filter(is_anchor, self.parts), None)

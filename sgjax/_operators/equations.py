@@ -1,6 +1,12 @@
-"""The equations of `simulate` and of `solve`, behind one interface."""
+"""The equations of `simulate` and of `solve`: where one Lagrangian is stationary.
+
+It is the cost of the state and of the control, plus the PDE's terms against a test
+function. `simulate` has no cost, and only the test function varies. For `solve` the
+test function is the adjoint, and the control is eliminated as its function.
+"""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
@@ -10,39 +16,51 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner, safe_norm
-from .._runtime.types import Flag, Number, Real, Vector
-from .._sampling.pde import SampledPDE
-from .._sampling.problem import SampledProblem
+from .._basis.instants import duration_of
+from .._runtime.types import Flag, Number, Real, Record, Vector
+from .._sampling.sampled import Goal
+from .assembly import Assembly
 from .cdr_operator import CDROperator
 from .constraints.base import AbstractConstraints
 from .constraints.integrals import assemble_integrals
 from .constraints.state_bounds import assemble_state_bounds
-from .controls.law import AbstractControlLaw, assemble_control_law
+from .controls.law import ControlLaw, assemble_control_law
 from .controls.patch import Multipliers, Patch
-from .controls.smooth import Scales, smoothed
-from .level import centred
-from .state_equation import StateEquation, assemble_state_equation
+from .controls.smooth import smoothed
+from .objective import Objective, assemble_objective
+from .state_equation import StateEquation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem
-from .tracking import AbstractTracking, assemble_tracking, round_unit
 from .weight import Weight, forward_weight, saddle_weight
 
 
 class Unknowns(NamedTuple):
-    """The modes of the fields, and the constraints' scaled multipliers."""
+    """The vectors of the state and any adjoint, and the constraints' multipliers."""
 
     fields: Vector
     multipliers: Multipliers = None
 
 
 class Guess(NamedTuple):
-    """Where a solve starts. Fields are in Legendre coefficients."""
+    """Where a solve starts: each field's Legendre coefficients."""
 
-    state: Volume
-    adjoint: Volume | None = None
+    state: Sequence[Volume]
+    adjoint: Sequence[Volume] | None = None
     multipliers: Multipliers = None
 
 
-class AbstractEquations(eqx.Module):
+def _scaled(factor: Number, x: Vector) -> Vector:
+    return jax.tree.map(lambda part: factor * part, x)
+
+
+def _added(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def _norm(x: Vector) -> Float[Real, ""]:
+    return sum(map(safe_norm, jax.tree.leaves(x)), jnp.zeros(()))
+
+
+class AbstractEquations(Record):
     """Discrete equations, as `find_root` and Newton's method see them."""
 
     state: eqx.AbstractVar[StateEquation]
@@ -70,26 +88,32 @@ class AbstractEquations(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        return not self.is_curved
+        return not (self.is_curved or self.has_kinks) and self.constraints is None
 
     def true_multipliers(self, z: Unknowns) -> Multipliers:
         """The multipliers of `z` without their scaling; `None` if it has none."""
-        return None
+        return self.constraints and self.constraints.of_integrals(z.multipliers)
+
+    def _each(self, function, z: Unknowns) -> Unknowns:
+        """Applies a map on vectors of the fields to the state, and to any adjoint."""
+        structure = self.state.unknowns.structure
+        is_vector = lambda node: jax.tree.structure(node) == structure
+        return z._replace(fields=jax.tree.map(function, z.fields, is_leaf=is_vector))
 
     def carried(self, z: Unknowns, other: Self) -> Unknowns:
         """What has the nodal values that `z` has in `other`, whose cuts may differ."""
-        carry = lambda x: self.state.space.carried(x, other.state.space)
-        return z._replace(fields=jax.tree.map(carry, z.fields))
+        carry = lambda x: self.state.unknowns.carried(x, other.state.unknowns)
+        return self._each(carry, z)
 
     def masked(self, z: Unknowns) -> Unknowns:
         """`z`, with zero at the nodes that are not solved for."""
-        return z._replace(fields=jax.tree.map(self.state.space.masked, z.fields))
+        return self._each(self.state.unknowns.masked, z)
 
     @abc.abstractmethod
     def from_guess(self, guess: Guess) -> Unknowns: ...
 
     @abc.abstractmethod
-    def state_of(self, z: Unknowns) -> Volume:
+    def state_of(self, z: Unknowns) -> Vector:
         """The unknowns of y."""
 
     @abc.abstractmethod
@@ -116,16 +140,26 @@ class AbstractEquations(eqx.Module):
         """
 
 
+def scale_of(state: StateEquation, span: Number | None = None) -> CDROperator:
+    """A steady operator of the PDE's size; in time over a span, by default all."""
+    return state.operator.at_rate(
+        1 / (duration_of(state.unknowns.when) if span is None else span)
+    )
+
+
 class ForwardEquations(AbstractEquations):
-    """The equations of `simulate`: the PDE alone, for the state."""
+    """The PDE alone: steady, over one element of time, or over a whole cycle."""
 
     state: StateEquation
     weight: Weight
+
     constraints: ClassVar[None] = None
 
-    def __init__(self, pde: SampledPDE):
-        self.state = centred(assemble_state_equation(pde))
-        self.weight = forward_weight(self.state.operator)
+    @classmethod
+    def of(cls, state: StateEquation, steady: Weight | None = None) -> Self:
+        """`steady` is the weight at each node in time, if several spans share it."""
+        steady = steady or forward_weight(scale_of(state))
+        return cls(state, steady.in_time(state.operator, 1.0))
 
     def from_guess(self, guess):
         return Unknowns(self.state.from_legendre(guess.state))
@@ -134,16 +168,17 @@ class ForwardEquations(AbstractEquations):
         return z.fields
 
     def zeros(self):
-        return Unknowns(self.state.space.zeros())
+        return Unknowns(self.state.unknowns.zeros())
 
     def rhs(self):
-        return self.state.load
+        return self.state.load()
 
     def residual_floor(self, z, unit):
-        floor = self.weight.residual_floor(z.fields / unit)
+        floor = self.weight.residual_floor(_scaled(1 / unit, z.fields))
         if self.state.is_linear:
             return floor
-        return floor + safe_norm(self.weight(self.state.rounding(z.fields) / unit))
+        error = _scaled(1 / unit, self.state.rounding(z.fields))
+        return floor + _norm(self.weight(error))
 
     def residual(self, z):
         return Unknowns(self.state.residual(z.fields))
@@ -154,39 +189,44 @@ class ForwardEquations(AbstractEquations):
 
 
 class OptimalityEquations(AbstractEquations):
-    """The gradient of `lagrangian`, with the control eliminated, set to zero.
+    """The gradient of `lagrangian` in the state and the adjoint, set to zero.
 
-    The whole cost is taken over `tracking.unit`, and so are the adjoint and the
+    The whole cost is taken over `cost.unit`, and so are the adjoint and the
     multipliers. Only `objective` and `lagrangian` are in the user's units.
+
+    Attributes:
+        volume: What turns a mean over the box and the duration into an integral.
     """
 
     state: StateEquation
-    tracking: AbstractTracking
-    law: AbstractControlLaw
+    cost: Objective
+    law: ControlLaw
     constraints: AbstractConstraints | None
-    root_rho: Float[Real, ""]
     volume: Float[Real, ""]
     weight: Weight
 
-    def __init__(self, problem: SampledProblem):
-        aim = problem.typical_target, jnp.sqrt(problem.rho)
-        self.state = centred(assemble_state_equation(problem.pde), aim)
-        tracking = assemble_tracking(
-            problem.tracking, problem.costs, self.state, problem.pde.box
+    @classmethod
+    def of(cls, assembly: Assembly, state: StateEquation) -> Self:
+        sampled = assembly.sampled
+        assert sampled.goal is not None
+        scale = scale_of(state)
+        cost = assemble_objective(assembly, state)
+        goal = _over(sampled.goal, cost.unit)
+        law = assemble_control_law(assembly, goal, scale)
+        law = smoothed(law, goal, sampled, scale, cost.mass.level)
+        volume = sampled.volume * duration_of(sampled.when)
+        constraints = assemble_integrals(assembly, goal, state, law, scale, volume)
+        if goal.state_bounds is not None:
+            parts = state, cost.mass, law, scale, constraints
+            constraints = assemble_state_bounds(goal.state_bounds, *parts)
+        weight = saddle_weight(scale, law.root_rho).in_time(
+            state.operator, law.root_rho
         )
-        self.tracking = tracking.over(round_unit(tracking.size(self.state.space)))
-        problem = problem.with_cost_over(self.tracking.unit)
-        law = assemble_control_law(problem, self.state.operator)
-        scales = Scales(self.state.operator, self.tracking.mass.level)
-        self.law = smoothed(law, problem, scales)
-        constraints = assemble_integrals(problem, self.state, self.law)
-        if (bounds := problem.state_bounds) is not None:
-            parts = self.state, self.tracking.mass, self.law, constraints
-            constraints = assemble_state_bounds(bounds, *parts)
-        self.constraints = constraints
-        self.root_rho = self.law.root_rho
-        self.volume = problem.pde.volume
-        self.weight = saddle_weight(self.state.operator, self.root_rho)
+        return cls(state, cost, law, constraints, volume, weight)
+
+    @property
+    def root_rho(self) -> Float[Real, ""]:
+        return self.law.root_rho
 
     @property
     def has_kinks(self):
@@ -198,80 +238,62 @@ class OptimalityEquations(AbstractEquations):
 
     @property
     def has_linear_adjoint(self):
-        return self.tracking.is_quadratic
+        return not self.cost.costs
 
     @property
     def is_curved(self):
-        return not (self.state.is_linear and self.tracking.is_quadratic)
-
-    @property
-    def is_linear(self):
-        return not (self.is_curved or self.has_kinks) and self.constraints is None
-
-    @property
-    def initial(self) -> Volume | None:
-        """The state at t = 0 in Legendre coefficients, if one is given."""
-        return None
-
-    @property
-    def scale(self) -> CDROperator:
-        """A steady operator of the size that the PDE has."""
-        return self.state.operator
+        return bool(self.state.laws or self.cost.costs)
 
     @property
     def adjoint_unit(self) -> Float[Real, ""]:
-        """The user's adjoint over the second field."""
-        return self.root_rho * self.tracking.unit
+        """The user's adjoint over the second vector."""
+        return self.root_rho * self.cost.unit
 
     def from_guess(self, guess):
-        q = self.state.space.zeros()
+        start = self.zeros()
+        _, q = start.fields
         if guess.adjoint is not None:
-            q = self.state.adjoint_from_legendre(guess.adjoint) / self.adjoint_unit
-        start = self.zeros()._replace(fields=(self.state.from_legendre(guess.state), q))
+            adjoint = self.state.from_legendre(guess.adjoint, is_lifted=False)
+            q = _scaled(1 / self.adjoint_unit, adjoint)
+        start = start._replace(fields=(self.state.from_legendre(guess.state), q))
         if self.constraints is None or guess.multipliers is None:
             return start
-        multipliers = guess.multipliers / self.tracking.unit
+        multipliers = guess.multipliers / self.cost.unit
         return start._replace(multipliers=self.constraints.from_integrals(multipliers))
 
     def state_of(self, z):
         return z.fields[0]
 
     def zeros(self):
-        modes = self.state.space.zeros()
-        if self.constraints is None:
-            return Unknowns((modes, modes))
-        return Unknowns((modes, modes), jnp.zeros_like(self.constraints.lower))
+        zeros = self.state.unknowns.zeros()
+        multipliers = self.constraints and jnp.zeros_like(self.constraints.lower)
+        return Unknowns((zeros, zeros), multipliers)
 
     def rhs(self):
-        load = self.state.load
+        load = self.state.load()
         if any(patch.nominal is not None for patch in self.law.patches):
-            load += self.law.load(jnp.zeros_like(load), None)
-        return self.tracking.load, self.root_rho * load
+            load = _added(load, self.law.load(self.state.unknowns.zeros(), None))
+        return self.cost.load, _scaled(self.root_rho, load)
 
     def residual_floor(self, z, unit):
         y, q = z.fields
         law = self.law
         mass = law.mass(q, self.true_multipliers(z)) if law.magnifies else None
-        floor = self.weight.residual_floor((y / unit, q / unit), mass)
+        floor = self.weight.residual_floor(_scaled(1 / unit, z.fields), mass)
         if self.state.is_linear:
             return floor
-        error = self.root_rho / unit * self.state.rounding(y)
-        return floor + safe_norm(self.weight((jnp.zeros_like(error), error))[1])
-
-    def true_multipliers(self, z):
-        if self.constraints is None:
-            return None
-        return self.constraints.of_integrals(z.multipliers)
+        error = _scaled(self.root_rho / unit, self.state.rounding(y))
+        return floor + _norm(self.weight((error, error))[1])
 
     def gradient(self, z: Unknowns) -> Unknowns:
         """The adjoint and state equations' residuals, and the constraints' values."""
         y, q = z.fields
-        adjoint = self.root_rho * self.state.jacobian(y).transpose().mv(q)
-        adjoint += self.tracking.gradient(y)
-        state = self.root_rho * self._state_residual(z)
+        adjoint = _scaled(self.root_rho, self.state.jacobian(y).transpose().mv(q))
+        adjoint = _added(adjoint, self.cost.gradient(y))
+        state = _scaled(self.root_rho, self._state_residual(z))
         if self.constraints is None:
             return Unknowns((adjoint, state))
-        adjoint += self.constraints.force(z.multipliers)
+        adjoint = self.constraints.with_force(adjoint, z.multipliers)
         values = self.constraints.values(y, q, z.multipliers, self.law)
         return Unknowns((adjoint, state), values)
 
@@ -283,13 +305,11 @@ class OptimalityEquations(AbstractEquations):
 
     def linearise(self, z, convexify=None):
         y, q = z.fields
-        mass = self.tracking.mass
+        mass = self.cost.mass
         if self.is_curved:
-            curvature = self.state.curvature(y, self.root_rho * q)
-            curvature = self.tracking.curvature(y).plus(curvature)
-            if convexify is not None:
-                curvature = curvature.convexified(mass, convexify)
-            mass = mass.plus(curvature)
+            adjoint = _scaled(self.root_rho, q)
+            parts = self.cost.curvature(y) + self.state.curvature(y, adjoint)
+            mass = mass.with_curvature(parts, convexify)
         return SaddleSystem(
             operator=self.state.jacobian(y, convexify is not None),
             state_mass=mass,
@@ -300,18 +320,30 @@ class OptimalityEquations(AbstractEquations):
 
     def objective(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
-        cost = self.tracking.cost(y) + self.law.cost(q, self.true_multipliers(z))
-        return self.volume * self.tracking.unit * cost
+        cost = self.cost.value(y) + self.law.cost(q, self.true_multipliers(z))
+        return self.volume * self.cost.unit * cost
 
     def lagrangian(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields
-        penalty = self.root_rho * inner(q, self._state_residual(z))
+        products = jax.tree.map(inner, q, self._state_residual(z))
+        penalty = self.root_rho * sum(jax.tree.leaves(products))
         if self.constraints is not None:
             values = self.constraints.values(y, q, z.multipliers, self.law)
             active, limit = self.constraints.binding(values, z.multipliers)
             penalty += inner(z.multipliers, jnp.where(active, values - limit, 0))
-        return self.objective(z) + self.volume * self.tracking.unit * penalty
+        return self.objective(z) + self.volume * self.cost.unit * penalty
 
-    def _state_residual(self, z: Unknowns) -> Volume:
+    def _state_residual(self, z: Unknowns) -> Vector:
         y, q = z.fields
-        return self.state.residual(y) - self.law.load(q, self.true_multipliers(z))
+        control = self.law.load(q, self.true_multipliers(z))
+        return jax.tree.map(jnp.subtract, self.state.residual(y), control)
+
+
+def _over(goal: Goal, unit: Real) -> Goal:
+    """The goal, with the weights of the control's cost in another unit."""
+    actuation = goal.actuation
+    if actuation is not None:
+        names = "sparsity", "rho_gradient", "rho_rate"
+        weights = _scaled(1 / unit, {name: getattr(actuation, name) for name in names})
+        actuation = dataclasses.replace(actuation, **weights)
+    return dataclasses.replace(goal, rho=goal.rho / unit, actuation=actuation)

@@ -4,21 +4,18 @@ The unknowns are the state less a constant. An offset, such as that of kelvin, t
 neither flatters the residual nor uses up the digits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._basis.contraction import Volume, inner, safe_norm
-from .._runtime.checks import epsilon
-from .._runtime.programs import small_program
+from .._problem.term import STORED, has_written
 from .._runtime.types import Real
-from .._sampling.pde import SampledPDE
-from .assembly import anchoring_rate, assemble_operator, mass_term
-from .forms import reaction_forms
-from .state_equation import StateEquation
+from .cdr_operator import CDROperator
+from .forms import of_values
+from .integrand import Integrand
 
 # The levels at which laws are tried: zero, closely up to a million, and on to 1e24.
 _RUNGS = np.concatenate([[0], 2 ** (np.arange(-6, 41) / 2), 4.0 ** np.arange(11, 41)])
@@ -75,72 +72,43 @@ def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
     return jnp.nan_to_num(jnp.where(jnp.isnan(end.far), end.first, end.near))
 
 
-def balanced_level(state: StateEquation, aim: tuple[Real, Real] | None) -> Real:
-    """The constant that leaves the least of the load, and of the target.
+def balanced_level(
+    integrands: Sequence[Integrand],
+    operator: CDROperator,
+    field: int,
+    aim: tuple[Real, Real] | None,
+) -> Real:
+    """The constant that leaves the least of a field's load, and of its target.
 
     Args:
-        aim: For a control problem, a typical value of the target, and √ρ.
+        aim: If the field is tracked, a typical value of the target, and √ρ.
     """
-    state, aim = jax.lax.stop_gradient((state, aim))
-    operator = state.operator
-    space = state.space
-    terms = [*reaction_forms(operator), *operator.faces]
-    rate = 0.0 if operator.constant_gamma is None else operator.constant_gamma
-    signed = sum((quadrature.integrate(w) for quadrature, w, *_ in terms), rate)
-    size = sum((quadrature.integrate(abs(w)) for quadrature, w, *_ in terms), abs(rate))
-    load = inner(space.from_legendre(space.one()), state.load)
+    integrands, operator, aim = jax.lax.stop_gradient((integrands, operator, aim))
+    own = [x for x in integrands if x.density.term.field == field]
+    laws = [x for x in own if not x.density.term.is_linear]
+    laws = [x for x in laws if x.density.term.tested_by != STORED]
+    sources = [x for x in own if x.density.term.is_linear and not x.inputs]
+    load = -sum(source.integral({}) for source in sources)
+    rates = of_values(operator.of_field(field).mean().forms())
+    signed = sum(quadrature.integrate(w) for quadrature, w, *_ in rates)
+    size = sum((quadrature.integrate(abs(w)) for quadrature, w, *_ in rates), 0.0)
     divisor = jnp.where(size == 0, 1, size)
     level = load / divisor * (signed / divisor)
 
     def imbalance(level: Real) -> Real:
         total = signed * level - load
-        for law in state.laws:
-            raised = law.raised(level)
-            total += (
-                0 * raised.results(None).sum()
-                if law.law.kind.is_flux
-                else raised.integral(None)
-            )
+        for law in (law.raised([None] * field + [level]) for law in laws):
+            if has_written(law.density.term, "rate"):
+                total += law.integral({})
+            else:  # A flux moves nothing out, but has to be finite.
+                total += 0 * sum(x.sum() for x in law.results({}).values())
         return total
 
-    if any(not law.law.kind.is_flux for law in state.laws):
+    if any(has_written(law.density.term, "rate") for law in laws):
         level = _first_balance(imbalance)
     if aim is None:
         return level
     target, root_rho = aim
     target_share = 1 / (1 + (root_rho * size) ** 2)
     aimed = target_share * target + (1 - target_share) * level
-    return (
-        jnp.where(jnp.isfinite(imbalance(aimed)), aimed, level) if state.laws else aimed
-    )
-
-
-def centred(
-    state: StateEquation, aim: tuple[Real, Real] | None = None
-) -> StateEquation:
-    """The equation, lifted by its balanced level unless Dirichlet values fix one."""
-    if state.operator.has_dirichlet:
-        return state
-    return state.raised(balanced_level(state, aim))
-
-
-@small_program
-def with_exact_mean(pde: SampledPDE, state: Volume) -> tuple[Volume, Real, Real]:
-    """The state with its mean exact, the data's imbalance, and whether that matters.
-
-    The anchor turns an imbalance into a shift of the mean.
-    """
-    assert pde.mean is not None
-    operator = assemble_operator(pde)
-    space = operator.space
-    anchor = operator.anchor
-    rate = anchoring_rate(pde)
-    assert anchor is not None
-    shift = inner(anchor, space.from_legendre(state)) - pde.mean
-    loads = (mass_term(term.samples, space, pde.box) for term in pde.loads)
-    size = sum(quadrature.integrate(abs(values)) for quadrature, values in loads)
-    # Quadrature leaves an imbalance in data that balance exactly.
-    slack = epsilon() ** (1 / 3) * size
-    slack += 10 * epsilon() ** 0.75 * rate * safe_norm(state)
-    matters = rate * abs(shift) > slack
-    return state - shift * space.one(), rate * shift * pde.volume, matters
+    return jnp.where(jnp.isfinite(imbalance(aimed)), aimed, level) if laws else aimed

@@ -3,7 +3,7 @@
 A grid has a copy of a node for each element that shares it.
 """
 
-import dataclasses
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from .._basis.rules import AbstractRule, Pieces
 from .._basis.space import AbstractSpace
 from .._grids.grid import Grid
 from .._runtime.types import Real
-from .._sampling.pde import SampledPDE
+from .._sampling.boundary import DirichletValues
 
 
 def _node_indices(axis: AbstractAxis, rule: AbstractRule) -> Int[Real, " n"]:
@@ -54,21 +54,24 @@ def node_sums(space: AbstractSpace, grid: Grid, values: Real) -> Volume:
     return space.layout.contract([m.T for m in copies(space, grid)], counts * values)
 
 
-def fixed_counts(pde: SampledPDE, space: AbstractSpace) -> Volume | float:
+def fixed_counts(
+    space: AbstractSpace, masked: Sequence[DirichletValues]
+) -> Volume | float:
     """For each unknown, how many copies of it a wall or a part of a face constrains."""
-    return sum(node_sums(space, part.values.grid, part.holds) for part in pde.masked)
+    return sum(node_sums(space, part.grid, part.holds) for part in masked)
 
 
-def with_masks(space: AbstractSpace, pde: SampledPDE) -> AbstractSpace:
-    """The space without the nodes that are constrained, or that lie inside holes."""
-    if pde.nodes is None and not pde.masked:
-        return space
-    is_free = fixed_counts(pde, space) < 0.5
-    if pde.nodes is not None:
-        is_free &= node_sums(space, pde.nodes, pde.nodes.is_exposed()) > 0.5
-    return dataclasses.replace(space, free=jnp.asarray(is_free, space.dtype))
+def free_nodes(
+    space: AbstractSpace, nodes: Grid | None, masked: Sequence[DirichletValues]
+) -> Volume | None:
+    """One at the unknowns that are not constrained, nor in holes; `None` if all are.
 
-
-def unmasked_space(space: AbstractSpace) -> AbstractSpace:
-    has_mask = getattr(space, "free", None) is not None
-    return dataclasses.replace(space, free=None) if has_mask else space
+    Args:
+        nodes: The Lobatto grid, if it has holes.
+    """
+    if nodes is None and not masked:
+        return None
+    is_free = fixed_counts(space, masked) < 0.5
+    if nodes is not None:
+        is_free &= node_sums(space, nodes, nodes.is_exposed()) > 0.5
+    return jnp.asarray(is_free, space.dtype)

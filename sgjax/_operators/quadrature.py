@@ -1,8 +1,8 @@
 """Transforms between modes and the nodes of a grid."""
 
 import abc
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -52,6 +52,30 @@ class AbstractCoupling(Record):
     @abc.abstractmethod
     def integrate(self, values: Real) -> Float[Real, ""]: ...
 
+    def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
+        """The gradient at the nodes, given also the values there."""
+        raise TypeError(f"`{type(self).__name__}` has values, but no slopes.")
+
+    def test_with_flux(self, values: Real | None, flux: Mapping[int, Real]) -> Volume:
+        """The integral of values·ψ + flux·∇ψ for each mode ψ; `flux` is by axis."""
+        raise TypeError(f"`{type(self).__name__}` has values, but no slopes.")
+
+    def load(self, values: Real) -> Volume:
+        """Like `test`, but as exact as the space can make it for data."""
+        return self.test(values)
+
+    def constant(self, level: Real) -> Real:
+        """The values of a constant function."""
+        return level
+
+    @property
+    def timed(self) -> Real | None:
+        """The array of its own that has time as its first axis, if any."""
+        return None
+
+    def with_timed(self, timed: Real | None) -> Self:
+        return self
+
 
 class AbstractQuadrature(AbstractCoupling):
     """Values at points."""
@@ -80,18 +104,6 @@ class AbstractQuadrature(AbstractCoupling):
                 space, axis, rule.vandermonde(space.axes[axis], slope=True)
             )
         return _stretched(space, axis, space.at(axis, rule, slope=True))
-
-    @abc.abstractmethod
-    def gradient(self, x: Volume, values: Real, in_legendre: bool) -> list[Real]:
-        """The gradient at the nodes, given also the values there."""
-
-    @abc.abstractmethod
-    def test_with_flux(self, values: Real | None, flux: Sequence[Real]) -> Volume:
-        """The integral of values·ψ + flux·∇ψ for each mode ψ."""
-
-    def load(self, values: Real) -> Volume:
-        """Like `test`, but as exact as the space can make it for data."""
-        return self.test(values)
 
     @abc.abstractmethod
     def lump(self, values: Real) -> Volume:
@@ -145,11 +157,10 @@ class GridQuadrature(AbstractQuadrature):
         return self.against(list(map(squared, functions)), weight)
 
     def evaluate(self, x, in_legendre=False):
-        x = x if in_legendre else self.space.masked(x)
         return self.space.layout.to_nodes(self._matrices(in_legendre), x)
 
     def test(self, values):
-        return self.space.masked(self.space.layout.contract(self.tests, values))
+        return self.space.layout.contract(self.tests, values)
 
     def integrate(self, values):
         layout = self.space.layout
@@ -158,7 +169,7 @@ class GridQuadrature(AbstractQuadrature):
 
     def load(self, values):
         matrices = [self.space.loads(*rule) for rule in enumerate(self.rules)]
-        return self.space.masked(self.space.layout.contract(matrices, values))
+        return self.space.layout.contract(matrices, values)
 
     def gradient(self, x, values, in_legendre):
         layout = self.space.layout
@@ -166,7 +177,6 @@ class GridQuadrature(AbstractQuadrature):
         if self.grid.holds_lobatto:
             return [layout.along(d, values, i) for i, (d, _) in enumerate(pairs)]
         matrices = self._matrices(in_legendre)
-        x = x if in_legendre else self.space.masked(x)
         slopes = [
             self.slopes(i, True) if in_legendre else d for i, (d, _) in enumerate(pairs)
         ]
@@ -178,14 +188,15 @@ class GridQuadrature(AbstractQuadrature):
     def test_with_flux(self, values, flux):
         layout = self.space.layout
         pairs = self._derivative_pairs()
+        flux = {i: jnp.broadcast_to(f, self.grid.stored_shape) for i, f in flux.items()}
         terms = [] if values is None else [values]
         if self.grid.holds_lobatto:
-            terms += [layout.along(pairs[i][1], f, i) for i, f in enumerate(flux)]
+            terms += [layout.along(pairs[i][1], f, i) for i, f in flux.items()]
             return self.test(sum(terms[1:], terms[0]))
         terms = [self.test(term) for term in terms]
-        for i, f in enumerate(flux):
+        for i, f in flux.items():
             terms.append(layout.contract(_swapped(self.tests, i, pairs[i][1]), f))
-        return self.space.masked(sum(terms[1:], terms[0]))
+        return sum(terms[1:], terms[0])
 
     def lump(self, values):
         if self.grid.is_lobatto:
@@ -280,7 +291,6 @@ class PointQuadrature(AbstractQuadrature):
         return list(map(dense, matrices))
 
     def evaluate(self, x, in_legendre=False, slope: int | None = None):
-        x = x if in_legendre else self.space.masked(x)
         at_points = jax.vmap(self.space.layout.at_point, in_axes=(0, None))
         return at_points(self._rows(in_legendre, slope), x)
 
@@ -288,11 +298,11 @@ class PointQuadrature(AbstractQuadrature):
         return [self.evaluate(x, in_legendre, i) for i in range(self.space.dim)]
 
     def test(self, values, slope: int | None = None):
-        return self.space.masked(self.against(self._rows(False, slope), values))
+        return self.against(self._rows(False, slope), values)
 
     def test_with_flux(self, values, flux):
         terms = [] if values is None else [self.test(values)]
-        terms += [self.test(f, i) for i, f in enumerate(flux)]
+        terms += [self.test(f, i) for i, f in flux.items()]
         return sum(terms[1:], terms[0])
 
     def integrate(self, values):

@@ -1,83 +1,96 @@
 """A quicker product with B on elements, for solvers that make many.
 
-On the Lobatto nodes a slope along one axis sees the other axes only through their
-nodal values. So a diagonal α can be summed beforehand over the nodes that elements
-share, and each axis then takes two matrix products in place of four.
+On the Lobatto nodes a mass is diagonal, and a slope along one axis sees the other axes
+only through their nodal values. So their weights can be summed beforehand over the
+nodes that elements share. All masses then cost one multiplication, and each axis of a
+diagonal α takes two matrix products in place of four.
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume
 from .._basis.matrix import Matrix, as_dtype, scale_rows, squared
 from .._basis.space import NodalSpace
-from .cdr_operator import CDROperator
-from .forms import diffusion_forms
+from .._problem.term import Slot
+from .._runtime.types import Real
+from .couplings import Modes
+from .forms import Forms, Quadrature
+from .quadrature import GridQuadrature
 from .systems import AbstractSystem
-from .time.operator import EvolutionOperator
+from .unknowns import summed
 
 System = TypeVar("System", bound=AbstractSystem)
 
 
-class _AlongAxis(NamedTuple):
-    slopes: Matrix
-    conductance: Volume  # At the rule's nodes on this axis, and the others' unknowns.
+class _Lumped(Modes):
+    """The unknowns as values. A slope is at the rule's nodes on its own axis only."""
 
+    slopes: list[Matrix]
 
-class _Diffusion(eqx.Module):
-    """A term of B that has only a product."""
+    def gradient(self, x, values, in_legendre):
+        return [self.space.layout.along(m, x, i) for i, m in enumerate(self.slopes)]
 
-    space: NodalSpace
-    axes: list[_AlongAxis]
-
-    def mv(self, x: Volume, in_legendre: bool = False) -> Volume:
-        assert not in_legendre
+    def test_with_flux(self, values, flux):
         along = self.space.layout.along
-        terms = [
-            along(slopes.T, conductance * along(slopes, x, i), i)
-            for i, (slopes, conductance) in enumerate(self.axes)
-        ]
-        return self.space.masked(sum(terms[1:], terms[0]))
+        terms = {i: along(self.slopes[i].T, part, i) for i, part in flux.items()}
+        return Modes.test_with_flux(self, values, terms)
 
 
-def _along_axis(operator: CDROperator, alpha: Volume, axis: int) -> _AlongAxis:
-    quadrature = operator.quadrature
-    space = operator.space
-    conductance = alpha
+def is_at_the_unknowns(quadrature: object) -> bool:
+    """Whether its nodes are those of the elements' unknowns, or of a surface's."""
+    if not isinstance(quadrature, GridQuadrature):
+        return False
+    normal = quadrature.grid.face and quadrature.grid.face[0]
+    return isinstance(quadrature.space, NodalSpace) and all(
+        rule.holds_lobatto or i == normal for i, rule in enumerate(quadrature.rules)
+    )
+
+
+def _conductance(quadrature: GridQuadrature, alpha: Volume, axis: int) -> Volume:
+    space = quadrature.space
     # The unknowns have unit mass, so a constant is its own sum.
     for other in range(space.dim) if alpha.ndim else ():
         if other != axis:
             rule = quadrature.rules[other]
             shares = scale_rows(rule.weights, squared(quadrature.modes[other])).T
-            shares = as_dtype(shares, space.dtype)
-            conductance = space.layout.along(shares, conductance, other)
+            alpha = space.layout.along(as_dtype(shares, space.dtype), alpha, other)
     weights = quadrature.rules[axis].weights.astype(space.dtype)
-    if axis == 0:
-        weights = space.layout.pad(weights)
-    conductance *= jnp.expand_dims(weights, [i for i in range(space.dim) if i != axis])
-    return _AlongAxis(quadrature.slopes(axis, False), conductance)
+    weights = space.layout.pad(weights) if axis == 0 else weights
+    return alpha * jnp.expand_dims(weights, [i for i in range(space.dim) if i != axis])
 
 
-def _steady(operator: CDROperator) -> CDROperator:
-    space = operator.space
-    forms = diffusion_forms(operator)
-    if not isinstance(space, NodalSpace) or space.dim == 1:
-        return operator
-    if len(forms) != space.dim or not operator.quadrature.grid.holds_lobatto:
-        return operator
-    axes = [_along_axis(operator, form.weight, i) for i, form in enumerate(forms)]
-    reactions = *operator.reactions, _Diffusion(space, axes)
-    return dataclasses.replace(operator, alpha=None, reactions=reactions)
+def _lumped(steady: GridQuadrature, weight: Real, order: int) -> Volume:
+    return steady.diagonal(weight) if order < 0 else _conductance(steady, weight, order)
 
 
 def streamlined(system: System) -> System:
     """The same system, fit only for products."""
     operator = system.operator
-    if isinstance(operator, EvolutionOperator):
-        operator = dataclasses.replace(operator, steady=operator.steady.derive(_steady))
-    else:
-        operator = _steady(operator)
-    return dataclasses.replace(system, operator=operator)
+    bulk = operator.quadrature
+    if not is_at_the_unknowns(bulk):
+        return system
+
+    def may_lump(part: Forms, test: Slot, trial: Slot) -> bool:
+        if max(test.order, trial.order) < 0:
+            return is_at_the_unknowns(part.quadrature.steady)
+        # Beside a slanted α, the whole gradient is needed at the nodes anyway.
+        slopes = [pair for pair in part.weights if min(x.order for x in pair) >= 0]
+        is_upright = all(a.order == b.order for a, b in slopes)
+        return part.is_bulk and is_upright and (test, trial) in slopes
+
+    weights = summed(
+        {pair: part.quadrature.each(lambda q, x, k=pair[0].order: _lumped(q, x, k), x)}
+        for part in operator.parts
+        for pair, x in part.weights.items()
+        if may_lump(part, *pair)
+    )
+    rest = operator.with_weights(
+        lambda part: {k: x for k, x in part.weights.items() if not may_lump(part, *k)}
+    )
+    slopes = [bulk.slopes(i, False) for i in range(bulk.space.dim)]
+    quadrature = Quadrature(_Lumped(bulk.space, slopes), operator.unknowns.when)
+    rest = dataclasses.replace(rest, parts=(*rest.parts, Forms(quadrature, weights)))
+    return dataclasses.replace(system, operator=rest)

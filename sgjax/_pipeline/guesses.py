@@ -24,9 +24,10 @@ from .._operators.equations import Guess
 from .._results.controls import solved_field
 from .._results.solution import AbstractSolution, Shifted, Simulation, Solution
 from .._runtime.types import Real
-from .._sampling.evolution import Sampled, sample
-from .._sampling.instants import sample_instants
+from .._sampling.sample import sample
+from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
+from .._sampling.terms import at_instants
 from .compiled import Settings, solve_at_once
 
 # The nodes from which the iterations saved repay compiling a second solve.
@@ -50,32 +51,32 @@ def _coefficients(
         return jax.vmap(fitted)(nodes)
     request = Request("initial", as_datum(guess, "initial"))
     fit = lambda t, own: guess_coefficients(at_time(request.datum, t), own)
-    return sample_instants([request], fit, sampler, time).stacked()
+    found, varies = at_instants(fit, [request], sampler, time, time.nodes)
+    return found if varies else found[None]
 
 
 def given_guess(initial: Initial, sampled: Sampled, sampler: Sampler) -> Guess:
     """A user's `initial`, on the space of this solve."""
-    time = sampled.horizon and sampled.horizon.time
+    time = sampled.time
     delay = initial.delay if isinstance(initial, Shifted) else None
     state = (
         initial.state if isinstance(initial, AbstractSolution | Shifted) else initial
     )
-    guess = Guess(_coefficients(cast(Datum, state), sampler, time, delay))
-    if sampled.problem is None or not isinstance(initial, Solution | Shifted):
+    guess = Guess([_coefficients(cast(Datum, state), sampler, time, delay)])
+    if sampled.goal is None or not isinstance(initial, Solution | Shifted):
         return guess
-    matches = len(initial.multipliers) == len(sampled.problem.constraints)
+    matches = len(initial.multipliers) == len(sampled.goal.limits)
     adjoint = _coefficients(initial.adjoint, sampler, time, delay)
-    return Guess(guess.state, adjoint, initial.multipliers if matches else None)
+    return Guess(guess.state, [adjoint], initial.multipliers if matches else None)
 
 
 def _is_worth_halving(sampled: Sampled) -> bool:
-    pde = sampled.pde
-    problem = sampled.problem
-    is_constant = pde.alpha.is_constant and pde.gamma.is_constant and not pde.has_flow
-    is_large = math.prod(axis.size for axis in pde.axes) >= _LARGE
+    own = sampled.fields[0].coefficients
+    is_constant = own.alpha.is_constant and own.gamma.is_constant and not own.flows
+    is_large = math.prod(axis.size for axis in sampled.axes) >= _LARGE
     # The multipliers of bounds on the state always start cold.
-    has_contacts = problem is not None and problem.state_bounds is not None
-    is_plain = sampled.horizon is None and not (pde.is_cut or has_contacts)
+    has_contacts = sampled.goal is not None and sampled.goal.state_bounds is not None
+    is_plain = sampled.time is None and not (sampled.is_cut or has_contacts)
     return is_large and is_plain and not is_constant
 
 
@@ -90,12 +91,12 @@ def from_half_the_degree(
         return None
     axes = polynomials(tuple(max(n // 2, 2) for n in sampler.mesh.degree))
     half = dataclasses.replace(sampler.quiet(), mesh=Mesh(axes))
-    rough = sample(statement, half, None).with_pde(mean=sampled.pde.mean)
+    rough = sample(statement, half, None).with_means([x.mean for x in sampled.fields])
     # It compiles in half the time of the default, which is mixed at this size.
     method = LinearMethod(FGMRES(), settings.method.preconditioner)
     settings = dataclasses.replace(settings, method=method, throw=False)
-    _, state, _, optimum = solve_at_once(v.stop_gradient(rough), None, settings)
-    moved = lambda x: guess_coefficients(solved_field(x, half), sampler)
+    state, *_, optimum = solve_at_once(v.stop_gradient(rough), None, settings)
+    moved = lambda x: [guess_coefficients(solved_field(x, half), sampler)]
     if optimum is None:
         return Guess(moved(state))
     return Guess(moved(state), moved(optimum.adjoint), optimum.multipliers)

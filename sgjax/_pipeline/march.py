@@ -1,121 +1,132 @@
 """The compiled program that runs an evolution forwards, element by element."""
 
 import dataclasses
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 
-from .._basis.contraction import Volume, inner
-from .._basis.instants import Instants
+from .._basis.instants import Throughout, varies
 from .._basis.time_axis import TimeAxis
 from .._krylov import vectors as v
 from .._krylov.iterate import Report
 from .._newton.linear import LinearMethod
+from .._operators.assembly import Assembly
+from .._operators.cdr_operator import CDROperator
+from .._operators.equations import ForwardEquations, scale_of
+from .._operators.state_assembly import Start, assemble_state_equation, start_of
 from .._operators.state_equation import StateEquation
-from .._operators.time.equations import EvolutionEquations, scale_of
-from .._operators.time.operator import EvolutionOperator
-from .._operators.time.state import EvolutionEquation, Ingredients, Start
+from .._operators.unknowns import BySlot
 from .._operators.weight import forward_weight
 from .._problem.evolution import Evolution
-from .._problem.law import DIFFUSION
+from .._problem.library import Diffusion
+from .._problem.term import STORED
 from .._results.outcome import Ending, Outcome
 from .._runtime.checks import is_known, one_or_nan
 from .._runtime.programs import program
 from .._runtime.status import Status
-from .._runtime.types import Real
-from .._sampling.evolution import Horizon, Sampled
-from .._sampling.pde import SampledPDE
-from .compiled import Settings, find_root, ingredients_of, nodes_of
+from .._runtime.types import Real, Vector
+from .._sampling.coefficients import is_robin
+from .._sampling.sampled import Sampled
+from .compiled import Settings, find_root, nodes_of
+from .reading import outcome_of
 
 
-def _with_shared_set_up(
-    settings: Settings, ingredients: Ingredients, time: TimeAxis
-) -> Settings:
-    solver = settings.method.solver
-    preconditioner = settings.method.preconditioner
-    steady = ingredients.instants.select(lambda x: x.equation.operator)
-    operator = v.stop_gradient(EvolutionOperator(time, steady, ingredients.capacity))
-    method = LinearMethod(solver, preconditioner.for_march(operator))
+def _with_shared_set_up(settings: Settings, operator: CDROperator) -> Settings:
+    preconditioner = settings.method.preconditioner.for_march(v.stop_gradient(operator))
+    method = LinearMethod(settings.method.solver, preconditioner)
     return dataclasses.replace(settings, method=method)
 
 
-def _outruns(state: EvolutionEquation, change: Volume) -> Real:
-    """Whether the change grows by more than a factor e for each node of the element.
+def _outruns(state: StateEquation, change: Vector, time: TimeAxis) -> Real:
+    """Whether a field's change grows by more than a factor e for each node in time.
 
     The method would damp such growth, and so step over a blow-up without a sign.
     """
-    operator = state.jacobian(change)
-    time = state.time
+    jacobian = state.jacobian(change)
 
-    def is_too_fast(steady, y: Volume) -> Real:
+    def is_too_fast(steady: CDROperator, y: Real) -> Real:
         y = steady.interior(y / v.peak(y))
-        growth = -inner(y, steady.without_flow().mv(y)) * time.duration
-        return growth > time.size * inner(y, operator.capacity.mv(y))
+        growth = -v.dot(y, steady.without_flow().mv(y)) * time.duration
+        return growth > time.size * v.dot(y, steady.capacity().mv(y))
 
-    return jnp.any(operator.steady.map(is_too_fast, change))
+    fields = enumerate(jax.tree.leaves(change))
+    return jnp.stack(
+        [jacobian.of_field(k).at_each_node(is_too_fast, y) for k, y in fields]
+    ).any()
+
+
+def _by_element(equation: StateEquation, time: TimeAxis) -> list[Real]:
+    """The arrays of an equation that vary in time, with the elements first."""
+    arrays = []
+    equation.with_arrays(lambda x: arrays.append(x) or x, equation.unknowns.when)
+    return [time.by_element(x) for x in arrays if varies(x)]
+
+
+def _on_element(
+    equation: StateEquation, span: TimeAxis, arrays: list[Real]
+) -> StateEquation:
+    rows = iter(arrays)
+    return equation.with_arrays(
+        lambda x: next(rows) if varies(x) else x, Throughout(span)
+    )
 
 
 @program(nodes_of)
 def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
-    """Scans `find_root` over the elements in time."""
-    time = cast(Horizon, sampled.horizon).time
-    ingredients = ingredients_of(sampled)
-    instants = ingredients.instants
-    settings = _with_shared_set_up(settings, ingredients, time)
-    weight = forward_weight(scale_of(ingredients, time, time.duration / time.elements))
+    """Solves the equations of each element in time, from the end of the one before."""
+    time = sampled.time
+    assembly = Assembly.of(sampled)
+    equation = assemble_state_equation(assembly)
+    first = start_of(assembly, equation)
+    assert time is not None and first is not None
+    settings = _with_shared_set_up(settings, equation.operator)
+    weight = forward_weight(scale_of(equation, time.duration / time.elements))
     calls = []
 
     def advance(start: Start, element: tuple[Real, list[Real]]):
         span = TimeAxis(element[0], time.degree)
-        own = Instants(instants.with_varying(element[1]), instants.varies, span.size)
-        state = EvolutionEquation(own, ingredients.capacity, start, span)
-        root, ending = find_root(EvolutionEquations(state, weight), None, settings)
+        state = _on_element(equation, span, element[1]).from_start(*start)
+        root, ending = find_root(ForwardEquations.of(state, weight), None, settings)
         calls.append(ending.call)
         report = ending.report
         if may_grow:
-            outruns = _outruns(*v.stop_gradient((state, root.fields)))
+            outruns = _outruns(*v.stop_gradient((state, root.fields, span)))
             outruns &= report.status != int(Status.not_positive)
             status = jnp.where(outruns, int(Status.blew_up), report.status)
             report = report._replace(status=status)
         # After a failure all is NaN, which also ends every later solve at once.
-        change = one_or_nan(report.status == 0) * span.values(root.fields)
+        change = v.scale(
+            one_or_nan(report.status == 0), state.unknowns.values(root.fields)
+        )
+        at_the_end = lambda x: span.at_ends(x)[0] if varies(x) else x[0]
+        stored = jax.tree.map(at_the_end, state.stored(change))
         end = Start(
-            start.modes + span.at_ends(change)[0],
-            span.at_ends(state.carried(change))[0],
+            jax.tree.map(lambda y, x: y + at_the_end(x), start.values, change),
+            v.zeros_like(start.before) | stored,
         )
-        return end, (
-            start.modes[None] + change,
-            report,
-            ending.newton_steps,
-            ending.weakest,
-        )
+        values: BySlot = jax.tree.map(lambda y, x: y[None] + x, start.values, change)
+        return end, (values, report, ending.newton_steps, ending.weakest)
 
     edges = jnp.stack([time.edges[:-1], time.edges[1:]], axis=1)
-    elements = edges, list(map(time.by_element, instants.varying()))
-    _, (modes, reports, steps, weakest) = jax.lax.scan(
-        advance, ingredients.start, elements
-    )
+    elements = edges, _by_element(equation, time)
+    _, (values, reports, steps, weakest) = jax.lax.scan(advance, first, elements)
 
-    first = jnp.argmax(reports.status != 0)
+    failed = jnp.argmax(reports.status != 0)
     report = Report(
         reports.iterations.sum(dtype=jnp.int32),
         jnp.nanmax(reports.residual),
-        reports.status[first],
+        reports.status[failed],
     )
     ending = Ending(
         report=report,
         newton_steps=steps.sum(dtype=jnp.int32),
         call=calls[0],
         success=report.status == 0,
-        weakest=jax.tree.map(lambda x: x[first], weakest),
-        when=jax.lax.stop_gradient(edges[first]),
+        weakest=jax.tree.map(lambda x: x[failed], weakest),
+        when=jax.lax.stop_gradient(edges[failed]),
     )
-    equations = instants.select(lambda x: x.equation)
-    state = equations.map(
-        StateEquation.to_legendre, modes.reshape(-1, *modes.shape[2:])
-    )
-    return Outcome(ending, state, ingredients.initial)
+    values = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), values)
+    return outcome_of(assembly, equation, values, ending)
 
 
 def marches(problem: object) -> bool:
@@ -123,8 +134,10 @@ def marches(problem: object) -> bool:
     return isinstance(problem, Evolution) and not problem.is_periodic
 
 
-def can_grow(pde: SampledPDE) -> bool:
+def can_grow(sampled: Sampled) -> bool:
     """Whether anything in a PDE may make its solution grow of itself."""
-    lows = [pde.gamma.low, *(term.samples.low for term in pde.reactions)]
+    lows = [field.coefficients.gamma.low for field in sampled.fields]
+    lows += [x.term.coefficient.low for x in sampled.equation_terms if is_robin(x)]
     is_damped = is_known(lows) and all((low >= 0).all() for low in lows)
-    return any(law.kind is not DIFFUSION for law in pde.laws) or not is_damped
+    laws = (x.term for x in sampled.laws if x.term.tested_by != STORED)
+    return any(not isinstance(law, Diffusion) for law in laws) or not is_damped

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._basis.contraction import Layout
-from .._basis.elements import Degree, Elements, as_elements
+from .._basis.elements import Degree, as_elements
 from .._basis.pattern import Pattern
 from .._basis.time_axis import TimeAxis
 from .._grids.sampler import Sampler
@@ -27,9 +27,9 @@ from .._runtime.checks import Faults, as_count
 from .._runtime.memory import require_memory
 from .._runtime.status import Status
 from .._runtime.types import Devices, RealLike
-from .._sampling.evolution import Sampled
+from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
-from .._sampling.time_axis import Time, make_time_axis
+from .._sampling.time_axis import Time, Timing, make_timing
 from .compiled import Settings
 from .march import marches
 
@@ -87,23 +87,23 @@ def checked_preconditioner(
     preconditioner.check_settings(dim, faults)
 
 
-def time_axis_for(
+def timing_for(
     problem: Problem, control: Any, options: Options, faults: Faults
-) -> tuple[TimeAxis | None, Elements | None]:
-    """The time axis of an evolution, once it is clear that the options fit."""
+) -> Timing | None:
+    """The time of an evolution, once it is clear that the options fit."""
     if evolution_of(problem) is None:
         if options.time is not None:
             raise ValueError(
                 "`time` is given, but the PDE is steady; wrap it in "
                 "`Evolution(pde, duration)`, or leave `time` out."
             )
-        return None, None
+        return None
     for name in ("devices", "mean"):
         if getattr(options, name) is not None:
             raise ValueError(
                 f"`{name}` cannot be combined with an `Evolution`; leave it as None."
             )
-    return make_time_axis(problem, options.time, faults, control)
+    return make_timing(problem, options.time, faults, control)
 
 
 def _solver_in_time(is_march: bool, time: TimeAxis) -> AbstractSolver:
@@ -164,17 +164,17 @@ def _solver_for(
     sampled: Sampled, preconditioner: AbstractPreconditioner
 ) -> AbstractSolver:
     """What `solver=None` stands for."""
-    problem = sampled.problem
-    if problem is not None and problem.has_smooth_control:
+    if sampled.goal is not None and sampled.goal.has_smooth_control:
         return LongCycles()  # No preconditioner is exact for it.
     if preconditioner.is_exact and preconditioner.is_kept:
         return _AFTER_FACTORS
-    if sampled.horizon is not None:
-        return _solver_in_time(sampled.marches, sampled.horizon.time)
+    if sampled.time is not None:
+        return _solver_in_time(sampled.marches, sampled.time)
     if isinstance(preconditioner, IntervalPreconditioner):
         return _AFTER_INTERVALS
-    is_thin = problem is not None and problem.is_thin
-    return default_solver(not preconditioner.is_linear, sampled.pde.is_cut or is_thin)
+    return default_solver(
+        not preconditioner.is_linear, sampled.is_cut or sampled.is_thin
+    )
 
 
 def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Settings:
@@ -187,7 +187,7 @@ def make_settings(sampled: Sampled, sampler: Sampler, options: Options) -> Setti
         preconditioner = SGPreconditioner()
     if preconditioner is None:
         preconditioner = default_preconditioner(measure(sampled))
-    elif sampled.horizon is not None:
+    elif sampled.time is not None:
         preconditioner = in_time(preconditioner, measure(sampled))
     if solver is None:
         solver = _solver_for(sampled, preconditioner)
@@ -205,14 +205,12 @@ def rescuing_options(
 ) -> Options | None:
     """Options for an exact solve, if one may succeed where the defaults failed."""
     are_defaults = options.solver is None and options.preconditioner is None
-    if not are_defaults or status not in _RESCUED or sampled.horizon is not None:
+    if not are_defaults or status not in _RESCUED or sampled.time is not None:
         return None
     if settings.method.preconditioner.is_exact:
         return None
-    fields = 1 if sampled.problem is None else 2
+    fields = 1 if sampled.goal is None else 2
     is_linear = status not in _OF_NEWTON
-    if options.devices is not None or not can_rescue(
-        sampled.pde.axes, fields, is_linear
-    ):
+    if options.devices is not None or not can_rescue(sampled.axes, fields, is_linear):
         return None
     return options._replace(preconditioner=DissectionPreconditioner())

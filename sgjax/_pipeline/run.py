@@ -3,8 +3,8 @@
 from typing import Any, cast
 
 from .._basis.elements import Elements
+from .._basis.time_axis import TimeAxis
 from .._grids.sampler import Sampler
-from .._operators.level import with_exact_mean
 from .._problem.control import Problem, evolution_of
 from .._problem.evolution import Evolution
 from .._resolution.judge import troubles_of
@@ -17,8 +17,8 @@ from .._runtime.checks import Faults, concrete_values
 from .._runtime.status import ConvergenceError
 from .._runtime.transforms import fresh_views
 from .._sampling.anchors import checked_mean, has_no_level, require_no_loose_part
-from .._sampling.evolution import Horizon, Sampled, sample
-from .._sampling.pde import SampledPDE
+from .._sampling.sample import sample
+from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
 from .compiled import solve_at_once
 from .guesses import Initial, from_half_the_degree, given_guess
@@ -28,7 +28,7 @@ from .options import (
     make_settings,
     rescuing_options,
     sampler_for,
-    time_axis_for,
+    timing_for,
 )
 
 # What may have blown up is marched through on this many elements, to say when.
@@ -48,7 +48,8 @@ def run(
             "give the state at t = 0 as `Evolution(pde, duration, initial)`."
         )
     faults = Faults(is_pure=options.pure)
-    time, elements_in_time = time_axis_for(problem, control, options, faults)
+    timing = timing_for(problem, control, options, faults)
+    time, elements_in_time, holds = timing or (None, None, None)
     throw = bool(options.throw) and not options.pure
     options = options._replace(
         solver=solver, preconditioner=preconditioner, throw=throw
@@ -56,7 +57,7 @@ def run(
 
     statement = Statement.of(problem, control, faults)
     sampler = sampler_for(statement, options, time, faults)
-    sampled = _with_level(sample(statement, sampler, time), options, sampler)
+    sampled = _with_level(sample(statement, sampler, time, holds), options, sampler)
     troubles = troubles_of(statement, sampled, sampler)
     outcome = _find_outcome(statement, sampled, sampler, initial, options)
     if throw and time is not None:
@@ -69,15 +70,14 @@ def run(
 
 def _with_level(sampled: Sampled, options: Options, sampler: Sampler) -> Sampled:
     """Checks that something fixes the constant: a target, a start, or the PDE."""
-    if sampled.problem is not None or sampled.marches:
+    if sampled.goal is not None or sampled.marches:
         return sampled
     faults = sampler.faults
-    require_no_loose_part(sampled.pde, sampler.holes, faults)
-    if sampled.horizon is None:
-        mean = checked_mean(sampled.pde, options.mean, faults)
-        return sampled if mean is None else sampled.with_pde(mean=mean)
+    require_no_loose_part(sampled, 0, sampler.holes, faults)
+    if sampled.time is None:
+        return sampled.with_means([checked_mean(sampled, 0, options.mean, faults)])
     faults.add(
-        has_no_level(sampled.pde),
+        has_no_level(sampled, 0),
         "`initial` is `Periodic`, but with all of `boundary` Neumann or periodic "
         "and `gamma` zero, nothing fixes the level of y. Make a face Dirichlet or "
         "Robin, give a positive `gamma`, or give an initial state.",
@@ -93,39 +93,34 @@ def _find_outcome(
     options: Options,
 ) -> Outcome:
     """Marches, or solves at once; a failure of the defaults is tried again exactly."""
-    faults = sampler.faults
     settings = make_settings(sampled, sampler, options)
     if sampled.marches:
-        return march(sampled.behind_checks(faults), settings, can_grow(sampled.pde))
+        return march(sampled, settings, can_grow(sampled))
     guess = None
     if initial is not None:
         guess = given_guess(initial, sampled, sampler)
     elif options.solver is None:
         guess = from_half_the_degree(statement, sampled, sampler, settings)
-    sampled = sampled.behind_checks(faults)
     outcome = solve_at_once(sampled, guess, settings)
     status = concrete_values(outcome.ending.report.status)
     if status and (exact := rescuing_options(sampled, options, settings, int(status))):
         settings = make_settings(sampled, sampler, exact)
         outcome = solve_at_once(sampled, guess, settings)
-    return (
-        outcome if sampled.pde.mean is None else _balanced(outcome, sampled.pde, faults)
-    )
+    _require_balance(outcome, sampler.faults)
+    return outcome
 
 
-def _balanced(outcome: Outcome, pde: SampledPDE, faults: Faults) -> Outcome:
-    """Sets the mean exactly, and refuses data that leave no steady state."""
-    state, imbalance, matters = with_exact_mean(pde, outcome.state)
-    known = concrete_values(imbalance)
-    ending = outcome.ending
-    faults.add(
-        matters & ending.success,
-        "With `mean`, the sources and the fluxes through the faces must balance, but "
-        f"they leave {'a surplus' if known is None else f'{known:.6g}'}. Remove that "
-        "imbalance from `source`; if they balance exactly, raise `degree`.",
-    )
-    ending = ending._replace(success=ending.success & ~matters)
-    return outcome._replace(ending=ending, state=faults.attach(state))
+def _require_balance(outcome: Outcome, faults: Faults) -> None:
+    """Refuses data that leave no steady state with the mean that is asked for."""
+    for imbalance, matters in outcome.imbalances:
+        known = concrete_values(imbalance)
+        surplus = "a surplus" if known is None else f"{known:.6g}"
+        faults.add(
+            matters & outcome.ending.success,
+            "With `mean`, the sources and the fluxes through the faces must balance, "
+            f"but they leave {surplus}. Remove that imbalance from `source`; if they "
+            "balance exactly, raise `degree`.",
+        )
 
 
 def _explain_blow_up(
@@ -137,13 +132,13 @@ def _explain_blow_up(
     if status is None or status == 0 or evolution.is_periodic:
         return
     finer = Options(options.degree, Elements(3, count=_LOCATING))
-    if sampled.problem is not None and can_grow(sampled.pde):
+    if sampled.goal is not None and can_grow(sampled):
         free = run(evolution, None, None, finer._replace(throw=False)).result
         if int(free.code) in BLOW_UPS:
             own = result_of(outcome.ending, Faults()).message
             raise ConvergenceError(f"{own} With no control: {free.message}")
-    elements = cast(Horizon, sampled.horizon).time.elements
-    if sampled.problem is None and status in BLOW_UPS and 4 * elements < _LOCATING:
+    elements = cast(TimeAxis, sampled.time).elements
+    if sampled.goal is None and status in BLOW_UPS and 4 * elements < _LOCATING:
         run(evolution, control, None, finer)
         raise ConvergenceError(
             "The solution changes faster than the elements of `time` can follow. It "

@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 
+from .._operators.cdr_operator import CDROperator
 from .._operators.systems import AbstractSystem
-from .._operators.time.operator import EvolutionOperator
 from .._runtime.checks import Faults
 from .._runtime.types import Vector
 
@@ -41,6 +41,8 @@ class AbstractPreconditioner(eqx.Module):
     is_to_scale: ClassVar[bool] = False
     # Whether `prepare` gives an `ExactInverse`, so that a few iterations suffice.
     is_exact: ClassVar[bool] = False
+    # Whether it is given all the fields together, and not each one's own system.
+    takes_fields: ClassVar[bool] = False
     # Whether it is given the unknowns that holes and walls take out of the system.
     takes_masks: ClassVar[bool] = False
     # Whether it is given the whole system even if a mass is on faces or actuators.
@@ -71,7 +73,7 @@ class AbstractPreconditioner(eqx.Module):
         """Whether its set-up is kept for derivatives, and not made again by each."""
         return True
 
-    def for_march(self, operator: EvolutionOperator) -> "AbstractPreconditioner":
+    def for_march(self, operator: CDROperator) -> "AbstractPreconditioner":
         """A copy with the set-up that all elements of a march share."""
         return self
 

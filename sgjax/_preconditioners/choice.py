@@ -2,6 +2,8 @@
 
 | Problem                | Rule                                   | Preconditioner     |
 | ---------------------- | -------------------------------------- | ------------------ |
+| Several fields         | Steady                                 | Dissection         |
+|                        | In time                                | The paper's        |
 | Steady, one polynomial | Known to be hard                       | Robust             |
 |                        | Traced values or Newton steps decide   | `Either`           |
 |                        | Otherwise                              | The paper's        |
@@ -195,8 +197,7 @@ def _riccati(
         return None
 
     # With a steady B and few controls, the reduced Hessian is formed and is exact.
-    instants = axis.elements if time.holds_amplitudes else axis.size
-    columns = control.thin_values * instants
+    columns = control.thin_values * time.control_instants
     is_tight = (
         time.has_steady_operator and columns * axis.size * m.nodes <= LARGEST_BATCH
     )
@@ -228,6 +229,8 @@ def _riccati(
 
 
 def default_preconditioner(m: Measures) -> AbstractPreconditioner:
+    if m.fields > 1:
+        return DissectionPreconditioner() if m.time is None else SGPreconditioner()
     if m.time is None:
         return _for_elements(m) if m.on_elements else _for_one_polynomial(m)
     if m.time.is_march:

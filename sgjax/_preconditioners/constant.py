@@ -27,7 +27,7 @@ class AbstractConstantPreconditioner(AbstractPreconditioner):
         alpha = self.alpha
         gamma = self.gamma
         if alpha is None:
-            alpha = operator.midrange_alpha[0 if operator.is_isotropic else ...]
+            alpha = operator.midrange_alpha[0 if operator.own.is_isotropic else ...]
         return type(self)(alpha, operator.midrange_gamma if gamma is None else gamma)
 
     def _diagonal(self, system: AbstractSystem) -> Volume:

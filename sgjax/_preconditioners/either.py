@@ -23,11 +23,11 @@ def any_in_batch(flags: list[Flag]) -> Bool[Real, ""]:
 def _has_hard_slope(system: AbstractSystem) -> Flag:
     """The slope of a nonlinearity is known only at each Newton step."""
     operator = system.operator
-    rate = operator.reactions[-1].weight if operator.reactions else operator.gamma
-    assert rate is not None
+    rates = [form.weight for form in operator.reaction_forms()]
+    low, high = (sum(extreme(x) for x in rates) for extreme in (jnp.min, jnp.max))
     diffusion = least_diffusion(operator.midrange_alpha, operator.space.lengths)
     control = system.reaction_of([1.0, 1.0])
-    return is_hard_reaction(rate.min(), rate.max(), diffusion, control)
+    return is_hard_reaction(jnp.asarray(low), jnp.asarray(high), diffusion, control)
 
 
 class Either(AbstractPreconditioner):

@@ -5,19 +5,21 @@ numbers are NumPy unless the caller's `jit` or `vmap` traces them.
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._basis.axis import AbstractAxis
+from .._basis.instants import Holds, varies
 from .._basis.time_axis import TimeAxis
-from .._grids.grid import Grid
+from .._grids.grid import Grid, Points
 from .._grids.samples import Samples
+from .._problem.term import STORED
 from .._runtime.checks import concrete_values
 from .._runtime.types import Number, Real
-from .._sampling.evolution import Sampled
-from .._sampling.problem import SampledProblem
+from .._sampling.coefficients import along_axes, is_robin, weighted
+from .._sampling.sampled import Goal, Sampled
 
 
 class Range(NamedTuple):
@@ -46,7 +48,7 @@ class TimeMeasures(NamedTuple):
     axis: TimeAxis
     capacity: Range
     is_march: bool
-    holds_amplitudes: bool
+    control_instants: int  # At how many the control has values: holds, or else nodes.
     has_steady_operator: bool  # Whether B is the same at all times and Newton steps.
     has_steady_masses: bool  # The same of the weights of observation and control.
 
@@ -54,6 +56,7 @@ class TimeMeasures(NamedTuple):
 class Measures(NamedTuple):
     """A problem as sizes, ranges and flags."""
 
+    fields: int  # Where there are several, the ranges are those of the first.
     axes: tuple[AbstractAxis, ...]
     lengths: Real
     on_elements: bool
@@ -88,11 +91,12 @@ def _range(samples: Samples, components: int | np.ndarray = 0) -> Range:
     return Range(low, high, samples.is_constant)
 
 
-def _is_piecewise_constant(samples: Samples, axes: tuple[AbstractAxis, ...]) -> bool:
+def _is_piecewise_constant(samples: Samples, sampled: Sampled) -> bool:
+    axes = sampled.axes
     if samples.is_constant:
         return True
     components = concrete_values(samples.components)
-    if components is None or not samples.grid.is_lobatto:
+    if components is None or not sampled.bulk.is_lobatto:
         return False
     intervals = [t.interval[t.owner] for t in (axis.pattern.tables for axis in axes)]
     # For each node, the first node of its interval.
@@ -101,85 +105,95 @@ def _is_piecewise_constant(samples: Samples, axes: tuple[AbstractAxis, ...]) -> 
     return all(np.array_equal(x, x[np.ix_(*firsts)]) for x in volumes)
 
 
-def _unevenness(problem: SampledProblem, lengths: Real) -> Number | None:
-    tracking = problem.tracking[0]
-    if tracking.is_on_face:
+def _unevenness(sampled: Sampled, goal: Goal, lengths: Real) -> Number | None:
+    tracking = sampled.tracking[0]
+    if tracking.surface is not None:
         return 1 + 1 / lengths.min()
-    if tracking.is_at_points:
-        return 1 + len(tracking.target.grid.points) / lengths.prod()
-    weight = tracking.weight and _range(tracking.weight)
-    law = problem.actuation
-    if (law is not None and not law.is_uniform) or tracking.region is not None:
+    if isinstance(tracking.grid, Points):
+        return 1 + len(tracking.grid.points) / lengths.prod()
+    weight = tracking.term.coefficient and _range(weighted(tracking, sampled.when))
+    law = goal.actuation
+    if (law is not None and not law.is_uniform) or not tracking.is_whole:
         return 1.0 if weight is None else weight.high
     return None if weight is None or weight.is_constant else weight.high - weight.low
 
 
-def _of_control(problem: SampledProblem, lengths: Real) -> ControlMeasures:
+def _of_control(sampled: Sampled, goal: Goal, lengths: Real) -> ControlMeasures:
     values = math.inf
-    if problem.actuation is not None and problem.has_thin_control:
-        places = [patch.place for patch in problem.actuation.patches]
+    if goal.actuation is not None and goal.has_thin_control:
+        places = [patch.place for patch in goal.actuation.patches]
         values = sum(
             math.prod(x.shape) if isinstance(x, Grid) else len(x) for x in places
         )
     return ControlMeasures(
-        rho=_read(problem.rho),
-        unevenness=_unevenness(problem, lengths),
-        is_thin=problem.is_thin,
+        rho=_read(goal.rho),
+        unevenness=_unevenness(sampled, goal, lengths),
+        is_thin=sampled.is_thin,
         thin_values=values,
-        has_kinks=problem.actuation is not None and problem.actuation.has_kinks,
-        has_state_bounds=problem.state_bounds is not None,
+        has_kinks=goal.has_kinks,
+        has_state_bounds=goal.state_bounds is not None,
     )
+
+
+def _vary(coefficients: Iterable[Samples | None]) -> bool:
+    return any(varies(x) for own in coefficients if own for x in own.components)
 
 
 def _of_time(sampled: Sampled) -> TimeMeasures | None:
-    horizon, pde, problem = sampled.horizon, sampled.pde, sampled.problem
-    if horizon is None or pde.capacity is None:
+    capacity = sampled.fields[0].coefficients.capacity
+    if sampled.time is None or capacity is None:
         return None
-    varies = sampled.instants.flags
-    flags = varies.pde
-    coefficients = flags.alpha, flags.gamma, flags.beta, flags.velocity, flags.reactions
-    is_linear = not (pde.laws or pde.stored)
-    masses_vary = problem is not None and (
-        problem.costs
-        or horizon.holds
-        or (problem.actuation is not None and problem.actuation.has_kinks)
-        or any(jax.tree.leaves([part.weight for part in varies.tracking]))
-    )
+    goal = sampled.goal
+    when = goal and goal.actuation and goal.actuation.when
+    holds = len(when.edges) - 1 if isinstance(when, Holds) else 0
+    in_operator = (x for x in sampled.equation_terms if x.inputs(1))
+    weights = (x.term.coefficient for x in sampled.tracking)
+    masses_vary = sampled.costs or holds or (goal and goal.has_kinks) or _vary(weights)
     return TimeMeasures(
-        axis=horizon.time,
-        capacity=_range(pde.capacity),
+        axis=sampled.time,
+        capacity=_range(capacity),
         is_march=sampled.marches,
-        holds_amplitudes=horizon.holds,
-        has_steady_operator=is_linear and not any(jax.tree.leaves(coefficients)),
-        has_steady_masses=is_linear and not masses_vary,
+        control_instants=holds or sampled.time.size,
+        has_steady_operator=not (
+            sampled.laws or _vary(x.term.coefficient for x in in_operator)
+        ),
+        has_steady_masses=not (sampled.laws or masses_vary),
     )
 
 
 def measure(sampled: Sampled) -> Measures:
-    pde, problem = sampled.pde, sampled.problem
-    lengths = _read(pde.box.upper) - _read(pde.box.lower)
-    diagonal = pde.diagonal_of_alpha(np.arange(len(pde.alpha.components)))
-    flows = [(_read(x.low), _read(x.high)) for x in (pde.beta, pde.velocity) if x]
+    box, chart = sampled.box, sampled.frame.chart
+    field = sampled.fields[0]
+    own = field.coefficients
+    lengths = _read(box.upper) - _read(box.lower)
+    diagonal = along_axes(np.arange(len(own.alpha.components)), box.dim)
+    flows = [(_read(x.low), _read(x.high)) for x in own.flows]
     # This is max(−low, high), in NumPy or traced as they are.
     speeds = [(high - low + abs(high + low)) / 2 for low, high in flows]
-    has_costs = problem is not None and not problem.is_thin and bool(problem.costs)
+    laws = [x.term for x in sampled.laws]
+    # The slope of a plain `nonlinearity` is looked at in each Newton step.
+    hides = any(law.coefficient.name != "nonlinearity" for law in laws)
+    robin = filter(is_robin, sampled.equation_terms)
     return Measures(
-        axes=pde.axes,
+        fields=len(sampled.fields),
+        axes=sampled.axes,
         lengths=lengths,
-        on_elements=pde.is_cut,
-        on_several_devices=pde.layout.parts > 1,
-        alpha=_range(pde.alpha, np.asarray(diagonal)),
-        gamma=_range(pde.gamma),
+        on_elements=sampled.is_cut,
+        on_several_devices=sampled.layout.parts > 1,
+        alpha=_range(own.alpha, np.asarray(diagonal)),
+        gamma=_range(own.gamma),
         speed=sum(speeds[1:], speeds[0]) if speeds else None,
-        is_piecewise_constant=pde.is_cut
-        and sampled.horizon is None
-        and all(_is_piecewise_constant(x, pde.axes) for x in (pde.alpha, pde.gamma)),
-        is_slanted=pde.is_slanted,
-        is_nonlinear=bool(pde.laws),
-        is_revolved=pde.is_revolved,
-        hides_coefficients=pde.hides_coefficients or has_costs,
-        has_masks=bool(pde.nodes or pde.masked),
-        has_uniform_faces=pde.has_even_faces,
-        control=problem and _of_control(problem, lengths),
+        is_piecewise_constant=sampled.is_cut
+        and sampled.time is None
+        and all(_is_piecewise_constant(x, sampled) for x in (own.alpha, own.gamma)),
+        is_slanted=len(own.alpha.components) > box.dim,
+        is_nonlinear=any(law.tested_by != STORED for law in laws),
+        is_revolved=chart is not None and not chart.moves_points,
+        hides_coefficients=hides or bool(sampled.costs and not sampled.is_thin),
+        has_masks=bool(sampled.nodes or field.masked),
+        has_uniform_faces=all(
+            x.term.coefficient.is_constant and x.grid.is_uniform for x in robin
+        ),
+        control=sampled.goal and _of_control(sampled, sampled.goal, lengths),
         time=_of_time(sampled),
     )

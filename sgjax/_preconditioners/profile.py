@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from .._basis.contraction import matmul
 from .._basis.matrix import dense
 from .._operators.cdr_operator import CDROperator
-from .._operators.forms import diffusion_forms, mass_forms
 from .._runtime.types import Real
 from .base import AbstractPreconditioner
 from .pencil import eigenvectors, own_entries
@@ -31,13 +30,11 @@ def _eigenpairs(operator: CDROperator) -> tuple[Real, Real]:
         sums = layout.contract([jnp.diag(rows), *(w[None] for w in others)], weight)
         return sums[: len(rows)].ravel()
 
-    profile = along_axis(diffusion_forms(operator)[0].weight, first, others)
+    profile = along_axis(operator.diffusion_forms()[0].weight, first, others)
     mass = _gram(dense(quadrature.modes[0]), profile / profile.sum())
     stiffness = _gram(dense(quadrature.slopes(0, False)), profile)
-    for (axis, _), (face, weight, *_) in zip(
-        operator.robin_faces, mass_forms(operator.faces), strict=True
-    ):
-        if axis == 0:
+    for face, weight, *_ in operator.robin_forms():
+        if face.grid.face[0] == 0:
             trace = dense(operator.space.at(0, face.rules[0]))
             stiffness += jnp.maximum(face.integrate(weight), 0) * matmul(trace.T, trace)
     shift = jnp.sqrt(

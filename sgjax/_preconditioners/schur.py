@@ -24,7 +24,7 @@ class SchurPreconditioner(AbstractConstantPreconditioner):
         root_rho = system.root_rho
         schur = system.control_mass.level + (root_rho * diagonal) ** 2 / state_mass
 
-        divided = system.operator.space.in_eigenbasis(lambda x: x / schur)
+        divided = system.operator.unknowns.in_eigenbasis(lambda x: x / schur)
 
         def inverse(residual):
             y = residual[0] / state_mass

@@ -8,7 +8,6 @@ from .._data.datum import Datum, StoredDatum, as_datum, as_function
 from .._runtime.checks import is_zero, numpy_if_known
 from .._runtime.types import PlainModule
 from .boundary import Boundary, Dirichlet, Neumann, by_face
-from .custom import AbstractTerm
 from .geometry import (
     AbstractGeometry,
     AbstractRadial,
@@ -18,6 +17,7 @@ from .geometry import (
     require_steady,
 )
 from .summary import summarise
+from .term import AbstractTerm
 
 T = TypeVar("T")
 

@@ -6,49 +6,28 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Float
 
 from .._data.datum import as_datum, as_function
-from .._data.of_state import State
 from .._data.timed import is_timed
 from .._grids.samples import Request
 from .._runtime.types import Real
-from .law import FLUX, RATE, Law
+from .library import Flux, Rate
+from .term import AbstractTerm, Law, State, Term, has_written
 
 
-class AbstractTerm(eqx.Module):
-    """A further term of a `CDR`. Subclass it, and write `rate`, `flux` or both.
+def as_laws(term: AbstractTerm, field: int) -> list[Term]:
+    """A user's term, with each of its methods as a law.
 
-    The weak form gains ∫ rate·v + flux·∇v, over `where`. In the volume the equation
-    thus gains rate − ∇·flux, and on `Faces` the rate flows out.
-
-    Every field that is not static is a datum. The two methods are called at one point,
-    where `self` holds each datum's value. Their argument `s` is that of `OfState`.
-
-    Attributes:
-        where: A `Box`, a list of them, `Faces` or `Sensors`. Unless the subclass has
-            this field, it is the whole domain.
+    A method may read variables that change between calls. As a law it is traced anew
+    each time, and is compiled again only if its form has changed.
     """
-
-    def rate(self, s: State) -> Float[Real, ""]:
-        """What is used up at one point, for each unit of volume or area."""
-        return jnp.zeros(())
-
-    def flux(self, s: State) -> Float[Real, " d"]:
-        """What is added at one point to F = α∇y + βy."""
-        return jnp.zeros_like(s.x)
-
-
-def laws_of(term: AbstractTerm) -> tuple[Law, ...]:
-    """One law for each method that the term's class has written."""
     kind = type(term)
     names = [
-        field.name
-        for field in dataclasses.fields(term)
-        if field.name != "where"
-        and not field.metadata.get("static")
-        and getattr(term, field.name) is not None
+        each.name
+        for each in dataclasses.fields(term)
+        if each.name != "where"
+        and not each.metadata.get("static")
+        and getattr(term, each.name) is not None
     ]
     data = tuple(Request(n, as_datum(getattr(term, n), n), "any") for n in names)
 
@@ -57,17 +36,21 @@ def laws_of(term: AbstractTerm) -> tuple[Law, ...]:
         vars(local).update(vars(term), **dict(zip(names, values, strict=True)))
         return getattr(local, method)(s)
 
-    laws = tuple(
-        Law(f"{kind.__name__}.{method}", functools.partial(at_point, method), how, data)
-        for method, how in [("rate", RATE), ("flux", FLUX)]
-        if getattr(kind, method) is not getattr(AbstractTerm, method)
-    )
-    if not laws:
+    def law(method: str, shape: Any) -> Law:
+        function = functools.partial(at_point, method)
+        return Law(function, f"{kind.__name__}.{method}", shape, data=data)
+
+    terms = [
+        form(law(method, shape), field=field)
+        for method, form, shape in [("rate", Rate, "scalar"), ("flux", Flux, "vector")]
+        if has_written(term, method)
+    ]
+    if not terms:
         raise TypeError(
             f"`terms` holds a `{kind.__name__}`, which has neither `rate` nor `flux`; "
             "write one of them."
         )
-    return laws
+    return terms
 
 
 class Cost(eqx.Module):

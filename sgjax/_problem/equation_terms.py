@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from .._data.datum import AbstractDatum
+from .._data.of_state import split_by_state
 from .._data.piecewise import Piecewise
 from .._grids.place import Place, Surface
-from .._grids.samples import Request
+from .._grids.samples import Kind, Request
 from .._runtime.checks import Faults
 from .._runtime.types import Face
 from .boundary import (
@@ -23,81 +24,40 @@ from .boundary import (
     require_touching,
 )
 from .cdr import CDR
-from .custom import laws_of
+from .custom import as_laws
 from .evolution import Evolution
 from .geometry import AbstractRadial
-from .law import (
-    DIFFUSION,
-    DRIFT,
-    FLOW,
-    RATE,
-    REACTION,
-    SOURCE,
-    STORAGE,
-    Law,
-    split_laws,
-)
+from .library import Advection, Diffusion, Drift, Fixed, Initial, Rate, Reaction, Source
 from .point_sources import PointSources
-from .term import Term, places_in, unless_zero
+from .term import STORED, TRACE, Law, Placed, Term, places_in, request, unless_zero
 
-# How a face of the box enters the space. A controlled face is a Dirichlet face whose
-# values a control moves: it stays open, and an equation of its own sets its trace.
-FaceKind: TypeAlias = Literal["open", "dirichlet", "periodic", "controlled"]
+# How a face of the box enters the space, which all fields share.
+FaceKind: TypeAlias = Literal["open", "dirichlet", "periodic"]
 
 
-def face_kinds(pde: CDR, controlled: Collection[Face]) -> tuple[FaceKind, ...]:
-    """The kind of each face, in the order of `FACES`."""
+def face_kinds(
+    equations: Sequence[CDR], controlled: Collection[Face]
+) -> tuple[FaceKind, ...]:
+    """The kind of each face, in the order of `FACES`.
+
+    The space leaves out a face on which every field is fixed. Where only some are, a
+    mask fixes those, and where a control moves the values, a term does.
+    """
+    dim = equations[0].box.dim
+    conditions = [by_face(pde.boundary, dim).values() for pde in equations]
     kinds: list[FaceKind] = []
-    for k, (name, face) in enumerate(by_face(pde.boundary, pde.box.dim).items()):
+    for k, faces in enumerate(zip(*conditions, strict=True)):
         is_controlled = divmod(k, 2) in controlled
-        if isinstance(face, Periodic) and is_controlled:
+        if isinstance(faces[0], Periodic) and is_controlled:
             raise ValueError(
-                f"`actuate` names the {name} face, which is `Periodic` and has no "
+                f"`actuate` names the {FACES[k]} face, which is `Periodic` and has no "
                 "value to control; give it another condition."
             )
-        if isinstance(face, Dirichlet):
-            kinds.append("controlled" if is_controlled else "dirichlet")
+        if all(isinstance(face, Dirichlet) for face in faces) and not is_controlled:
+            kinds.append("dirichlet")
         else:
-            kinds.append("periodic" if isinstance(face, Periodic) else "open")
+            kinds.append("periodic" if isinstance(faces[0], Periodic) else "open")
     return tuple(kinds)
-
-
-def load_terms(name: str, datum: Any, place: Place) -> list[Term]:
-    """One term that adds a datum to the right-hand side, unless that is zero."""
-    if (datum := unless_zero(datum, name)) is None:
-        return []
-    return [Term("load", place, (Request(name, datum),), use="load")]
-
-
-def _law_terms(place: Place, laws: Sequence[Law]) -> list[Term]:
-    return [Term("law", place, laws=tuple(laws), gauss=True)] if laws else []
-
-
-def _surface_terms(
-    name: str, condition: Condition, surface: Surface, kind: FaceKind, added: Any = None
-) -> list[Term]:
-    """The terms of a face or a wall, to whose value a control may be `added`."""
-    place = Place(surface=surface)
-    fixed = Request(name, unless_zero(condition.fixed, name))
-    if kind == "controlled":
-        return [Term("trace", place, (fixed,), use="load")]
-    if kind == "dirichlet":
-        values = tuple(
-            r for r in (fixed, Request("control", added)) if r.datum is not None
-        )
-        return [Term("fixed", place, (Request(name, None), *values))] if values else []
-
-    inflow, laws = split_laws(Request(name, condition.inflow), SOURCE)
-    robin = Request(f"{name}.coefficient", unless_zero(condition.coefficient, name))
-    robin, more_laws = split_laws(robin, REACTION)
-    terms = load_terms(name, inflow.datum, place) + load_terms("control", added, place)
-    terms += _law_terms(place, laws + more_laws)
-    if robin.datum is not None:
-        terms.append(Term("reaction", place, (robin,), use="coefficient", gauss=True))
-    if condition.is_fixed is not None:
-        value = Request(name, np.zeros(())) if fixed.datum is None else fixed
-        terms.append(Term("fixed", place, (Request(name, condition.is_fixed), value)))
-    return terms
 
 
 def _is_alike(a: object, b: object) -> bool:
@@ -105,105 +65,176 @@ def _is_alike(a: object, b: object) -> bool:
     return jax.tree.structure(a) == jax.tree.structure(b)
 
 
-def _boundary_terms(
-    pde: CDR, kinds: Sequence[FaceKind], added: Mapping[Face, Any], faults: Faults
-) -> list[Term]:
-    """The terms of every face of the box, and of every wall of its holes."""
-    dim = pde.box.dim
-    conditions = list(by_face(pde.boundary, dim).values())
-    terms = []
-    for k, face in enumerate(conditions):
+def _on(place: Place, terms: Sequence[Any], *options: Any, **more: Any) -> list[Placed]:
+    return [Placed(place, tuple(terms), *options, **more)] if terms else []
+
+
+class EquationTerms(NamedTuple):
+    """Lists the terms in the equation of one field.
+
+    Attributes:
+        controlled: The faces to whose values an unknown control is added.
+    """
+
+    field: int
+    kinds: Sequence[FaceKind]
+    controlled: Collection[Face]
+    faults: Faults
+
+    def _split(
+        self, form: type[Term], name: str, datum: Any, kind: Kind = "scalar", **options
+    ) -> tuple[list[Term], list[Term]]:
+        """The term of a datum's plain part, if any, and one for each law in it."""
+        rest, found = split_by_state(datum)
+        options["field"] = self.field
+        laws = [
+            form(Law(law, name, kind, entry), support=request(name, where), **options)
+            for law, where, entry in found
+        ]
+        if rest is None:
+            return [], laws
+        return [form(Request(name, rest, kind), **options)], laws
+
+    def _loads(self, name: str, datum: Any, place: Place, **options) -> list[Placed]:
+        if (datum := unless_zero(datum, name)) is None:
+            return []
+        source = Source(Request(name, datum), field=self.field, **options)
+        return _on(place, [source], "load")
+
+    def _natural(self, name: str, condition: Condition, place: Place) -> list[Placed]:
+        """The terms of a surface that the space leaves open."""
+        inflow, laws = self._split(Source, name, unless_zero(condition.inflow, name))
+        coefficient = unless_zero(condition.coefficient, name)
+        robin, more = self._split(Reaction, f"{name}.coefficient", coefficient)
+        fixed = []
+        if condition.is_fixed is not None:
+            value = unless_zero(condition.fixed, name)
+            value = Request(name, np.zeros(()) if value is None else value)
+            where = Request(name, condition.is_fixed)
+            fixed = [Fixed((value,), where, field=self.field)]
+        return [
+            *_on(place, inflow, "load"),
+            *_on(place, laws + more, gauss=True),
+            *_on(place, robin, "coefficient", gauss=True),
+            *_on(place, fixed),
+        ]
+
+    def _face(self, k: int, face: Any, added: Any) -> list[Placed]:
+        """The terms of a face, to whose value a known control may be `added`."""
         name = f"boundary[{FACES[k]!r}]"
-        if isinstance(face, Parts):  # One object may serve several faces.
-            faces = [
-                divmod(j, 2)
-                for j, other in enumerate(conditions)
-                if _is_alike(other, face)
-            ]
-            require_touching(face.boxes, faces, pde.box, name, faults)
-        where = divmod(k, 2)
-        surface = Surface(*where)
-        terms += _surface_terms(
-            name, face.condition(), surface, kinds[k], added.get(where)
-        )
-    for k, (_, wall) in enumerate(pde.holes):
-        for axis, end in itertools.product(range(dim), (0, 1)):
-            terms += _surface_terms(
-                "holes", wall.condition(), Surface(axis, end, k), "open"
+        place = Place(surface=Surface(*divmod(k, 2)))
+        if not isinstance(face, Dirichlet):
+            loads = self._loads("control", added, place)
+            return self._natural(name, face.condition(), place) + loads
+        value = unless_zero(face.value, name)
+        if divmod(k, 2) in self.controlled:  # The term is ∫ (y − value − u) μ.
+            one = Request(name, np.ones(()))
+            trace = Reaction(one, field=self.field, tested_by=TRACE)
+            loads = self._loads(name, value, place, tested_by=TRACE)
+            return [x._replace(gauss=True) for x in (Placed(place, (trace,)), *loads)]
+        values = tuple(filter(None, (request(name, value), request("control", added))))
+        if self.kinds[k] == "dirichlet":
+            return _on(place, [Fixed(values, field=self.field)] if values else [])
+        values = values or (Request(name, np.zeros(())),)
+        return _on(place, [Fixed(values, Request(name, np.ones(())), field=self.field)])
+
+    def _boundary(self, pde: CDR, added: Mapping[Face, Any]) -> list[Placed]:
+        """The terms of every face of the box, and of every wall of its holes."""
+        dim = pde.box.dim
+        conditions = list(by_face(pde.boundary, dim).values())
+        terms = []
+        for k, face in enumerate(conditions):
+            if isinstance(face, Parts):  # One object may serve several faces.
+                alike = (j for j, x in enumerate(conditions) if _is_alike(x, face))
+                name = f"boundary[{FACES[k]!r}]"
+                faces = [divmod(j, 2) for j in alike]
+                require_touching(face.boxes, faces, pde.box, name, self.faults)
+            terms += self._face(k, face, added.get(divmod(k, 2)))
+        for k, (_, wall) in enumerate(pde.holes):
+            for axis, end in itertools.product(range(dim), (0, 1)):
+                place = Place(surface=Surface(axis, end, k))
+                terms += self._natural("holes", wall.condition(), place)
+        return terms
+
+    def _users(self, pde: CDR) -> tuple[list[Term], list[Placed]]:
+        """The user's own terms: those in the volume, and those placed elsewhere."""
+        inside = []
+        elsewhere = []
+        for term in pde.terms:
+            where = getattr(term, "where", None)
+            for place in places_in(where, "where", pde.box, self.faults):
+                laws = as_laws(term, self.field)
+                if place.surface is not None or place.is_discrete:
+                    elsewhere += _on(place, laws, gauss=True)
+                    continue
+                region = [(box, 1) for box in place.region]
+                for law in laws:
+                    if region:
+                        law.support = Request(law.coefficient.name, Piecewise(region))
+                    inside.append(law)
+        if (function := pde.nonlinearity) is not None:
+            law = Law(lambda s: function(s.y, s.x), "nonlinearity", "scalar")
+            elsewhere += _on(Place(), [Rate(law, field=self.field)])
+        return inside, elsewhere
+
+    def of_pde(self, pde: CDR, control: Any) -> tuple[list[Term], list[Placed]]:
+        """The terms of a steady PDE, to which a known `control` is added.
+
+        Returns:
+            The terms that make up the operator in the volume, and all the others.
+        """
+        vector = [(pde.box.dim,), ()]
+        source = pde.source
+        points = []
+        if isinstance(source, PointSources):
+            place = Place(points=source.positions(pde.box.dim))
+            strengths = Source(Request("strengths", source.strengths), field=self.field)
+            points = _on(place, [strengths])
+            source = source.background
+        velocity = unless_zero(pde.velocity, "velocity", vector)
+        splits = [
+            self._split(Diffusion, "alpha", pde.alpha, "scalar or matrix"),
+            self._split(Reaction, "gamma", unless_zero(pde.gamma, "gamma")),
+            self._split(Drift, "beta", unless_zero(pde.beta, "beta", vector), "vector"),
+            self._split(Advection, "velocity", velocity, "vector"),
+        ]
+        loads, laws = self._split(Source, "source", unless_zero(source, "source"))
+        inside, elsewhere = self._users(pde)
+        added = {}
+        if isinstance(control, AbstractDatum):
+            added = dict(control.on_faces())
+            control = control.in_volume()
+        if any(self.kinds[2 * axis + end] == "periodic" for axis, end in added):
+            raise ValueError(
+                "`control` acts on a face that is `Periodic` here, and has no value to "
+                "add to; give that face another condition."
             )
-    return terms
+        bulk = [term for plain, found in splits for term in plain + found]
+        return bulk + laws + inside, [
+            *_on(Place(), loads, "load"),
+            *self._boundary(pde, added),
+            *self._loads("control", control, Place()),
+            *points,
+            *elsewhere,
+        ]
+
+    def of_evolution(self, evolution: Evolution) -> list[Placed]:
+        """What an evolution adds to its steady PDE."""
+        if evolution.storage is None:
+            stated = Reaction, "capacity", evolution.capacity
+        else:
+            stated = Rate, "storage", evolution.storage
+        plain, laws = self._split(*stated, tested_by=STORED)
+        stored = plain if evolution.storage is None else laws
+        terms = _on(Place(), stored, "coefficient", gauss=True)
+        if evolution.is_periodic:
+            return terms
+        initial = Initial(Request("initial", evolution.initial), field=self.field)
+        return terms + _on(Place(instant="first"), [initial, *stored], "load", True)
 
 
-def _point_terms(source: Any, dim: int) -> tuple[Any, list[Term]]:
-    """The part of a source that has values, and the term of any `PointSources`."""
-    if not isinstance(source, PointSources):
-        return source, []
-    place = Place(points=source.positions(dim))
-    strengths = Request("strengths", source.strengths)
-    return source.background, [Term("load", place, (strengths,))]
-
-
-def pde_terms(
-    pde: CDR, kinds: Sequence[FaceKind], control: Any, faults: Faults
-) -> list[Term]:
-    """All the terms of a steady PDE, to which a known `control` is added."""
-    dim = pde.box.dim
-    vector = [(dim,), ()]
-    beta = unless_zero(pde.beta, "beta", vector)
-    velocity = unless_zero(pde.velocity, "velocity", vector)
-    source, terms = _point_terms(pde.source, dim)
-    splits = [
-        split_laws(Request("alpha", pde.alpha, "scalar or matrix"), DIFFUSION),
-        split_laws(Request("gamma", pde.gamma), REACTION),
-        split_laws(Request("beta", beta, "vector"), DRIFT),
-        split_laws(Request("velocity", velocity, "vector"), FLOW),
-        split_laws(Request("source", source), SOURCE),
-    ]
-    *coefficients, source = (request for request, _ in splits)
-    laws = [law for _, found in splits for law in found]
-
-    for term in pde.terms:
-        for place in places_in(getattr(term, "where", None), "where", pde.box, faults):
-            if place.surface is not None or place.is_discrete:
-                terms += _law_terms(place, laws_of(term))
-                continue
-            inside = Piecewise([(b, 1) for b in place.region]) if place.region else None
-            laws += [law._replace(support=inside) for law in laws_of(term)]
-    if (function := pde.nonlinearity) is not None:
-        law = Law("nonlinearity", lambda s: function(s.y, s.x), RATE)
-        terms.append(Term("law", Place(), laws=(law,)))
-
-    added = {}
-    if isinstance(control, AbstractDatum):
-        added = dict(control.on_faces())
-        control = control.in_volume()
-    if any(kinds[2 * axis + end] == "periodic" for axis, end in added):
-        raise ValueError(
-            "`control` acts on a face that is `Periodic` here, and has no value to add "
-            "to; give that face another condition."
-        )
+def in_the_volume(terms: Sequence[Term], pde: CDR) -> Placed:
+    """The operator's terms of all fields, which share one grid."""
     # On the axis of a cylinder a Lobatto node would have no weight.
     is_radial = isinstance(pde.geometry, AbstractRadial)
-    return [
-        Term(
-            "bulk", Place(), tuple(coefficients), tuple(laws), "coefficient", is_radial
-        ),
-        *load_terms("source", source.datum, Place()),
-        *_boundary_terms(pde, kinds, added, faults),
-        *load_terms("control", control, Place()),
-        *terms,
-    ]
-
-
-def evolution_terms(evolution: Evolution) -> list[Term]:
-    """What an evolution adds to its steady PDE."""
-    capacity = Request("capacity", evolution.capacity)
-    laws = ()
-    if evolution.storage is not None:
-        capacity = Request("capacity", None)
-        _, laws = split_laws(Request("storage", evolution.storage), STORAGE)
-    terms = [Term("storage", Place(), (capacity,), laws, "coefficient", gauss=True)]
-    if not evolution.is_periodic:
-        data = Request("initial", evolution.initial), capacity
-        terms.append(Term("initial", Place(instant="first"), data, laws, "load", True))
-    return terms
+    return Placed(Place(), tuple(terms), "coefficient", is_radial)

@@ -18,7 +18,7 @@ from .._resolution.breaks import find_breaks
 from .._resolution.survey import Examination, Survey
 from .._runtime.checks import Faults
 from .._runtime.types import PerAxis
-from .._sampling.time_axis import Time, make_time_axis
+from .._sampling.time_axis import Time, make_timing
 from .division import Division
 from .plan import Plan
 from .schedule import Schedule
@@ -87,7 +87,7 @@ class Outset:
         examination: Examination,
         time: Time | None,
     ) -> Schedule:
-        axis, _ = make_time_axis(evolution, time or 2, Faults())
+        axis = make_timing(evolution, time or 2, Faults()).axis
         given = Schedule(axis.degree, tuple(map(float, axis.edges)), (), has_adjoint)
         breaks, data_degree = _needs(examination.in_time, 0)
         self._data_degrees.append(data_degree)

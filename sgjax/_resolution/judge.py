@@ -7,12 +7,10 @@ import numpy as np
 from .._data.datum import Datum, knots
 from .._grids.mesh import Mesh
 from .._grids.sampler import Sampler
-from .._grids.samples import Request
 from .._problem.boundary import FACES
 from .._runtime.checks import concrete_values, epsilon
 from .._runtime.types import Face
-from .._sampling.evolution import Sampled
-from .._sampling.pde import SampledPDE
+from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
 from .convergence import sampling_trouble
 from .layers import layer_troubles
@@ -25,23 +23,20 @@ def troubles_of(
 ) -> list[Trouble]:
     """Whatever the structure of the terms, and their samples, show to be missed."""
     troubles = []
-    steady = statement
-    if sampled.horizon is not None:
-        troubles += troubles_in_time(statement, sampler, sampled.horizon.time)
-        steady = statement.at(np.zeros(()))
-    for term in (term for term in steady.terms if term.use == "coefficient"):
-        supports = [Request(law.name, law.support) for law in term.laws]
-        for name, datum, _ in (*term.data, *supports):
+    if sampled.time is not None:
+        troubles += troubles_in_time(statement, sampler, sampled.time)
+    for placed in (x for x in statement.at_start() if x.use == "coefficient"):
+        for name, datum, _ in placed.requests():
             if message := _coefficient_trouble(name, datum, sampler.mesh):
                 troubles.append(Trouble(message))
     if sampler.seen and (known := concrete_values((sampler.mesh.axes, sampler.box))):
         mesh = sampler.mesh._replace(axes=known[0])
         found = (sampling_trouble(seen, mesh, known[1]) for seen in sampler.seen)
         troubles += filter(None, found)
-    problem = sampled.problem
-    has_layers = problem and not (problem.is_thin or problem.has_smooth_control)
-    rho = problem.rho if problem and has_layers else None
-    return troubles + _clash_troubles(sampled) + layer_troubles(sampled.pde, rho)
+    goal = sampled.goal
+    has_layers = goal and not (sampled.is_thin or goal.has_smooth_control)
+    rho = goal.rho if goal and has_layers else None
+    return troubles + _clash_troubles(sampled) + layer_troubles(sampled, rho)
 
 
 def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:
@@ -57,17 +52,22 @@ def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | No
     return None
 
 
-def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
+def _known_dirichlet_values(sampled: Sampled) -> dict[Face, np.ndarray]:
     """The Dirichlet values of the faces where they can be read at Lobatto nodes."""
-    faces = [divmod(k, 2) for k, kind in enumerate(pde.kinds) if kind == "dirichlet"]
+    faces = [
+        divmod(k, 2) for k, kind in enumerate(sampled.kinds) if kind == "dirichlet"
+    ]
     known = dict.fromkeys(faces, np.zeros(()))
-    for part in pde.fixed:
+    for part in sampled.fields[0].fixed:
         face = part.surface[:2]
         values = concrete_values(part.values.values)
-        rules = [r for i, r in enumerate(part.values.grid.rules) if i != face[0]]
+        rules = [r for i, r in enumerate(part.grid.rules) if i != face[0]]
         is_nodal = all(rule.is_lobatto for rule in rules)
         if values is not None and (values.ndim == 0 or is_nodal):
-            known[face] = values
+            # In time, one instant stands for all.
+            known[face] = (
+                values[len(values) // 2] if sampled.time and values.ndim else values
+            )
         else:
             del known[face]
     return known
@@ -75,17 +75,9 @@ def _known_dirichlet_values(pde: SampledPDE) -> dict[Face, np.ndarray]:
 
 def _clash_troubles(sampled: Sampled) -> list[Trouble]:
     """Whether two Dirichlet faces of one polynomial differ on their common edge."""
-    pde = sampled.pde
-    if pde.is_cut or not pde.fixed:
+    if sampled.is_cut or not sampled.fields[0].fixed:
         return []
-    if any(sampled.instants.select(lambda x: x.pde.fixed).varies):
-        middle = [
-            x[len(x) // 2] for x in concrete_values(sampled.instants.varying()) or ()
-        ]
-        if not middle:
-            return []
-        pde = sampled.instants.with_varying(middle).pde
-    known = _known_dirichlet_values(pde)
+    known = _known_dirichlet_values(sampled)
     everything = np.concatenate([np.ravel(x) for x in known.values()] or [np.zeros(1)])
     slack = 1e-6 * np.ptp(everything) + 50 * epsilon() * max(abs(everything).max(), 1)
     for (first, x), (second, y) in itertools.combinations(known.items(), 2):

@@ -6,23 +6,25 @@ import numpy as np
 
 from .._runtime.checks import concrete_values
 from .._runtime.types import Real
-from .._sampling.pde import SampledPDE
+from .._sampling.coefficients import along_axes
+from .._sampling.sampled import Sampled
 from .troubles import Trouble
 
 # From this estimate on, the error may be any multiple of the solution.
 _HOPELESS = 0.3
 
 
-def layer_troubles(pde: SampledPDE, rho: Real | None) -> list[Trouble]:
+def layer_troubles(sampled: Sampled, rho: Real | None) -> list[Trouble]:
     """Whether there is a layer shows only in the solution, so the estimate decides."""
-    flows = [(flow.low, flow.high) for flow in (pde.beta, pde.velocity) if flow]
+    own = sampled.fields[0].coefficients
+    flows = [(flow.low, flow.high) for flow in own.flows]
     known = concrete_values(
-        (pde.alpha.low, pde.gamma.high, flows, rho, pde.box, pde.axes)
+        (own.alpha.low, own.gamma.high, flows, rho, sampled.box, sampled.axes)
     )
     if known is None:
         return []
     alpha, gamma, flows, rho, box, axes = known
-    alpha = pde.diagonal_of_alpha(alpha)
+    alpha = along_axes(alpha, box.dim)
     speed = sum(np.abs(f).max(axis=0) for f in flows)
     rate = max(gamma[0], 0) + (0 if rho is None else rho**-0.5)
     ends = [np.diff(axis.element_edges()).max() / axis.degree**2 for axis in axes]

@@ -10,9 +10,9 @@ from .._data.datum import AbstractDatum, Components, Constant
 from .._data.piecewise import Piecewise
 from .._grids.place import corners_of, overlap
 from .._grids.sampler import Sampler
-from .._problem.term import Term
+from .._problem.term import Placed
 from .._runtime.types import Real
-from .._sampling.laws import LawProbe
+from .._sampling.laws import Clock, LawProbe
 from .._sampling.statement import Statement
 
 Extent: TypeAlias = tuple[Real, Real]
@@ -25,7 +25,7 @@ class DatumPart(NamedTuple):
     datum: AbstractDatum
     lower: np.ndarray
     upper: np.ndarray
-    term: Term
+    placed: Placed
 
 
 def _split(datum: Any, extent: Extent) -> Iterator[tuple[AbstractDatum, Extent]]:
@@ -45,13 +45,14 @@ def parts_of(
     statement: Statement, sampler: Sampler, typical: Real
 ) -> Iterator[DatumPart]:
     """The parts of every term, on known boxes. Laws count at the `typical` state."""
-    for term in statement.terms:
-        extents = term.place.extents(sampler.box, sampler.holes)
-        requests = term.requests()
-        requests += filter(None, (LawProbe.of(x, typical, sampler) for x in term.laws))
+    for placed in statement.terms:
+        extents = placed.place.extents(sampler.box, sampler.holes)
+        laws = (term.coefficient for term in placed.laws())
+        requests = [x for x in placed.requests() if not isinstance(x.datum, Clock)]
+        requests += filter(None, (LawProbe.of(law, typical, sampler) for law in laws))
         for request, extent in itertools.product(
             requests, extents or [corners_of(sampler.box)]
         ):
             for datum, corners in _split(request.datum, extent):
                 lower, upper = map(np.asarray, corners)
-                yield DatumPart(request.name, datum, lower, upper, term)
+                yield DatumPart(request.name, datum, lower, upper, placed)

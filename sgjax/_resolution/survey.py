@@ -21,14 +21,15 @@ from .._data.gridded import Gridded
 from .._data.timed import at_time
 from .._fields.series import AbstractHistory
 from .._grids.cut_rules import just_inside
+from .._grids.grid import Points
 from .._grids.mesh import Features, resolution
 from .._grids.place import corners_of
 from .._problem.control import Problem, evolution_of
 from .._problem.evolution import checked_duration
 from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
-from .._sampling.evolution import Sampled, sample
-from .._sampling.pde import typical_state
+from .._sampling.sample import sample
+from .._sampling.sampled import typical_value
 from .._sampling.statement import Statement
 from .parts import DatumPart, parts_of
 from .time_resolution import edges_of, liveliest_times, searched_probe
@@ -210,20 +211,11 @@ class Examination(NamedTuple):
 
 def _needs_survey(part: DatumPart) -> bool:
     """A load is integrated pixel by pixel, but a coefficient shapes the solution."""
-    if part.term.place.is_discrete or not (part.lower < part.upper).any():
+    if part.placed.place.is_discrete or not (part.lower < part.upper).any():
         return False
     if isinstance(part.datum, Gridded):
-        return part.term.use == "coefficient" and not part.datum.cells
+        return part.placed.use == "coefficient" and not part.datum.cells
     return not isinstance(part.datum, AbstractBoxedDatum | AbstractHistory)
-
-
-def _typical_state(sampled: Sampled) -> Real:
-    start = sampled.horizon and sampled.horizon.start
-    return (
-        np.asarray(start.state.midrange[0])
-        if start
-        else typical_state(sampled.pde.fixed)
-    )
 
 
 def examine(problem: Problem, control: Datum) -> Examination:
@@ -240,16 +232,17 @@ def examine(problem: Problem, control: Datum) -> Examination:
     sampler = statement.sampler(8, Layout(), faults)
     sampled = sample(statement, sampler, time)
 
+    typical = np.stack([typical_value(x.initial, x.fixed) for x in sampled.fields])
     duration = float(time.duration) if time else 0.0
     in_space = []
     in_time = []
     knots = [np.zeros(0)]
-    for part in parts_of(statement, sampler, _typical_state(sampled)):
-        name, datum, lower, upper, term = part
-        times = {duration if term.place.instant == "last" else 0.0}
+    for part in parts_of(statement, sampler, typical):
+        name, datum, lower, upper, placed = part
+        times = {duration if placed.place.instant == "last" else 0.0}
         if (edges := edges_of(datum)) is not None:
             knots.append(edges[(edges > 0) & (edges < duration * (1 - 8 * epsilon()))])
-        elif term.place.instant is None and varies_in_time(datum):
+        elif placed.place.instant is None and varies_in_time(datum):
             probe = searched_probe(
                 part, (np.arange(_SEARCHED) + 0.5) / _SEARCHED * duration
             )
@@ -258,12 +251,8 @@ def examine(problem: Problem, control: Datum) -> Examination:
         for t in sorted(times) if _needs_survey(part) else ():
             steady = at_time(datum, np.asarray(t))
             in_space.append(Survey(name, steady, lower, upper, sampler.holes))
-    observed = sampled.problem and sampled.problem.tracking[0]
-    sensors = (
-        np.asarray(observed.target.grid.points)
-        if observed and observed.is_at_points
-        else None
-    )
+    at_points = [x.grid for x in sampled.tracking if isinstance(x.grid, Points)]
+    sensors = np.asarray(at_points[0].points) if at_points else None
     return Examination(
         features, in_space, in_time, np.unique(np.concatenate(knots)), sensors
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._basis.instants import Instants
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box
 from .._data.datum import AbstractDatum
@@ -22,7 +23,7 @@ from .._runtime.programs import small_program
 from .._runtime.transforms import is_eager
 from .._runtime.types import Real
 from .._sampling.statement import Statement
-from .._sampling.terms import sample_term
+from .._sampling.terms import sample_terms
 from .parts import DatumPart, parts_of
 from .troubles import Trouble
 
@@ -139,7 +140,7 @@ def _known_parts(statement: Statement, sampler: Sampler) -> list[DatumPart]:
     sampler = dataclasses.replace(sampler, box=box, domain=domain)
     parts = parts_of(statement._replace(terms=terms), sampler, np.zeros(()))
     return [
-        p for p in parts if p.term.place.instant is None and varies_in_time(p.datum)
+        p for p in parts if p.placed.place.instant is None and varies_in_time(p.datum)
     ]
 
 
@@ -183,5 +184,5 @@ def troubles_in_time(
     unchecked = dataclasses.replace(sampler, faults=Faults(is_pure=True))
     timed = [term for term in statement.terms if varies_in_time(term)]
     for t, term in itertools.product(sorted(liveliest), timed):
-        sample_term(at_time(term, np.asarray(t)), unchecked)
+        sample_terms(at_time(term, np.asarray(t)), unchecked, Instants())
     return troubles

@@ -27,7 +27,7 @@ from .._problem.control import ControlProblem, is_smooth
 from .._problem.places import Actuators, Faces, Shape
 from .._runtime.checks import Faults, is_known
 from .._runtime.types import Face, Real
-from .._sampling.problem import SampledProblem
+from .._sampling.sampled import Goal
 from .outcome import Optimum, PatchResult
 from .solution import Control
 
@@ -70,17 +70,17 @@ def _region_of(where: Any) -> Region | None:
 
 def _projected(
     problem: ControlProblem,
-    sampled: SampledProblem,
+    goal: Goal,
     optimum: Optimum,
     patch: PatchResult,
     sampler: Sampler,
 ) -> ProjectedControl:
     """The control on one patch, as the projection of its drive onto its bounds."""
-    assert sampled.actuation is not None
-    sparsity = sampled.actuation.sparsity
+    assert goal.actuation is not None
+    sparsity = goal.actuation.sparsity
     lower, upper = problem.bounds or (None, None)
     shifts: list = [
-        (optimum.multipliers[k] / sampled.rho, stored(constraint.weight, sampler))
+        (optimum.multipliers[k] / goal.rho, stored(constraint.weight, sampler))
         for k, constraint in enumerate(problem.constraints)
         if constraint.of == "control"
     ]
@@ -94,7 +94,7 @@ def _projected(
             optimum.drive if patch.drive is None else patch.drive, sampler
         ),
         _shifts=shifts,
-        _threshold=None if sparsity is None else sparsity / sampled.rho,
+        _threshold=None if sparsity is None else sparsity / goal.rho,
         _lower=stored(lower, sampler),
         _upper=stored(upper, sampler),
         _support=stored(_region_of(problem.actuate), sampler),
@@ -199,16 +199,16 @@ def _is_free(problem: ControlProblem) -> bool:
 
 
 def package_control(
-    problem: ControlProblem, sampled: SampledProblem, optimum: Optimum, sampler: Sampler
+    problem: ControlProblem, goal: Goal, optimum: Optimum, sampler: Sampler
 ) -> Control:
     """The optimal control, in the class that suits where and how it acts."""
     place = problem.actuate
     if isinstance(place, Actuators):
         return _of_actuators(place, optimum.patches[0].values, sampler)
-    if sampled.actuation is None or _is_free(problem):
+    if goal.actuation is None or _is_free(problem):
         drive = optimum.patches[0].drive if is_smooth(problem) else optimum.drive
         return solved_field(cast(Volume, drive), sampler)
-    parts = [_projected(problem, sampled, optimum, p, sampler) for p in optimum.patches]
+    parts = [_projected(problem, goal, optimum, p, sampler) for p in optimum.patches]
     if isinstance(place, Faces):
         faces = tuple(place.located(sampler.box.dim, "actuate"))
         return _on_faces(faces, parts, sampler, place.within)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._basis.contraction import Volume
 from .._krylov.iterate import Report
-from .._operators.laws import Weakest
+from .._operators.fluxes import FluxParts
+from .._operators.integrand import Minimum
 from .._runtime.status import Call
 from .._runtime.types import Real
 
@@ -60,14 +61,22 @@ class Ending(NamedTuple):
     newton_steps: Int[Array, ""]
     call: Call
     success: Bool[Array, ""]
-    weakest: Weakest | None
+    weakest: Minimum | None
     when: Float[Array, " 2"] | None = None
 
 
 class Outcome(NamedTuple):
-    """`initial` is the state at t = 0 of an evolution that starts from one."""
+    """Of several fields, the first three hold one part for each, as does the adjoint.
 
-    ending: Ending
+    Attributes:
+        initial: The state of an evolution at t = 0.
+        imbalances: For each field whose mean is given, what its sources and fluxes
+            leave over, and whether that is more than quadrature explains.
+    """
+
     state: Volume
-    initial: Volume | None = None
-    optimum: Optimum | None = None
+    initial: Volume | None
+    fluxes: FluxParts
+    imbalances: list[list[Real]]
+    ending: Ending
+    optimum: Optimum | None

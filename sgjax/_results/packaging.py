@@ -2,27 +2,34 @@
 
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Volume
 from .._basis.elements import Elements
+from .._basis.instants import Instants
+from .._basis.matrix import scale_rows, selection
+from .._basis.rules import ElementRule
 from .._basis.time_axis import TimeAxis
 from .._data.datum import jumps, knots
 from .._fields.series import Amplitudes, Interpolant
 from .._fields.trajectory import Trajectory
+from .._grids.grid import Grid
 from .._grids.sampler import Sampler
-from .._operators.fluxes import fluxes_of
+from .._grids.samples import Samples
 from .._problem.control import ControlProblem
+from .._problem.library import Control, StateLimits, Tracking
 from .._problem.places import Actuators
-from .._problem.term import Term
+from .._problem.term import Placed
 from .._runtime.checks import gated, numpy_if_known, one_or_nan, working_dtype
 from .._runtime.programs import small_program
+from .._runtime.status import Status
 from .._runtime.transforms import not_transposable
 from .._runtime.types import Real
-from .._sampling.actuation import SampledActuation
-from .._sampling.evolution import Sampled, element_means_of_alpha
-from .._sampling.problem import SampledProblem
+from .._sampling.actuation import Actuation
+from .._sampling.coefficients import along_axes
+from .._sampling.sampled import Goal, Sampled
 from .._sampling.statement import Statement
 from .controls import package_control, solved_field, stored
 from .failure import result_of, unless_failed
@@ -68,11 +75,20 @@ def package(
     outcome: Outcome, sampled: Sampled, setting: Setting, throw: bool
 ) -> AbstractSolution:
     """The solution. A failure raises if `throw`, and makes a pure solve NaN."""
-    ending = outcome.ending
     time = setting.time
     faults = setting.sampler.faults
-    report = ending.report
-    values = outcome.state, outcome.initial, outcome.optimum
+    # The checks on traced input stand between the solve and all that it returns. Before
+    # the solve they would make its operator differ between the members of a batch.
+    status = faults.first(
+        lambda _: int(Status.invalid_input), outcome.ending.report.status
+    )
+    values = outcome.state, outcome.initial, outcome.fluxes, outcome.optimum
+    report, values = faults.attach(
+        (outcome.ending.report._replace(status=status), values)
+    )
+    ending = outcome.ending._replace(report=report)
+    if faults.pending:
+        ending = ending._replace(success=report.status == 0)
     stats = Stats(report.iterations, report.residual, ending.newton_steps)
     verdict = {
         "success": ending.success,
@@ -85,65 +101,69 @@ def package(
         )
     elif faults.is_pure:
         values = gated(one_or_nan(report.status == 0), values)
-    state, initial, optimum = not_transposable(values)
-
-    if time is not None and initial is None:  # A cycle starts where it ends.
-        initial = _last(time, state)
-    control = (
-        () if optimum is None else (optimum.drive, [p.values for p in optimum.patches])
-    )
-    fluxes = Fluxes(**fluxes_of(sampled, state, control, Fluxes._fields))
+    state, initial, fluxes, optimum = not_transposable(values)
     parts = verdict | {
         "state": setting.field(state, initial),
         "_is_smooth": _is_smooth(setting.statement, sampled),
         "_elements": setting.sampler.mesh.elements,
-        "_mean_alpha": element_means_of_alpha(sampled) if sampled.pde.is_cut else None,
-        "_fluxes": fluxes,
+        "_mean_alpha": element_means_of_alpha(sampled) if sampled.is_cut else None,
+        "_fluxes": Fluxes(*fluxes),
         "_measured_error": np.array(NOT_MEASURED, working_dtype()),
     }
-    if optimum is None:
+    if optimum is None or sampled.goal is None:
         return Simulation(**parts)
-    return Solution(**parts, **_optimal_parts(optimum, sampled.steady, setting))
-
-
-@small_program
-def _last(time: TimeAxis, values: Real) -> Real:
-    return time.at_ends(values)[-1]
+    return Solution(**parts, **_optimal_parts(optimum, sampled.goal, setting))
 
 
 def _is_smooth(statement: Statement, sampled: Sampled) -> bool:
     """Whether it is free of jumps, regions, points, holes, faces and kinks."""
 
-    def is_rough(term: Term) -> bool:
-        place = term.place
-        data = [request.datum for request in term.requests()]
-        is_thin = place.surface is not None and term.role in ("tracking", "control")
-        is_confined = (
-            place.region or place.is_discrete or is_thin or term.role == "limit"
+    def is_rough(placed: Placed) -> bool:
+        place = placed.place
+        data = [request.datum for request in placed.requests()]
+        is_thin = place.surface and (
+            placed.holding(Tracking) or placed.holding(Control)
         )
-        return bool(is_confined or any(map(jumps, data)) or knots(data, 0))
+        is_confined = place.region or place.is_discrete or placed.holding(StateLimits)
+        return bool(is_thin or is_confined or any(map(jumps, data)) or knots(data, 0))
 
-    actuation = sampled.problem and sampled.problem.actuation
-    if sampled.pde.nodes is not None or (actuation and actuation.has_kinks):
+    if sampled.nodes is not None or (sampled.goal and sampled.goal.has_kinks):
         return False
-    steady = statement if sampled.horizon is None else statement.at(np.zeros(()))
-    return not any(map(is_rough, steady.terms))
+    return not any(map(is_rough, statement.at_start()))
 
 
-def _amplitudes(
-    patch: PatchResult, sampled: SampledProblem, setting: Setting
-) -> Real | Amplitudes:
+@small_program
+def _element_means(alpha: Samples, grid: Grid, axes: tuple, when: Instants) -> tuple:
+    """For each axis, α's diagonal entry averaged over each element and all time."""
+    matrices = []
+    for rule, axis in zip(grid.rules, axes, strict=True):
+        assert isinstance(rule, ElementRule)
+        members = selection(rule.elements(axis), axis.pattern.elements)
+        sums = scale_rows(rule.weights, members).T
+        matrices.append(scale_rows(1 / axis.fractions(), sums))
+    indices = along_axes(np.arange(len(alpha.components)), len(axes))
+    diagonal = (when.mean(alpha.components[k]) for k in indices)
+    means = tuple(grid.layout.contract(matrices, x) if x.ndim else x for x in diagonal)
+    return jax.lax.stop_gradient(means)
+
+
+def element_means_of_alpha(sampled: Sampled) -> tuple[Volume, ...]:
+    alpha = sampled.fields[0].coefficients.alpha
+    return _element_means(alpha, sampled.bulk, sampled.axes, sampled.when)
+
+
+def _amplitudes(patch: PatchResult, goal: Goal, setting: Setting) -> Real | Amplitudes:
     """The amplitudes. In time they follow the adjoint, and always keep their bounds."""
     if patch.pull is None:
         return setting.series(patch.values)
     problem = cast(ControlProblem, setting.statement.problem)
     sampler = setting.sampler
-    sparsity = cast(SampledActuation, sampled.actuation).sparsity
-    nominal = None if sampled.has_smooth_control else problem.nominal
+    sparsity = cast(Actuation, goal.actuation).sparsity
+    nominal = None if goal.has_smooth_control else problem.nominal
     limits = nominal, *(problem.bounds or (None, None))
     amplitudes = Amplitudes(
         setting.series(patch.pull),
-        None if sparsity is None else sparsity / sampled.rho,
+        None if sparsity is None else sparsity / goal.rho,
         tuple(stored(limit, sampler) for limit in limits),
         jnp.asarray(
             (numpy_if_known(sampler.box.lower) + numpy_if_known(sampler.box.upper)) / 2
@@ -152,9 +172,7 @@ def _amplitudes(
     return with_tables(amplitudes)
 
 
-def _optimal_parts(
-    optimum: Optimum, sampled: SampledProblem, setting: Setting
-) -> dict[str, Any]:
+def _optimal_parts(optimum: Optimum, goal: Goal, setting: Setting) -> dict[str, Any]:
     """What a `Solution` has beyond a `Simulation`."""
     problem = cast(ControlProblem, setting.statement.problem)
     patches = [
@@ -162,12 +180,12 @@ def _optimal_parts(
     ]
     amplitudes = None
     if isinstance(problem.actuate, Actuators):
-        amplitudes = _amplitudes(patches[0], sampled, setting)
+        amplitudes = _amplitudes(patches[0], goal, setting)
         patches = [patches[0]._replace(values=amplitudes)]
     timed = optimum._replace(drive=setting.series(optimum.drive), patches=patches)
     return {
         "control": setting.history(
-            with_tables(package_control(problem, sampled, timed, setting.sampler))
+            with_tables(package_control(problem, goal, timed, setting.sampler))
         ),
         "adjoint": setting.field(optimum.adjoint),
         "objective": optimum.objective,

@@ -1,7 +1,6 @@
 """Where a control acts, and what it is subject to, as checked arrays."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import TypeAlias, cast
 
 import equinox as eqx
@@ -10,39 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import matmul
-from .._basis.instants import Instants
-from .._basis.time_axis import TimeAxis
+from .._basis.instants import Holds, Instants, varies
 from .._data.box import Box
 from .._data.charts import AbstractChart
 from .._data.datum import knots
-from .._data.timed import at_time, is_timed
+from .._data.freezing import varies_in_time
+from .._data.timed import at_time
 from .._grids.grid import Grid
 from .._grids.sampler import Sampler
-from .._grids.samples import Samples
 from .._problem.control import ControlProblem, checked_weight, is_smooth
-from .._problem.term import Term
+from .._problem.library import Control, Shape, Uncontrolled
+from .._problem.term import Placed
 from .._runtime.checks import Faults, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .statement import Statement
-from .terms import on_place, require_measure, sample_term
+from .terms import require_measure, sample_terms, values_of, with_ranges
 
 # For each integral constraint, its weight if it is on the control.
-Weights = tuple[Real | None, ...]
+Weights: TypeAlias = tuple[Real | None, ...]
 
 
-class SampledPart(Record):
+class ActuatorPart(Record):
     """An actuator's shape in the volume, or on one face."""
 
-    shape: Samples
+    grid: Grid
+    shape: Real
     weights: Weights
 
 
 # For each actuator, its parts.
-Shapes: TypeAlias = tuple[tuple[SampledPart, ...], ...]
+Shapes: TypeAlias = tuple[tuple[ActuatorPart, ...], ...]
 
 
-class SampledPatch(Record):
+class ControlValues(Record):
     """Values of the control: at the nodes of a grid, or one for each actuator.
 
     Attributes:
@@ -58,14 +58,21 @@ class SampledPatch(Record):
     metric: Real | None = None
 
 
-class SampledActuation(Record):
-    """The patches on which a control acts, and the weights of its further costs."""
+class Actuation(Record):
+    """The patches on which a control acts, and the weights of its further costs.
 
-    patches: tuple[SampledPatch, ...]
-    sparsity: Real | None
+    Attributes:
+        when: The instants at which it has values: the nodes, or else holds.
+        is_everywhere: Whether it acts in all the volume, on a grid whose mass is the
+            identity.
+    """
+
+    patches: tuple[ControlValues, ...]
+    when: Instants
     is_everywhere: bool = eqx.field(static=True)
-    rho_gradient: Real | None = None
-    rho_rate: Real | None = None
+    sparsity: Real | None
+    rho_gradient: Real | None
+    rho_rate: Real | None
 
     @property
     def is_smooth(self) -> bool:
@@ -73,7 +80,7 @@ class SampledActuation(Record):
 
     @property
     def is_uniform(self) -> bool:
-        """Whether it is free everywhere, on a grid where the mass is the identity."""
+        """Whether its mass is always the identity."""
         return self.is_everywhere and not self.has_kinks
 
     @property
@@ -107,53 +114,53 @@ def check_order(
     )
 
 
-def held_to_the_ends(
-    patch: SampledPatch, term: Term, t: Real, time: TimeAxis, sampler: Sampler
-) -> SampledPatch:
-    """The amplitudes at `t`, within their bounds at the ends of that element too."""
-    bounds = term._replace(data=term.data[:2])
-    if not any(map(is_timed, jax.tree.leaves(bounds.data, is_leaf=is_timed))):
-        return patch
-    _, (first, last) = time.element_at(t)
+def _bounds(
+    placed: Placed, sampler: Sampler, when: Instants, times: Real
+) -> list[Real | None]:
+    """The two bounds of a control, checked, at these times."""
+    limits = dataclasses.replace(placed.terms[0], nominal=None)
+    grid, (found,) = sample_terms(
+        placed._replace(terms=(limits,)), sampler, when, times
+    )
+    sides = [values_of(side, grid, when) for side in (found.lower, found.upper)]
+    check_order(sides[0], sides[1], "bounds", "control", sampler.faults)
+    return sides
+
+
+def _held_bounds(placed: Placed, sampler: Sampler, holds: Holds) -> list[Real | None]:
+    """For each hold, the tightest of the bounds at its elements' nodes and ends."""
+    time = holds.time
     # Just inside, since a bound that jumps at an edge has two values there.
-    margin = epsilon() ** 0.5 * (last - first)
-    lower, upper = patch.lower, patch.upper
-    for end in first + margin, last - margin:
-        low, high = _values(sample_term(at_time(bounds, end), sampler).data)
-        check_order(low, high, "bounds", "control", sampler.faults)
-        lower = None if lower is None or low is None else jnp.maximum(lower, low)
-        upper = None if upper is None or high is None else jnp.minimum(upper, high)
-    return dataclasses.replace(patch, lower=lower, upper=upper)
+    margins = epsilon() ** 0.5 * time.widths
+    ends = time.edges[:-1] + margins, time.edges[1:] - margins
+    times = jnp.column_stack([time.by_element(time.nodes), *ends])
 
+    def tightest(side: Real | None, sign: int) -> Real | None:
+        if side is None or not varies(side):
+            return side
+        by_element = (sign * side).reshape(*times.shape, -1).max(axis=1)
+        return sign * holds.reduced(jax.ops.segment_max, by_element)
 
-def require_holdable(
-    patch: Instants[SampledPatch], time: TimeAxis, faults: Faults
-) -> None:
-    """Refuses bounds between which no constant fits in some element of time."""
-    if patch.flags.lower and patch.flags.upper:
-        lower, upper = (
-            time.by_element(numpy_if_known(x)).reshape(
-                time.elements, time.degree + 1, -1
-            )
-            for x in patch.select(lambda p: (p.lower, p.upper)).varying()
-        )
-        faults.add(
-            (lower.max(axis=1) > upper.min(axis=1)).any(),
+    lower, upper = map(
+        tightest, _bounds(placed, sampler, holds, times.ravel()), (1, -1)
+    )
+    if lower is not None and upper is not None:
+        sampler.faults.add(
+            numpy_if_known(_crosses(lower, upper)),
             "`bounds` move so far within one element of `time` that no held amplitude "
             "fits between them; shorten the elements, or put `breaks` where they jump.",
         )
+    return [lower, upper]
 
 
-def _values(samples: Sequence[Samples | None]) -> tuple[Real | None, ...]:
-    return tuple(None if s is None else s.values for s in samples)
-
-
-def _actuators(statement: Statement, sampler: Sampler, count: int) -> Shapes:
-    shapes = [[] for _ in range(count)]
-    for term in statement.with_role("shape"):
-        shape, *weights = sample_term(term, sampler).data
-        shapes[term.owner or 0].append(SampledPart(shape, _values(weights)))
-    return tuple(map(tuple, shapes))
+def _actuators(terms: list[Placed], sampler: Sampler, when: Instants) -> Shapes:
+    shapes: dict[int, list[ActuatorPart]] = {}
+    for placed in terms:
+        grid, (part,) = sample_terms(placed, sampler, when)
+        weights = tuple(weight and weight.values for weight in part.weights)
+        found = ActuatorPart(grid, part.shape.values, weights)
+        shapes.setdefault(part.actuator, []).append(found)
+    return tuple(map(tuple, shapes.values()))
 
 
 @small_program
@@ -171,12 +178,19 @@ def _metric(chart: AbstractChart, grid: Grid, box: Box) -> Real:
     return grid.map(at_point, box)
 
 
-def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
-    place, data, *_ = sample_term(term, sampler)
-    lower, upper, nominal, *weights = _values(data)
+def _patch(
+    placed: Placed, statement: Statement, sampler: Sampler, when: Instants
+) -> ControlValues:
+    place, (control,) = sample_terms(placed, sampler, when)
+    lower, upper, nominal, *weights = (
+        values_of(samples, place, when)
+        for samples in (control.lower, control.upper, control.nominal, *control.weights)
+    )
     check_order(lower, upper, "bounds", "control", sampler.faults)
-    if term.place.amplitudes is not None:
-        place = _actuators(statement, sampler, term.place.amplitudes)
+    if isinstance(when, Holds) and varies_in_time(placed.terms):
+        lower, upper = _held_bounds(placed, sampler, when)
+    if placed.place.amplitudes is not None:
+        place = _actuators(statement.holding(Shape), sampler, when)
     problem = cast(ControlProblem, statement.problem)
     chart = sampler.chart
     metric = None
@@ -186,31 +200,41 @@ def _patch(term: Term, statement: Statement, sampler: Sampler) -> SampledPatch:
         )
     if problem.rho_gradient is not None and chart is not None and chart.moves_points:
         metric = _metric(chart, cast(Grid, place), sampler.box)
-    return SampledPatch(place, lower, upper, nominal, tuple(weights), metric)
+    return ControlValues(place, lower, upper, nominal, tuple(weights), metric)
 
 
-def sample_actuation(statement: Statement, sampler: Sampler) -> SampledActuation | None:
+def _is_everywhere(placed: Placed, grid: object, sampler: Sampler) -> bool:
+    if not placed.place.is_whole or sampler.domain is not None:
+        return False
+    if sampler.mesh.is_cut:
+        return cast(Grid, grid).holds_lobatto
+    data = [request.datum for request in at_time(placed, np.zeros(())).requests()]
+    return not any(knots(data, i) for i in range(sampler.box.dim))
+
+
+def sample_actuation(
+    statement: Statement, sampler: Sampler, when: Instants
+) -> Actuation | None:
     """Samples where and how the control acts; `None` if it is free everywhere."""
-    if not (terms := statement.with_role("control")):
+    faults = sampler.faults
+    weights = [
+        checked_weight(getattr(statement.problem, name), name, faults)
+        for name in ("sparsity", "rho_gradient", "rho_rate")
+    ]
+    terms = statement.holding(Control)
+    first = terms[0]
+    is_plain = first.place.is_whole and sampler.domain is None
+    if is_plain and not first.requests() and all(x is None for x in weights):
         return None
-    for term in statement.with_role("uncontrolled"):
-        sampler.faults.add(
-            (on_place(term, sampler).samples.high > 0).any(),
+    for placed in statement.holding(Uncontrolled):
+        grid, (part,) = sample_terms(placed, sampler, Instants())
+        covered = with_ranges([part.where.values], grid.measure(), Instants())
+        faults.add(
+            (covered.high > 0).any(),
             "`actuate` covers a `Dirichlet` part of a face, which no control can move; "
             "confine it to the other parts, as in `Faces(name, within=box)`.",
         )
-    patches = tuple(_patch(term, statement, sampler) for term in terms)
-    require_measure([patch.place for patch in patches], "actuate", sampler.faults)
-    first = terms[0]
-    grid = patches[0].place
-    is_everywhere = first.place.is_whole and sampler.domain is None
-    if is_everywhere and sampler.mesh.is_cut:
-        is_everywhere = isinstance(grid, Grid) and grid.holds_lobatto
-    elif is_everywhere:
-        data = [request.datum for request in first.data]
-        is_everywhere = not any(knots(data, i) for i in range(sampler.box.dim))
-    sparsity, *penalties = (
-        checked_weight(getattr(statement.problem, name), name, sampler.faults)
-        for name in ("sparsity", "rho_gradient", "rho_rate")
-    )
-    return SampledActuation(patches, sparsity, is_everywhere, *penalties)
+    patches = tuple(_patch(placed, statement, sampler, when) for placed in terms)
+    require_measure([patch.place for patch in patches], "actuate", faults)
+    is_everywhere = _is_everywhere(first, patches[0].place, sampler)
+    return Actuation(patches, when, is_everywhere, *weights)

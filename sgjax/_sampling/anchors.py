@@ -10,10 +10,13 @@ from .._data.box import Box
 from .._data.datum import all_of
 from .._grids.place import Surface
 from .._grids.samples import Request, Samples, check_values
-from .._problem.law import DIFFUSION
+from .._problem.library import Diffusion
+from .._problem.term import STORED
 from .._runtime.checks import Faults, as_scalar, concrete_values, numpy_if_known
 from .._runtime.types import Flag, Real, RealLike
-from .pde import SampledPDE
+from .coefficients import is_robin, weighted
+from .density import Density
+from .sampled import Sampled
 
 
 def _vanishes(samples: Samples | None) -> Flag:
@@ -24,19 +27,25 @@ def _vanishes(samples: Samples | None) -> Flag:
     ).all()
 
 
-def _needs_surfaces(pde: SampledPDE) -> Flag:
-    """Whether only a face or a wall can fix the level."""
-    if any(law.kind is not DIFFUSION for law in pde.laws):
+def _needs_surfaces(sampled: Sampled, field: int) -> Flag:
+    """Whether only a face or a wall can fix a field's level."""
+    laws = [x.term for x in sampled.laws if x.term.tested_by != STORED]
+    if any(x.field == field and not isinstance(x, Diffusion) for x in laws):
         return np.False_
-    return all_of([_vanishes(pde.gamma), _vanishes(pde.beta) | _vanishes(pde.velocity)])
+    own = sampled.fields[field].coefficients
+    return all_of([_vanishes(own.gamma), _vanishes(own.beta) | _vanishes(own.velocity)])
 
 
-def has_no_level(pde: SampledPDE) -> Flag:
-    """Whether any constant can be added to a steady solution."""
-    if pde.has_dirichlet:
+def _robin(sampled: Sampled, field: int) -> list[Density]:
+    return [x for x in sampled.equation_terms if is_robin(x) and x.term.field == field]
+
+
+def has_no_level(sampled: Sampled, field: int) -> Flag:
+    """Whether any constant can be added to a field of a steady solution."""
+    if sampled.has_dirichlet(field):
         return np.False_
-    robin = [_vanishes(term.samples) for term in pde.robin_terms()]
-    return all_of([_needs_surfaces(pde), *robin])
+    robin = [_vanishes(weighted(x, sampled.when)) for x in _robin(sampled, field)]
+    return all_of([_needs_surfaces(sampled, field), *robin])
 
 
 def _owners(box: Box, holes: Sequence[Box]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -51,11 +60,15 @@ def _owners(box: Box, holes: Sequence[Box]) -> tuple[np.ndarray, list[np.ndarray
     return owners, centres
 
 
-def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float] | None:
+def _loose_point(
+    sampled: Sampled, field: int, box: Box, holes: Sequence[Box]
+) -> list[float] | None:
     """A point in a part that holes seal off, and that no surface holds."""
     owners, centres = _owners(box, holes)
-    anchors = {term.surface for term in (*pde.fixed, *pde.robin_terms())}
-    fixed = (k for k, kind in enumerate(pde.kinds) if kind == "dirichlet")
+    anchors = {
+        x.surface for x in (*sampled.fields[field].fixed, *_robin(sampled, field))
+    }
+    fixed = (k for k, kind in enumerate(sampled.kinds) if kind == "dirichlet")
     anchors |= {Surface(*divmod(k, 2)) for k in fixed}
 
     numbers = np.arange(owners.size).reshape(owners.shape)
@@ -65,7 +78,7 @@ def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float]
     for axis, end in itertools.product(range(box.dim), (0, 1)):
         beyond, others = (np.roll(x, 1 - 2 * end, axis) for x in (owners, numbers))
         on_face = np.indices(owners.shape)[axis] == end * (owners.shape[axis] - 1)
-        on_face &= not pde.is_periodic(axis)
+        on_face &= not sampled.is_periodic(axis)
         walls = [s.hole for s in anchors if s and s[:2] == (axis, 1 - end)]
         at_wall = np.isin(beyond, [k for k in walls if k is not None])
         is_anchored |= np.where(on_face, Surface(axis, end) in anchors, at_wall)
@@ -83,23 +96,25 @@ def _loose_point(pde: SampledPDE, box: Box, holes: Sequence[Box]) -> list[float]
 
 
 def require_no_loose_part(
-    pde: SampledPDE, holes: Sequence[Box], faults: Faults
+    sampled: Sampled, field: int, holes: Sequence[Box], faults: Faults
 ) -> None:
     """Refuses a part behind holes whose level is free, if the holes are known."""
-    if not holes or (known := concrete_values((pde.box, holes))) is None:
+    if not holes or (known := concrete_values((sampled.box, holes))) is None:
         return
-    if (point := _loose_point(pde, *known)) is not None:
+    if (point := _loose_point(sampled, field, *known)) is not None:
         faults.add(
-            _needs_surfaces(pde),
+            _needs_surfaces(sampled, field),
             f"`holes` seal off the part around ({', '.join(f'{x:.6g}' for x in point)})"
             ", and nothing fixes the level of y there. Make one of its walls Dirichlet "
             "or Robin, give a positive `gamma`, or cover that part with a hole too.",
         )
 
 
-def checked_mean(pde: SampledPDE, mean: RealLike | None, faults: Faults) -> Real | None:
+def checked_mean(
+    sampled: Sampled, field: int, mean: RealLike | None, faults: Faults
+) -> Real | None:
     """Checks that one thing fixes the constant: the PDE itself, or else `mean`."""
-    floats = numpy_if_known(has_no_level(pde))
+    floats = numpy_if_known(has_no_level(sampled, field))
     if mean is None:
         faults.add(
             floats,

@@ -1,28 +1,30 @@
 """Dirichlet values as checked arrays: those that are fixed, and those controlled."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .._basis.contraction import Layout
+from .._basis.instants import Instants, plus
 from .._grids.grid import Grid
 from .._grids.place import Surface
 from .._grids.sampler import Sampler
-from .._grids.samples import Samples, ranges_over
-from .._problem.term import Term
+from .._grids.samples import Samples
+from .._problem.term import Placed
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
-from .terms import OnPlace, sample_term
+from .density import Density
+from .terms import sample_terms, with_ranges
 
 # A controlled face's equation is scaled to be this many times stiffer than its nodes.
 _STIFFNESS = 30
 
 
-class SampledFixed(Record):
-    """Dirichlet values on one surface.
+class DirichletValues(Record):
+    """The values of one field on one surface.
 
     Attributes:
         holds: One at the nodes where they hold, and zero at the others.
@@ -30,21 +32,11 @@ class SampledFixed(Record):
             Otherwise a mask constrains the nodes.
     """
 
+    grid: Grid
     values: Samples
     holds: Real
     surface: Surface = eqx.field(static=True)
     is_whole: bool = eqx.field(static=True)
-
-
-class SampledTrace(Record):
-    """A controlled Dirichlet face. Its equation, y = value, is scaled by `gain`.
-
-    That lets preconditioners take it for a Robin face with this `coefficient`.
-    """
-
-    coefficient: OnPlace
-    value: Samples | None
-    gain: Real
 
 
 @small_program
@@ -54,29 +46,32 @@ def _holds(grid: Grid, where: Real | None) -> Real:
     return exposed if where is None else exposed * where
 
 
-def sample_fixed(term: Term, sampler: Sampler) -> SampledFixed:
-    is_whole = term.data[0].datum is None
+def sample_fixed(placed: Placed, sampler: Sampler, when: Instants) -> DirichletValues:
+    is_whole = placed.terms[0].where is None
     if is_whole:  # A face is small, and its values are spread through the volume.
         sampler = dataclasses.replace(sampler, layout=Layout())
-    grid, (where, values, *added), _, surface = sample_term(term, sampler)
-    assert surface is not None
+    grid, (fixed,) = sample_terms(placed, sampler, when)
     holds = np.ones(())
-    if grid.holes or where is not None:
-        holds = _holds(grid, where and where.values)
+    if grid.holes or not is_whole:
+        holds = _holds(grid, None if is_whole else when.mean(fixed.where.values))
+    values, *added = fixed.values
     if added or not (values.is_constant or (is_whole and not grid.holes)):
-        total: Any = sum((more.values for more in added), values.values)
-        values = Samples(grid, (total,), *ranges_over([total], holds))
-    return SampledFixed(values, holds, surface, is_whole)
+        total = functools.reduce(plus, [part.values for part in fixed.values])
+        values = with_ranges([total], holds, when)
+    assert placed.place.surface is not None
+    return DirichletValues(grid, values, holds, placed.place.surface, is_whole)
 
 
-def sample_trace(term: Term, alpha: Samples, sampler: Sampler) -> SampledTrace:
-    surface = term.place.surface
-    assert surface is not None
-    weight = sampler.mesh.axes[surface.axis].lobatto().weights[-surface.end]
-    thickness = weight * sampler.box.lengths[surface.axis]
+def with_gain(density: Density, alpha: Samples, sampler: Sampler) -> Density:
+    """A term of a controlled face, scaled so that it looks like a stiff Robin face.
+
+    That only changes the unit of its multiplier, but it suits every preconditioner.
+    """
+    assert density.surface is not None
+    axis, end, _ = density.surface
+    weight = sampler.mesh.axes[axis].lobatto().weights[-end]
+    thickness = weight * sampler.box.lengths[axis]
     gain = jax.lax.stop_gradient(_STIFFNESS * alpha.high.max() / thickness)
-    grid, _ = sampler.sample([], term.place, gauss=True)
-    coefficient = Samples(grid, (gain,), gain[None], gain[None]).weighted()
-    # A value times a density is no polynomial, which Lobatto's rule would take it for.
-    (value,) = sample_term(term._replace(gauss=sampler.chart is not None), sampler).data
-    return SampledTrace(OnPlace(coefficient, surface), value and value.weighted(), gain)
+    samples = jax.tree.map(lambda x: gain * x, density.term.coefficient)
+    term = dataclasses.replace(density.term, coefficient=samples)
+    return dataclasses.replace(density, term=term)

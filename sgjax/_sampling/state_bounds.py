@@ -1,32 +1,34 @@
-"""Bounds on the state, at the Lobatto nodes."""
+"""Bounds on the state, at the Lobatto nodes and in time at the Radau nodes."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Layout
+from .._basis.instants import Instants
 from .._grids.grid import Grid
 from .._grids.place import Place, Surface
 from .._grids.sampler import Sampler
-from .._grids.samples import Request, Samples
 from .._problem.boundary import FACES
-from .._problem.term import Term
+from .._problem.library import Fixed, StateLimits
+from .._problem.term import Placed
 from .._runtime.checks import epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .actuation import check_order
 from .statement import Statement
-from .terms import sample_term
+from .terms import sample_terms, values_of
 
 
-class SampledStateBounds(Record):
+class NodalLimits(Record):
     """Scalars, or values at every element's own nodes. An absent side is infinite."""
 
     lower: Real
     upper: Real
+    field: int = eqx.field(static=True)
 
 
 @small_program
@@ -35,28 +37,37 @@ def _escapes(values: Real, lower: Real, upper: Real, holds: Real):
     return jnp.any((holds > 0) & ((values < lower - slack) | (values > upper + slack)))
 
 
-def _sides(grid: Grid, samples: Sequence[Samples | None]) -> list[Real]:
+def _sides(grid: Grid, limits: StateLimits, when: Instants) -> list[Real]:
     """The two bounds, which are infinite where they are absent, and in the holes."""
     sides = []
-    for side, absent in zip(samples, (-np.inf, np.inf), strict=True):
-        values = np.array(absent) if side is None else side.values
-        if side is not None and grid.holes:
-            values = jnp.where(grid.is_void(), absent, values)
-        sides.append(values)
+    for side, absent in (limits.lower, -np.inf), (limits.upper, np.inf):
+        values = values_of(side, grid, when)
+        if values is not None and grid.holes:
+            values = jnp.where(when.expand(grid.is_void()), absent, values)
+        sides.append(np.array(absent) if values is None else values)
     return sides
 
 
+def _sampled(placed: Placed, sampler: Sampler, when: Instants):
+    return sample_terms(placed, sampler, when, when.axis and when.axis.radau_nodes)
+
+
 def _require_feasible(
-    limit: Term, surface: Surface, fixed: Sequence[Request], sampler: Sampler
+    limits: StateLimits,
+    fixed: Fixed,
+    surface: Surface,
+    sampler: Sampler,
+    when: Instants,
 ) -> None:
-    """Refuses Dirichlet values outside the bounds; `fixed` are a term's data."""
-    requests = [*limit.data, *fixed]
-    grid, found = sampler.sample(requests, Place(surface=surface), use="bound")
-    where, *values = found[2:] or [None]
-    holds = grid.is_exposed() * (1 if where is None else where.values)
-    total = sum((part.values for part in values), np.zeros(()))
+    """Refuses Dirichlet values outside the bounds."""
+    placed = Placed(Place(surface=surface), (limits, fixed), "bound")
+    grid, (limits, fixed) = _sampled(placed, sampler, when)
+    holds = when.expand(grid.is_exposed())
+    holds = holds if fixed.where is None else holds * fixed.where.values
+    parts = (cast(Real, values_of(part, grid, when)) for part in fixed.values)
+    total = sum(parts, np.zeros(()))
     face = f"the {FACES[2 * surface.axis + surface.end]} face"
-    lower, upper = _sides(grid, found[:2])
+    lower, upper = _sides(grid, limits, when)
     sampler.faults.add(
         numpy_if_known(_escapes(total, lower, upper, holds)),
         "`state_bounds` are infeasible: the Dirichlet values on "
@@ -66,17 +77,21 @@ def _require_feasible(
 
 
 def sample_state_bounds(
-    statement: Statement, sampler: Sampler
-) -> SampledStateBounds | None:
-    if not (terms := statement.with_role("limit")):
+    statement: Statement, sampler: Sampler, when: Instants
+) -> NodalLimits | None:
+    if not (terms := statement.holding(StateLimits)):
         return None
-    (limit,) = terms
-    lower, upper = _sides(*sample_term(limit, sampler)[:2])
+    (placed,) = terms
+    (stated,) = placed.terms
+    grid, (limits,) = _sampled(placed, sampler, when)
+    lower, upper = _sides(grid, limits, when)
     check_order(lower, upper, "state_bounds", "state", sampler.faults)
     faces = [k for k, kind in enumerate(statement.kinds) if kind == "dirichlet"]
-    fixed: dict[Any, Sequence[Request]] = {Surface(*divmod(k, 2)): () for k in faces}
-    fixed |= {term.place.surface: term.data for term in statement.with_role("fixed")}
+    surfaces = {Surface(*divmod(k, 2)): Fixed(()) for k in faces}
+    for placed in statement.holding(Fixed):
+        if placed.place.surface and placed.terms[0].field == stated.field:
+            surfaces[placed.place.surface] = placed.terms[0]
     whole = dataclasses.replace(sampler, layout=Layout(), seen=[])
-    for surface, data in fixed.items():
-        _require_feasible(limit, surface, data, whole)
-    return SampledStateBounds(lower, upper)
+    for surface, fixed in surfaces.items():
+        _require_feasible(stated, fixed, surface, whole, when)
+    return NodalLimits(lower, upper, stated.field)

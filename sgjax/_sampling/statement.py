@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._basis.contraction import Layout
 from .._basis.elements import Degree
@@ -19,6 +21,7 @@ from .._grids.place import Place
 from .._grids.sampler import Sampler, make_sampler
 from .._grids.samples import Request
 from .._problem.boundary import Dirichlet
+from .._problem.cdr import CDR
 from .._problem.control import (
     ControlProblem,
     Problem,
@@ -26,15 +29,21 @@ from .._problem.control import (
     evolution_of,
     is_smooth,
 )
-from .._problem.control_terms import control_terms, controlled_faces
-from .._problem.equation_terms import FaceKind, evolution_terms, face_kinds, pde_terms
-from .._problem.evolution import steady_part
-from .._problem.law import Law
-from .._problem.term import Role, Term
+from .._problem.control_terms import control_terms, controlled_faces, objective_terms
+from .._problem.equation_terms import (
+    EquationTerms,
+    FaceKind,
+    face_kinds,
+    in_the_volume,
+)
+from .._problem.evolution import Evolution, steady_part
+from .._problem.library import Control, Fixed, StateLimits, Watched
+from .._problem.term import COST, TRACE, Placed, Term
 from .._runtime.checks import Faults
-from .._runtime.types import Real
 from .domain import MapJacobian, domain_of
 from .laws import traced_law
+
+T = TypeVar("T")
 
 
 class Statement(NamedTuple):
@@ -42,39 +51,72 @@ class Statement(NamedTuple):
 
     Attributes:
         problem: What the user gave. Only its plain numbers are read from here on.
-        terms: Their data are pytrees of arrays, which later changes cannot reach.
+        terms: Their data are pytrees of arrays, which later changes cannot reach. The
+            first holds the coefficients of the operator.
         kinds: How each face enters the space.
+        fields: The pytree in which a state holds one array for each field.
     """
 
     problem: Problem
-    terms: list[Term]
+    terms: list[Placed]
     kinds: tuple[FaceKind, ...]
     domain: Domain | None
+    fields: Any
 
     @classmethod
     def of(cls, problem: Problem, control: Any, faults: Faults) -> "Statement":
         """Lists and traces a problem; `control` is the known one of `simulate`."""
+        return cls.of_fields(equation_of(problem), problem, control, faults)
+
+    @classmethod
+    def of_fields(
+        cls,
+        equations: PyTree[CDR | Evolution],
+        problem: Problem,
+        control: Any,
+        faults: Faults,
+        observed: int = 0,
+        actuated: int = 0,
+    ) -> "Statement":
+        """The same for one equation, or for a dict of them that laws read by name.
+
+        Args:
+            problem: It gives the domain and the duration, and any cost and control.
+            observed: The index of the field that the cost is of, in the sorted names.
+            actuated: That of the field on which the control acts, known or not.
+        """
+        is_equation = lambda node: isinstance(node, CDR | Evolution)
+        listed, fields = jax.tree.flatten_with_path(equations, is_equation)
+        names = [key.key for path, _ in listed for key in path]
+        pdes = [steady_part(equation) for _, equation in listed]
         pde = steady_part(equation_of(problem))
-        evolution = evolution_of(problem)
         controlled = []
         others = []
         if isinstance(problem, ControlProblem):
             controlled = controlled_faces(problem)
-            others = control_terms(problem, faults)
-        kinds = face_kinds(pde, controlled)
-        terms = pde_terms(pde, kinds, control, faults) + others
-        if evolution is not None:
-            terms += evolution_terms(evolution)
+            others = objective_terms(problem, observed, faults)
+            others += control_terms(problem, pdes[actuated], actuated, faults)
+        kinds = face_kinds(pdes, controlled)
+        bulk = []
+        terms = []
+        for k, (_, equation) in enumerate(listed):
+            acts = k == actuated
+            lister = EquationTerms(k, kinds, controlled if acts else (), faults)
+            inside, elsewhere = lister.of_pde(pdes[k], control if acts else None)
+            bulk += inside
+            terms += elsewhere
+            if isinstance(equation, Evolution):
+                others += lister.of_evolution(equation)
+        terms = [in_the_volume(bulk, pde), *terms, *others]
         domain = domain_of(pde, faults)
-        if (
-            domain is not None
-            and domain.chart is not None
-            and domain.chart.moves_points
-        ):
-            jacobian = MapJacobian(domain.chart, pde.box.dim)
-            terms.append(Term("map", Place(), (Request("geometry", jacobian, "any"),)))
-        traced = _Tracer(pde.box, domain, evolution is not None)
-        return cls(problem, list(map(traced.term, terms)), kinds, domain)
+        if domain is not None and domain.chart and domain.chart.moves_points:
+            jacobian = Request(
+                "geometry", MapJacobian(domain.chart, pde.box.dim), "any"
+            )
+            terms.append(Placed(Place(), (Watched(jacobian),)))
+        has_time = evolution_of(problem) is not None
+        traced = [_traced(x, pde.box, domain, has_time, names) for x in terms]
+        return cls(problem, traced, kinds, domain, fields)
 
     @property
     def box(self) -> Box:
@@ -84,54 +126,51 @@ class Statement(NamedTuple):
     def is_control(self) -> bool:
         return isinstance(self.problem, ControlProblem)
 
-    def with_role(self, role: Role, instant: str | None = None) -> list[Term]:
-        return [t for t in self.terms if (t.role, t.place.instant) == (role, instant)]
+    def holding(self, kind: type) -> list[Placed]:
+        """The places that have a term, or a condition, of one class."""
+        return [placed for placed in self.terms if placed.holding(kind)]
 
-    def at(self, t: Real) -> "Statement":
-        """The steady statement of one instant."""
-        return self._replace(terms=at_time(self.terms, t))
+    def at_start(self) -> list[Placed]:
+        """The terms with their data at t = 0. No box moves in time."""
+        is_timed = evolution_of(self.problem) is not None
+        return at_time(self.terms, np.zeros(())) if is_timed else self.terms
 
     def features(self, faults: Faults) -> Features:
-        """What elements in space have to follow. No box moves in time."""
-        is_timed = evolution_of(self.problem) is not None
+        """What elements in space have to follow."""
         coefficients = []
         data = []
         regions = []
         rigid = []
         points = []
         needs_nodes = False
-        for term in self.at(np.zeros(())).terms if is_timed else self.terms:
-            place = term.place
+        problem = self.problem
+        is_rigid = isinstance(problem, ControlProblem) and is_smooth(problem)
+        for placed in self.at_start():
+            place = placed.place
             normal = place.surface and place.surface.axis
-            own = [request.datum for request in term.requests()]
-            if term.role == "fixed" and own[0] is not None:
-                needs_nodes = True
-                coefficients.append(own[0])
-                rigid.extend((b, normal) for b in jumps(own[0]))
-            is_followed = term.use == "coefficient" or term.role == "limit"
-            (coefficients if is_followed else data).extend(own)
-            is_rigid = term.role == "control" and is_smooth(
-                cast(ControlProblem, self.problem)
-            )
-            (rigid if is_rigid else regions).extend((b, normal) for b in place.region)
-            if term.role in ("load", "law") and place.points is not None:
+            for fixed in placed.holding(Fixed):
+                if fixed.where is not None:
+                    needs_nodes = True
+                    coefficients.append(fixed.where.datum)
+                    rigid.extend((box, normal) for box in jumps(fixed.where.datum))
+            is_followed = placed.use == "coefficient" or placed.holding(StateLimits)
+            own = coefficients if is_followed else data
+            own.extend(request.datum for request in placed.requests())
+            own = rigid if is_rigid and placed.holding(Control) else regions
+            own.extend((box, normal) for box in place.region)
+            is_in_pde = any(term.tested_by != COST for term in placed.holding(Term))
+            if place.points is not None and is_in_pde:
                 points.append(place.points)
-        if self.domain is not None:
-            points = [
-                self.domain.located(self.box, x, "source", faults) for x in points
-            ]
-        periodic = tuple(
-            i for i, kind in enumerate(self.kinds[::2]) if kind == "periodic"
-        )
-        needs_nodes |= bool(rigid)
+        if (domain := self.domain) is not None:
+            points = [domain.located(self.box, x, "source", faults) for x in points]
         return Features(
             coefficients,
             data,
             regions,
             points,
-            self.domain,
-            periodic,
-            needs_nodes,
+            domain,
+            tuple(i for i, kind in enumerate(self.kinds[::2]) if kind == "periodic"),
+            needs_nodes or bool(rigid),
             rigid,
         )
 
@@ -151,31 +190,27 @@ class Statement(NamedTuple):
         if sampler.chart is None or sampler.chart.moves_points:
             return sampler
         # A Lobatto node on the axis has no weight, so nothing would set its trace.
-        controlled = [term.place.surface for term in self.with_role("trace")]
+        controlled = [
+            placed.place.surface
+            for placed in self.terms
+            if any(term.tested_by == TRACE for term in placed.holding(Term))
+        ]
         return dataclasses.replace(sampler, gauss_faces=controlled)
 
 
-class _Tracer(NamedTuple):
-    """Turns the functions of terms into programs and numbers."""
+def _traced(
+    placed: Placed, box: Box, domain: Domain | None, has_time: bool, names: list[str]
+) -> Placed:
+    """Turns the functions of some terms into programs and numbers."""
+    frozen = [
+        x._replace(datum=freeze_to_solve(x.datum, x.name, box, domain, has_time))
+        for x in placed.requests()
+    ]
 
-    box: Box
-    domain: Domain | None
-    has_time: bool
+    def with_law_traced(term: T) -> T:
+        if not isinstance(term, Term) or term.is_linear:
+            return term
+        law = traced_law(term, names, box.dim, has_time)
+        return dataclasses.replace(term, coefficient=law)
 
-    def term(self, term: Term) -> Term:
-        data = tuple(map(self.request, term.data))
-        return term._replace(data=data, laws=tuple(map(self.law, term.laws)))
-
-    def request(self, request: Request) -> Request:
-        if request.datum is None:
-            return request
-        return request._replace(
-            datum=freeze_to_solve(request.datum, request.name, *self)
-        )
-
-    def law(self, law: Law) -> Law:
-        law = law._replace(
-            data=tuple(map(self.request, law.data)),
-            support=self.request(Request(law.name, law.support)).datum,
-        )
-        return traced_law(law, self.box.dim, self.has_time)
+    return placed._replace(terms=tuple(map(with_law_traced, placed.with_data(frozen))))

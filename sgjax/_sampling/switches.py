@@ -6,6 +6,7 @@ slip, a sliver of time changes its value. That is an impulse, which is zero, but
 derivative is not.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,13 +21,12 @@ from .._basis.contraction import matmul
 from .._basis.time_axis import TimeAxis
 from .._data.freezing import TimedFunction
 from .._data.timed import is_timed
-from .._problem.law import Law
-from .._problem.term import Term
+from .._problem.term import Placed
 from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
 from .._tracing.frozen import FrozenFunction
 from .._tracing.switches import OfTime
-from .laws import TIME_ARGUMENT
+from .laws import TracedLaw
 
 # Rounding in a gap may put a switch this many margins from the edge that it is on.
 _NEAR = 64
@@ -170,16 +170,17 @@ def _switching(function: FrozenFunction, time: TimeAxis, place: int) -> Any:
     return switching if found.size else function
 
 
-def with_switches(terms: list[Term], time: TimeAxis) -> list[Term]:
+def with_switches(terms: list[Placed], time: TimeAxis) -> list[Placed]:
     """The terms, with each function of time differentiable in where it switches."""
+    is_function = lambda node: is_timed(node) or isinstance(node, TracedLaw)
 
-    def of_datum(node: Any) -> Any:
-        if not isinstance(node, TimedFunction):
+    def switching(node: Any) -> Any:
+        if isinstance(node, TimedFunction):
+            return TimedFunction(_switching(node.function, time, 0), node.chart)
+        if not isinstance(node, TracedLaw):
             return node
-        return TimedFunction(_switching(node.function, time, 0), node.chart)
+        function = _switching(node.function, time, 0)
+        data = jax.tree.map(switching, node.data, is_leaf=is_function)
+        return dataclasses.replace(node, function=function, data=data)
 
-    def of_law(law: Law) -> Law:
-        return law._replace(function=_switching(law.function, time, TIME_ARGUMENT))
-
-    terms = jax.tree.map(of_datum, terms, is_leaf=is_timed)
-    return [term._replace(laws=tuple(map(of_law, term.laws))) for term in terms]
+    return jax.tree.map(switching, terms, is_leaf=is_function)

@@ -1,79 +1,110 @@
-"""Any term, at the nodes of its place."""
+"""The data of any terms, at the nodes of their place and at every instant."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
+from .._basis.instants import Instants, aligned, vmap_varying
+from .._basis.time_axis import TimeAxis
+from .._data.freezing import varies_in_time
+from .._data.timed import at_time, is_timed
 from .._grids.grid import Grid
-from .._grids.place import Surface
 from .._grids.sampler import Sampler
-from .._grids.samples import Samples
-from .._problem.law import Law
-from .._problem.term import Term
+from .._grids.samples import Request, Samples, ranges_over
+from .._problem.term import Placed
 from .._runtime.checks import Faults, numpy_if_known
 from .._runtime.programs import small_program
-from .._runtime.types import Face, Real, Record
-from .laws import SampledLaw
+from .._runtime.types import Real
+
+T = TypeVar("T")
 
 
-class SampledTerm(NamedTuple):
-    """A term's nodes, and its data and laws there. An absent datum stays `None`."""
-
-    grid: Any
-    data: list[Any]
-    laws: tuple[SampledLaw, ...]
-    surface: Surface | None
+def _steady(placed: Placed, sampler: Sampler) -> tuple[Any, list[Samples]]:
+    """The grid, and samples that do not each hold it again."""
+    options: dict[str, Any] = {"gauss": placed.gauss, "use": placed.use}
+    grid, found = sampler.sample(placed.requests(), placed.place, **options)
+    return grid, [Samples(None, x.components, x.low, x.high) for x in found]
 
 
-class OnPlace(Record):
-    """Samples that include the measure of their place, and its surface if it is one."""
+def at_instants(
+    function: Callable[[Real, Sampler], T],
+    data: Sequence[Request],
+    sampler: Sampler,
+    time: TimeAxis,
+    times: Real,
+) -> tuple[T, PyTree[bool]]:
+    """`function(t, sampler)` at each of some times, with the checks of all of them.
 
-    samples: Samples
-    surface: Surface | None = eqx.field(static=True)
+    Args:
+        data: Those that it reads, which have to be defined over the whole duration.
 
-    @property
-    def face(self) -> Face | None:
-        """The face of the box on which it lies, if it is no wall."""
-        if self.surface is None or self.surface.hole is not None:
-            return None
-        return self.surface.axis, self.surface.end
+    Returns:
+        What `vmap_varying` does.
+    """
+    for name, datum, _ in data:
+        for part in filter(is_timed, jax.tree.leaves(datum, is_leaf=is_timed)):
+            part.check_span(name, time.duration, sampler.faults)
+    faults = Faults()
 
+    def at_instant(given: list[Real]):
+        found = function(given[0], dataclasses.replace(sampler, faults=faults))
+        return found, [flag for flag, _ in faults.pending]
 
-def sample_term(term: Term, sampler: Sampler) -> SampledTerm:
-    """Fits a grid to a term's place and data, and samples the data and laws there."""
-    place = term.place
-    requests = term.requests()
-    grid, found = sampler.sample(requests, place, gauss=term.gauss, use=term.use)
-    samples = iter(found)
-    data = [next(samples) for _ in term.data]
-
-    def sampled(law: Law) -> SampledLaw:
-        support = next(samples)
-        return SampledLaw(
-            function=law.function,
-            grid=grid,
-            data=tuple(next(samples) for _ in law.data),
-            support=support and support.values,
-            t=law.t,
-            chart=sampler.chart,
-            name=law.name,
-            kind=law.kind,
-            entry=law.entry,
-            shapes=tuple(request.datum.value_shape() for request in law.data),
-            dim=sampler.box.dim,
-            surface=place.surface,
-            is_bulk=term.role == "bulk",
-        )
-
-    return SampledTerm(grid, data, tuple(map(sampled, term.laws)), place.surface)
+    (found, flags), (varies, _) = vmap_varying(at_instant, [times])
+    for flag, (_, message) in zip(flags, faults.pending, strict=True):
+        sampler.faults.add(numpy_if_known(flag).any(), message)
+    return found, varies
 
 
-def on_place(term: Term, sampler: Sampler) -> OnPlace:
-    """The one datum of a term, ready to be integrated."""
-    (samples,) = sample_term(term, sampler).data
-    return OnPlace(samples.weighted(), term.place.surface)
+def _over_time(samples: Samples, varies: Samples, when: Instants) -> Samples:
+    """Samples with time as their first axis, and their ranges over all of it."""
+    pairs = zip(samples.components, varies.components, strict=True)
+    low, high = numpy_if_known(samples.low), numpy_if_known(samples.high)
+    if varies.low:
+        low, high = low.min(axis=0), high.max(axis=0)
+    return Samples(
+        None, tuple(x if own else when.expand(x) for x, own in pairs), low, high
+    )
+
+
+def sample_terms(
+    placed: Placed, sampler: Sampler, when: Instants, times: Real | None = None
+) -> tuple[Any, tuple[Any, ...]]:
+    """A grid that fits a place and its data, and the terms with those data sampled.
+
+    Args:
+        times: Others than the nodes of `when`.
+    """
+    time = when.axis
+    if time is None or not varies_in_time(placed.terms):
+        grid, found = _steady(placed, sampler)
+        for samples in found:
+            samples.components = tuple(map(when.expand, samples.components))
+        return grid, placed.with_data(found)
+    at = lambda t, own: _steady(at_time(placed, t), own)
+    times = time.nodes if times is None else times
+    (grid, found), (_, varies) = at_instants(
+        at, placed.requests(), sampler, time, times
+    )
+    pairs = zip(found, varies, strict=True)
+    return grid, placed.with_data([_over_time(*pair, when) for pair in pairs])
+
+
+def values_of(samples: Samples | None, grid: Any, when: Instants) -> Real | None:
+    """A scalar datum that may be absent, shaped to multiply values on its grid."""
+    rank = len(when.shape) + len(grid.stored_shape)
+    return None if samples is None else aligned(samples.values, rank)
+
+
+def with_ranges(components: Sequence[Real], counts: Real, when: Instants) -> Samples:
+    """Values as samples, with their ranges over the nodes where `counts` > 0."""
+    rank = max(x.ndim for x in (*components, when.expand(counts)))
+    alike = [aligned(x, rank) for x in components]
+    return Samples(None, tuple(components), *ranges_over(alike, when.expand(counts)))
 
 
 def require_measure(grids: Sequence[Any], name: str, faults: Faults) -> None:

@@ -1,7 +1,8 @@
 """Where time is cut: from a user's `time` and series to the axis of an evolution."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,37 +64,33 @@ def _require_own_edges(elements: Elements, duration: Real, faults: Faults) -> No
         faults.add(
             (breaks > duration).any() | (gaps == 0).any(),
             "With `hold`, the elements of `time` are part of the problem, but under "
-            "`jit` their number is unknown: a break or a `Recorded` time lies beyond a "
-            "traced `duration`, or on another. Pass an earlier solution's `time`.",
+            "`jit` their number is unknown: a break lies beyond a traced `duration`, "
+            "or on another. Pass an earlier solution's `time`.",
         )
 
 
-def make_time_axis(
-    problem: Problem, time: Time | None, faults: Faults, control: Any = None
-) -> tuple[TimeAxis, Elements | None]:
-    """The axis, and the elements that give it again; `control` is a known one.
+class Timing(NamedTuple):
+    """The time of one solve.
 
-    A series jumps or kinks at each of its times, so those cut an int `time` too, unless
-    amplitudes are held: the int then asks for one value over the whole duration.
+    Attributes:
+        elements: What gives it again, as `time`; `None` is its degree.
+        holds: The edges of the spans over which amplitudes are held, if they are.
     """
-    evolution = cast(Evolution, evolution_of(problem))
-    if time is None:
-        raise TypeError(
-            "`time` is missing, and an `Evolution` needs it: pass a degree, as in "
-            "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
-        )
-    duration = numpy_if_known(checked_duration(evolution.duration, faults))
+
+    axis: TimeAxis
+    elements: Elements | None
+    holds: Real | None = None
+
+
+def _cut(
+    time: Time, records: Sequence[Recorded], duration: Real, faults: Faults
+) -> Timing:
+    """The axis of a user's `time`, cut at the times of these series too."""
     given = as_elements(time)
-    records = records_in((problem, control))
-    warn_of_origins(records)
-    holds = holds_amplitudes(problem)
     degree = as_count(time, "time", 1) if given is None else 0
     elements = _cut_at(given or Elements(degree), records, duration)
-    if given is None and (holds or not any(map(len, elements.breaks or ()))):
-        edges = duration * np.array([0.0, 1.0])
-        return TimeAxis(edges, degree, evolution.is_periodic), None
-    if holds:
-        _require_own_edges(elements, duration, faults)
+    if given is None and not any(map(len, elements.breaks or ())):
+        return Timing(TimeAxis(duration * np.array([0.0, 1.0]), degree), None)
     span = Box(0, duration)
     features = Features(is_open_ended=True)
     try:
@@ -103,7 +100,43 @@ def make_time_axis(
     (axis,) = mesh.axes
     edges = to_physical(span, 0, axis.element_edges())
     if given is not None:
-        return TimeAxis(edges, axis.degree, evolution.is_periodic), mesh.elements
+        return Timing(TimeAxis(edges, axis.degree), mesh.elements)
     degree = shared_degree(degree, axis.pattern.intervals)
     elements = cast(Elements, mesh.elements).with_degree(degree)
-    return TimeAxis(edges, degree, evolution.is_periodic), elements
+    return Timing(TimeAxis(edges, degree), elements)
+
+
+def _with_holds(
+    time: Time, records: Sequence[Recorded], duration: Real, faults: Faults
+) -> Timing:
+    """The user's own elements are the holds, and the series cut those further."""
+    if (given := as_elements(time)) is not None:
+        _require_own_edges(given, duration, faults)
+    axis, elements, _ = _cut(time, (), duration, faults)
+    holds = axis.edges
+    if records:
+        same = time if given is None else Elements(axis.degree, breaks=[holds[1:-1]])
+        axis = _cut(same, records, duration, faults).axis
+    return Timing(axis, elements, holds)
+
+
+def make_timing(
+    problem: Problem, time: Time | None, faults: Faults, control: Any = None
+) -> Timing:
+    """The time of a solve; `control` is a known one.
+
+    A series jumps or kinks at each of its times, so those cut an int `time` too.
+    """
+    evolution = cast(Evolution, evolution_of(problem))
+    if time is None:
+        raise TypeError(
+            "`time` is missing, and an `Evolution` needs it: pass a degree, as in "
+            "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
+        )
+    duration = numpy_if_known(checked_duration(evolution.duration, faults))
+    records = records_in((problem, control))
+    warn_of_origins(records)
+    cut = _with_holds if holds_amplitudes(problem) else _cut
+    timing = cut(time, records, duration, faults)
+    axis = dataclasses.replace(timing.axis, is_periodic=evolution.is_periodic)
+    return timing._replace(axis=axis)

@@ -12,7 +12,9 @@ from .._basis.elements import Degree
 from .._data.timed import steady_error
 from .._fields.field import Field
 from .._krylov.direct import dense_matrix, require_dense
+from .._operators.assembly import Assembly
 from .._operators.equations import OptimalityEquations
+from .._operators.state_assembly import assemble_state_equation
 from .._operators.state_equation import StateEquation
 from .._operators.systems import SaddleSystem
 from .._operators.weight import Weight
@@ -24,8 +26,8 @@ from .._problem.evolution import Evolution
 from .._results.solution import Solution
 from .._runtime.checks import Faults
 from .._runtime.types import Real, Vector
-from .._sampling.evolution import Sampled, sample
-from .._sampling.problem import SampledProblem
+from .._sampling.sample import sample
+from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
 
 
@@ -70,7 +72,7 @@ class DiscreteSystem(eqx.Module):
 
     def to_vector(self, solution: Solution) -> Float[Array, " n"]:
         """A solution as the unknown x."""
-        if self.blocks.operator.held is not None:
+        if self.blocks.operator.own.controlled is not None:
             raise ValueError(
                 "With control on a Dirichlet face, x also holds that face's "
                 "multiplier, which `solution` does not keep; solve this system for x."
@@ -79,8 +81,8 @@ class DiscreteSystem(eqx.Module):
         adjoint = solution.adjoint
         if not (isinstance(state, Field) and isinstance(adjoint, Field)):
             raise steady_error("solution")
-        y = self._state.from_legendre(state.coefficients)
-        adjoint = self._state.space.from_legendre(adjoint.coefficients)
+        y = self._state.from_legendre([state.coefficients])
+        adjoint = self._state.from_legendre([adjoint.coefficients], is_lifted=False)
         return _flatten((y, adjoint / self._adjoint_unit), self.blocks.weight.inverse())
 
     def __repr__(self) -> str:
@@ -107,8 +109,9 @@ def _as_matrix(system: DiscreteSystem) -> Array:
 
 
 @jax.jit
-def _assemble(sampled: SampledProblem) -> DiscreteSystem:
-    equations = OptimalityEquations(sampled)
+def _assemble(sampled: Sampled) -> DiscreteSystem:
+    assembly = Assembly.of(sampled)
+    equations = OptimalityEquations.of(assembly, assemble_state_equation(assembly))
     if not equations.is_linear:
         raise ValueError(
             "`problem` is nonlinear, so it has no single linear system; leave out its "
@@ -135,7 +138,7 @@ def sample_for_study(
 
 
 def assemble(sampled: Sampled, faults: Faults) -> DiscreteSystem:
-    return _assemble(sampled.behind_checks(faults).steady)
+    return faults.attach(_assemble(sampled))
 
 
 def discretize(problem: ControlProblem, degree: Degree) -> DiscreteSystem:

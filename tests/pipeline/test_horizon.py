@@ -12,7 +12,7 @@ import pytest
 import sgjax
 from sgjax import Box, ControlProblem, Elements, Evolution, Faces, InTime, Piecewise
 from sgjax._basis.time_axis import TimeAxis
-from sgjax._operators.time.mode_solve import mode_solve
+from sgjax._operators.mode_solve import mode_solve
 
 from .. import dense_time, evolutions
 from ..helpers import approx, finite_differences, relative_error

@@ -79,7 +79,7 @@ def test_a_held_amplitude_keeps_logged_bounds_between_the_nodes():
     ramps = sgjax.Recorded([1, 0, 1], [0, 0.5, 1])
     steps = sgjax.Recorded([0.5, 0.25, np.inf], [0, 0.5, 1], hold=True)
     problem = rod(HEATERS, hold=True, bounds=(None, [ramps, steps]), nominal=1e3)
-    solution = sgjax.solve(problem, 8, time=Elements(2, count=2))
+    solution = sgjax.solve(problem, 8, time=Elements(2, count=4))
     found = solution.amplitudes(np.array([0.1, 0.4, 0.6, 0.9]))
     expected = [[0.5, 0.5], [0, 0.5], [0, 0.25], [0.5, 0.25]]
     np.testing.assert_allclose(found, expected, atol=1e-7)

@@ -16,7 +16,7 @@ from sgjax._preconditioners.dissection.fronts import cell_unknowns
 from sgjax._preconditioners.dissection.plan import Line, make_plan
 
 from .. import problems
-from ..helpers import relative_error
+from ..helpers import approx, relative_error
 from ..problems import SQUARE
 
 EXACT = {"preconditioner": DissectionPreconditioner()}
@@ -196,3 +196,29 @@ def test_a_failure_on_one_polynomial_is_solved_again_exactly():
     assert result.stats.iterations <= 10
     failed = sgjax.simulate(pde, 18, solver=sgjax.GMRES(), throw=False)
     assert "`preconditioner=DissectionPreconditioner()`" in failed.result.message
+
+
+def test_a_batch_of_sources_targets_and_face_values_shares_one_factorisation():
+    def middle(value):
+        pde = sgjax.CDR(
+            sgjax.Box([0, 0], [1, 1]),
+            alpha=sgjax.Piecewise([(sgjax.Box([0, 0], [0.5, 0.5]), 100.0)], 1.0),
+            source=lambda x: value * x[0],
+            boundary=sgjax.Dirichlet(1 - value),
+        )
+        problem = sgjax.ControlProblem(pde, 2 * value, 1e-2)
+        return sgjax.solve(problem, 6, preconditioner=Watched()).state([0.5, 0.5])
+
+    factorisations = []
+
+    class Watched(sgjax.DissectionPreconditioner):
+        def prepare(self, system):
+            factors = super().prepare(system)
+            # It is called once for each member of the batch that they depend on.
+            jax.debug.callback(lambda *_: factorisations.append(1), factors)
+            return factors
+
+    values = jax.vmap(middle)(np.array([0.0, 1.0, 2.0]))
+    jax.effects_barrier()
+    assert len(factorisations) == 1
+    assert values[1] == approx((values[0] + values[2]) / 2, rel=1e-8)

@@ -6,7 +6,6 @@ import pytest
 
 import sgjax
 from sgjax import Box, Elements, InTime
-from sgjax._basis.instants import Instants
 from sgjax._basis.time_axis import TimeAxis
 from sgjax._preconditioners.time.dense_march import dense_march
 from sgjax._preconditioners.time.riccati import SweepInTime
@@ -27,7 +26,7 @@ def test_a_dense_march_of_high_degree_inverts_a_strong_flow_both_ways():
     def round_trips(load):
         rate = lambda y: time.derivative(y @ m) + y @ b.T
         product = lambda x: time.scaled(rate(time.values(x)))
-        march = dense_march(Instants.constant((b, m), time.size), time, False)
+        march = dense_march((b[None], m[None]), time, False)
         (back,) = jax.linear_transpose(product, load)(march.transpose()(load))
         return product(march(load)), back
 

@@ -7,12 +7,10 @@ import pytest
 
 import sgjax
 from sgjax._basis.contraction import Layout
-from sgjax._basis.instants import Instants
 from sgjax._preconditioners.choice import default_preconditioner
 from sgjax._preconditioners.measures import measure
 from sgjax._runtime.checks import Faults
-from sgjax._sampling.evolution import Sampled
-from sgjax._sampling.problem import sample_problem
+from sgjax._sampling.sample import sample
 from sgjax._sampling.statement import Statement
 
 from .. import problems
@@ -132,8 +130,7 @@ def choice(problem, devices=None):
     layout = Layout.over(devices)
     statement = Statement.of(problem, None, Faults())
     sampler = statement.sampler(6, layout, Faults())
-    sampled = Sampled(Instants.constant(sample_problem(statement, sampler), 1), None)
-    return default_preconditioner(measure(sampled))
+    return default_preconditioner(measure(sample(statement, sampler, None)))
 
 
 def test_a_batch_makes_one_choice():

@@ -179,13 +179,21 @@ def test_an_int_time_moves_with_a_traced_time_of_a_series():
     np.testing.assert_allclose(found, [1, 100], rtol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore::sgjax.ResolutionWarning")
-def test_a_series_does_not_shorten_the_hold_of_an_int_time():
-    weather = Recorded([0, 1.0, 0], [0, 0.5, 1])
+@pytest.mark.parametrize("time", [3, sgjax.Elements(2, count=2)], ids=["int", "two"])
+def test_a_series_is_followed_but_shortens_no_hold(time):
+    """A pulse lifts the tank to one at t = 0.25. Each unit of u adds its time."""
+    pulse = Recorded([0, 100.0, 0, 0], [0, 0.24, 0.25, 1], hold=True)
     heater = sgjax.Actuators([LINE], hold=True)
-    problem = ControlProblem(tank(weather), 1, 1e-3, actuate=heater)
-    early, late = solve(problem, 2, time=3, **DIRECT).amplitudes(np.array([0.1, 0.9]))
-    np.testing.assert_allclose(early, late, rtol=1e-12)
+    problem = ControlProblem(
+        tank(pulse), 0, 1, observe=0, actuate=heater, terminal=(1, 3)
+    )
+    solution = solve(problem, 2, time=time, **DIRECT)
+    # ½ (1 + u − 3)² + ½ u² is least at u = 1, however the holds are divided.
+    np.testing.assert_allclose(solution.amplitudes(np.array([0.1, 0.245, 0.9])), 1)
+    tracking = ControlProblem(tank(pulse), 1, 1e-3, actuate=heater)
+    plan = solve(tracking, 2, time=solution.time, **DIRECT).amplitudes
+    early, later = plan(np.array([0.1, 0.4]))
+    np.testing.assert_allclose(early, later, rtol=1e-12)
 
 
 def test_the_robust_preconditioner_and_the_studies_take_a_jump():

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ..._basis.contraction import Volume
-from ..._runtime.types import Number, Real
-from ..controls.law import AbstractControlLaw
+from ..._runtime.types import Number, Real, Vector
+from ..controls.law import ControlLaw
 from ..controls.patch import Multipliers
 
 
@@ -20,23 +19,23 @@ class AbstractConstraints(eqx.Module):
 
     @abc.abstractmethod
     def values(
-        self, y: Volume, q: Volume, multipliers: Real, law: AbstractControlLaw
+        self, y: Vector, q: Vector, multipliers: Real, law: ControlLaw
     ) -> Float[Real, " m"]: ...
 
     @abc.abstractmethod
     def allowances(
         self,
-        y: Volume,
-        q: Volume,
+        y: Vector,
+        q: Vector,
         multipliers: Real,
-        law: AbstractControlLaw,
+        law: ControlLaw,
         rtol: Number,
     ) -> Float[Real, " m"]:
         """By how much each may miss, beside its own size, at this tolerance."""
 
     @abc.abstractmethod
-    def force(self, multipliers: Real) -> Volume | float:
-        """The multipliers' share of the adjoint equation."""
+    def with_force(self, residual: Vector, multipliers: Real) -> Vector:
+        """The adjoint equation's residual, with the multipliers' share added."""
 
     @abc.abstractmethod
     def of_integrals(self, multipliers: Real) -> Multipliers:

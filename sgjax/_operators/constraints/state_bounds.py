@@ -1,74 +1,129 @@
-"""Bounds on the state, at each Lobatto node that no Dirichlet face fixes."""
+"""Bounds on the state, at each Lobatto node that no Dirichlet face fixes.
 
+In time they hold at the Radau nodes. Those include each element's end, where the state
+is most accurate and the next element starts.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._basis.contraction import Volume, inner
-from ..._basis.space import AbstractSpace, VolumeMap
+from ..._basis.instants import AtRadauNodes, Instants, plus, times
+from ..._basis.space import AbstractSpace
 from ..._grids.grid import lobatto_grid
-from ..._runtime.types import Number, Real, Record
-from ..._sampling.state_bounds import SampledStateBounds
+from ..._problem.term import Slot
+from ..._runtime.checks import epsilon
+from ..._runtime.types import Number, Real, Record, Vector
+from ..._sampling.state_bounds import NodalLimits
 from ..cdr_operator import CDROperator
-from ..controls.law import AbstractControlLaw
-from ..mass import Mass, MassTerm
-from ..quadrature import GridQuadrature
+from ..controls.law import ControlLaw
+from ..couplings import Modes
+from ..forms import Forms, Quadrature
+from ..mass import Mass
+from ..quadrature import AbstractCoupling, GridQuadrature
 from ..state_equation import StateEquation
 from ..systems import SaddleSystem
+from ..unknowns import FieldSpace
 from ..weight import typical_control
 from .base import AbstractConstraints
 from .integrals import Integrals
 
 
-class Nodes(Record):
-    """Where a state is bounded: its values there, times the roots of their weights.
-
-    Attributes:
-        matrices: For each axis, from unknowns to those; `None` if they are the same.
-    """
+class _NodalValues(AbstractCoupling):
+    """One polynomial's values at its free nodes, times the roots of their weights."""
 
     space: AbstractSpace
-    matrices: list[Real] | None
+    matrices: list[Real]
+
+    def evaluate(self, x, in_legendre=False):
+        return self.space.layout.contract(self.matrices, x)
+
+    def test(self, values):
+        return self.space.layout.contract([m.T for m in self.matrices], values)
+
+    def integrate(self, values):
+        return values.sum()
+
+    def dual(self) -> "_NodalValues":
+        """The coupling whose `test` inverts this `evaluate`, and vice versa."""
+        return _NodalValues(self.space, [jnp.linalg.inv(m).T for m in self.matrices])
+
+
+class Nodes(Record):
+    """Where a field is bounded: its values there, times the roots of their weights.
+
+    Attributes:
+        roots: Those roots.
+    """
+
+    unknowns: FieldSpace
+    field: int = eqx.field(static=True)
+    quadrature: Quadrature
     roots: Volume
+
+    @classmethod
+    def of(cls, unknowns: FieldSpace, field: int) -> "Nodes":
+        space = unknowns.space
+        matrices = space.to_nodal()
+        steady = Modes(space) if matrices is None else _NodalValues(space, matrices)
+        roots = space.node_roots()
+        if (time := unknowns.when.axis) is None:
+            return cls(unknowns, field, Quadrature(steady, Instants()), roots)
+        when = AtRadauNodes(time)
+        roots = times(when.roots(), roots[None])
+        return cls(unknowns, field, Quadrature(steady, when), roots)
 
     @property
     def takes_springs(self) -> bool:
-        """Whether a factorisation can take in `springs`."""
-        return self.matrices is None
+        """Whether an exact solve can take in `springs`."""
+        is_nodal = isinstance(self.quadrature.steady, Modes)
+        return is_nodal or self.unknowns.when.axis is not None
 
     def shaped(self, vector: Real) -> Volume:
-        return self.space.layout.split(vector.reshape(self.space.shape))
+        split = self.unknowns.space.layout.split
+        return split(vector.reshape(self.unknowns.shape))
 
-    def _through(self, matrices: list[Real] | None, x: Volume) -> Volume:
-        return x if matrices is None else self.space.layout.contract(matrices, x)
+    def own(self, y: Vector) -> Volume:
+        """The bounded field's array."""
+        return jax.tree.leaves(y)[self.field]
 
-    def _inverses(self) -> list[Real] | None:
-        return self.matrices and [jnp.linalg.inv(m) for m in self.matrices]
+    def _through(self, x: Volume, is_dual: bool, is_transposed: bool) -> Volume:
+        steady, when = self.quadrature.steady, self.quadrature.when
+        if is_dual and isinstance(steady, _NodalValues):
+            steady = steady.dual()
+        x = when.each(steady.test if is_transposed else steady.evaluate, x)
+        if not isinstance(when, AtRadauNodes):
+            return x
+        rotation = when.rotation()
+        return when.time.within_elements(rotation.T if is_transposed else rotation, x)
 
     def values(self, y: Volume) -> Volume:
-        return self._through(self.matrices, y)
+        return self._through(y, is_dual=False, is_transposed=False)
 
-    def load(self, forces: Volume) -> Volume:
-        """The transpose of `values`."""
-        return self._through(_transposed(self.matrices), forces)
+    def load(self, forces: Volume) -> Vector:
+        """The transpose of `values`, as a vector of all the fields."""
+        load = self._through(forces, is_dual=False, is_transposed=True)
+        return self.unknowns.only(self.field, load)
 
     def state(self, values: Volume) -> Volume:
         """The inverse of `values`."""
-        return self._through(self._inverses(), values)
+        return self._through(values, is_dual=True, is_transposed=True)
 
     def forces(self, load: Volume) -> Volume:
-        """The inverse of `load`."""
-        return self._through(_transposed(self._inverses()), load)
+        """The inverse of the transpose of `values`."""
+        return self._through(load, is_dual=True, is_transposed=False)
 
-    def springs(self, stiffness: Volume) -> MassTerm:
-        """The mass whose product is `load(stiffness * values(y))`."""
-        space = self.space
-        lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
-        return MassTerm(lobatto, lobatto.evaluate(self.roots * stiffness))
+    def springs(self, stiffness: Volume) -> Forms:
+        """The form whose product is `load(stiffness * values(y))`."""
+        slot = Slot(self.field)
+        return Forms(self.quadrature, {(slot, slot): stiffness})
 
 
 class StateBounds(AbstractConstraints):
@@ -95,7 +150,7 @@ class StateBounds(AbstractConstraints):
         return self.nodes.shaped(vector[:size]), vector[size:]
 
     def values(self, y, q, multipliers, law):
-        nodal = self.nodes.values(y).ravel() / self.scale
+        nodal = self.nodes.values(self.nodes.own(y)).ravel() / self.scale
         if self.integrals is None:
             return nodal
         rest = self.integrals.values(y, q, self._split(multipliers)[1], law)
@@ -103,17 +158,21 @@ class StateBounds(AbstractConstraints):
 
     def allowances(self, y, q, multipliers, law, rtol):
         roots = self.nodes.roots
-        peak = abs(self.nodes.values(y) / jnp.where(roots > 0, roots, 1)).max()
+        peak = abs(
+            self.nodes.values(self.nodes.own(y)) / jnp.where(roots > 0, roots, 1)
+        ).max()
         nodal = 3 * rtol * peak / self.scale * roots.ravel()
         if self.integrals is None:
             return nodal
         rest = self.integrals.allowances(y, q, self._split(multipliers)[1], law, rtol)
         return jnp.concatenate([nodal, rest])
 
-    def force(self, multipliers):
+    def with_force(self, residual, multipliers):
         nodal, rest = self._split(multipliers)
-        force = self.nodes.load(nodal) / self.scale
-        return force if self.integrals is None else force + self.integrals.force(rest)
+        residual = jax.tree.map(jnp.add, residual, self.nodes.load(nodal / self.scale))
+        if self.integrals is None:
+            return residual
+        return self.integrals.with_force(residual, rest)
 
     def of_integrals(self, multipliers):
         return self.integrals and self.integrals.of_integrals(
@@ -132,20 +191,37 @@ class StateBounds(AbstractConstraints):
         share = ((nodal != 0) * self.nodes.roots**2).sum()
         return jnp.where((share > 0) & ~rest.any(), share, 1)
 
-    def springs(self, active: Bool[Real, " m"], damping: Number) -> Mass:
-        """The mass of a penalty 1 / `damping` on these nodes' values."""
-        stiffness = self._split(active)[0] / (damping * self.scale**2)
-        return Mass(None, (self.nodes.springs(stiffness),), jnp.ones(()))
+    def springs(self, active: Bool[Real, " m"], damping: Number) -> Forms:
+        """The form of a penalty 1 / `damping` on these nodes' values."""
+        return self.nodes.springs(self._split(active)[0] / (damping * self.scale**2))
 
     def through_nodes(self, function: Callable[[Volume], Volume], vector: Real) -> Real:
         """Maps the nodes' part of a vector, and leaves that of the integrals."""
         nodal, rest = self._split(vector)
         return jnp.concatenate([function(nodal).ravel(), rest])
 
-    def _modal_stiffness(self, system: SaddleSystem, damping: Number) -> VolumeMap:
-        assert self.compliance is not None
-        factors = 1 / (self.compliance + damping)
-        return self.nodes.space.in_eigenbasis(lambda x: factors * x)
+    def _modal_stiffness(
+        self, system: SaddleSystem, damping: Number
+    ) -> Callable[[Volume], Volume]:
+        """`stiffness` on the unknowns, as if the coefficients were constant."""
+        if system.operator.time is None:
+            factors = 1 / (jnp.asarray(self.compliance) + damping)
+            return self.nodes.unknowns.of_field(self.nodes.field).in_eigenbasis(
+                lambda x: factors * x
+            )
+        # In time the modes are not diagonal, so this solves with a spring on each.
+        system = system.of_field(self.nodes.field)
+        stiffness = 1 / (jnp.maximum(damping, epsilon() ** 0.5) * self.scale**2)
+        mass = system.state_mass
+        sprung = dataclasses.replace(mass, level=mass.level + stiffness)
+        system = dataclasses.replace(system, state_mass=sprung)
+        inverse = system.diagonal_inverse(system.operator.diagonal())
+
+        def force(stretch: Volume) -> Volume:
+            moved, _ = inverse((stiffness * stretch, jnp.zeros_like(stretch)))
+            return self.scale**2 * stiffness * (stretch - moved)
+
+        return force
 
     def stiffness(
         self, system: SaddleSystem, damping: Number
@@ -156,10 +232,6 @@ class StateBounds(AbstractConstraints):
         in_modes = self._modal_stiffness(system, damping)
         on_nodes = lambda values: self.nodes.forces(in_modes(self.nodes.state(values)))
         return functools.partial(self.through_nodes, on_nodes)
-
-
-def _transposed(matrices: list[Real] | None) -> list[Real] | None:
-    return matrices and [matrix.T for matrix in matrices]
 
 
 def _at_free_nodes(values: Real, space: AbstractSpace, choose: Callable) -> Volume:
@@ -179,70 +251,62 @@ def _at_free_nodes(values: Real, space: AbstractSpace, choose: Callable) -> Volu
     return space.layout.split(space.layout.pad(values))
 
 
-def lift_at_nodes(state: StateEquation) -> Volume:
-    """The state at the free nodes, where all unknowns are zero."""
-    space = state.space
-    if state.lift is None:
-        return jnp.zeros(())
+def _tighter(sign: int, a: Real, b: Real) -> Real:
+    return jnp.where(sign * a <= sign * b, a, b)
+
+
+def _lift_at_nodes(state: StateEquation, nodes: Nodes) -> Volume:
+    """The bounded field at the free nodes, where all unknowns are zero."""
+    space = state.unknowns.space
+    when = nodes.quadrature.when
+    level = state.levels[nodes.field]
+    values = jnp.zeros(()) if level is None else level
+    if (lift := state.lift.get(Slot(nodes.field))) is None:
+        return values
     lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
-    return _at_free_nodes(lobatto.evaluate(state.lift, True), space, lambda a, _: a)
+    at_nodes = lambda x: _at_free_nodes(
+        lobatto.evaluate(x, True), space, lambda a, _: a
+    )
+    return plus(values, when.read(when.each(at_nodes, lift)))
 
 
-def room_at_nodes(
-    bounds: SampledStateBounds, lift: Volume, space: AbstractSpace
-) -> list[Volume]:
-    """How far the lower and the upper bound lie above the lift."""
-    sides = []
-    for values, sign in (bounds.lower, -1), (bounds.upper, 1):
-        values = _at_free_nodes(values, space, functools.partial(_tighter, sign))
-        counts = jnp.isfinite(values) & (space.masked(space.node_roots()) > 0)
-        sides.append(jnp.where(counts, values - lift, sign * jnp.inf))
-    return sides
+def _limits(
+    bound: Real, sign: int, lift: Volume, nodes: Nodes, scale: Real
+) -> Float[Real, " m"]:
+    """How far one bound lies above the lift, in the constraints' units."""
+    unknowns = nodes.unknowns
+    choose = functools.partial(_tighter, sign)
+    at_nodes = lambda values: _at_free_nodes(values, unknowns.space, choose)
+    bound = times(unknowns.when.each(at_nodes, bound), jnp.ones_like(nodes.roots))
+    is_free = unknowns.of_field(nodes.field).masked(nodes.roots) > 0
+    counts = jnp.isfinite(bound) & is_free
+    room = jnp.where(counts, bound, 0) - lift  # Infinity would give NaN gradients.
+    return jnp.where(counts, nodes.roots / scale * room, sign * jnp.inf).ravel()
 
 
-def scaled_limits(
-    room: list[Volume], factors: Volume, integrals: Integrals | None
-) -> list[Real]:
-    """The lower and upper limits of all the constraints."""
-    limits = []
-    for side in room:
-        counts = jnp.isfinite(side)  # Infinity would give NaN gradients.
-        limits.append(
-            jnp.where(counts, factors * jnp.where(counts, side, 0), side).ravel()
-        )
-    if integrals is None:
-        return limits
-    others = integrals.lower, integrals.upper
-    return [jnp.concatenate(pair) for pair in zip(limits, others, strict=True)]
-
-
-def compliances(
-    operator: CDROperator, observed: Mass, law: AbstractControlLaw
-) -> tuple[Real, Volume | None]:
-    """The `scale` and the `compliance` of `StateBounds`."""
+def assemble_state_bounds(
+    bounds: NodalLimits,
+    state: StateEquation,
+    observed: Mass,
+    law: ControlLaw,
+    scale: CDROperator,
+    integrals: Integrals | None,
+) -> StateBounds:
+    """`scale` is a steady operator of the size that the PDE has."""
+    nodes = Nodes.of(state.unknowns, bounds.field)
+    operator = scale.of_field(bounds.field)
     one = operator.space.from_legendre(operator.space.one())
-    mass = inner(one, observed.mv(one))
+    mass = inner(one, observed.of_field(bounds.field).mean().mv(one))
     compliance = lambda rate: 1 / (mass + (law.root_rho * rate) ** 2)
     square, modal = jax.lax.stop_gradient(
         (compliance(typical_control(operator)), compliance(operator.diagonal()))
     )
-    return jnp.sqrt(square), None if law.is_thin else modal / square
-
-
-def assemble_state_bounds(
-    bounds: SampledStateBounds,
-    state: StateEquation,
-    observed: Mass,
-    law: AbstractControlLaw,
-    integrals: Integrals | None,
-) -> StateBounds:
-    space = state.space
-    nodes = Nodes(space, space.to_nodal(), space.node_roots())
-    scale, compliance = compliances(state.operator, observed, law)
-    room = room_at_nodes(bounds, lift_at_nodes(state), space)
-    lower, upper = scaled_limits(room, nodes.roots / scale, integrals)
-    return StateBounds(lower, upper, nodes, scale, compliance, integrals)
-
-
-def _tighter(sign: int, a: Real, b: Real) -> Real:
-    return jnp.where(sign * a <= sign * b, a, b)
+    unit = jnp.sqrt(square)
+    lift = _lift_at_nodes(state, nodes)
+    lower = _limits(bounds.lower, -1, lift, nodes, unit)
+    upper = _limits(bounds.upper, 1, lift, nodes, unit)
+    if integrals is not None:
+        lower = jnp.concatenate([lower, integrals.lower])
+        upper = jnp.concatenate([upper, integrals.upper])
+    modal = None if law.is_thin else modal / square
+    return StateBounds(lower, upper, nodes, unit, modal, integrals)

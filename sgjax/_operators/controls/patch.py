@@ -1,75 +1,50 @@
 """A set of the control's values, each the projection of its own drive."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
-from ..._basis.contraction import Volume
 from ..._fields.projected import project
-from ..._runtime.types import Real
-from ..quadrature import AbstractCoupling
+from ..._runtime.types import Number, Real, Record, Vector
+from .place import ControlPlace
 
 # Those of the integral constraints, or `None` without any.
 Multipliers: TypeAlias = PyTree[Float[Real, " constraints"]]
 
 
-class ControlSpace(NamedTuple):
-    """How values of a control enter the PDE.
+class Patch(Record):
+    """u = the projection of nominal + (adjoint − Σ multiplier·weight) / ρ.
 
     Attributes:
-        coupling: Its `test` gives their load, and its `integrate` measures them.
-        support: One at the values that count, and zero at others.
-        weights: Of the constraints on the control, by their index.
-        strength: The square of the uniform source that has about the effect of a
-            control of norm one; `None` is one.
-        density: That of the coupling's grid, which weighs the values.
+        root_rho: The adjoint over q.
+        unfollowed: The cost of what `nominal` varies while the values are held.
     """
 
-    coupling: AbstractCoupling
-    support: Real
-    weights: Mapping[int, Real]
-    strength: Real | None = None
-    density: Real | None = None
-
-    def weigh(self, values: Real) -> Real:
-        return values if self.density is None else self.density * values
-
-    def load(self, values: Real) -> Volume:
-        return self.coupling.test(self.weigh(values))
-
-    def integrate(self, values: Real) -> Float[Real, ""]:
-        return self.coupling.integrate(self.weigh(values))
-
-
-class Patch(eqx.Module):
-    """u = the projection of nominal + (adjoint − Σ multiplier·weight) / ρ."""
-
-    place: ControlSpace
+    place: ControlPlace
     rho: Float[Real, ""]
-    root_rho: Float[Real, ""]  # The adjoint over q.
-    sparsity: Float[Real, ""] | None
-    lower: Real | None
-    upper: Real | None
-    nominal: Real | None
+    root_rho: Float[Real, ""]
+    sparsity: Float[Real, ""] | None = None
+    lower: Real | None = None
+    upper: Real | None = None
+    nominal: Real | None = None
+    unfollowed: Number = 0.0
 
     @property
     def has_kinks(self) -> bool:
         return any(x is not None for x in (self.sparsity, self.lower, self.upper))
 
-    def pull(self, q: Volume, multipliers: Multipliers = None) -> Real:
+    def pull(self, q: Vector, multipliers: Multipliers = None) -> Real:
         """The part of the drive that is linear in the unknowns."""
-        pull = self.place.coupling.evaluate(q) * (self.root_rho / self.rho)
+        pull = self.place.evaluate(q) * (self.root_rho / self.rho)
         if multipliers is None:
             return pull
         for k, weight in self.place.weights.items():
             pull -= multipliers[k] / self.rho * weight
         return pull
 
-    def drive(self, q: Volume, multipliers: Multipliers) -> Real:
+    def drive(self, q: Vector, multipliers: Multipliers) -> Real:
         """What u would be if it were free."""
         pull = self.pull(q, multipliers)
         return pull if self.nominal is None else pull + self.nominal
@@ -93,4 +68,4 @@ class Patch(eqx.Module):
         density = self.rho / 2 * excess**2
         if self.sparsity is not None:
             density += self.sparsity * jnp.abs(u)
-        return self.place.integrate(density)
+        return self.place.integrate(density) + self.unfollowed

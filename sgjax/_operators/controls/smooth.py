@@ -7,7 +7,7 @@ the control that is, with the ρ at which the two are about equally costly.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -15,20 +15,22 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.axis import ElementAxis
-from ..._basis.contraction import Layout, Volume, matmul
+from ..._basis.contraction import Layout, matmul
+from ..._basis.instants import Holds
 from ..._basis.matrix import dense
 from ..._basis.rules import ElementRule
 from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import Grid
-from ..._runtime.types import Number, Real, Record
-from ..._sampling.actuation import SampledActuation, SampledPatch
-from ..._sampling.pde import SampledPDE
-from ..._sampling.problem import SampledProblem
+from ..._runtime.types import Real, Record, Vector
+from ..._sampling.actuation import Actuation, ControlValues
+from ..._sampling.sampled import Goal, Sampled
 from ..cdr_operator import CDROperator
-from ..mass import Mass, MassTerm
+from ..forms import Forms, merged
+from ..mass import Mass
 from ..weight import typical_alpha, typical_control
-from .law import AbstractControlLaw, PointwiseControl
-from .patch import ControlSpace, Patch
+from .law import ControlLaw
+from .patch import Patch
+from .place import ControlPlace
 from .slopes import Cuts, along, continued, slope_in_space, slope_in_time
 from .smoother import Contacts, Penalties, Smoother
 
@@ -37,13 +39,11 @@ class SmoothPatch(Patch):
     """u = the smooth function within the bounds that is nearest to the drive.
 
     Attributes:
-        pointwise: The same patch without the penalties.
         cuts: For each axis in space, those across which a region's values are read.
     """
 
-    pointwise: Patch
-    smoother: Smoother
-    cuts: list[Cuts | None]
+    smoother: Smoother = eqx.field(kw_only=True)
+    cuts: list[Cuts | None] = eqx.field(kw_only=True)
 
     def _within_bounds(self, drive: Real) -> tuple[Real, Contacts]:
         lower = jnp.array(-jnp.inf) if self.lower is None else self.lower
@@ -66,7 +66,7 @@ class SmoothPatch(Patch):
 
     def cost(self, u):
         penalties = self.place.support * self.smoother.penalties(u)
-        return self.pointwise.cost(u) + self.place.integrate(penalties)
+        return Patch.cost(self, u) + self.place.integrate(penalties)
 
     def shown(self, u: Real) -> Real:
         """The values to whose polynomial the user's control is the nearest."""
@@ -76,7 +76,7 @@ class SmoothPatch(Patch):
 class _Linearised(Record):
     """The derivative of a smooth control in its drive."""
 
-    place: ControlSpace
+    place: ControlPlace
     smoother: Smoother
     is_free: Real | None
 
@@ -84,8 +84,8 @@ class _Linearised(Record):
         load = self.smoother.load(change)
         return self.place.support * self.smoother.solve(load, self.is_free)
 
-    def mv(self, q: Volume) -> Volume:
-        return self.place.load(self(self.place.coupling.evaluate(q)))
+    def mv(self, q: Vector) -> Vector:
+        return self.place.load(self(self.place.evaluate(q)))
 
     def free_set(self) -> Real:
         support = self.place.support
@@ -93,17 +93,19 @@ class _Linearised(Record):
 
 
 class SmoothMass(Mass):
-    """The mass of a smooth control. Its other attributes are those of its `stand_in`.
+    """The mass of a smooth control. Its forms are added to that of its patches.
 
     Attributes:
         factor: What multiplies the sum of the patches' products.
+        like: The forms that preconditioners see in place of that sum.
     """
 
     patches: tuple[_Linearised, ...] = eqx.field(kw_only=True)
     factor: Float[Real, ""] = eqx.field(kw_only=True)
+    like: tuple[Forms, ...] = eqx.field(kw_only=True)
 
     @property
-    def is_diagonal(self):
+    def is_uniform(self):
         return False
 
     @property
@@ -111,22 +113,17 @@ class SmoothMass(Mass):
         return 16  # Each transform adds some, and few modes leave little to average.
 
     def stand_in(self):
-        return Mass(self.constant, self.terms, self.level)
+        return Mass(self.unknowns, merged(self.like + self.parts), self.level)
 
     def mv(self, x):
-        product = self.factor * functools.reduce(
-            jnp.add, [p.mv(x) for p in self.patches]
-        )
-        # Without terms, the constant only stands in for a control that acts everywhere.
-        if self.constant is None or not self.terms:
-            return product
-        return product + self.constant * x
+        added = lambda own, *smooth: own + self.factor * sum(smooth[1:], smooth[0])
+        return jax.tree.map(added, Mass.mv(self, x), *(p.mv(x) for p in self.patches))
 
 
-class SmoothControl(PointwiseControl):
+class SmoothControl(ControlLaw):
     """`like_rho` is the ρ of the control without penalties that stands in for it."""
 
-    _patches: tuple[SmoothPatch, ...]
+    patches: tuple[SmoothPatch, ...]
     like_rho: Float[Real, ""]
 
     @property
@@ -134,26 +131,27 @@ class SmoothControl(PointwiseControl):
         return True
 
     def mass(self, q, multipliers):
-        patches = [p.linearised(p.drive(q, multipliers)) for p in self._patches]
+        patches = tuple(p.linearised(p.drive(q, multipliers)) for p in self.patches)
+        place = patches[0].place
         weight = jax.lax.stop_gradient(self.root_rho**2 / self.like_rho)
-        terms = tuple(
-            MassTerm(p.place.coupling, p.place.weigh(weight * p.free_set()))
-            for p in patches
-        )
+        like = tuple(p.place.mass(weight * p.free_set()) for p in patches)
+        if self.is_uniform:
+            like = Mass.uniform(place.unknowns, place.field).parts
+        factor = self.root_rho**2 / self.patches[0].rho
         one = jnp.ones(())
-        stand_in = (one, (), one) if self.is_uniform else (None, terms, one)
-        factor = self.root_rho**2 / self._patches[0].rho
-        return SmoothMass(*stand_in, patches=tuple(patches), factor=factor)
+        return SmoothMass(
+            place.unknowns, (), one, patches=patches, factor=factor, like=like
+        )
 
 
-def _gain(grid: Grid, pde: SampledPDE) -> Real | None:
+def _gain(grid: Grid, sampled: Sampled) -> Real | None:
     """Factors of one, whose derivative gives each node the weight of its slivers.
 
     A sliver has no value of its own, since the gradient ties it to its neighbour. Only
     those on the box's faces count: at any other cut the region's corner leads.
     """
     gains = []
-    for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True)):
+    for i, (rule, axis) in enumerate(zip(grid.rules, sampled.axes, strict=True)):
         if isinstance(rule, ElementRule) and rule.sides is not None:
             exposed = jnp.broadcast_to(grid.is_exposed(), grid.shape).astype(float)
             shares = _handed_over(rule, cast(ElementAxis, axis))
@@ -177,26 +175,23 @@ def _handed_over(rule: ElementRule, axis: ElementAxis) -> Float[Real, "n n"]:
 def _without_slivers(patch: Patch, grid: Grid, gain: Real) -> Patch:
     place = patch.place
     has_weight = Layout().outer([rule.weights for rule in grid.rules]) > 0
-    # In time the values have one axis more than the grid.
-    rank = max(map(jnp.ndim, (place.support, place.weigh(jnp.ones(())), gain)))
-    has_weight, gain = (jax.lax.broadcast_to_rank(x, rank) for x in (has_weight, gain))
-    place = place._replace(
-        support=place.support * has_weight, density=place.weigh(gain)
-    )
+    has_weight, gain = map(place.quadrature.when.expand, (has_weight, gain))
+    support = place.support * has_weight
+    place = dataclasses.replace(place, support=support, density=place.weigh(gain))
     return dataclasses.replace(patch, place=place)
 
 
 def _smoother(
-    sampled: SampledPatch,
+    patch: ControlValues,
     gain: Real | None,
-    actuation: SampledActuation,
+    actuation: Actuation,
     rho: Real,
-    pde: SampledPDE,
+    sampled: Sampled,
     time: TimeAxis | None,
 ) -> Smoother:
     """The matrix of a patch's whole cost: ρ, and the penalties on its derivatives."""
-    grid = sampled.place
-    rank = pde.box.dim if isinstance(grid, Grid) else 1
+    grid = patch.place
+    rank = sampled.box.dim if isinstance(grid, Grid) else 1
     slopes = []
     measure = jnp.ones((1,) * rank)
     is_present = jnp.ones(())
@@ -204,8 +199,10 @@ def _smoother(
     if actuation.rho_gradient is not None:
         assert isinstance(grid, Grid)
         slopes = [
-            slope_in_space(rule, axis, pde.box.lengths[i], pde.is_periodic(i), i - rank)
-            for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True))
+            slope_in_space(
+                rule, axis, sampled.box.lengths[i], sampled.is_periodic(i), i - rank
+            )
+            for i, (rule, axis) in enumerate(zip(grid.rules, sampled.axes, strict=True))
             if grid.face is None or grid.face[0] != i
         ]
         weights = Layout().outer([rule.weights for rule in grid.rules])
@@ -225,94 +222,81 @@ def _smoother(
         rate,
         actuation.rho_gradient,
         actuation.rho_rate,
-        sampled.metric,
+        patch.metric,
         jax.lax.stop_gradient(is_present),
     )
     return Smoother.of(rho, penalties, measure, is_separable)
 
 
-class Scales(NamedTuple):
-    """The sizes that decide which waves of a control the penalties suppress.
-
-    Attributes:
-        operator: A steady operator of the size that the PDE has.
-        observed: The typical weight of the tracking.
-        capacity: In an evolution, the typical one.
-    """
-
-    operator: CDROperator
-    observed: Real
-    capacity: Number = 0.0
-
-
-def _like_rho(smoother: Smoother, strength: Real, scales: Scales) -> Real:
+def _like_rho(smoother: Smoother, strength: Real, operator: CDROperator) -> Real:
     """ρ plus the penalties on the shortest waves that still repay their cost.
 
     Longer waves are cheap for either control, and shorter ones too dear, so that is the
     ρ for which the two optimality systems differ least.
+
+    Args:
+        strength: That of the control, times the typical weight of the tracking.
+        operator: A steady one of the size that the controlled field's PDE has.
     """
     penalties = smoother.penalties
     total = smoother.rho
-    least = typical_control(scales.operator)
-    alpha = typical_alpha(scales.operator)
+    least = typical_control(operator)
+    alpha, capacity = typical_alpha(operator).mean(), operator.own.capacity
     for slope, weight in zip(penalties.derivatives, penalties.weights(), strict=True):
         waves = jnp.arange(1, len(slope.weights) + 1) * math.pi / slope.length
         is_rate = slope is penalties.rate
-        force = least + (
-            scales.capacity * waves if is_rate else alpha.mean() * waves**2
-        )
+        force = least + (waves * cast(Real, capacity) if is_rate else alpha * waves**2)
         cost = (smoother.rho + weight * waves**2) * force**2
-        wave = jnp.where(cost < strength * scales.observed, waves, waves[0]).max()
+        wave = jnp.where(cost < strength, waves, waves[0]).max()
         total += weight * wave**2 / len(penalties.derivatives)
     return total
 
 
-def _cuts(sampled: SampledPatch, pde: SampledPDE) -> list[Cuts | None]:
-    grid = sampled.place
+def _cuts(patch: ControlValues, sampled: Sampled) -> list[Cuts | None]:
+    grid = patch.place
     if not (isinstance(grid, Grid) and grid.region):
         return []
     normal = grid.face and grid.face[0]
     return [
         None if i == normal else Cuts.of(rule, axis, False)
-        for i, (rule, axis) in enumerate(zip(grid.rules, pde.axes, strict=True))
+        for i, (rule, axis) in enumerate(zip(grid.rules, sampled.axes, strict=True))
     ]
 
 
 def smoothed(
-    law: AbstractControlLaw,
-    problem: SampledProblem,
-    scales: Scales,
-    time: TimeAxis | None = None,
-) -> AbstractControlLaw:
-    """The law with any penalties on derivatives; `time` has the control's own nodes."""
-    actuation = problem.actuation
-    rho = problem.rho
+    law: ControlLaw, goal: Goal, sampled: Sampled, scale: CDROperator, observed: Real
+) -> ControlLaw:
+    """The law with any penalties on derivatives.
+
+    Args:
+        scale: A steady operator of the size that the PDE has.
+        observed: The typical weight of the tracking.
+    """
+    actuation = goal.actuation
+    rho = goal.rho
     if actuation is None or not actuation.is_smooth:
         return law
+    time = sampled.time
+    if isinstance(holds := actuation.when, Holds):
+        time = TimeAxis(holds.edges, 0, holds.time.is_periodic)
     pointwise = []
     smoothers = []
-    for patch, sampled in zip(law.patches, actuation.patches, strict=True):
-        grid = cast(Grid, sampled.place)
-        gain = None if actuation.rho_gradient is None else _gain(grid, problem.pde)
+    for patch, given in zip(law.patches, actuation.patches, strict=True):
+        grid = cast(Grid, given.place)
+        gain = None if actuation.rho_gradient is None else _gain(grid, sampled)
         pointwise.append(patch if gain is None else _without_slivers(patch, grid, gain))
-        smoothers.append(_smoother(sampled, gain, actuation, rho, problem.pde, time))
+        smoothers.append(_smoother(given, gain, actuation, rho, sampled, time))
     strength = rho / law.root_rho**2
-    like_rho = _like_rho(*jax.lax.stop_gradient((smoothers[0], strength, scales)))
+    sizes = smoothers[0], strength * observed, scale.of_field(goal.field)
+    like_rho = _like_rho(*jax.lax.stop_gradient(sizes))
     root_rho = jnp.sqrt(like_rho / jax.lax.stop_gradient(strength))
     patches = tuple(
         SmoothPatch(
-            place=patch.place,
-            rho=rho,
-            root_rho=root_rho,
-            sparsity=None,
-            lower=patch.lower,
-            upper=patch.upper,
-            nominal=patch.nominal,
-            pointwise=patch,
+            **vars(patch) | {"root_rho": root_rho},
             smoother=smoother,
-            cuts=_cuts(sampled, problem.pde),
+            cuts=_cuts(given, sampled),
         )
-        for patch, smoother, sampled in zip(
+        for patch, smoother, given in zip(
             pointwise, smoothers, actuation.patches, strict=True
         )
     )

@@ -1,13 +1,12 @@
 """The exact Galerkin solve on the coarse space."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
+import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
 from ..._basis.matrix import Matrix, as_dtype
 from ..._grids.grid import lobatto_grid
-from ..._operators.forms import Form, is_self_adjoint, mass_forms, operator_forms
+from ..._operators.forms import Form, Operator, at_points
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Real
@@ -35,14 +34,17 @@ class CoarseSolve(eqx.Module):
         )
         lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
 
-        def matrices(forms: Sequence[Form], constant: Real | None) -> Real:
+        def matrices(matrix: Operator) -> Real:
+            constant = matrix.constant_of()
             identity = [] if constant is None else [Form(lobatto, constant)]
-            return cell_matrices(coarse.axes, [*forms, *identity]).astype(space.dtype)
+            forms = at_points(matrix.forms()) + identity
+            forms = forms or [Form(lobatto, jnp.zeros((), space.dtype))]
+            return cell_matrices(coarse.axes, forms).astype(space.dtype)
 
-        b = matrices(operator_forms(operator), operator.constant_gamma)
-        masses = [matrices(mass_forms(m.terms), m.constant) for m in system.masses]
+        b = matrices(operator)
+        masses = list(map(matrices, system.masses))
         blocks = interleaved(system.blocks(b, b.swapaxes(1, 2), masses))
-        is_symmetric = system.is_symmetric or is_self_adjoint(operator)
+        is_symmetric = system.is_symmetric or operator.is_self_adjoint
         factors = factorise(blocks, plan, system.fields, is_symmetric)
         self.inverse = Factorised(factors, space.layout)
         prolongations = [axis.prolongation() for axis in coarse.axes]

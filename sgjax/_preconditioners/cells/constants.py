@@ -12,13 +12,8 @@ from ..._basis.matrix import Matrix, as_dtype, scale_columns, selection, take
 from ..._basis.rules import ElementRule
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import (
-    Form,
-    diagonal_size,
-    diffusion_forms,
-    mass_forms,
-    reaction_forms,
-)
+from ..._operators.couplings import Modes
+from ..._operators.forms import Form, diagonal_size, of_values
 from ..._operators.mass import Mass
 from ..._operators.quadrature import AbstractQuadrature
 from ..._operators.systems import AbstractSystem
@@ -56,9 +51,12 @@ def _cell_fractions(space: AbstractSpace) -> list[Real]:
     return [axis.cell_fractions() for axis in space.axes]
 
 
-def _means(forms: Iterable[Form], constant: Real | None = None) -> Volume:
-    total = 0.0 if constant is None else constant
+def _means(forms: Iterable[Form]) -> Volume:
+    total = 0.0
     for quadrature, weight, *_ in forms:
+        if isinstance(quadrature, Modes):
+            total += weight
+            continue
         shares = (1 / x for x in _cell_fractions(quadrature.space))
         functions = list(map(scale_columns, _members(quadrature), shares))
         total += quadrature.against(functions, weight)
@@ -66,12 +64,12 @@ def _means(forms: Iterable[Form], constant: Real | None = None) -> Volume:
 
 
 def cell_means(mass: Mass) -> Volume:
-    return _means(mass_forms(mass.terms), mass.constant)
+    return _means(of_values(mass.forms()))
 
 
 def _diagonal_forms(operator: CDROperator) -> list[Form]:
-    diagonal = [f for f in diffusion_forms(operator) if f.test_slope == f.trial_slope]
-    return diagonal[:1] if operator.is_isotropic else diagonal
+    diagonal = operator.diffusion_forms()
+    return diagonal[:1] if operator.own.is_isotropic else diagonal
 
 
 def _positive(values: Number) -> Volume:
@@ -85,15 +83,14 @@ def cell_constants(system: AbstractSystem) -> Constants:
     forms = _diagonal_forms(operator)
     alpha = tuple(_positive(_means([f])) if f.weight.ndim else f.weight for f in forms)
     alpha *= operator.space.dim // len(alpha)
-    reaction = _means(reaction_forms(operator), operator.constant_gamma)
+    reaction = _means(operator.reaction_forms())
     # Convection b is similar to the reaction |b|²/4α, by the substitution exp(b·x/2α).
-    for flow in (operator.beta, operator.velocity):
-        for axis, b in enumerate(flow or ()):
-            square = _means([Form(operator.quadrature, b**2)]) if b.ndim else b**2
-            reaction += square / (4 * alpha[axis])
+    for _, b, *slopes in operator.flow_forms():
+        square = _means([Form(operator.quadrature, b**2)]) if b.ndim else b**2
+        reaction += square / (4 * alpha[max(i or 0 for i in slopes)])
     faces: dict[tuple[int, int], list[Form]] = {}
-    for face, term in zip(operator.robin_faces, operator.faces, strict=True):
-        faces.setdefault(face, []).extend(mass_forms([term]))
+    for form in operator.robin_forms():
+        faces.setdefault(form.quadrature.grid.face, []).append(form)
     return Constants(
         alpha=alpha,
         reaction=reaction,

@@ -1,15 +1,16 @@
 """The exact inverse of a system, as a preconditioner."""
 
 import dataclasses
+import itertools
 import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._basis.contraction import Layout
-from ..._operators.forms import is_self_adjoint
 from ..._operators.systems import AbstractSystem
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Vector
@@ -30,7 +31,7 @@ def checked_plan(
 
 
 class Factorised(ExactInverse):
-    """Solves for vectors of one volume a field."""
+    """Solves for vectors of one volume a field, or of those and then their adjoints."""
 
     factors: Factors
     layout: Layout = eqx.field(static=True)
@@ -38,10 +39,12 @@ class Factorised(ExactInverse):
     def __call__(self, residual: Vector) -> Vector:
         fields, structure = jax.tree.flatten(residual)
         shape = self.factors.plan.shape
-        load = jnp.stack([field[: shape[0]] for field in fields], axis=-1)
+        # In the factors each field stands beside its adjoint, with which it is a pivot.
+        order = np.arange(len(fields)).reshape(self.factors.pivot, -1).T.ravel()
+        load = jnp.stack([fields[k][: shape[0]] for k in order], axis=-1)
         x = self.factors(load.ravel()).reshape(load.shape)
         return structure.unflatten(
-            self.layout.split(self.layout.pad(x[..., k])) for k in range(len(fields))
+            self.layout.split(self.layout.pad(x[..., k])) for k in np.argsort(order)
         )
 
     def transpose(self) -> "Factorised":
@@ -60,11 +63,12 @@ class DissectionPreconditioner(AbstractPreconditioner):
 
     is_to_scale: ClassVar[bool] = True
     is_exact: ClassVar[bool] = True
-    takes_masks: ClassVar[bool] = True
+    takes_fields: ClassVar[bool] = True
 
     def prepare(self, system: AbstractSystem) -> ExactInverse:
-        assembler = Assembler(system.operator.space)
-        fields = system.fields
+        assembler = Assembler(system.operator.unknowns)
+        count = system.operator.unknowns.count
+        fields = count * system.fields
         unknowns = fields * math.prod(line.size for line in assembler.lines)
         plan = checked_plan(
             assembler.lines,
@@ -72,9 +76,16 @@ class DissectionPreconditioner(AbstractPreconditioner):
             f"`DissectionPreconditioner` on {unknowns:,} unknowns",
             "lower `degree` or `count`, or leave `preconditioner` as None",
         )
-        b = assembler.operator(system.operator, is_alone=fields == 1)
-        masses = list(map(assembler.mass, system.masses))
-        blocks = system.blocks(b, b.swapaxes(1, 2), masses)
-        is_symmetric = system.is_symmetric or is_self_adjoint(system.operator)
-        factors = factorise(interleaved(blocks), plan, fields, is_symmetric)
+        pairs = list(itertools.product(range(count), repeat=2))
+        b = {
+            x: assembler.operator(system.operator, not system.masses, *x) for x in pairs
+        }
+        rows = [[] for _ in range(fields)]
+        for i, j in pairs:
+            masses = [assembler.mass(mass, i, j) for mass in system.masses]
+            blocks = system.blocks(b[i, j], b[j, i].swapaxes(1, 2), masses)
+            for k, row in enumerate(blocks):
+                rows[i * system.fields + k] += row
+        is_symmetric = system.is_symmetric or system.operator.is_self_adjoint
+        factors = factorise(interleaved(rows), plan, system.fields, is_symmetric)
         return Factorised(factors, assembler.space.layout)

@@ -10,17 +10,13 @@ from jaxtyping import Float
 from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import (
-    Form,
-    diagonal_size,
-    diffusion_forms,
-    jet_forms,
-    mass_forms,
-    operator_forms,
-)
+from ..._operators.couplings import Modes
+from ..._operators.forms import Form, diagonal_size, of_values
 from ..._operators.mass import Mass
-from ..._operators.quadrature import GridQuadrature
+from ..._operators.streamlined import is_at_the_unknowns
+from ..._operators.unknowns import FieldSpace
 from ..._operators.weight import least_diffusion
+from ..._problem.term import TRACE
 from ..._runtime.types import Number, Real
 from ..assembly import CellAxis, FirstModes, Packed, cell_matrices
 from .factors import pick
@@ -28,17 +24,6 @@ from .fronts import cell_unknowns
 from .plan import Line
 
 Matrices: TypeAlias = Float[Real, "cells n n"]
-
-
-def _is_pointwise(form: Form) -> bool:
-    """Whether it is a mass whose nodes are those of the elements' unknowns."""
-    quadrature = form.quadrature
-    if form.test_slope is not None or form.trial_slope is not None:
-        return False
-    if not isinstance(quadrature, GridQuadrature):
-        return False
-    normal = quadrature.grid.face and quadrature.grid.face[0]
-    return all(r.holds_lobatto or i == normal for i, r in enumerate(quadrature.rules))
 
 
 def _diagonal(entries: Float[Real, "cells n"]) -> Matrices:
@@ -53,7 +38,7 @@ def _pin(operator: CDROperator) -> Volume | float:
     That differs from the true operator by a rank of at most two, which costs GMRES as
     many iterations.
     """
-    if not operator.floats:
+    if not operator.floats():
         return 0.0
     space = operator.space
     one = space.from_legendre(space.one())
@@ -65,7 +50,11 @@ def _pin(operator: CDROperator) -> Volume | float:
 class Assembler(NamedTuple):
     """Assembles on all the unknowns of a space. One polynomial is one element."""
 
-    space: AbstractSpace
+    unknowns: FieldSpace
+
+    @property
+    def space(self) -> AbstractSpace:
+        return self.unknowns.space
 
     @property
     def axes(self) -> list[CellAxis]:
@@ -77,36 +66,41 @@ class Assembler(NamedTuple):
     def lines(self) -> tuple[Line, ...]:
         return tuple(axis.line for axis in self.axes)
 
-    def operator(self, operator: CDROperator, is_alone: bool) -> Matrices:
-        """The matrices of B.
+    def operator(
+        self, operator: CDROperator, is_alone: bool, test: int = 0, trial: int = 0
+    ) -> Matrices:
+        """The matrices of the block of B that takes one field to another.
 
         Args:
             is_alone: Whether B is the whole system, and so has to be regular.
         """
-        if operator.held is not None and operator.held.is_transposed:
-            return self.operator(operator.transpose(), is_alone).swapaxes(1, 2)
-        diagonal = _pin(operator) if is_alone else 0.0
-        if operator.constant_alpha is not None:
-            diagonal += self.space.stiffness(operator.constant_alpha)
-        if operator.constant_gamma is not None and operator.anchor is None:
-            diagonal += operator.constant_gamma
-        rest, traces = operator.split_held()
-        matrices = self._steadied(rest, self._sum(operator_forms(rest), diagonal))
-        if traces:
-            # The rows of held faces are their traces' equations, and not the PDE's.
-            matrices = self.interior(operator, matrices)
-            matrices += self._sum(mass_forms(traces), 0.0)
-        return self._masked(matrices, operator.masked_rate)
+        if operator.is_transposed:
+            return self.operator(operator.transpose(), is_alone, trial, test).swapaxes(
+                1, 2
+            )
 
-    def mass(self, mass: Mass) -> Matrices:
-        """The matrices of a mass."""
-        constant = 0.0 if mass.constant is None else mass.constant
-        forms = mass_forms(mass.terms) + jet_forms(mass.sloped)
-        return self._masked(self._sum(forms, constant), constant)
+        def rows(are_traces: bool) -> list[Form]:
+            is_kept = lambda pair: (pair[0].order == TRACE) == are_traces
+            own = lambda part: {k: x for k, x in part.weights.items() if is_kept(k)}
+            return operator.with_weights(own).forms(test, trial)
+
+        own = operator.of_field(test)
+        is_own = test == trial
+        matrices = self._sum(rows(False), _pin(own) if is_alone and is_own else 0.0)
+        matrices = self.interior(
+            own, self._steadied(own, matrices) if is_own else matrices
+        )
+        if traces := rows(True):
+            matrices += self._sum(traces, 0.0)
+        return self._masked(matrices, test, trial, is_own * own.masked_rate(0))
+
+    def mass(self, mass: Mass, test: int = 0, trial: int = 0) -> Matrices:
+        """The matrices of a block of a mass."""
+        return self._masked(self._sum(mass.forms(test, trial), 0.0), test, trial, 0.0)
 
     def interior(self, operator: CDROperator, matrices: Matrices) -> Matrices:
-        """The matrices, tested only with functions that vanish on held faces."""
-        if operator.held is None:
+        """The matrices, tested only with functions that vanish on controlled faces."""
+        if operator.own.controlled is None:
             return matrices
         if isinstance(self.space, NodalSpace):
             kept = operator.interior(jnp.ones(self.space.shape, matrices.dtype)) > 0.5
@@ -116,14 +110,17 @@ class Assembler(NamedTuple):
         interior = lambda x: operator.interior(self.space.layout.pad(x))[: shape[0]]
         return jax.vmap(interior)(columns).reshape(matrices.shape).swapaxes(1, 2)
 
-    def _masked(self, matrices: Matrices, diagonal: Number) -> Matrices:
+    def _masked(
+        self, matrices: Matrices, test: int, trial: int, diagonal: Number
+    ) -> Matrices:
         """The matrices, with only this diagonal for unknowns that are not free."""
-        if not isinstance(self.space, NodalSpace) or self.space.free is None:
+        rows, columns = self.unknowns.free[test], self.unknowns.free[trial]
+        if columns is not None:
+            matrices *= self._in_cells(columns)[:, None]
+        if rows is None:
             return matrices
-        free = jnp.broadcast_to(self.space.free, self.space.shape)
-        in_cells = self._in_cells(free)
-        kept = in_cells[:, :, None] * in_cells[:, None]
-        return kept * matrices + self._sum([], diagonal * (1 - free))
+        kept = self._in_cells(rows)[:, :, None] * matrices
+        return kept + self._sum([], diagonal * (1 - rows))
 
     def _steadied(self, operator: CDROperator, matrices: Matrices) -> Matrices:
         """Raises the diagonal where a flow outweighs diffusion by many digits.
@@ -131,16 +128,15 @@ class Assembler(NamedTuple):
         With no exchange of rows, the rounding errors grow as the square of that ratio.
         A cap of ε^(−1/3) makes them as small as the error that the cap brings in.
         """
-        if not operator.has_flow:
+        if not operator.flow_forms():
             return matrices
-        diffusion = diagonal_size(diffusion_forms(operator))
-        if operator.constant_alpha is not None:
-            diffusion += self.space.stiffness(operator.constant_alpha)
+        diffusion = diagonal_size(
+            x for x in operator.forms() if x.test_slope is not None
+        )
+        diffusion = jnp.broadcast_to(diffusion, self.space.shape)
         flow = abs(matrices - matrices.swapaxes(1, 2)).max(axis=2)
         least = float(jnp.finfo(matrices.dtype).eps) ** (1 / 3) * flow
-        return matrices + _diagonal(
-            jnp.maximum(least - self._in_cells(jnp.asarray(diffusion)), 0)
-        )
+        return matrices + _diagonal(jnp.maximum(least - self._in_cells(diffusion), 0))
 
     def _in_cells(self, values: Volume, once: bool = False) -> Float[Real, "cells n"]:
         """Each unknown's value in every cell that has it, or in only one of them."""
@@ -151,9 +147,10 @@ class Assembler(NamedTuple):
     def _sum(self, forms: Sequence[Form], diagonal: Number) -> Matrices:
         others = []
         for form in forms:
-            if isinstance(self.space, NodalSpace) and _is_pointwise(form):
-                assert isinstance(form.quadrature, GridQuadrature)
-                diagonal += form.quadrature.diagonal(form.weight)
+            quadrature = form.quadrature
+            is_lumped = of_values([form]) and is_at_the_unknowns(quadrature)
+            if is_lumped or isinstance(quadrature, Modes):
+                diagonal += quadrature.diagonal(form.weight, form.test_slope)
             else:
                 others.append(form)
         own = self._in_cells(jnp.broadcast_to(diagonal, self.space.shape), once=True)

@@ -7,7 +7,6 @@ what is observed do not affect how good the inverse is.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -16,14 +15,16 @@ import jax.scipy.linalg
 import jax.scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
-from ..._basis.contraction import Volume, safe_norm
-from ..._operators.cdr_operator import without_masks
-from ..._operators.controls.actuators import ShapeCoupling
-from ..._operators.mass import Mass, MassTerm
-from ..._operators.quadrature import GridQuadrature
+from ..._basis.contraction import safe_norm
+from ..._basis.instants import times
+from ..._operators.couplings import Moments
+from ..._operators.forms import Forms
+from ..._operators.mass import Mass
 from ..._operators.systems import AbstractSystem, ForwardSystem, SaddleSystem
-from ..._runtime.types import Real
+from ..._operators.unknowns import summed
+from ..._runtime.types import Real, Vector
 from ..base import AbstractPreconditioner, ExactInverse, Inverse
+from ..by_field import prepared
 from .symbol import face_inverse
 
 # H is formed if its columns' fields, side by side, have at most this many entries.
@@ -32,38 +33,42 @@ _MOST_ITERATIONS = 1000
 
 
 class _Root:
-    """G, for which GᵀG is a mass."""
+    """G, for which GᵀG is the part of a mass that is on faces or actuators."""
 
-    def __init__(self, mass: Mass, like: Volume):
-        self.terms = mass.terms
-        self.weights = [_node_weights(t, like) for t in mass.terms]
-        self.roots = [
-            jnp.sqrt(w * t.weight)
-            for w, t in zip(self.weights, mass.terms, strict=True)
-        ]
+    def __init__(self, mass: Mass, like: Vector):
+        self.unknowns = mass.unknowns
+        self.parts = mass.varying
+        values = jax.eval_shape(self._read, like)
+        self.weights = []
+        self.roots = []
+        for part, shape in zip(self.parts, values, strict=True):
+            (weight,) = part.weights.values()
+            self.weights.append(
+                jax.grad(part.quadrature.integrate)(jnp.zeros_like(shape))
+            )
+            self.roots.append(jnp.sqrt(times(self.weights[-1], weight)))
         self.zeros, self.split = ravel_pytree(list(map(jnp.zeros_like, self.roots)))
 
-    def __call__(self, q: Volume) -> Real:
-        pairs = zip(self.roots, self.terms, strict=True)
-        return ravel_pytree([r * t.quadrature.evaluate(q) for r, t in pairs])[0]
+    def _read(self, q: Vector) -> list[Real]:
+        values = self.unknowns.values(q)
+        return [x.quadrature.read(values, x.trials)[x.trials[0]] for x in self.parts]
 
-    def transposed(self, v: Real) -> Volume:
-        parts = zip(
-            self.terms,
+    def __call__(self, q: Vector) -> Real:
+        return ravel_pytree(list(map(jnp.multiply, self.roots, self._read(q))))[0]
+
+    def transposed(self, v: Real) -> Vector:
+        each = zip(
+            self.parts,
             self.roots,
             self.weights,
             self.split(jnp.asarray(v)),
             strict=True,
         )
-        loads = [
-            t.quadrature.test(r * x / jnp.where(w > 0, w, 1)) for t, r, w, x in parts
-        ]
-        return sum(loads[1:], loads[0])
-
-
-def _node_weights(term: MassTerm, like: Volume) -> Real:
-    values = jnp.zeros_like(jax.eval_shape(term.quadrature.evaluate, like))
-    return jax.grad(term.quadrature.integrate)(values)
+        loads = (
+            part.quadrature.test({part.trials[0]: root * x / jnp.where(w > 0, w, 1)})
+            for part, root, w, x in each
+        )
+        return self.unknowns.vector(summed(loads))
 
 
 def _by_factors(hessian: Callable, root: _Root, size: int) -> Callable[[Real], Real]:
@@ -81,13 +86,15 @@ def _by_iteration(
     hessian: Callable, root: _Root, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
     """The inverse of I + H by conjugate gradients, for an H too large to form."""
-    pairs = zip(root.terms, root.roots, strict=True)
-    inverses = [
-        face_inverse(term, roots, other, system)
-        if isinstance(term.quadrature, GridQuadrature)
-        else lambda values: values
-        for term, roots in pairs
-    ]
+
+    def approximate(part: Forms, roots: Real) -> Callable[[Real], Real]:
+        field = part.trials[0].field
+        (form,) = part.listed(field, field)
+        if system.operator.time is not None:
+            return lambda values: values
+        return face_inverse(form, roots, other.of_field(field), system.of_field(field))
+
+    inverses = list(map(approximate, root.parts, root.roots))
     tolerance = float(jnp.finfo(root.zeros.dtype).eps) ** 0.6
 
     def precondition(v: jax.Array) -> Real:
@@ -108,33 +115,22 @@ def _by_iteration(
     return solve
 
 
-def _prepared(
-    preconditioner: AbstractPreconditioner, system: AbstractSystem
-) -> Inverse:
-    """`prepare`. One that knows no masks gets filled holes, and is then masked."""
-    operator = system.operator
-    if preconditioner.takes_masks or not operator.has_masks:
-        return preconditioner.prepare(system)
-    filled = dataclasses.replace(without_masks(system), operator=operator.filled())
-    inverse = preconditioner.prepare(filled)
-    masked = functools.partial(jax.tree.map, operator.space.masked)
-    return lambda residual: masked(inverse(masked(residual)))
-
-
 def _both_ways(
-    preconditioner: AbstractPreconditioner, system: ForwardSystem, like: Volume
+    preconditioner: AbstractPreconditioner, system: ForwardSystem, like: Vector
 ) -> tuple[Inverse, Inverse]:
-    forward = _prepared(preconditioner, system)
+    forward = prepared(preconditioner, system)
     if isinstance(forward, ExactInverse):
         return forward, forward.transpose()
     if not preconditioner.is_linear:
-        return forward, _prepared(preconditioner, system.transpose())
+        return forward, prepared(preconditioner, system.transpose())
     backward = jax.vjp(forward, like)[1]
     return forward, lambda x: backward(x)[0]
 
 
 def _has_actuators(mass: Mass) -> bool:
-    return any(isinstance(term.quadrature, ShapeCoupling) for term in mass.terms)
+    """Whether it is of a few amplitudes. Over time they are many."""
+    couplings = (part.quadrature.steady for part in mass.parts)
+    return mass.time is None and any(isinstance(x, Moments) for x in couplings)
 
 
 def _reduced_inverse(
@@ -143,7 +139,9 @@ def _reduced_inverse(
     """The inverse of the whole system, from solves with B, Bᵀ and I + H."""
     operator = system.operator
     root_rho = system.root_rho
-    like = operator.space.zeros().astype(system.weight.dtype)
+    like = jax.tree.map(
+        lambda x: x.astype(system.weight.dtype), operator.unknowns.zeros()
+    )
     pde = system.pde_system()
     if not preconditioner.is_exact:
         pde = pde.regular()
@@ -155,27 +153,30 @@ def _reduced_inverse(
         thin, other, forward, backward = other, thin, backward, forward
     root = _Root(thin, like)
 
-    def fields(first: Volume, second: Volume) -> tuple[Volume, Volume]:
-        y = forward(second) / root_rho
-        return y, backward(first - other.mv(y)) / root_rho
+    def fields(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+        over_root = functools.partial(jax.tree.map, lambda x: x / root_rho)
+        y = over_root(forward(second))
+        return y, over_root(backward(jax.tree.map(jnp.subtract, first, other.mv(y))))
 
     hessian = lambda v: -root(fields(like, root.transposed(v))[1])
-    size = math.prod(like.shape)
+    size = sum(x.size for x in jax.tree.leaves(like))
     if not _has_actuators(thin) and len(root.zeros) * size > LARGEST_BATCH:
         solve = _by_iteration(hessian, root, other, system)
     else:
         solve = _by_factors(hessian, root, size)
 
-    def inverse(residual):
-        first, second = (-residual[1], residual[0]) if is_swapped else residual
+    negative = functools.partial(jax.tree.map, jnp.negative)
 
-        def sweep(k: int, state: tuple[Volume, Volume]) -> tuple[Volume, Volume]:
+    def inverse(residual):
+        first, second = (negative(residual[1]), residual[0]) if is_swapped else residual
+
+        def sweep(k: int, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             v = jax.lax.cond(k == 0, lambda _: root.zeros, solve, root(state[1]))
-            return fields(first, second + root.transposed(v))
+            return fields(first, jax.tree.map(jnp.add, second, root.transposed(v)))
 
         # As a loop, the preconditioner is compiled once for both sweeps.
         y, q = jax.lax.fori_loop(0, 2, sweep, (like, like))
-        return (-q, y) if is_swapped else (y, q)
+        return (negative(q), y) if is_swapped else (y, q)
 
     return inverse
 
@@ -199,4 +200,4 @@ def inverse_of(
         system = dataclasses.replace(system, control_mass=mass)
         if _is_reduced(preconditioner, system):
             return _reduced_inverse(preconditioner, system)
-    return _prepared(preconditioner, system)
+    return prepared(preconditioner, system)

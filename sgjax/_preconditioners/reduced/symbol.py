@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._basis.contraction import Volume
-from ..._operators.mass import Mass, MassTerm
+from ..._operators.forms import Form, of_values
+from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
 from ..._operators.systems import SaddleSystem
 from ..._operators.weight import least_diffusion
@@ -29,7 +30,7 @@ def _seen(response: Volume, mass: Mass, normal: int, system: SaddleSystem) -> Vo
     along = lambda matrix, x: space.layout.along(matrix, x, normal)
     ones = np.ones((1, space.bases[normal].size), response.dtype)
     total = along(ones, response**2) * (0 if mass.constant is None else mass.constant)
-    for quadrature, weight in mass.terms:
+    for quadrature, weight, *_ in of_values(mass.forms()):
         if isinstance(quadrature, GridQuadrature):  # Sensors are of low rank.
             values = along(
                 space.of_eigenfunctions(normal, quadrature.modes[normal]), response
@@ -39,7 +40,7 @@ def _seen(response: Volume, mass: Mass, normal: int, system: SaddleSystem) -> Vo
 
 
 def face_inverse(
-    term: MassTerm, roots: Real, other: Mass, system: SaddleSystem
+    term: Form, roots: Real, other: Mass, system: SaddleSystem
 ) -> Callable[[Real], Real]:
     """About (I + H)⁻¹ on one face, as a diagonal in the face's eigenfunctions."""
     quadrature = term.quadrature

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 from ..._basis.contraction import Volume, matmul
 from ..._basis.space import ModalSpace
-from ..._operators.forms import Form, mass_forms, operator_forms
+from ..._operators.couplings import Modes as InModes
+from ..._operators.forms import Operator, at_points
 from ..._operators.systems import AbstractSystem
 from ..._runtime.types import Real, Vector
 from ..assembly import FirstModes, interleaved, pair_integrals
@@ -87,20 +88,22 @@ def _galerkin_matrix(system: AbstractSystem, modes: Modes) -> Float[Real, "1 m m
     entries = flat_index(pairs, [count**2 for count in modes.block])
     zero = np.zeros((), system.weight.dtype)
 
-    def matrix(forms: list[Form], diagonal: Real | None) -> Real:
-        diagonal = zero if diagonal is None else diagonal
-        total = jnp.diag(jnp.broadcast_to(diagonal, modes.indices[0].shape))
-        if forms:
+    def matrix(operator: Operator) -> Real:
+        forms = operator.forms()
+        in_modes = (x for x in forms if isinstance(x.quadrature, InModes))
+        diagonal = sum(
+            (x.quadrature.diagonal(x.weight, x.test_slope) for x in in_modes), zero
+        )
+        corner = jnp.broadcast_to(diagonal, operator.space.shape)[
+            tuple(map(slice, modes.block))
+        ]
+        total = jnp.diag(take(corner, flat_index(modes.indices, modes.block)))
+        if forms := at_points(forms):
             total += take(pair_integrals(axes, forms), entries)
         return total[None]
 
-    operator = system.operator
-    constants = operator.constant_alpha, operator.constant_gamma
-    diagonal = operator.diagonal(*(zero if c is None else c for c in constants))
-    corner = diagonal[tuple(map(slice, modes.block))]
-    diagonal = take(corner, flat_index(modes.indices, modes.block))
-    b = matrix(operator_forms(operator), diagonal)
-    masses = [matrix(mass_forms(mass.terms), mass.constant) for mass in system.masses]
+    b = matrix(system.operator)
+    masses = list(map(matrix, system.masses))
     return interleaved(system.blocks(b, b.swapaxes(1, 2), masses))
 
 

@@ -9,6 +9,7 @@ from ..._basis.blocks import Block, inverted
 from ..._basis.contraction import Volume
 from ..._basis.space import AbstractSpace
 from ..._operators.cdr_operator import CDROperator
+from ..._operators.forms import at_points
 from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._runtime.types import Number, Real
 
@@ -78,10 +79,14 @@ def _blurred(values: Volume, blur: Real, space: AbstractSpace) -> Volume:
 
 def _diffusion(operator: CDROperator, blur: Real) -> tuple[Real, Volume]:
     """A constant for each axis, and one scalar field, whose product is close to α."""
-    if operator.alpha is None or operator.alpha[0].ndim == 0:
+    alpha = [form.weight for form in operator.diffusion_forms()]
+    if not any(x.ndim for x in alpha):
         return operator.midrange_alpha, jnp.ones(())
     dim = operator.space.dim
-    diagonal = [operator.quadrature.lump(a) for a in operator.alpha[:: dim + 1]]
+    diagonal = [
+        operator.quadrature.lump(a)
+        for a in alpha[: 1 if operator.own.is_isotropic else dim]
+    ]
     middles = [jnp.sqrt(a.min()) * jnp.sqrt(a.max()) for a in diagonal]
     ratios = jnp.stack([a / m for a, m in zip(diagonal, middles, strict=True)])
     reference = jnp.broadcast_to(jnp.stack(middles), (dim,))
@@ -89,12 +94,9 @@ def _diffusion(operator: CDROperator, blur: Real) -> tuple[Real, Volume]:
 
 
 def _reaction(operator: CDROperator) -> Volume:
-    rates = [term.points.lump(term.weight) for term in operator.reactions]
-    if operator.gamma is not None:
-        rates.append(operator.quadrature.lump(operator.gamma))
-    if operator.constant_gamma is not None:
-        rates.append(operator.constant_gamma)
-    return sum(rates[1:], rates[0])
+    constant = operator.constant_of()
+    rates = (x.quadrature.lump(x.weight) for x in at_points(operator.reaction_forms()))
+    return sum(rates, jnp.zeros(()) if constant is None else constant)
 
 
 def medium_of(system: AbstractSystem, blur: Real) -> Medium:

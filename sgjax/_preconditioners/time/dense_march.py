@@ -6,6 +6,7 @@ are regular for any B that damps, however strong the flow.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._basis.contraction import Volume, matmul
-from ..._basis.instants import Instants
+from ..._basis.instants import varies
 from ..._basis.time_axis import TimeAxis
 from ..._runtime.types import Real
 from ..base import ExactInverse
@@ -91,11 +92,10 @@ class DenseMarch(ExactInverse):
 
 
 def dense_march(
-    matrices: Instants[tuple[Square, Square]], time: TimeAxis, has_equal_steps: bool
+    matrices: Sequence[Float[Real, "#nodes n n"]], time: TimeAxis, has_equal_steps: bool
 ) -> DenseMarch:
     """Factorises, given B and M. If they vary, each element takes their means."""
-    pairs = zip(matrices.tree, matrices.varies, strict=True)
-    b, mass = (time.element_means(x) if varies else x[None] for x, varies in pairs)
+    b, mass = (time.element_means(x) if varies(x) else x for x in matrices)
     widths = time.widths.mean()[None] if has_equal_steps else time.widths
     steps = widths.astype(b.dtype)[:, None, None] * b
     below, middle, above = _bands(time, b.dtype)

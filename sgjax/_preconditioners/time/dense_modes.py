@@ -11,10 +11,9 @@ from ..._basis.space import NodalSpace
 from ..._basis.time_axis import TimeAxis
 from ..._grids.grid import lobatto_grid
 from ..._operators.cdr_operator import CDROperator
-from ..._operators.forms import reaction_forms
-from ..._operators.mass import Mass, MassTerm
+from ..._operators.mass import Mass
 from ..._operators.quadrature import GridQuadrature
-from ..._operators.time.systems import ModeEntries
+from ..._operators.systems import ModeEntries
 from ..._runtime.memory import require_memory
 from ..._runtime.types import Number, Real
 from ..pencil import eigenvectors, own_entries
@@ -47,15 +46,14 @@ def typical_step(time: TimeAxis) -> Real:
 
 
 def _constant(mass: Mass) -> Real:
-    assert mass.constant is not None
-    return mass.constant
+    return jnp.zeros_like(mass.level) if mass.constant is None else mass.constant
 
 
 def _matching(means: MeanMatrices) -> Callable[[Volume], Volume]:
     """The reaction √(O C / ρ), which the two masses amount to where both act."""
     space = means.operator.space
     masses = means.masses
-    if all(mass.is_diagonal for mass in masses):
+    if not any(mass.varying for mass in masses):
         product = _constant(masses[0]) * _constant(masses[1])
         return lambda x: jnp.sqrt(product) / means.root_rho * x
     if isinstance(space, NodalSpace):
@@ -68,12 +66,11 @@ def _matching(means: MeanMatrices) -> Callable[[Volume], Volume]:
     if isinstance(space, NodalSpace):
         return lambda x: rate * x
     lobatto = GridQuadrature(space, lobatto_grid(space.axes, space.layout))
-    return MassTerm(lobatto, rate).mv
+    return lambda x: lobatto.test(rate * lobatto.evaluate(x))
 
 
 def _least_reaction(operator: CDROperator) -> Number:
-    constant = 0 if operator.constant_gamma is None else operator.constant_gamma
-    return sum((form.weight.min() for form in reaction_forms(operator)), constant)
+    return sum((form.weight.min() for form in operator.reaction_forms()), 0.0)
 
 
 def dense_modes(means: MeanMatrices, subspace: Subspace) -> tuple[Vectors, ModeEntries]:
@@ -88,7 +85,7 @@ def dense_modes(means: MeanMatrices, subspace: Subspace) -> tuple[Vectors, ModeE
         f"The preconditioner's dense solve for {size:,} unknowns in space",
         "lower `count`, or use fewer boxes or pixels",
     )
-    uneven = [mass for mass in means.masses if not mass.is_diagonal]
+    uneven = [mass for mass in means.masses if mass.varying]
     products = [operator.mv, means.capacity.mv, lambda x: x]
     products += [_matching(means)] if means.masses else []
     products += [mass.mv for mass in uneven]
@@ -105,7 +102,7 @@ def dense_modes(means: MeanMatrices, subspace: Subspace) -> tuple[Vectors, ModeE
     matrices = iter(others[1:])
     masses = tuple(
         _constant(mass) * norm
-        if mass.is_diagonal
+        if not mass.varying
         else jnp.maximum(own(next(matrices)), 0)
         for mass in means.masses
     )

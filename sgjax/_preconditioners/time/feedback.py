@@ -6,18 +6,15 @@ a system with a further cost P on the last state and on the jumps between elemen
 flow, regions and ρ do not matter to it, as long as nothing varies in time.
 """
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Float
 
 from ..._basis.contraction import matmul
-from ..._basis.instants import Instants
-from ..._operators.mass import MassTerm
-from ..._operators.time.couplings import AtTheEnd, mean_mass
-from ..._operators.time.systems import HorizonSystem
+from ..._basis.instants import AtTheEnd
+from ..._operators.mass import Mass
+from ..._operators.systems import SaddleSystem
 from ..._runtime.types import Real, Record, Vector
 from ..base import Inverse
 from .dense_march import DenseMarch, dense_march
@@ -71,6 +68,10 @@ class Feedback(Record):
         return y, w - matmul(y, self.gain.T)
 
 
+def _last(end: AtTheEnd, y: Real) -> Real:
+    return end.read(end.values(y))[0]
+
+
 class WithTerminalCost(Record):
     """A `Feedback` whose cost on the last state is made the true one, by Woodbury."""
 
@@ -81,44 +82,43 @@ class WithTerminalCost(Record):
 
     def __call__(self, residual: Vector) -> Vector:
         x = self.feedback(residual)
-        load = matmul(self.loads, self.end.evaluate(x[0]))
+        load = matmul(self.loads, _last(self.end, x[0]))
         mend = lambda response: jnp.tensordot(load, response, 1, precision="highest")
         return jax.tree.map(lambda own, each: own - mend(each), x, self.responses)
 
 
 def _with_terminal_cost(
-    inverse: Feedback, term: MassTerm, mass: Square, subspace: Subspace
+    inverse: Feedback, last: Mass, mass: Square, subspace: Subspace
 ) -> WithTerminalCost:
-    end = cast(AtTheEnd, term.quadrature)
+    end = AtTheEnd(inverse.march.time)
+    duration = end.time.duration
     identity = jnp.eye(len(mass), dtype=mass.dtype)
 
     def response(load: Real) -> Vector:
-        pulse = end.pulse(load)
+        pulse = duration * end.scaled(end.spread(load[None]))
         return inverse((pulse, jnp.zeros_like(pulse)))
 
     responses = jax.vmap(response)(identity)
-    reach = jax.vmap(end.evaluate)(responses[0]).T
-    own = inverse.root_rho / end.time.duration * matmul(mass.T, inverse.gain)
-    missing = term.weight * subspace.matrices(end.mass.mv)[0] - own
+    reach = jax.vmap(lambda y: _last(end, y))(responses[0]).T
+    own = inverse.root_rho / duration * matmul(mass.T, inverse.gain)
+    missing = subspace.matrices(last.mv)[0] / duration - own
     loads = jnp.linalg.solve(identity + matmul(missing, reach), missing)
     return WithTerminalCost(inverse, end, responses, loads)
 
 
 def feedback(
-    system: HorizonSystem, subspace: Subspace, has_equal_steps: bool
+    system: SaddleSystem, subspace: Subspace, has_equal_steps: bool
 ) -> Inverse:
     """The inverse by optimal feedback, for the system's means over time."""
     operator = system.operator
-    time = system.operator.time
-    b, m = steady_matrices(operator, subspace).mean(time)
-    o, c = (
-        subspace.matrices(*(mean_mass(x).mv for x in system.masses)) / system.root_rho
-    )
+    time = operator.time
+    assert time is not None
+    b, m = map(operator.unknowns.when.mean, steady_matrices(operator, subspace))
+    o, c = subspace.matrices(*(x.mean().mv for x in system.masses)) / system.root_rho
     gain = matmul(_riccati(b, m, o, c, time.duration.astype(b.dtype)), m)
-    closed = Instants.constant((b + matmul(c, gain), m), time.size)
+    closed = (b + matmul(c, gain))[None], m[None]
     march = dense_march(closed, time, has_equal_steps)
     inverse = Feedback(march, gain, c, system.root_rho)
-    for term in system.state_mass.terms:
-        if isinstance(term.quadrature, AtTheEnd):
-            return _with_terminal_cost(inverse, term, m, subspace)
-    return inverse
+    if system.state_mass.terminal is None:
+        return inverse
+    return _with_terminal_cost(inverse, system.state_mass.at_the_end(), m, subspace)

@@ -14,13 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..._basis.contraction import Layout, Volume
-from ..._basis.instants import Instants
 from ..._basis.matrix import Matrix, as_dtype
 from ..._basis.space import AbstractSpace, NodalSpace
 from ..._basis.time_axis import TimeAxis, times_rows
+from ..._operators.cdr_operator import CDROperator
 from ..._operators.mass import Mass
-from ..._operators.time.couplings import AtTheEnd
-from ..._operators.time.operator import EvolutionOperator
 from ..._runtime.types import Real, Record
 from ..cells.coarse_space import coarse_space
 
@@ -99,16 +97,15 @@ class Subspace(Record):
 
 
 def steady_matrices(
-    operator: EvolutionOperator, subspace: Subspace
-) -> Instants[tuple[Square, Square]]:
-    """B, and the capacity's mass M, at each node in time."""
+    operator: CDROperator, subspace: Subspace
+) -> tuple[Float[Real, "#nodes n n"], ...]:
+    """B, and the capacity's mass M, at each node in time or once for all."""
 
-    def at_node(steady, *weights: Real) -> tuple[Square, Square]:
-        stored = lambda y: steady.interior(operator.stored_at_node(y, *weights))
+    def at_node(steady: CDROperator) -> tuple[Square, Square]:
+        stored = lambda y: steady.interior(steady.capacity().mv(y))
         return subspace.matrices(steady.mv)[0], subspace.matrices(stored)[0]
 
-    capacities = () if operator.capacities is None else (operator.capacities,)
-    return operator.steady.derive(at_node, *capacities)
+    return operator.at_each_node(at_node)
 
 
 def element_blocks(
@@ -131,19 +128,17 @@ def nodal_blocks(
 
     A terminal term counts at the last node.
     """
-    running = tuple(t for t in mass.terms if not isinstance(t.quadrature, AtTheEnd))
-    constant = 0 * mass.level if mass.constant is None else mass.constant
-    rest = dataclasses.replace(mass, constant=constant, terms=running)
+    running = tuple(part for part in mass.parts if part is not mass.terminal)
+    rest = dataclasses.replace(mass, parts=running)
 
     def product(unit: Real) -> Real:
         y = subspace.prolong(unit)
         loads = time.values(
             rest.mv(time.scaled(jnp.broadcast_to(y, (time.size, *y.shape))))
         )
-        for coupling, weight in mass.terms:
-            if isinstance(coupling, AtTheEnd):
-                last = jax.nn.one_hot(time.size - 1, time.size) / time.weights
-                loads += times_rows(last, weight * coupling.mass.mv(y)[None])
+        if mass.terminal is not None:
+            last = jax.nn.one_hot(time.size - 1, time.size) / time.weights
+            loads += times_rows(last / time.duration, mass.at_the_end().mv(y)[None])
         return jax.vmap(subspace.restrict)(loads)
 
     return subspace.columns(product, subspace.size, time.size)

@@ -9,7 +9,7 @@ import jax
 
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
-from ..._operators.time.systems import EvolutionSystem, HorizonSystem
+from ..._operators.systems import SaddleSystem
 from ..base import AbstractPreconditioner, Inverse
 from ..sg import SGPreconditioner
 from ..stages import Stage, in_turn, there_and_back
@@ -21,7 +21,7 @@ from .sweep import sweep
 from .two_level import mean_matrices, stage_solver
 
 
-def _fine_stages(system: HorizonSystem, subspace: Subspace) -> list[Stage]:
+def _fine_stages(system: SaddleSystem, subspace: Subspace) -> list[Stage]:
     """The stages for the functions beyond the subspace, where diffusion rules."""
     if subspace.prolongations is not None:
         stages = as_dtype(in_cells(mean_matrices(system)), system.weight.dtype)
@@ -47,12 +47,12 @@ class AbstractRiccati(AbstractPreconditioner):
         return True
 
     @abc.abstractmethod
-    def _dense_inverse(self, system: HorizonSystem, subspace: Subspace) -> Inverse:
+    def _dense_inverse(self, system: SaddleSystem, subspace: Subspace) -> Inverse:
         """The inverse on the subspace, for fields of shape (nodes, its size)."""
 
     def prepare(self, system):
-        assert isinstance(system, HorizonSystem)
-        space = system.operator.space.steady
+        assert isinstance(system, SaddleSystem)
+        space = system.operator.space
         subspace = Subspace.within(space, self.modes or math.prod(space.shape))
         inverse = self._dense_inverse(system, subspace)
 
@@ -107,8 +107,8 @@ class MarchInTime(AbstractPreconditioner):
         return self.is_tight
 
     def prepare(self, system):
-        assert isinstance(system, EvolutionSystem)
         operator = system.operator
-        space = operator.space.steady
+        space = operator.space
         matrices = steady_matrices(operator, Subspace(space, space.shape))
+        assert operator.time is not None
         return dense_march(matrices, operator.time, self.has_equal_steps)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._basis.contraction import Volume, matmul
-from ..._operators.systems import ForwardSystem
-from ..._operators.time.systems import ModeEntries
+from ..._operators.systems import ForwardSystem, ModeEntries
 from ..._operators.weight import forward_weight
 from ..._runtime.types import Real, Record
 from ..cells.constants import cell_constants, cell_means, unevenness

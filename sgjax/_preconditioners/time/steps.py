@@ -18,9 +18,7 @@ from ..._basis import legendre
 from ..._basis.contraction import Volume
 from ..._basis.matrix import as_dtype
 from ..._basis.time_axis import reference_element
-from ..._operators.forms import is_self_adjoint
-from ..._operators.time.operator import EvolutionOperator
-from ..._operators.time.systems import EvolutionSystem
+from ..._operators.cdr_operator import CDROperator
 from ..._runtime.types import Real
 from ..assembly import interleaved
 from ..base import AbstractPreconditioner, ExactInverse
@@ -72,13 +70,14 @@ class StepInverse(ExactInverse):
         )
 
 
-def _step_inverse(operator: EvolutionOperator) -> StepInverse:
+def _step_inverse(operator: CDROperator) -> StepInverse:
     """Factorises one step, of the mean length of the operator's elements."""
     if operator.is_transposed:
         return _step_inverse(operator.transpose()).transpose()
-    steady = operator.typical
+    steady = operator.mean()
     time = operator.time
-    assembler = Assembler(steady.space)
+    assert time is not None
+    assembler = Assembler(steady.unknowns)
     rates = _pairs(time.degree).rates
     unknowns = (time.degree + 1) * math.prod(line.size for line in assembler.lines)
     plan = checked_plan(
@@ -89,7 +88,7 @@ def _step_inverse(operator: EvolutionOperator) -> StepInverse:
         copies=len(rates),
     )
     b = assembler.operator(steady, is_alone=False)
-    mass = assembler.interior(steady, assembler.mass(operator.capacity))
+    mass = assembler.interior(steady, assembler.mass(steady.capacity()))
     mass *= (time.elements / time.duration).astype(mass.dtype)
 
     def factors(rate: Real) -> Factorised:
@@ -97,7 +96,7 @@ def _step_inverse(operator: EvolutionOperator) -> StepInverse:
         real = b + rate[0] * mass
         imaginary = rate[1] * mass
         blocks = [[real, imaginary], [imaginary, -real]]
-        found = factorise(interleaved(blocks), plan, 2, is_self_adjoint(steady))
+        found = factorise(interleaved(blocks), plan, 2, steady.is_self_adjoint)
         return Factorised(found, steady.space.layout)
 
     return StepInverse(jax.vmap(factors)(rates.astype(b.dtype)), time.degree)
@@ -128,7 +127,6 @@ class DissectionInTime(AbstractPreconditioner):
         )
 
     def prepare(self, system):
-        assert isinstance(system, EvolutionSystem)
         if self.shared is None:
             return _step_inverse(system.operator)
         shared = as_dtype(self.shared, system.weight.dtype)

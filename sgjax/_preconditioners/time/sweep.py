@@ -12,8 +12,9 @@ import jax.scipy.linalg
 from jaxtyping import Float, Int
 
 from ..._basis.contraction import matmul
+from ..._basis.instants import varies
 from ..._basis.time_axis import reference_element
-from ..._operators.time.systems import HorizonSystem
+from ..._operators.systems import SaddleSystem
 from ..._runtime.types import Real, Record, Vector
 from .matrices import Subspace, element_blocks, nodal_blocks, steady_matrices
 
@@ -65,7 +66,7 @@ class Sweep(Record):
         )
 
 
-def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
+def sweep(system: SaddleSystem, subspace: Subspace, is_exact: bool) -> Sweep:
     """Factorises the system, or else one with an implicit Euler step for each node.
 
     The second keeps all that varies in time, for the same work a node at any degree.
@@ -73,6 +74,7 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
     operator = system.operator
     dtype = system.weight.dtype
     time = operator.time
+    assert time is not None
     matrices = steady_matrices(operator, subspace)
     degree = time.degree
     blocks = element_blocks
@@ -88,7 +90,9 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
     first, last = (reference.ends @ reference.vandermonde.T * roots[None]).astype(dtype)
     masses = [blocks(mass, time, subspace) / system.root_rho for mass in system.masses]
     # Pivoting needs rows of one size, whatever the elements and the materials are.
-    stiffness, capacity = (abs(jnp.diagonal(x)) for x in matrices.mean(time))
+    stiffness, capacity = (
+        abs(jnp.diagonal(x)) for x in map(operator.unknowns.when.mean, matrices)
+    )
     sizes = 1 / system.root_rho + stiffness + capacity * time.size / time.duration
     scale = jnp.tile(jax.lax.rsqrt(sizes).astype(dtype), 2 * nodes)
     identity = jnp.eye(subspace.size, dtype=dtype)
@@ -98,7 +102,10 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
         width, (observed, controlled), own = given
         b, m = (
             jnp.broadcast_to(x, (nodes, *identity.shape)).swapaxes(0, 1)[None]
-            for x in matrices.with_varying(own)
+            for x in (
+                common if x is None else x
+                for common, x in zip(matrices, own, strict=True)
+            )
         )
         in_time = lambda matrix: jnp.asarray(matrix, dtype)[:, None, :, None]
         step = in_time(derivative / width) * m + in_time(jnp.eye(nodes)) * b
@@ -112,7 +119,9 @@ def sweep(system: HorizonSystem, subspace: Subspace, is_exact: bool) -> Sweep:
         cost = -matmul(inflow.T, response[size:])
         return (cost + cost.T) / 2, _Step(lu.T, rows, outflow, response)
 
-    varying = [x.reshape(-1, nodes, *x.shape[1:]) for x in matrices.varying()]
+    varying = [
+        x.reshape(-1, nodes, *x.shape[1:]) if varies(x) else None for x in matrices
+    ]
     given = jnp.asarray(widths, dtype), masses, varying
     _, steps = jax.lax.scan(eliminate, 0 * identity, given, reverse=True)
     return Sweep(steps, scale, system.root_rho)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from ..._basis.contraction import Volume
+from ..._basis.instants import duration_of
 from ..._basis.matrix import as_dtype
-from ..._operators.time.couplings import mean_mass
-from ..._operators.time.operator import EvolutionOperator
-from ..._operators.time.systems import EvolutionSystem, HorizonSystem
+from ..._operators.cdr_operator import CDROperator
+from ..._operators.systems import AbstractSystem, SaddleSystem
 from ..._runtime.types import Real
 from ..base import AbstractPreconditioner
+from ..filling import filled
 from ..stages import Stage, in_turn, there_and_back
 from .dense_modes import MeanMatrices, Vectors, typical_step
 from .stages import AbstractStage, Coarse, Rotated, stages_for
@@ -21,28 +22,26 @@ from .stages import AbstractStage, Coarse, Rotated, stages_for
 _SHORT = 10
 
 
-def _without_masses(operator: EvolutionOperator) -> MeanMatrices:
-    return MeanMatrices(
-        operator.typical.without_flow(), operator.capacity, operator.time
-    )
+def _without_masses(operator: CDROperator) -> MeanMatrices:
+    steady = operator.mean()
+    assert operator.time is not None
+    return MeanMatrices(steady.without_flow(), steady.capacity(), operator.time)
 
 
-def mean_matrices(system: EvolutionSystem | HorizonSystem) -> MeanMatrices:
+def mean_matrices(system: AbstractSystem) -> MeanMatrices:
     means = _without_masses(system.operator)
-    if not isinstance(system, HorizonSystem):
+    if not isinstance(system, SaddleSystem):
         return means
-    masses = mean_mass(system.state_mass), mean_mass(system.control_mass)
+    masses = system.state_mass.mean(), system.control_mass.mean()
     return means._replace(masses=masses, root_rho=system.root_rho)
 
 
-def stage_solver(
-    system: EvolutionSystem | HorizonSystem, stage: AbstractStage
-) -> Stage:
-    inverse = system.exact_inverse(stage.entries)
+def stage_solver(system: AbstractSystem, stage: AbstractStage) -> Stage:
+    inverse = system.inverse_in_time(stage.entries)
 
     def solve(fields: list[Volume]) -> list[Volume]:
         loads = [jax.vmap(stage.to_modes)(x) for x in fields]
-        modes = inverse(loads if isinstance(system, HorizonSystem) else loads[0])
+        modes = inverse(loads if isinstance(system, SaddleSystem) else loads[0])
         return [jax.vmap(stage.from_modes)(x) for x in jax.tree.leaves(modes)]
 
     return solve
@@ -64,14 +63,14 @@ class TwoLevelInTime(AbstractPreconditioner):
     step: Real | None = None
     is_to_scale: ClassVar[bool] = True
 
-    def for_march(self, operator: EvolutionOperator) -> "TwoLevelInTime":
-        operator = operator.filled()
+    def for_march(self, operator: CDROperator) -> "TwoLevelInTime":
+        operator = filled(operator)
         means = _without_masses(operator)
-        typical = operator.typical
+        typical = operator.mean()
         step = None
-        if typical.has_flow:
-            means = means._replace(flowing=dataclasses.replace(typical, held=None))
-            step = typical_step(operator.time)
+        if typical.flow_forms():
+            means = means._replace(flowing=typical.with_traits(0, controlled=None))
+            step = typical_step(means.time)
         stages = stages_for(means, self.coarse_modes, self.coarse_degree)
         reaction = typical.midrange_gamma
         return dataclasses.replace(self, stages=stages, reaction=reaction, step=step)
@@ -80,13 +79,11 @@ class TwoLevelInTime(AbstractPreconditioner):
     def is_nearly_exact(self):
         return self.stages is not None and len(self.stages) == 1
 
-    def _with_flow(
-        self, stage: AbstractStage, operator: EvolutionOperator
-    ) -> AbstractStage:
+    def _with_flow(self, stage: AbstractStage, operator: CDROperator) -> AbstractStage:
         if self.step is None or not isinstance(stage, Rotated | Coarse):
             return stage
         # In a far shorter element the flow matters less than the wrong rate would.
-        is_long = _SHORT * operator.time.duration > self.step
+        is_long = _SHORT * duration_of(operator.unknowns.when) > self.step
         test, trial = stage.vectors
         trial = jnp.where(is_long, trial, test.T)
         vectors = (
@@ -94,7 +91,7 @@ class TwoLevelInTime(AbstractPreconditioner):
         )
         return dataclasses.replace(stage, vectors=vectors)
 
-    def _stages(self, system: EvolutionSystem | HorizonSystem) -> list[AbstractStage]:
+    def _stages(self, system: AbstractSystem) -> list[AbstractStage]:
         means = mean_matrices(system)
         if self.stages is not None and self.reaction is not None:
             shift = means.operator.midrange_gamma - self.reaction
@@ -104,7 +101,6 @@ class TwoLevelInTime(AbstractPreconditioner):
         return stages_for(means, self.coarse_modes, self.coarse_degree)
 
     def prepare(self, system):
-        assert isinstance(system, EvolutionSystem | HorizonSystem)
         stages = as_dtype(self._stages(system), system.weight.dtype)
         solvers = [stage_solver(system, stage) for stage in stages]
         return in_turn(system, solvers, there_and_back(len(solvers)))

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._basis.blocks import apply, invert, product
-from ..._basis.time_axis import TimeAxis
-from ..._basis.tridiagonal import TridiagonalFactors
-from ..._runtime.types import Real
+from .._basis.blocks import apply, invert, product
+from .._basis.time_axis import TimeAxis
+from .._basis.tridiagonal import TridiagonalFactors
+from .._runtime.types import Real
 
 # Values at the nodes, for each of one or two fields.
 Fields = list[Float[Real, "nodes modes"]]
