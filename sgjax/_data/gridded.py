@@ -15,8 +15,10 @@ from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
 from .datum import Knots
 from .fingerprint import fingerprint
+from .reading.axes import laid_out
+from .reading.containers import Table, as_table
 from .reading.coordinates import Side, cell_edges, reach, refuse_blurred, slack
-from .reading.matching import read, time_is_not_space
+from .reading.missing import refuse_fills, refuse_missing
 
 # Quadrature never takes more than this many nodes for each mode.
 _MOST_NODES_A_MODE = 16
@@ -42,11 +44,15 @@ class Gridded(AbstractBoxedDatum):
 
             An `xarray.DataArray`, a NetCDF variable or a pandas object brings its
             own coordinates, which may be uneven, descending or the centres of cells,
-            and must cover the box. Axes with names such as `x`, `Y`, `lat` or
-            `depth` are matched by name, others by position. A PIL image is read
-            upright. Missing values are refused, and so is an axis of time.
+            and must cover the box. A PIL image is read upright. Missing values are
+            refused, and so is an axis of time.
+        axes: The names of the axes of `values` that are the box's, in its order, such
+            as `("lon", "lat")` or `("columns", "index")`. It is needed where names and
+            coordinates leave more than one order open.
         cells: Whether each value fills one pixel of the box, instead of sitting on a
             node. The space is cut at the pixel edges of such a coefficient.
+        check_fills: Whether to refuse a customary fill value, such as −9999, that lies
+            far from the other values.
     """
 
     _fingerprint: Real | None
@@ -56,15 +62,25 @@ class Gridded(AbstractBoxedDatum):
     _coordinates: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
     # Without the axes that `vmap` adds.
     _shape: tuple[int, ...] = eqx.field(static=True)
-    # A table over time may be called, as an interpolant, but is no datum in space.
-    _time_axis: str | None = eqx.field(static=True)
     cells: bool = eqx.field(static=True)
 
-    def __init__(self, box: Box, values: Any, *, cells: bool = False):
+    def __init__(
+        self,
+        box: Box,
+        values: Any,
+        *,
+        axes: str | Sequence[str] | None = None,
+        cells: bool = False,
+        check_fills: bool = True,
+    ):
         require_box(box, "box")
         self._box = pin(box)
         self.cells = bool(cells)
-        self.values, lines, self._time_axis = read(values, _sides(box), self.cells)
+        table = values if isinstance(values, Table) else as_table(values)
+        self.values, lines = laid_out(table, _sides(box), axes, self.cells)
+        refuse_missing(table.values)
+        if check_fills:
+            refuse_fills(table.values)
         self._coordinates = tuple(x if x is None else tuple(x.tolist()) for x in lines)
         self._shape = self.values.shape
         self._fingerprint = self._fingerprint_for(self.values)
@@ -135,8 +151,6 @@ class Gridded(AbstractBoxedDatum):
         return len(shape) > rank and shape[-rank:] == self._shape
 
     def frozen(self, freeze):
-        if self._time_axis is not None:
-            raise time_is_not_space(self._time_axis)
         self._refuse_blurred()
         return super().frozen(freeze)
 

@@ -1,6 +1,6 @@
 """Data from a time series."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,22 +18,14 @@ from .._runtime.checks import (
     numpy_if_known,
 )
 from .._runtime.types import Number, Real, RealLike
-from .._runtime.warn import warn
 from .box import Box
 from .datum import AbstractDatum
 from .fingerprint import fingerprint
 from .gridded import Gridded
-from .reading.missing import refuse_missing
-from .reading.series import split_series
-from .reading.times import ascending, read_times
+from .reading.containers import Axis, Table, as_table
+from .reading.missing import refuse_fills
+from .reading.times import Clock, ascending, read_times, time_axis_of
 from .timed import AbstractTimed, is_timed
-
-
-@dataclasses.dataclass(frozen=True)
-class _Origin:
-    """The first date. All compare equal, so that a later series compiles nothing."""
-
-    date: str | None = dataclasses.field(compare=False)
 
 
 class _Uniform(AbstractDatum):
@@ -55,7 +47,7 @@ def _with_values(grid: Gridded, values: Real | None) -> Gridded:
     return copy
 
 
-def _refuse_gaps(values: Real, labels: np.ndarray, hold: bool) -> None:
+def _refuse_gaps(values: Real, labels: Any, hold: bool) -> None:
     if not is_known(values):
         return
     if hold:  # A bound is infinite where there is none. Sampling checks other data.
@@ -63,12 +55,11 @@ def _refuse_gaps(values: Real, labels: np.ndarray, hold: bool) -> None:
     gaps = ~np.isfinite(np.asarray(values)).reshape(len(values), -1).all(axis=1)
     if gaps.any():
         raise ValueError(
-            f"`values` is missing (NaN, masked or infinite) at {gaps.sum()} time(s), "
-            f"first at {labels[gaps.argmax()]}. Fill the gaps, or drop those rows, as "
-            "`series.dropna()` does, to join their neighbours. For a bound that "
-            "lapses, give ±inf with `hold=True`."
+            f"`values` is missing (NaN, masked, infinite or a fill value) at "
+            f"{gaps.sum()} time(s), first at {labels[gaps.argmax()]}. Fill the gaps, "
+            "or drop those rows, as `series.dropna()` does, to join their neighbours. "
+            "For a bound that lapses, give ±inf with `hold=True`."
         )
-    refuse_missing(values)
 
 
 class Recorded(AbstractTimed):
@@ -82,14 +73,22 @@ class Recorded(AbstractTimed):
             its index, or an `xarray.DataArray` with a coordinate of time. Columns are
             the components of a vector, or belong to sensors, actuators or point
             sources. Missing values are refused.
-        times: Numbers in the problem's own unit, or else durations or dates, which
-            count in seconds; dates from the earliest. They may be uneven, and ascend or
-            descend, but not repeat. By default, those that `values` brings.
+        times: Numbers in the problem's own unit, or else durations or dates. They may
+            be uneven, and ascend or descend, but not repeat. By default, those that
+            `values` brings.
+        start: The date at t = 0; by default the earliest. All the dated series of a
+            problem must have the same.
+        unit: The problem's unit of time, such as `"s"`, `"h"` or `"D"`, in which dates
+            and durations are counted. Without it they count in seconds, and an
+            evolution that would fit into the series in minutes too is refused.
         hold: Whether each value holds until the next time. Otherwise they are joined
             by straight lines. Either way the series ends at its last time. A held
             bound may be ±inf, where there is none.
         box: If it is given, the further axes of `values` are a grid on this box, which
             is read as `Gridded` reads it.
+        axes: With `box`, the names of the grid's axes, in the box's order.
+        check_fills: Whether to refuse a customary fill value, such as −9999, that lies
+            far from the other values.
     """
 
     _fingerprint: Real | None
@@ -98,7 +97,7 @@ class Recorded(AbstractTimed):
     _known_times: tuple[float, ...] = eqx.field(static=True)
     _traced_times: Float[Real, " times"] | None
     _grid: Gridded | None  # Without values.
-    _origin: _Origin = eqx.field(static=True)
+    _clock: Clock | None = eqx.field(static=True)
     hold: bool = eqx.field(static=True)
 
     def __init__(
@@ -106,16 +105,35 @@ class Recorded(AbstractTimed):
         values: Any,
         times: Any = None,
         *,
+        start: Any = None,
+        unit: Any = None,
         hold: bool = False,
         box: Box | None = None,
+        axes: str | Sequence[str] | None = None,
+        check_fills: bool = True,
     ):
         self.hold = bool(hold)
-        values, times = split_series(values, times, box is not None)
-        grid = None if box is None else Gridded(box, values)
-        self._grid = grid and _with_values(grid, None)
-        values = values if grid is None else grid.values
+        table = as_table(values, decode_times=times is None)
+        k = time_axis_of(table, is_needed=times is None)
+        times = table.axes[k].labels if times is None else times
+        others = [i for i in range(len(table.axes)) if i != k]
+        values = table.values.transpose(*others, k)
+        if box is not None:
+            table = Table(values, [*(table.axes[i] for i in others), Axis()])
+            grid = Gridded(box, table, axes=axes, check_fills=check_fills)
+            values = grid.values
+            self._grid = _with_values(grid, None)
+        elif axes is not None:
+            raise ValueError("`axes` names those of a grid; pass its `box` too.")
+        else:
+            self._grid = None
+            if table.has_rows and values.shape[:-1] == (1,):
+                values = values[0]
+            if check_fills and is_known(values) and values.size:
+                for column in np.reshape(values, (-1, values.shape[-1])):
+                    refuse_fills(column)
         values = values.transpose(-1, *range(values.ndim - 1))
-        read = read_times(times) if is_known(times) else None
+        read = read_times(times, start, unit) if is_known(times) else None
         numbers = as_real(times, "times") if read is None else read.numbers
         if numbers.shape != values.shape[:1] or (box and values.ndim <= box.dim):
             raise ValueError(
@@ -124,8 +142,12 @@ class Recorded(AbstractTimed):
             )
         if values.size == 0:
             raise ValueError("`values` has no column; check how its file was read.")
-        self._origin = _Origin(read and read.origin)
+        self._clock = read and read.clock
         if read is None:
+            if start is not None or unit is not None:
+                raise ValueError(
+                    "`start` and `unit` are for dates; shift `times` instead."
+                )
             faults = Faults()
             faults.add(
                 ~(jnp.diff(numbers) > 0).all(),
@@ -145,7 +167,7 @@ class Recorded(AbstractTimed):
 
     @property
     def times(self) -> Float[Real, " times"]:
-        """The times, in ascending order; dates as seconds from the first."""
+        """The times, in ascending order; dates as so many `unit` from `start`."""
         if self._traced_times is None:
             return np.array(self._known_times)
         return self._traced_times
@@ -205,14 +227,22 @@ class Recorded(AbstractTimed):
         faults.add(
             ~self._spans(0.0) & (numpy_if_known(self.times)[0] > 0),
             f"`{name}` is a `Recorded` series that starts after the evolution{first}; "
-            "subtract the time at which that starts from `times`.",
+            "subtract the time at which that starts from `times`, or give a later "
+            "`start`.",
         )
         faults.add(
             ~self._spans(duration),
             f"`{name}` is a `Recorded` series that ends too early{last}, before "
             "`duration`; shorten that, or add a value for its end. Dates count in "
-            "seconds.",
+            "`unit`, by default seconds.",
         )
+        if self._clock is not None and self._clock.unit is None:
+            faults.add(
+                numpy_if_known(duration) <= self._known_times[-1] / 60,
+                f"`{name}` is a `Recorded` series of dates or durations that is long "
+                "enough for `duration` to be in seconds, minutes or a longer unit. Say "
+                "which, as in `Recorded(series, unit='s')`, or 'min', 'h' or 'D'.",
+            )
 
 
 def records_in(tree: object) -> list[Recorded]:
@@ -221,12 +251,23 @@ def records_in(tree: object) -> list[Recorded]:
     return [leaf for leaf in leaves if isinstance(leaf, Recorded)]
 
 
-def warn_of_origins(records: list[Recorded]) -> None:
-    """Each series counts from its own first date, which may not be what was meant."""
-    dates = sorted({record._origin.date for record in records} - {None}, key=str)
-    if len({str(date).removesuffix("+00:00") for date in dates}) > 1:
-        warn(
-            f"One `Recorded` series starts at {dates[0]} and another at {dates[-1]}, "
-            "but each counts from its own first date. Cut them to one start, or give "
-            "`times` as `series.index - start`."
+def require_one_clock(records: Sequence[Recorded]) -> None:
+    """Raises unless a date is the same t in every series."""
+    clocks = [record._clock for record in records if record._clock is not None]
+    starts = sorted({clock.start for clock in clocks if clock.start is not None})
+    if len({start.endswith("+00:00") for start in starts}) > 1:
+        raise ValueError(
+            "One `Recorded` series has a time zone and another has none; give it one, "
+            "as `series.tz_localize(zone)` does."
+        )
+    if len(starts) > 1:
+        raise ValueError(
+            f"One `Recorded` series has t = 0 at {starts[0]}, and another at "
+            f"{starts[-1]}. Give all the date at which the evolution begins, as in "
+            f"`Recorded(series, start='{starts[-1]}')`."
+        )
+    if len({clock.unit or 1 for clock in clocks}) > 1:
+        raise ValueError(
+            "The `Recorded` series count their dates in different units; give all the "
+            "same `unit`."
         )

@@ -11,7 +11,7 @@ from .._basis.elements import Elements, as_elements, shared_degree
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
-from .._data.recorded import Recorded, records_in, warn_of_origins
+from .._data.recorded import Recorded, records_in, require_one_clock
 from .._grids.mesh import Features, make_mesh
 from .._problem.control import Problem, evolution_of, holds_amplitudes
 from .._problem.evolution import Evolution, checked_duration
@@ -135,7 +135,7 @@ def make_timing(
         )
     duration = numpy_if_known(checked_duration(evolution.duration, faults))
     records = records_in((problem, control))
-    warn_of_origins(records)
+    require_one_clock(records)
     cut = _with_holds if holds_amplitudes(problem) else _cut
     timing = cut(time, records, duration, faults)
     axis = dataclasses.replace(timing.axis, is_periodic=evolution.is_periodic)

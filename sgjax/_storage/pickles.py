@@ -19,6 +19,7 @@ from .._data.box import unpin
 from .._data.domain import Domain
 from .._data.fingerprint import fingerprint
 from .._data.gridded import Gridded
+from .._data.reading.times import Clock
 from .._data.recorded import Recorded
 from .._fields.actuator_control import ActuatorControl
 from .._fields.field import Field
@@ -71,7 +72,7 @@ _GAINED: dict[type, dict[str, Any]] = {
     Evolution: {"storage": None},
     Faces: {"within": ()},
     Field: {"_axes": (), "_domain": None},
-    Gridded: {"cells": False, "_time_axis": None},
+    Gridded: {"cells": False},
     TimedResult: {"weakest": None},
 }
 
@@ -82,6 +83,7 @@ class _Fields(types.SimpleNamespace):
 
 # What builds the objects of classes that are gone, wherever those were defined.
 _GONE: dict[str, Callable] = {
+    "_Origin": _Fields,
     "_WithFaces": _Fields,
     "Appraisal": _Fields,
     "KeptFluxes": dict,
@@ -107,8 +109,6 @@ class _Unpickler(pickle.Unpickler):
             return super().find_class(module_name, global_name)
         if global_name == "_unpickle":
             return self._function
-        if global_name == "_Origin" and module != "_data.recorded":
-            return _Fields
         if global_name in _GONE:
             return _GONE[global_name]
         if module in _MOVED:
@@ -155,11 +155,15 @@ def _update_fields(node: Any) -> None:
             fields["_axes"] = hold_axes(unpin(fields["_axes"]))
     if isinstance(node, Gridded):
         fields.pop("_unsaved", None)
+        fields.pop("_time_axis", None)
         fields.setdefault("_shape", np.shape(node.values))
         # The grid of a `Recorded` has no values.
         if "_fingerprint" not in fields and node.values is not None:
             batch = node.values.shape[: node.values.ndim - len(node._shape)]
             _add_fingerprint(node, node._fingerprint_for(node.values), batch)
+    if isinstance(node, Recorded) and "_origin" in fields:
+        date = fields.pop("_origin").date
+        fields["_clock"] = date and Clock(date)
     if isinstance(node, Recorded) and "_fingerprint" not in fields:
         times, values = node._known_times, node.values
         batch = values.shape[: values.shape.index(len(times) or node.times.shape[-1])]

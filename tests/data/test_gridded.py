@@ -28,9 +28,9 @@ VALUES = np.add.outer(X, 10 * Y)
 ROWS = xr.DataArray(VALUES.T, {"y": Y, "x": X})
 
 
-def assert_reads(given, box=SQUARE):
+def assert_reads(given, box=SQUARE, **options):
     """As the table of x + 10y, with x first."""
-    datum = Gridded(box, given)
+    datum = Gridded(box, given, **options)
     np.testing.assert_allclose(datum.values, VALUES)
     np.testing.assert_allclose(datum.knots(0)[0].positions, X[1:-1] * box.upper[0])
 
@@ -45,8 +45,9 @@ def assert_reads(given, box=SQUARE):
 def test_axes_are_matched_by_name(names):
     array = ROWS.rename(dict(zip("yx", names.split(), strict=True)))
     assert_reads(array.T)
-    with pytest.warns(UserWarning, match="more than one order"):
+    with pytest.raises(ValueError, match=r"more than one order.*axes="):
         assert_reads(array)
+    assert_reads(array, axes=array.dims[::-1])
     across = array.dims[1]
     assert_reads(array.assign_coords({across: 2 * X}), PLATE)
 
@@ -58,20 +59,33 @@ def test_coordinates_need_not_be_dimensions():
     meshed = bare.assign_coords(lon=(bare.dims, 2 * lon), lat=(bare.dims, lat))
     assert_reads(meshed, PLATE)
     assert_reads(bare.assign_coords(i=("i", 2 * X, {"axis": "X"}), j=Y), PLATE)
-    with pytest.raises(ValueError, match="curved"):
+    with pytest.raises(TypeError, match="curved"):
         assert_reads(bare.assign_coords(lon=(bare.dims, lon + lat), lat=("j", Y)))
 
 
-def test_unknown_names_go_by_position():
+def test_cropping_a_raster_never_swaps_its_axes():
+    lat, lon = np.arange(-90.0, 91), np.arange(-180.0, 180)
+    globe = xr.DataArray(np.add.outer(lat, 0 * lon), {"lat": lat, "lon": lon})
+    box = Box([50, 10], [52, 13])
+    assert Gridded(box, globe.sel(lat=slice(45, 55), lon=slice(5, 15)))([51, 11]) == 51
+    assert Gridded(box, globe, axes=("lat", "lon"))([51, 11]) == 51
+    with pytest.raises(ValueError, match=r"axes=\('lat', 'lon'\)"):
+        Gridded(box, globe)
+    with pytest.raises(ValueError, match=r"its axes are \['lat', 'lon'\]"):
+        Gridded(box, globe, axes=("y", "x"))
+    with pytest.raises(ValueError, match="select a slice"):
+        Gridded(box, globe.expand_dims(depth=[0, 1]))
+
+
+def test_unknown_names_take_the_one_order_that_fits():
     array = xr.DataArray(VALUES, {"a": X, "b": Y})
     wide = array.assign_coords(a=2 * X)
     assert_reads(wide, PLATE)
+    assert_reads(wide.T, PLATE)
     assert_reads(wide.rename(a="lat", b="lon"), PLATE)
-    with pytest.warns(UserWarning, match="more than one order") as record:
+    with pytest.raises(ValueError, match="more than one order"):
         assert_reads(array)
-    assert record[0].filename == __file__
-    with pytest.raises(ValueError, match=r"order \['a', 'b'\] fits"):
-        Gridded(PLATE, wide.T)
+    assert_reads(pd.DataFrame(VALUES.T, Y, X), axes=("columns", "index"))
     with pytest.raises(ValueError, match="does not cover"):
         Gridded(PLATE, wide.rename(a="y", b="x"))
 
@@ -95,12 +109,34 @@ def test_pandas_indexes_are_coordinates():
     assert_reads(pd.read_csv(text, index_col=0), PLATE)
     assert Gridded(LINE, pd.Series(X**2, X))(0.4) == approx(0.25)
     assert Gridded(LINE, pd.Series([0, 1, 2, 3]))(0.5) == approx(1.5)
-    with pytest.warns(UserWarning, match="spread evenly"):
-        assert Gridded(LINE, pd.Series(range(9))[5:])(0.5) == approx(6.5)
-    with pytest.raises(ValueError, match="set_index"):
+    with pytest.raises(TypeError, match="set_index"):
         Gridded(SQUARE, frame.stack().reset_index())
+    with pytest.raises(ValueError, match="set_index"):
+        Gridded(LINE, frame.stack().reset_index())
     with pytest.raises(TypeError, match="dataset"):
         Gridded(SQUARE, ROWS.to_dataset(name="head"))
+
+
+def test_whole_numbers_are_positions_unless_they_may_number_rows():
+    depths = np.linspace(0, 10, 11)
+    assert Gridded(Box(0, 5), pd.Series(depths, depths))(5.0) == 5
+    assert Gridded(Box(0, 10), pd.Series([0, 1, 10], [0, 1, 10]))(1.0) == 1
+    rows = pd.Series(depths)
+    for thinned in rows[::2], rows[::-1], rows[rows != 3]:
+        with pytest.raises(ValueError, match=r"row numbers.*axes=\('index',\)"):
+            Gridded(Box(0, 5), thinned)
+        assert Gridded(Box(0, 5), thinned, axes="index")(5.0) == 5
+
+
+def test_bins_keep_their_edges():
+    z, edges = pd.Series([0.05, 0.15, 0.6]), [0, 0.1, 0.2, 1]
+    layers = pd.Series([1.0, 2, 3]).groupby(pd.cut(z, edges), observed=True).mean()
+    binned = xr.DataArray([1.0, 2, 3], {"z": z}).groupby_bins("z", edges).mean()
+    for values in layers, layers[::-1], binned:
+        datum = Gridded(Box(0, 0.9), values, cells=True)
+        assert datum([0.09, 0.11, 0.21]).tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match="do not meet"):
+        Gridded(LINE, layers.iloc[::2], cells=True)
 
 
 def test_an_image_is_read_upright():
@@ -127,13 +163,13 @@ def test_netcdf_is_unpacked_once_and_its_gaps_are_found(kind, tmp_path):
             assert_reads(source["whole"])
             with pytest.raises(ValueError, match=r"missing.*\(1, 0\)"):
                 Gridded(SQUARE, source["holed"])
+        # The variables go on reading as their owner has set them.
+        assert (file["whole"][:].dtype.kind, bare["whole"][:].dtype.kind) == ("f", "i")
     if kind != "NETCDF4":
         with scipy.io.netcdf_file(path, mmap=False) as file:
-            with pytest.raises(ValueError, match=r"missing.*\(1, 0\)"):
-                Gridded(SQUARE, file.variables["holed"])
-            with pytest.warns(UserWarning, match="coordinates"):
-                datum = Gridded(SQUARE, file.variables["whole"])
-        np.testing.assert_allclose(datum.values, VALUES)
+            variable = file.variables["whole"]
+        with pytest.raises(TypeError, match="cannot reach its coordinates"):
+            Gridded(SQUARE, variable)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +182,6 @@ def test_netcdf_is_unpacked_once_and_its_gaps_are_found(kind, tmp_path):
         [np.ma.array([1.0]), np.ma.array([1.0], mask=True)],
         [1, None, 1],
         pd.Series([1, pd.NA, 1], dtype="Int64"),
-        np.float32([1, 9.96921e36, 1]),
     ],
 )
 def test_every_mark_of_a_missing_value_is_refused(values):
@@ -154,9 +189,17 @@ def test_every_mark_of_a_missing_value_is_refused(values):
         Gridded(LINE, values)
 
 
-def test_an_unmarked_fill_value_is_pointed_out():
-    with pytest.warns(UserWarning, match="-9999"):
-        Gridded(LINE, [12, -9999, 15])
+@pytest.mark.parametrize("fill", [-9999, -999.9, -99, 999.9, 65535, 1e20, 9.96921e36])
+def test_an_undeclared_fill_value_is_refused(fill):
+    values = np.float32([12, fill, 15])
+    with pytest.raises(ValueError, match="check_fills=False"):
+        Gridded(LINE, values)
+    assert Gridded(LINE, values, check_fills=False)(0.5) == values[1]
+
+
+def test_nines_among_their_like_are_data():
+    assert Gridded(LINE, np.arange(1000))(1.0) == 999
+    assert Gridded(LINE, [1.2, 999], cells=True)(1.0) == 999
 
 
 @given(st.permutations("xyz"), st.sets(st.sampled_from("xyz")), st.booleans())
@@ -255,27 +298,25 @@ def test_floats_that_may_be_unpacked_already_are_refused():
     raw = xr.DataArray(np.array([15000, 15000], "u2"), {"x": [0, 1]}, attrs=PACKED)
     assert Gridded(LINE, raw)(0.5) == 300
     kelvin = (raw * 0.02).assign_attrs(PACKED)
-    series = kelvin.to_series()
-    series.attrs = PACKED
     moved = raw.assign_coords(x=("x", [0.0, 1.0], {"add_offset": 1}))
-    for values in [kelvin, series, moved]:
+    for values in [kelvin, moved]:
         with pytest.raises(ValueError, match="unpacked already"):
             Gridded(LINE, values)
     assert Gridded(LINE, kelvin.drop_attrs())(0.5) == 300
 
 
-def test_a_packed_range_does_not_judge_unpacked_values():
-    def filled(attributes):
-        packed = np.array([15000, 0, 16000], "u2")
-        dataset = xr.Dataset({"T": ("x", packed, attributes)}, {"x": [0, 0.5, 1]})
-        return xr.decode_cf(dataset)["T"].fillna(300)
+def test_a_packed_range_judges_the_packed_values():
+    def unpacked(middle):
+        packed = np.array([15000, middle, 16000], "u2")
+        return xr.decode_cf(xr.Dataset({"T": ("x", packed, PACKED)}))["T"]
 
-    assert Gridded(LINE, filled(PACKED))(0.5) == 300
-    overlapping = filled(PACKED | {"valid_range": np.array([310, 65535], "u2")})
-    with pytest.warns(UserWarning, match="packed units"):
-        assert Gridded(LINE, overlapping)(0.5) == 300
-    with pytest.raises(ValueError, match="missing"):
-        Gridded(LINE, xr.DataArray([1.0, 7, 1], attrs={"valid_range": [0, 5]}))
+    assert Gridded(LINE, unpacked(7500))(0.5) == 150
+    with pytest.raises(ValueError, match=r"missing.*index \(1,"):
+        Gridded(LINE, unpacked(7499))
+    # Arithmetic keeps the range, and loses the packing that it refers to.
+    celsius = (unpacked(7500) - 273).assign_attrs(valid_range=PACKED["valid_range"])
+    with pytest.raises(ValueError, match="no longer holds, drop it"):
+        Gridded(LINE, celsius)
 
 
 HOURS = pd.date_range("2024-01-01", periods=3, freq="h")
@@ -293,7 +334,8 @@ HOURS = pd.date_range("2024-01-01", periods=3, freq="h")
 )
 def test_dates_are_not_read_as_space(index):
     series = pd.Series([1.0, 2, 4], index)
-    for values in [series, xr.DataArray(series.values, {"n": np.asarray(index)})]:
+    beside = xr.DataArray(series.values, {"taken": ("n", np.asarray(index))}, "n")
+    for values in [series, beside, beside.swap_dims(n="taken")]:
         with pytest.raises(TypeError, match="Recorded"):
             Gridded(LINE, values)
 
@@ -304,11 +346,10 @@ def test_dates_are_not_read_as_space(index):
         pd.Series([1.0, 2, 4], pd.Index([0, 0.5, 1], name="time")),
         xr.DataArray([1.0, 2, 4], dims="t"),
         xr.DataArray([1.0, 2, 4], {"n": ("n", [0, 0.5, 1], {"units": "d since 2020"})}),
-        xr.DataArray([1.0, 2, 4], {"taken": ("row", HOURS)}, dims="row"),
     ],
 )
-def test_a_table_over_time_interpolates_but_is_no_datum(values):
-    table = Gridded(LINE, values)
-    assert table(0.75) == 3
+def test_a_table_over_time_is_space_only_if_axes_says_so(values):
     with pytest.raises(TypeError, match="Recorded"):
-        sgjax.simulate(sgjax.CDR(LINE, source=table), 4)
+        Gridded(LINE, values)
+    name = values.dims[0] if hasattr(values, "dims") else "time"
+    assert Gridded(LINE, values, axes=name)(0.75) == 3

@@ -2,12 +2,14 @@
 
 import datetime
 import pickle
+import re
 import zoneinfo
 
 import hypothesis
 import hypothesis.strategies as st
 import jax
 import jax.numpy as jnp
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +48,11 @@ BERLIN = zoneinfo.ZoneInfo("Europe/Berlin")
         ),
         (xr.DataArray(VALUES, {"valid": PLAIN}),),
         (xr.DataArray(VALUES, {"t": HOURS}),),
+        (VALUES, xr.DataArray(np.arange(4), attrs={"units": "hours since 1970-01-01"})),
+        (VALUES, xr.date_range("2001-02-30", periods=4, freq="h", calendar="360_day")),
+        (VALUES, PLAIN.to_numpy()),
+        (pd.Series(VALUES, AUTUMN).to_xarray(),),
+        (VALUES, [datetime.timedelta(hours=h) for h in range(4)]),
     ],
 )
 def test_times_are_the_seconds_that_passed(arguments):
@@ -65,16 +72,15 @@ def test_times_are_the_seconds_that_passed(arguments):
         ((VALUES, [0, 1, np.nan, 3]), "missing"),
         ((pd.Series(VALUES),), "number its rows"),
         ((pd.Series(VALUES, AUTUMN.tz_localize(None)),), "clocks went back"),
-        ((pd.Series([1, None, 2, 3], PLAIN),), "first at 2025-01-01T01"),
+        ((pd.Series([1, None, 2, 3], PLAIN),), "first at 2025-01-01 01"),
         ((pd.Series(["1,5"] * 4, PLAIN),), "must hold numbers"),
         ((VALUES, ["01/02/2025"] * 4), "`format`"),
         ((VALUES, [*PLAIN[:2], *SPRING[2:]]), "time zone"),
         ((VALUES, [*PLAIN[:3], pd.NaT]), "missing"),
         ((xr.DataArray(VALUES, {"x": HOURS}),), "coordinate of time"),
-        (
-            (VALUES, xr.DataArray(HOURS, attrs={"units": "days since 1970"})),
-            "decode_cf",
-        ),
+        ((pd.Series(np.arange(8.0))[::2],), "number its rows"),
+        ((pd.Series(VALUES, SPRING.tz_localize(None)),), "summer time"),
+        ((np.c_[1e5 * VALUES, [5, -999.9, 7, 6]], HOURS), "check_fills"),
     ],
 )
 def test_what_is_unclear_is_refused(arguments, words):
@@ -82,9 +88,50 @@ def test_what_is_unclear_is_refused(arguments, words):
         Recorded(*arguments)
 
 
-def test_a_skipped_hour_in_spring_is_pointed_out():
-    with pytest.warns(UserWarning, match="summer time"):
-        Recorded(pd.Series(VALUES, SPRING.tz_localize(None)))
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_dates_count_in_their_unit_from_the_start(calendar):
+    dates = xr.date_range("2025-01-01", periods=4, freq="12h", calendar=calendar)
+    series = Recorded(VALUES, dates, start="2025-01-02", unit="D")
+    assert series.times.tolist() == [-1, -0.5, 0, 0.5]
+    for unit in "M", 60, "-1h":
+        with pytest.raises(ValueError, match="fixed length"):
+            Recorded(VALUES, dates, unit=unit)
+
+
+def test_a_start_without_a_zone_is_in_that_of_the_dates():
+    series = Recorded(VALUES, SPRING, start="2025-03-30 03:00", unit="h")
+    assert series.times.tolist() == [-2, -1, 0, 1]
+
+
+def test_a_typical_year_is_refused_with_a_remedy_that_works():
+    hours = pd.date_range("2001-01-01", periods=8760, freq="h")
+    years = [1988, 1996, 1990, 1980, 1986, 1989, 1981, 2001, 2003, 1980, 1994, 1980]
+    dates = [date.replace(year=years[date.month - 1]) for date in hours]
+    weather = pd.Series(np.arange(8760.0), dates)
+    with pytest.raises(ValueError, match="typical year"):
+        Recorded(weather.sort_index())
+    with pytest.raises(ValueError, match="1996-02-28 23:00:00 to 1990-03-01") as error:
+        Recorded(weather)
+    (remedy,) = re.findall("`times=(.*)`", str(error.value))
+    mended = Recorded(weather, eval(remedy, {"pandas": pd}), unit="h")
+    assert np.array_equal(mended.times, weather)
+
+
+def test_a_netcdf_variable_keeps_its_coordinates_and_its_gaps():
+    with netCDF4.Dataset("memory.nc", "w", diskless=True) as file:
+        for name, x in {"y": [1, 0], "time": [0, 1, 2], "x": [0, 0.5, 1]}.items():
+            file.createDimension(name, len(x))
+            file.createVariable(name, "f8", name)[:] = x
+        file["time"].units = "hours since 2025-01-01"
+        height = file.createVariable("T", "f4", ("y", "time", "x"), fill_value=-7)
+        height[:] = np.broadcast_to([[[1.0]], [[0.0]]], (2, 3, 3))
+        square = Box([0, 0], [1, 1])
+        for times in None, file["time"]:
+            series = Recorded(height, times, box=square)
+            assert series.at(7200)([0.2, 0.1]) == approx(0.1)
+        height[0, 0, 0] = -7
+        with pytest.raises(ValueError, match="missing"):
+            Recorded(height)
 
 
 @hypothesis.given(seed=st.integers(0, 1000))
@@ -124,10 +171,34 @@ def test_a_series_has_to_span_the_evolution():
         sgjax.simulate(tank(Recorded(VALUES, TIMES)).pde, 2)
 
 
-def test_series_from_different_dates_are_pointed_out():
-    first, second = (Recorded(VALUES, dates) for dates in (PLAIN, SPRING))
-    with pytest.warns(UserWarning, match="own first date"):
-        sgjax.simulate(tank(first), 2, time=Elements(2), control=second)
+def test_dated_series_share_one_clock():
+    def total(first, second):
+        run = sgjax.simulate(tank(first), 2, time=Elements(2), control=second)
+        return run.state(2.5, 0.3)
+
+    # Both log the hours since new year, so they cancel.
+    early = pd.Series(
+        [0.0, 1, 1.5, 3, 4], PLAIN[0] + pd.to_timedelta([0, 1, 1.5, 3, 4], "h")
+    )
+    late = Recorded(-early[1:], unit="h")
+    assert abs(total(Recorded(early, start=PLAIN[1], unit="h"), late)) < 1e-12
+    for other, words in [
+        (Recorded(early, unit="h"), "start='2025-01-01T01:00:00'"),
+        (Recorded(early, start=PLAIN[1], unit="min"), "same `unit`"),
+        (Recorded(early[1:].tz_localize("UTC"), unit="h"), "time zone"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            total(other, late)
+
+
+def test_dates_need_a_unit_if_the_duration_leaves_it_open():
+    rain = pd.Series(
+        VALUES, pd.Timestamp("1999-10-01") + pd.to_timedelta([0, 0.5, 2, 3], "D")
+    )
+    with pytest.raises(ValueError, match="unit='s'"):
+        sgjax.simulate(tank(Recorded(rain, hold=True)), 2, time=Elements(2))
+    run = sgjax.simulate(tank(Recorded(rain, unit="D", hold=True)), 2, time=Elements(2))
+    assert run.state(2.5, 0.3) == approx(6, rel=1e-10)
 
 
 def test_a_grid_is_read_by_its_coordinates():

@@ -85,7 +85,7 @@ def test_gridded_follows_the_names_and_coordinates_of_a_data_array():
     field = Field.from_function(BOX, 1, Gridded(BOX, array))
     assert field([0.7, 1.9]) == approx(1.7 * 1.9, rel=1e-13)
     with pytest.raises(ValueError, match="does not cover"):
-        Gridded(BOX, array.rename(x="a", y="b"))
+        Gridded(BOX, array, axes=("y", "x"))
     with pytest.raises(TypeError, match="Gridded"):
         sgjax.CDR(BOX, source=array)
 

@@ -1,190 +1,181 @@
-"""xarray, NetCDF, pandas and PIL objects as tables.
+"""xarray, NetCDF, pandas and PIL objects as one kind of table.
 
-Each is known by its attributes, so that none of those packages is needed.
+Each is known by its attributes, so that a package is imported only by those who use it.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..._runtime.warn import warn
-from .missing import FILLS, PACKING, RANGES, applicable, decoded, refuse_missing
-from .table import Axis, Table, direction_of, holds_dates, names_time
+from ..._runtime.checks import as_real
+from ..._runtime.types import Real
+from .missing import decoded, refuse_missing, unmasked
+from .names import direction_of, holds_dates, names_time
 
-# The attributes by which the CF conventions give a coordinate's direction.
-_DIRECTION = ("axis", "standard_name", "units")
-# The numbers of two tags of an image file.
-_EXIF_ORIENTATION = 274
+# The attributes by which the CF conventions say what a coordinate is.
+_MEANING = ("axis", "standard_name", "units", "calendar")
+# The tag of a TIFF file in which GDAL keeps the fill value.
 _GDAL_NODATA = 42113
 
 
-class _Coordinate(NamedTuple):
-    """A coordinate variable of a labelled array or of a NetCDF file."""
+class Axis(NamedTuple):
+    """One axis of an array.
 
-    name: str
-    dims: tuple[str, ...]
-    values: np.ndarray
-    direction: int | None
-    is_time: bool
+    Attributes:
+        labels: Its coordinates as a pandas index, if it has any.
+        direction: 0, 1 or 2 if it is said to run along x, y or z.
+        may_count: Whether the labels may be row numbers.
+    """
 
-
-def _attributes(variable: Any) -> dict[str, Any]:
-    if isinstance(getattr(variable, "attrs", None), Mapping):
-        return dict(variable.attrs)
-    keys = (*FILLS, *RANGES, *PACKING, *_DIRECTION, "coordinates")
-    return {key: getattr(variable, key) for key in keys if hasattr(variable, key)}
-
-
-def _coordinate(name: object, dims: Any, values: Any, attributes: Any) -> _Coordinate:
-    values = np.asarray(values)
-    if values.dtype.kind in "iuf" and attributes.keys() & {*PACKING}:
-        values = np.asarray(decoded(values, attributes))
-    labels = [name, *(attributes.get(key) for key in _DIRECTION)]
-    is_time = names_time(labels) or attributes.get("axis") == "T" or holds_dates(values)
-    return _Coordinate(
-        str(name), tuple(map(str, dims)), values, direction_of(labels), is_time
-    )
+    name: str = ""
+    labels: Any = None
+    direction: int | None = None
+    is_time: bool = False
+    may_count: bool = False
 
 
-def _along_one_axis(coordinate: _Coordinate) -> _Coordinate:
-    """A coordinate as `meshgrid` gives it, reduced to the axis where it varies."""
-    values = coordinate.values
-    for k, dim in enumerate(coordinate.dims):
-        lines = np.moveaxis(values, k, -1).reshape(-1, values.shape[k])
-        if (lines == lines[0]).all() and (lines[0] != lines[0, 0]).any():
-            return coordinate._replace(dims=(dim,), values=lines[0])
-    return coordinate
+class Table(NamedTuple):
+    """Values, NaN where they are missing, and one `Axis` for each of their axes.
+
+    Attributes:
+        has_rows: Whether the first axis is that of a series, whatever its name.
+    """
+
+    values: Float[Real, "..."]
+    axes: list[Axis]
+    has_rows: bool = False
 
 
-def _labelled_axis(dim: str, size: int, coordinates: list[_Coordinate]) -> Axis:
-    """Finds the name, the direction and the coordinates of one dimension."""
-    along = [c for c in coordinates if dim in c.dims]
-    own = next((c for c in along if c.name == dim), None)
-    named = direction_of([dim])
-    if own is not None:
-        named = own.direction
-        is_count = np.array_equal(own.values, np.arange(size))
-        if named is not None or not is_count:
-            return Axis(dim, named, own.values)
-    # Coordinates that are not dimensions, such as x(i) or lon(j, i).
-    spatial = [c for c in along if c.direction is not None and size > 1]
-    lines = [c for c in spatial if c.dims == (dim,)]
-    lines = [c for c in lines if c.direction == named] or lines
-    if len(lines) == 1:
-        return Axis(lines[0].name, lines[0].direction, lines[0].values)
-    if lines or any(len(np.unique(c.values)) > 1 for c in spatial):
-        raise ValueError(
-            f"The coordinates {[c.name for c in spatial]} of `values` all vary along "
-            f"{dim!r}, so the points are scattered or the grid is curved. Interpolate "
-            "to a grid with one coordinate an axis, or drop those that do not apply."
-        )
-    if own is not None:
-        return Axis(dim, None, own.values)
-    others = [c for c in along if c.dims == (dim,) and c.values.dtype.kind == "f"]
-    if len(others) == 1:
-        return Axis(others[0].name, named, others[0].values, is_doubtful=True)
-    return Axis(None if dim.startswith("dim_") else dim, named)
+def _has(values: object, *names: str) -> bool:
+    return all(hasattr(type(values), name) for name in names)
 
 
-def _labelled(values: Any, dims: Any, coordinates: list[_Coordinate]) -> Table:
-    coordinates = [_along_one_axis(c) for c in coordinates if c.values.size]
-    axes = []
-    for dim, size in zip(map(str, dims), values.shape, strict=True):
-        axis = _labelled_axis(dim, size, coordinates)
-        times = [c.name for c in coordinates if c.is_time and c.dims == (dim,)]
-        is_time = axis.name in times or (bool(times) and axis.coordinates is None)
-        if axis.direction is None and (is_time or names_time([axis.name])):
-            axis = axis._replace(name=axis.name or dim, is_time=True)
-        axes.append(axis)
-    return Table(values, tuple(axes))
+def _axis(name: object, labels: Any = None, attributes: Any = None) -> Axis:
+    words = [name, *map((attributes or {}).get, _MEANING)]
+    direction = direction_of(words)
+    is_time = holds_dates(labels) or (direction is None and names_time(words))
+    return Axis(str(name), labels, None if is_time else direction, is_time)
 
 
-def _xarray_contents(array: Any) -> tuple[np.ndarray, dict[str, Any]]:
-    """An array's numbers, and the attributes that are still to be applied."""
-    values = np.asarray(array.values)
-    return values, applicable(values, array.attrs, getattr(array, "encoding", {}))
+def _from_netcdf(variable: Any) -> Any:
+    """A netCDF4 variable in xarray, with the coordinates that its group can reach."""
+    import xarray as xr
 
+    # xarray's own reader would leave the user's variables with unpacking turned off.
+    def read(stored: Any) -> xr.Variable:
+        mask, scale = stored.mask, stored.scale
+        stored.set_auto_maskandscale(True)
+        values = stored[...]
+        stored.set_auto_mask(mask)
+        stored.set_auto_scale(scale)
+        kept = {key: getattr(stored, key) for key in _MEANING if hasattr(stored, key)}
+        return xr.Variable(stored.dimensions, values, kept)
 
-def _from_xarray(array: Any) -> Table:
-    found = getattr(array, "coords", {}).items()
-    coordinates = [_coordinate(name, c.dims, *_xarray_contents(c)) for name, c in found]
-    return _labelled(decoded(*_xarray_contents(array)), array.dims, coordinates)
-
-
-def _netcdf_contents(variable: Any) -> tuple[Any, dict[str, Any]]:
-    """A variable's numbers, and the attributes that its reader has not applied."""
-    stored = variable[...]
-    attributes = _attributes(variable)
-    scales = getattr(variable, "scale", getattr(variable, "maskandscale", False))
-    if scales is True and attributes.keys() & {*PACKING}:
-        if getattr(variable, "mask", True) is False:
-            raise ValueError(
-                "`values` is unpacked with its mask off, which hides missing values; "
-                "call `set_auto_mask(True)` on it."
-            )
-        attributes = {key: attributes[key] for key in attributes.keys() & {*_DIRECTION}}
-    return stored, attributes
-
-
-def _from_netcdf(variable: Any) -> Table:
-    """Reads a NetCDF variable, with the coordinates that its group can reach."""
-    values = decoded(*_netcdf_contents(variable))
-    group = variable.group() if hasattr(variable, "group") else None
-    if group is None:
-        refuse_missing(values)
-        warn(
-            "`values` is a NetCDF variable that cannot reach its coordinates, so they "
-            "are taken to ascend evenly over the box. Open the file with xarray."
-        )
-    listed = str(_attributes(variable).get("coordinates", "")).split()
-    wanted = dict.fromkeys([*variable.dimensions, *listed])
-    coordinates = []
-    while group is not None:  # A group sees the coordinates of those above it.
-        for name in [name for name in wanted if name in group.variables]:
-            found = group.variables[name]
-            contents = _netcdf_contents(found)
-            coordinates.append(_coordinate(name, found.dimensions, *contents))
-            del wanted[name]
+    wanted = {*variable.dimensions, *getattr(variable, "coordinates", "").split()}
+    found = {}
+    group = variable.group()
+    while group is not None:
+        found = {name: group[name] for name in wanted & {*group.variables}} | found
         group = group.parent
-    return _labelled(values, variable.dimensions, coordinates)
+    return xr.DataArray(read(variable), {k: read(v) for k, v in found.items()})
 
 
-def _index_axis(index: Any) -> Axis:
-    name = None if index.name is None else str(index.name)
-    direction = direction_of([name])
-    axis = Axis(name, direction, is_time=direction is None and names_time([name]))
-    labels = np.asarray(getattr(index, "mid", index))  # Intervals give their middles.
-    if holds_dates(labels):
-        return axis._replace(coordinates=labels, is_time=True)
-    if labels.dtype.kind in "OU":
-        try:  # A CSV file's header arrives as text.
-            labels = np.char.replace(labels.astype(str), ",", ".").astype(float)
-        except ValueError:
+def as_xarray(values: Any, decode_times: bool) -> Any:
+    """A variable of xarray, NetCDF, HDF5 or Zarr, decoded; `None` for anything else."""
+    if _has(values, "data_vars") or _has(values, "variables", "dimensions"):
+        raise TypeError(
+            "`values` is a whole dataset; pass one variable, as `dataset[name]`."
+        )
+    if _has(values, "set_auto_maskandscale"):
+        values = _from_netcdf(values)
+    elif hasattr(values, "dimensions") and not _has(values, "coords"):
+        raise TypeError(
+            "`values` is a NetCDF variable that cannot reach its coordinates; open the "
+            "file with xarray or netCDF4."
+        )
+    elif _has(values, "isna") or not (
+        _has(values, "coords") or getattr(values, "attrs", None)
+    ):
+        return None
+    import xarray as xr
+
+    if not isinstance(values, xr.DataArray):
+        values = xr.DataArray(np.asarray(values), attrs=dict(values.attrs))
+    return decoded(values, decode_times)
+
+
+def _labelled_axis(array: Any, dim: Any) -> Axis:
+    """The coordinate that runs along a dimension, which need not have its name."""
+    found = []
+    for name, coordinate in array.coords.items():
+        if dim not in coordinate.dims:
+            continue
+        line = coordinate[{other: 0 for other in coordinate.dims if other != dim}]
+        axis = _axis(name, line.variable.to_index(), line.attrs)
+        if name == dim and (axis.direction is not None or axis.is_time):
             return axis
-    if labels.dtype.kind == "b":
-        return axis
-    if name is None and np.array_equal(labels, np.arange(len(labels))):
-        return axis
-    is_whole = name is None and labels.dtype.kind in "iu"
-    return axis._replace(coordinates=labels, is_doubtful=is_whole)
+        if coordinate.ndim > 1 and (
+            axis.direction is None or axis.labels.nunique() < 2
+        ):
+            continue
+        found.append((axis, coordinate.ndim > 1 and (coordinate != line).any()))
+    directed = [axis.name for axis, _ in found if axis.direction is not None]
+    if len(directed) > 1 or any(is_curved for _, is_curved in found):
+        # Stations, say: they can be the columns of a series, but no axis of a box.
+        return Axis(str(dim), np.array([f"scattered in {directed}"]))
+    lines = [axis for axis, _ in found]
+    chosen = (
+        [axis for axis in lines if axis.direction is not None]
+        or [axis for axis in lines if axis.name == dim]
+        or [axis for axis in lines if axis.is_time]
+        or [axis for axis in lines if axis.labels.dtype.kind == "f"]
+    )
+    if len(chosen) > 1:
+        raise ValueError(
+            f"`values` has the coordinates {[axis.name for axis in chosen]} along "
+            f"{dim!r}; choose one with `values.swap_dims`."
+        )
+    own = _axis(dim)
+    if chosen and chosen[0].direction is None:
+        return chosen[0]._replace(direction=own.direction)
+    return chosen[0] if chosen else own
 
 
-def _from_pandas(frame: Any, dim: int) -> Table:
+def _index_axis(index: Any, default: str) -> Axis:
+    import pandas as pd
+
+    is_unnamed = index.name is None
+    name = default if is_unnamed else index.name
+    if (
+        is_unnamed
+        and isinstance(index, pd.RangeIndex)
+        and index.step == 1 > index.start
+    ):
+        return _axis(name)
+    if index.inferred_type == "string":  # The header of a CSV file arrives as text.
+        numbers: Any = pd.to_numeric(index, errors="coerce")
+        index = index if numbers.hasnans else numbers
+    may_count = is_unnamed and index.dtype.kind in "iu"
+    return _axis(name, index)._replace(may_count=may_count)
+
+
+def _from_pandas(frame: Any) -> Table:
     """Reads a series or a frame. Each level of its index becomes an axis."""
-    index = frame.index
-    columns = [frame.columns] if frame.ndim == 2 else []
-    if columns and index.nlevels == 1:
-        named = [c for c in frame.columns if direction_of([c]) is not None]
-        if named and (dim > 1 or index.name is None) and len(frame.columns) > 1:
-            raise ValueError(
-                "`values` seems to list points, with coordinates in the columns "
-                f"{named}; pass `frame.set_index(coordinates)[column]`, or, if it is "
-                "a grid, `frame.to_numpy()`."
+    import pandas as pd
+
+    columns = frame.items() if frame.ndim == 2 else [(frame.name, frame)]
+    for name, column in columns:
+        kind = pd.api.types.infer_dtype(column.to_numpy())
+        if not kind.startswith(("floating", "integer", "boolean", "mixed-integer-f")):
+            raise TypeError(
+                f"`values` must hold numbers, but its column {name!r} holds "
+                f"{column.head(2).tolist()}. Select the columns of numbers, convert "
+                "text with `pandas.to_numeric`, and make any times the index."
             )
-    stored = np.ma.masked_array(frame.to_numpy(), frame.isna().to_numpy())
-    values = decoded(stored, applicable(stored.data, frame.attrs, {}))
-    indexes = [index]
+    values = frame.astype("Float64").to_numpy(float, na_value=np.nan)
+    index = frame.index
+    axes = [_index_axis(index, "index")]
     if index.nlevels > 1:
         index = index.remove_unused_levels()
         if not index.is_unique or min(codes.min() for codes in index.codes) < 0:
@@ -194,43 +185,40 @@ def _from_pandas(frame: Any, dim: int) -> Table:
         grid = np.full(index.levshape + values.shape[1:], np.nan)
         grid[tuple(index.codes)] = values
         values = grid
-        indexes = index.levels
-    return Table(values, tuple(map(_index_axis, [*indexes, *columns])))
+        axes = [_index_axis(x, f"level_{k}") for k, x in enumerate(index.levels)]
+    axes += [_index_axis(columns, "columns") for columns in frame.axes[1:]]
+    return Table(values, axes, has_rows=index.nlevels == 1)
 
 
-def _from_image(image: Any, dim: int) -> Table:
-    if dim != 2:
-        raise ValueError(f"`values` is an image, but the box has {dim} axes, not 2.")
+def _from_image(image: Any) -> Table:
+    from PIL import ImageOps
+
     if len(image.getbands()) > 1 or image.mode == "P":
         raise ValueError(
             f"`values` is an image of mode {image.mode!r}, whose pixels are colours, "
             'not numbers; pass `image.convert("L")` or `image.getchannel(...)`.'
         )
-    nodata = getattr(image, "tag_v2", {}).get(_GDAL_NODATA)
-    fills = {"nodata": nodata, "fill_value": image.info.get("transparency")}
-    if image.getexif().get(_EXIF_ORIENTATION, 1) != 1:
-        from PIL import ImageOps
-
-        image = ImageOps.exif_transpose(image)
-    values = decoded(np.asarray(image), fills)
+    pixels = np.asarray(ImageOps.exif_transpose(image))
+    fills = (
+        getattr(image, "tag_v2", {}).get(_GDAL_NODATA),
+        image.info.get("transparency"),
+    )
+    is_fill = np.isin(
+        pixels, np.array(fills, float).astype(np.result_type(pixels, "f4"))
+    )
+    values = np.where(is_fill, np.nan, pixels.astype(float))
     refuse_missing(values)  # While an index is still a row and a column.
-    return Table(values[::-1].T, (Axis(), Axis()))
+    return Table(values[::-1].T, [_axis("x"), _axis("y")])
 
 
-def as_table(values: Any, dim: int) -> Table:
-    """Reads whatever `Gridded` was given, for a box with `dim` axes."""
-    has = lambda *names: all(hasattr(type(values), name) for name in names)
-    if has("data_vars") or has("variables", "dimensions"):
-        names = list(values.data_vars if has("data_vars") else values.variables)
-        raise TypeError(f"`values` is a whole dataset; pass one of {names}.")
-    if has("getbands"):
-        return _from_image(values, dim)
-    if has("index", "to_numpy", "isna"):
-        return _from_pandas(values, dim)
-    if has("dims", "attrs"):
-        return _from_xarray(values)
-    if isinstance(getattr(values, "dimensions", None), tuple):
-        return _from_netcdf(values)
-    attributes = getattr(values, "attrs", {})  # As HDF5 and Zarr arrays have.
-    array = decoded(values, dict(attributes))
-    return Table(array, (Axis(),) * array.ndim)
+def as_table(values: Any, decode_times: bool = False) -> Table:
+    """Reads whatever `Gridded` or `Recorded` was given."""
+    if _has(values, "getbands"):
+        return _from_image(values)
+    if _has(values, "index", "isna"):
+        return _from_pandas(values)
+    if (array := as_xarray(values, decode_times)) is not None:
+        axes = [_labelled_axis(array, dim) for dim in array.dims]
+        return Table(as_real(array.to_numpy(), "values"), axes)
+    numbers = as_real(unmasked(values), "values")
+    return Table(numbers, [Axis()] * numbers.ndim)

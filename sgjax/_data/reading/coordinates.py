@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._runtime.checks import as_real, working_dtype
-from .table import Axis
+from ..._runtime.checks import working_dtype
+from .containers import Axis
 
 Line = Float[np.ndarray, " _"]
 # The ends of one side of a box, unless they are traced.
@@ -38,18 +38,23 @@ def refuse_blurred(x: Line, axis: int) -> None:
         )
 
 
-def ascending(axis: Axis) -> tuple[Line, Int[np.ndarray, " _"]]:
-    """The sorted coordinates, and the order that sorts them."""
-    stored = np.asarray(axis.coordinates)
-    what = f"The coordinate {axis.name or 'index'!r} of `values`"
-    if stored.dtype.kind in "MmSU":
+def ascending(axis: Axis, side: Side) -> tuple[Line, Line, Int[np.ndarray, " _"]]:
+    """The sorted coordinates, the edges of their cells, and the order that sorts."""
+    import pandas as pd
+
+    what = f"The coordinate {axis.name!r} of `values`"
+    index = pd.Index(np.asarray(axis.labels)).infer_objects()
+    bins = index if isinstance(index, pd.IntervalIndex) else None
+    stored = np.asarray(index if bins is None else bins.mid)
+    if stored.dtype.kind not in "iuf":
         raise TypeError(
-            f"{what} holds dates or text; convert it to numbers in the box's units, "
-            "or select one entry."
+            f"{what} is {stored[0]!r}, which is no position. Give each axis of the box "
+            "one coordinate of numbers: interpolate scattered points or a curved grid, "
+            "convert text, or, for a table that lists points, pass "
+            "`frame.set_index(coordinates)[column]`."
         )
-    x = np.asarray(as_real(stored, f"values.{axis.name}"))
-    order = np.argsort(x)
-    x = x[order]
+    order = np.argsort(stored)
+    x = stored[order].astype(float)
     is_rounded = stored.dtype.kind == "f" and stored.itemsize < 8 and x[-1] > x[0]
     if is_rounded and _is_blurred(x, stored.dtype) and not _is_even(x):
         raise ValueError(
@@ -58,7 +63,14 @@ def ascending(axis: Axis) -> tuple[Line, Int[np.ndarray, " _"]]:
         )
     if not (np.isfinite(x).all() and (np.diff(x) > 0).all()):
         raise ValueError(f"{what} has repeated or missing entries; drop them.")
-    return x, order
+    if bins is None:
+        return x, cell_edges(x, side), order
+    left, right = (np.asarray(ends, float)[order] for ends in (bins.left, bins.right))
+    if not np.allclose(left[1:], right[:-1], rtol=1e-9, atol=0):
+        raise ValueError(
+            f"{what} has bins that do not meet; give a value for each gap."
+        )
+    return x, np.append(left, right[-1]), order
 
 
 def slack(x: Line) -> Float[np.ndarray, "2"]:
@@ -92,18 +104,9 @@ def reach(edges: Line) -> Float[np.ndarray, "2"]:
     return edges[[0, -1]] + slack(edges) * [-1, 1]
 
 
-def covers(x: Line, side: Side) -> bool:
-    if side is None:
-        return True
-    lowest, highest = reach(cell_edges(x, side))
-    return bool(lowest <= side[0] and side[1] <= highest)
-
-
-def grid_lines(x: Line, side: Side, cells: bool) -> Line:
-    """The nodes or, for cells, their edges."""
-    if cells and side is None and not _is_even(x):
+def refuse_uneven_cells(x: Line) -> None:
+    if not _is_even(x):
         raise ValueError(
             "`values` has uneven cells, whose edges follow from the corners of `box`, "
             "but those are traced; build the `Gridded` on a fixed box."
         )
-    return cell_edges(x, side) if cells else x

@@ -1,22 +1,18 @@
-"""Masks, fill values and packing, which files mark in many ways."""
+"""Masks, fill values and packing."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..._runtime.checks import as_real, is_known
 from ..._runtime.types import Real
-from ..._runtime.warn import warn
 
-FILLS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
-RANGES = ("valid_range", "valid_min", "valid_max")
-PACKING = ("scale_factor", "add_offset", "_Unsigned")
-# What NetCDF and GDAL write in place of a float, often without saying so.
-_DEFAULT_FILLS = np.array([9.969209968386869e36, 3.4028235e38, 1.7976931348623157e308])
-# These are customary, but could be data.
-_CUSTOMARY_FILLS = (-999, -9999, -99999, -32767, -32768)
+# What loggers and models write for a missing value, often without declaring it.
+_NINES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999])
+_CUSTOMARY = np.r_[-99, _NINES, -_NINES, -32768, -32767, 32767, 65535]
+_HUGE = 0.99e20
+_FILLS = "missing_value", "fill_value", "nodata", "nodatavals"
 
 
 def unmasked(values: object) -> object:
@@ -30,97 +26,78 @@ def unmasked(values: object) -> object:
     return as_real(values, "values") if np.ma.isMaskedArray(values) else values
 
 
-def _marked(stored: np.ndarray, attributes: Mapping[str, Any]) -> Bool[Real, "..."]:
-    def numbers(key: str, default: object = ()) -> np.ndarray:
-        found = np.ravel(np.array(attributes.get(key, default), float))
-        if stored.dtype.kind != "f":
-            return found
-        with np.errstate(over="ignore"):  # A float32 -999.9 is no float64 -999.9.
-            return found.astype(stored.dtype)
+def decoded(array: Any, decode_times: bool) -> Any:
+    """A `DataArray` as the CF conventions read it, NaN outside its valid range."""
+    import xarray as xr
 
-    lowest, highest = numbers("valid_range", (-np.inf, np.inf))
-    fills = np.concatenate([numbers(key) for key in FILLS])
-    outside = stored < numbers("valid_min", lowest)[0]
-    outside |= stored > numbers("valid_max", highest)[0]
-    return np.isin(stored, fills) | outside
-
-
-def decoded(stored: object, attributes: Mapping[str, Any]) -> Float[Real, "..."]:
-    """The values, with the attributes of the CF conventions applied."""
-    values = as_real(unmasked(stored), "values")
-    if not is_known(values) or not attributes.keys() & {*FILLS, *RANGES, *PACKING}:
-        return values
-    raw = np.asarray(stored)
-    if str(attributes.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
-        period = 2.0 ** (8 * raw.itemsize)
-        marks = attributes.keys() & {*FILLS, *RANGES}
-        wrapped = {key: np.array(attributes[key], float) % period for key in marks}
-        attributes = {**attributes, **wrapped}
-        values = raw = np.asarray(values) % period
-    scale = np.asarray(attributes.get("scale_factor", 1), float).item()
-    offset = np.asarray(attributes.get("add_offset", 0), float).item()
-    return np.where(_marked(raw, attributes), np.nan, values * scale + offset)
-
-
-def applicable(
-    values: np.ndarray, attributes: Mapping[str, Any], encoding: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Those attributes of an xarray or pandas object that still describe its values.
-
-    Both libraries carry attributes through arithmetic, and xarray leaves the valid
-    range packed when it unpacks. Integers, and floats straight from a file, are taken
-    to be as they were stored.
-    """
-    without_range = {k: v for k, v in attributes.items() if k not in RANGES}
-    if values.dtype.kind != "f":
-        return dict(attributes)
-    was_unpacked = bool(encoding.keys() & {*PACKING})
-    if "dtype" in encoding and encoding["dtype"] == values.dtype and not was_unpacked:
-        return dict(attributes)
-    if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
-        raise ValueError(
-            "`values` holds floats, but has the attribute `scale_factor` or "
-            "`add_offset`, so it may or may not be unpacked already. If it is, drop "
-            "them, as `values.drop_attrs()` does; if not, use `xarray.decode_cf`."
+    for part in array, *array.coords.values():
+        packing = part.attrs.get("scale_factor", 1), part.attrs.get("add_offset", 0)
+        is_from_file = part.encoding.get("dtype", "i8") == part.dtype
+        if packing != (1, 0) and part.dtype.kind == "f" and not is_from_file:
+            raise ValueError(
+                "`values` holds floats, but has the attribute `scale_factor` or "
+                "`add_offset`, so it may or may not be unpacked already. If it is, "
+                "pass `values.drop_attrs()`; if not, use `xarray.decode_cf`."
+            )
+    if array.dtype.kind not in "iuf":
+        return array
+    # Only numbers need decoding, and xarray fails on bins and on dates with a zone.
+    plain = {k: c for k, c in array.coords.items() if c.dtype.kind not in "iuf"}
+    dataset = array.drop_vars(plain).to_dataset(name="_")
+    dataset = xr.decode_cf(dataset, decode_times=decode_times, decode_timedelta=False)
+    result = dataset["_"].assign_coords({k: c.variable for k, c in plain.items()})
+    if result.dtype.kind not in "iuf":
+        return result
+    # xarray applies neither the valid range nor the fill values of rasters.
+    scale = result.encoding.get("scale_factor", 1)
+    offset = result.encoding.get("add_offset", 0)
+    values = packed = result.to_numpy()
+    if (scale, offset) != (1, 0):
+        packed = np.round((values - offset) / scale)
+    alike = lambda x: np.asarray(x, np.result_type(values, "f4"))
+    fills = [array.attrs.get(key, ()) for key in _FILLS]
+    is_missing = np.isin(array, alike(np.hstack(fills)))
+    lowest, highest = array.attrs.get("valid_range", (-np.inf, np.inf))
+    for key, limit, is_beyond in ("min", lowest, np.less), ("max", highest, np.greater):
+        limit = np.asarray(array.attrs.get(f"valid_{key}", limit))
+        # A range of integers is in the units in which the values were packed.
+        is_missing |= is_beyond(
+            values if limit.dtype.kind == "f" else packed, alike(limit)
         )
-    limits = {k: v for k, v in attributes.items() if k in RANGES}
-    outside = _marked(values, limits)[~np.isnan(values)]
-    if was_unpacked or outside.all():
-        return without_range
-    # By the CF conventions a range has the type of the numbers that it is meant for.
-    kinds = {getattr(limit, "dtype", values.dtype).kind for limit in limits.values()}
-    if outside.any() and "f" not in kinds:
-        warn(
-            "`values` holds floats outside its valid range, but that is of integers, "
-            "so it is taken to be in packed units and ignored. Mask any invalid "
-            "values, and drop the attribute."
-        )
-        return without_range
-    return dict(attributes)
+    return result.where(~is_missing) if is_missing.any() else result
 
 
 def refuse_missing(values: Float[Real, "..."]) -> None:
     """Raises if a known value is missing. A solve checks the traced ones."""
-    if not is_known(values) or values.size == 0:
-        return
-    values = np.asarray(values)
-    missing = ~np.isfinite(values)
-    if not abs(values).max() < _DEFAULT_FILLS[0] / 2:
-        for fill in _DEFAULT_FILLS:
-            missing |= abs(abs(values.astype(float)) / fill - 1) < 1e-5
-    if missing.any():
-        places = np.argwhere(missing)
+    if is_known(values) and len(
+        places := np.argwhere(~np.isfinite(np.asarray(values)))
+    ):
         raise ValueError(
             "`values` is missing (NaN, masked, infinite or a fill value) at "
             f"{len(places)} place(s), the first at index {tuple(places[0].tolist())}; "
             "fill them in, and if need be give them zero weight in `observe`. If an "
             "attribute such as `valid_range` no longer holds, drop it."
         )
-    lowest = values.min()
-    if lowest in _CUSTOMARY_FILLS:
-        rest = values[values > lowest]
-        if rest.size and rest.min() - lowest > 2 * np.ptp(rest):
-            warn(
-                f"`values` holds {lowest:g}, far below the rest, and is read as data. "
-                "If that marks missing values, fill them in."
+
+
+def refuse_fills(values: Float[Real, "..."]) -> None:
+    """Raises if a customary fill value lies far from the other values."""
+    if not is_known(values):
+        return
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    for end in (values.min(), values.max()) if values.size else ():
+        is_huge = abs(end) > _HUGE
+        if not (is_huge or np.isclose(end, _CUSTOMARY, rtol=1e-7, atol=0).any()):
+            continue
+        rest = values[values != end]
+        spread = np.ptp(rest) if rest.size else 0
+        gap = abs(rest - end).min(initial=np.inf)
+        # Beside one other value, a positive number is more likely a second material.
+        is_apart = gap > spread / 2 and (spread > 0 or end < 0)
+        if is_apart or (is_huge and abs(rest).max(initial=0) < 1e-6 * abs(end)):
+            raise ValueError(
+                f"`values` holds {end:g}, far from the rest, which is a customary mark "
+                "of a missing value. Fill those in, or drop their rows; if it is a "
+                "true value, pass `check_fills=False`."
             )
