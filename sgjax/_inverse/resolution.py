@@ -1,8 +1,8 @@
 """Raising a Matérn prior's degree until the posterior is that of its covariance.
 
-A degree leaves out the shortest waves, whose variance is known. The readings respond to
-them no more than to the shortest that are kept. So it is known how much they would add
-to the readings, and they do no harm if that is far below the noise.
+A degree leaves out the shortest waves, whose variance is known. How strongly the
+readings would respond to them follows from the shortest that are kept. They do no harm
+if they would add little to the noise.
 """
 
 from collections.abc import Sequence
@@ -21,8 +21,9 @@ from .model import Vector
 from .priors import AbstractPrior, JointPrior
 from .waves import followed_frequency, spectrum_of, variance_left_out, waves_at
 
-# What is left out may add this share to the variance of the readings' noise.
-_SHARE = 0.2
+# What is left out may add this share to the variance of the readings' noise. That
+# leaves a deviation some 10% too small, at worst.
+_SHARE = 0.3
 # A rough field is never that well resolved beside a precise reading. At the highest
 # degree it suffices that short waves make up no more than this share of any combination
 # of readings. The posterior is then right, except within a node's gap of a reading.
@@ -47,8 +48,10 @@ def _summed(waves: Sequence[Values], amounts: Values) -> Values:
     return np.asarray(Layout().contract(waves, amounts))
 
 
-def _short_waves(prior: MaternPrior, rows: Rows) -> list[tuple[Gram, float]]:
-    """For each axis, what lies in the top quarter of the frequencies that it follows.
+def _band(
+    prior: MaternPrior, rows: Rows, lower: float, upper: float
+) -> list[tuple[Gram, float]]:
+    """For each axis, the waves between two shares of the frequency that it follows.
 
     Returns:
         The covariance that those waves give the readings, and their own variance.
@@ -58,10 +61,13 @@ def _short_waves(prior: MaternPrior, rows: Rows) -> list[tuple[Gram, float]]:
     rows = rows.reshape(-1, *prior.shape)
     found = []
     for i, (axis, own) in enumerate(zip(axes, frequencies, strict=True)):
-        is_short = own.repeat(2) >= min(0.75 * followed_frequency(axis), own[-1])
-        parts = rows.compress(is_short, i + 1).reshape(len(rows), -1)
+        shares = own / followed_frequency(axis)
+        is_in = (shares >= lower) & (shares < upper)
+        is_in[abs(shares - lower).argmin()] |= not is_in.any()
+        is_in = is_in.repeat(2)
+        parts = rows.compress(is_in, i + 1).reshape(len(rows), -1)
         # A cosine and a sine share each variance, and rounding sets a floor.
-        squares = np.compress(is_short, amplitudes, i) ** 2 + epsilon() ** 2
+        squares = np.compress(is_in, amplitudes, i) ** 2 + epsilon() ** 2
         found.append((parts @ parts.T, float(squares.sum()) / 2 ** len(axes)))
     return found
 
@@ -83,13 +89,16 @@ def _finer(prior: MaternPrior, hessian: LowRank, span: slice) -> MaternPrior:
     eigenvalues, vectors, _ = hessian
     rows = np.sqrt(eigenvalues / (1 + eigenvalues))[:, None] * vectors
     noise = np.diag(1 / (1 + eigenvalues))
-    short = _short_waves(prior, rows[:, span])
+    short = _band(prior, rows[:, span], 0.75, np.inf)
+    longer = _band(prior, rows[:, span], 0.5, 0.75)
     # To each parameter, the others are noise too.
     blurs = [noise + x @ x.T for x in (rows[:, span], np.delete(rows, span, 1))]
-    responses = [
-        max(_greatest_ratio(gram, blur) for blur in blurs) / variance
-        for gram, variance in short
-    ]
+    top, below = (
+        np.array([max(_greatest_ratio(gram, x) for x in blurs) / v for gram, v in band])
+        for band in (short, longer)
+    )
+    # A model that smooths goes on doing so. Readings of the field itself do not.
+    responses = top * np.divide(top, below, out=np.ones_like(top), where=top < below)
     finer = prior
     for _ in range(2):
         pairs = zip(finer.mean.axes, _lengths(prior), strict=True)

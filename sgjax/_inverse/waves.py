@@ -10,6 +10,7 @@ Each axis is mapped to [−1, 1], and lengths with it. NumPy's arrays stay in Nu
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -18,7 +19,6 @@ import scipy.stats
 from jaxtyping import Float
 
 from .._basis.axis import AbstractAxis, ElementAxis
-from .._basis.contraction import Layout
 from .._basis.matrix import array_module
 from .._runtime.types import Real
 
@@ -95,8 +95,9 @@ def _variances(
 ) -> Float[Real, "*frequencies"]:
     """Each wave's share of the variance, for frequencies in units of 1/length."""
     xp = array_module(weights)
-    cells = xp.asarray(math.prod(Layout().spread(weights)))
-    shares = cells * _density(Layout().outer_sum([w**2 for w in frequencies]), nu)
+    cells = cast(Real, math.prod(xp.meshgrid(*weights, indexing="ij", sparse=True)))
+    grid = xp.meshgrid(*frequencies, indexing="ij", sparse=True)
+    shares = cells * _density(cast(Real, sum(w**2 for w in grid)), nu)
     # What lies beyond the highest frequencies is spread evenly over those below. The
     # bound on that tail keeps the quadrature's error from roughening a smooth field.
     tail = sum(n * shares.take(n - 1, i).sum() for i, n in enumerate(shares.shape)) / nu
