@@ -1,9 +1,10 @@
 """Where a field or a trajectory is highest or lowest.
 
 The domain is cut into *cells*, boxes in time and space in which the function is smooth.
-Samples of every cell give some starting points. Newton's method climbs from each, and
-stays in its cell. None of that is differentiated: derivatives come from the condition
-that the best point meets, as it does not matter how that was found.
+Samples of every cell show its peaks, and about how high each could be. Newton's method
+climbs them in that order, within their cells, until none is left that could be the
+highest. None of that is differentiated: derivatives come from the condition that the
+best point meets, as it does not matter how that was found.
 
 A steady field is treated as a trajectory that lasts for no time, so a point always has
 the time as its first coordinate.
@@ -29,9 +30,12 @@ from .._runtime.types import Face, Real
 HIGHEST = 1.0
 LOWEST = -1.0
 
-# The samples of a cell for each Gauss node that integrates it: about 1.5 a degree.
-_OVERSAMPLING = 3
-# How many of the best samples are climbed from, and for how many steps.
+# The samples of a cell for each Gauss node that integrates it, in 1D, 2D and 3D.
+_OVERSAMPLING = 6, 4, 3
+# Peaks whose bounds differ by less than this share of the range are copies of one, as
+# along a ridge or in a steady state.
+_ALIKE = 1e-6
+# How many peaks are climbed at once, and for how many steps.
 _STARTS = 32
 _STEPS = 12
 # The multiples of Newton's step among which each step chooses.
@@ -59,6 +63,15 @@ class _Intervals(NamedTuple):
     upper: Float[Real, " n"]
 
 
+class _Summit(NamedTuple):
+    """The top of a peak: its cell, its fractions of that, and the inverse curvature."""
+
+    height: Array
+    cell: Array
+    fractions: Point
+    inverse: Array
+
+
 def extreme(subject: Any, region: Region | None, sign: float) -> Extreme:
     """The highest of `sign` times a field or a trajectory, in its volume or faces."""
     subject = unpin(subject)
@@ -78,7 +91,7 @@ def _in_place(
 ) -> Extreme:
     field = at_time(subject, np.zeros(()))
     intervals = [_in_space(field, axis, face, region) for axis in range(field.box.dim)]
-    counts = [_OVERSAMPLING * n for n in field.gauss_counts()]
+    counts = [_OVERSAMPLING[field.box.dim - 1] * n for n in field.gauss_counts()]
     if face is not None:
         counts[face[0]] = 1
     if is_timed(subject):
@@ -152,27 +165,53 @@ def _is_searched(
     return jnp.asarray(all_of(flags))
 
 
-def _peaks(heights: Array) -> Array:
-    """The samples that no neighbour in their cell exceeds; the others become −∞.
+def _bounds(heights: Array) -> Array:
+    """How high a peak could be, at samples that no neighbour in their cell exceeds.
 
-    The axes alternate between the cells and the samples in each.
+    The others get −∞. The axes alternate between the cells and the samples in each.
     """
-    is_peak = []
+    is_peak = [heights > -jnp.inf]
+    bounds = heights
     for axis in range(1, heights.ndim, 2):
-        rise = jnp.diff(heights, axis=axis, prepend=-jnp.inf, append=-jnp.inf)
-        is_peak.append(jax.lax.slice_in_dim(rise, 0, -1, axis=axis) >= 0)
-        is_peak.append(jax.lax.slice_in_dim(rise, 1, None, axis=axis) < 0)
-    return jnp.where(all_of(is_peak), heights, -jnp.inf)
+        if (n := heights.shape[axis]) == 1:
+            continue
+        widths = [(2, 1) if i == axis else (0, 0) for i in range(heights.ndim)]
+        # In the angle of Chebyshev's points, a function is even about each end.
+        rises = jnp.diff(jnp.pad(heights, widths, "reflect"), axis=axis)
+        earlier, before, after = (
+            jax.lax.slice_in_dim(rises, k, k + n, axis=axis) for k in range(3)
+        )
+        is_last = jnp.arange(n).reshape([n if x[0] else 1 for x in widths]) == n - 1
+        is_peak += [before >= 0, (after < 0) | is_last]
+        # A parabola tops its samples by at most an eighth of their second difference,
+        # and the shortest wave by a third. The rim of a plateau hides nothing.
+        bounds += jnp.where((earlier == 0) & (before == 0), 0, before - after)
+    return jnp.where(all_of(is_peak), bounds, -jnp.inf)
 
 
-def _starts(
+def _in_turn(
+    bounds: Array, count: int, alike: Array, visit: Callable, best: _Summit
+) -> _Summit:
+    """Visits a few indices at a time, for as long as their bounds exceed the best."""
+
+    def step(state: tuple[Array, _Summit]) -> tuple[Array, _Summit]:
+        left, best = state
+        tops, indices = jax.lax.top_k(left, min(count, len(left)))
+        best = visit(indices, tops > -jnp.inf, best)
+        return jnp.where(left < tops[-1] - alike, left, -jnp.inf), best
+
+    goes_on = lambda state: state[0].max() > state[1].height
+    return jax.lax.while_loop(goes_on, step, (bounds, best))[1]
+
+
+def _highest(
     subject: Any,
     intervals: Sequence[_Intervals],
     region: Sequence[Box],
     sign: Real,
     counts: tuple[int, ...],
-) -> tuple[Array, Array, Array]:
-    """The best samples: their heights, their cells, and their fractions of those."""
+) -> _Summit:
+    """The highest summit. Its height is −∞ if there is nowhere to search."""
     # Chebyshev points, which crowd towards the ends as a polynomial's wiggles do.
     fractions = [
         jnp.asarray((1 - np.cos(np.linspace(0, np.pi, n))) / 2) for n in counts
@@ -189,18 +228,50 @@ def _starts(
         grid = [x.ravel() for x in axes]
         return sign * at_time(subject, t).values_on(grid, Layout())
 
-    def best_in_element(times: Array) -> tuple[Array, Array]:
-        peaks = _peaks(jax.lax.map(heights_at, times).reshape(shape))
-        peaks = jnp.where(is_searched & (times[0] <= times[-1]), peaks, -jnp.inf)
-        return tuple(jax.lax.top_k(peaks.ravel(), min(_STARTS, peaks.size)))  # pyright: ignore[reportReturnType]
+    def survey(times: Array) -> tuple[Array, Array]:
+        """The bounds in one element of time, and how near two are if they are alike."""
+        heights = jax.lax.map(heights_at, times).reshape(shape)
+        counted = is_searched & (times[0] <= times[-1]) & jnp.isfinite(heights)
+        top, bottom = (
+            jnp.where(counted, x, -jnp.inf).max() for x in (heights, -heights)
+        )
+        bounds = jnp.where(counted, _bounds(heights), -jnp.inf)
+        return bounds.ravel(), _ALIKE * jnp.maximum(top + bottom, 0)
 
+    def climb(element: Array, sample: Array) -> _Summit:
+        _, *index = jnp.unravel_index(sample, shape)
+        cell = jnp.stack([element, *index[1::2]])
+        start = jnp.stack([f[k] for f, k in zip(fractions, index[::2], strict=True)])
+        height = functools.partial(_height, subject, intervals, sign, cell)
+        summit, top, inverse = _climb(height, start)
+        return _Summit(top, cell, summit, inverse)
+
+    def in_element(elements: Array, _: Any, best: _Summit) -> _Summit:
+        def visit(samples: Array, is_peak: Array, best: _Summit) -> _Summit:
+            found = jax.vmap(climb, (None, 0))(elements[0], samples)
+            heights = jnp.where(
+                is_peak & ~jnp.isnan(found.height), found.height, -jnp.inf
+            )
+            k = heights.argmax()
+            is_higher = heights[k] > best.height
+            return jax.tree.map(lambda x, y: jnp.where(is_higher, x[k], y), found, best)
+
+        bounds, alike = survey(times[elements[0]])
+        return _in_turn(bounds, _STARTS, alike, visit, best)
+
+    n = len(counts)
+    dtype = fractions[0].dtype
+    none = _Summit(
+        jnp.array(-jnp.inf, dtype),
+        jnp.zeros(n, jnp.int32),
+        jnp.zeros(n, dtype),
+        jnp.zeros((n, n), dtype),
+    )
+    if len(times) == 1:
+        return in_element(jnp.zeros(1, jnp.int32), None, none)
     # One element in time after another, since a march may have thousands.
-    heights, indices = jax.lax.map(best_in_element, times)
-    heights, best = jax.lax.top_k(heights.ravel(), min(_STARTS, heights.size))
-    _, *index = jnp.unravel_index(indices.ravel()[best], shape)
-    cells = jnp.stack([best // indices.shape[1], *index[1::2]], axis=1)
-    within_cells = [f[k] for f, k in zip(fractions, index[::2], strict=True)]
-    return heights, cells, jnp.stack(within_cells, axis=1)
+    tops, alike = jax.lax.map(lambda t: tuple(x.max() for x in survey(t)), times)
+    return _in_turn(tops, 1, alike.max(), in_element, none)
 
 
 def _curvatures(
@@ -268,31 +339,20 @@ def _search(
     sign: Real,
     counts: tuple[int, ...],
 ) -> Extreme:
-    """Climbs from the best samples, and gives the best summit its derivatives."""
-    fixed = jax.lax.stop_gradient((subject, intervals))
-    samples, cells, starts = _starts(
-        *fixed, jax.lax.stop_gradient(region), sign, counts
-    )
-
-    def climb(cell: Array, start: Point) -> tuple[Point, Array, Array]:
-        return _climb(functools.partial(_height, *fixed, sign, cell), start)
-
-    summits, heights, inverses = jax.vmap(climb)(cells, starts)
-    best = jnp.where(samples > -jnp.inf, heights, -jnp.inf).argmax()
-    height = functools.partial(_height, subject, intervals, sign, cells[best])
-    polished = _polished(height, summits[best], inverses[best])
+    """Finds the highest summit, and gives it its derivatives."""
+    best = _highest(*jax.lax.stop_gradient((subject, intervals, region, sign)), counts)
+    height = functools.partial(_height, subject, intervals, sign, best.cell)
+    polished = _polished(height, best.fractions, best.inverse)
     # At a kink the slope is not zero, and the steps lead downhill.
-    choices = jnp.stack([summits[best], polished])
+    choices = jnp.stack([best.fractions, polished])
     values = jax.vmap(height)(choices)
     choice = (values[1] >= values[0] - 100 * epsilon() * abs(values[0])).astype(int)
 
-    position = _position(intervals, cells[best], choices[choice])
+    position = _position(intervals, best.cell, choices[choice])
     time = position[0]
     point = position[1:]
     domain = at_time(subject, time).domain
     if domain is not None and domain.chart is not None:
         point = domain.chart.position(point)
     found = Extreme(sign * values[choice], time, point)
-    return jax.tree.map(
-        lambda x: jnp.where(samples[best] > -jnp.inf, x, jnp.nan), found
-    )
+    return jax.tree.map(lambda x: jnp.where(best.height > -jnp.inf, x, jnp.nan), found)

@@ -199,16 +199,18 @@ class AbstractSolution(eqx.Module):
     def to_xarray(
         self, points: PerAxis | None = None, times: int | RealLike | None = None
     ) -> Any:
-        """The fields on a uniform grid, as an `xarray.Dataset`; not under `jit`.
+        """The fields on a grid, as an `xarray.Dataset`; not under `jit`.
 
         It needs the extra `xarray`. The dimensions are `x`, `y` and `z`, after `t` for
         an `Evolution`. A `Mapped` domain adds the coordinates `physical_x` and so on.
 
         Args:
             points: How many points each axis has, ends included: an int, or one for
-                each axis. By default two for each gap between nodes, plus one.
+                each axis. By default two for each gap between nodes, plus one, and
+                more where an even grid would hide what the elements resolve.
             times: For an `Evolution`, how many equally spaced times, or an array of
-                them. By default the ends of the elements, with at least 40 gaps.
+                them. By default the ends of the elements, with at least 40 gaps, and
+                likewise more where needed.
         """
         from .dataset import to_dataset
 

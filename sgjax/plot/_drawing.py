@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 Values = Float[np.ndarray, "*free"]
 
-POINTS = 256
 # A box more slender than this is stretched, since it would be a sliver to scale.
 _MOST_SLENDER = 5
 # A smaller excursion past zero, relative to the peak, is a ripple and not a sign.

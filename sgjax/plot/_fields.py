@@ -13,7 +13,7 @@ from .._fields.face_control import FaceControl
 from .._problem.boundary import FACES
 from .._results.solution import AbstractSolution
 from ._canvas import GRAPH, one_axes, require_known
-from ._drawing import POINTS, draw_bars, draw_curve, draw_image, panel_size
+from ._drawing import draw_bars, draw_curve, draw_image, panel_size
 from ._section import cut
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def _draw_on_faces(
     control: FaceControl,
     title: str | None,
     colorbar: bool,
-    points: int,
+    points: int | None,
     **style: Any,
 ) -> None:
     """A bar for each end, a curve for each edge, or the first face's image."""
@@ -41,7 +41,9 @@ def _draw_on_faces(
             **style,
         )
     elif box.dim == 2:
-        sections = [cut(box, plane, points, control.domain) for plane in planes]
+        sections = [
+            cut(box, plane, points, control.domain, [control]) for plane in planes
+        ]
         for name, section in zip(names, sections, strict=True):
             draw_curve(
                 ax,
@@ -53,7 +55,7 @@ def _draw_on_faces(
         labels = dict.fromkeys(section.labels[0] for section in sections)
         ax.set(xlim=(np.min(ends), np.max(ends)), xlabel=" or ".join(labels))
     else:
-        section = cut(box, planes[0], points, control.domain)
+        section = cut(box, planes[0], points, control.domain, [control])
         draw_image(ax, section, section.sample(control, "control"), colorbar, **style)
         title = section.caption(title)
     if title:
@@ -68,7 +70,7 @@ def field(
     ax: "Axes | None" = None,
     title: str | None = None,
     colorbar: bool = True,
-    points: int = POINTS,
+    points: int | None = None,
     **style: Any,
 ) -> "Axes":
     """Draws a scalar datum: as a curve along a line, or as an image over a plane.
@@ -89,7 +91,9 @@ def field(
         ax: Where to draw; by default on a new figure.
         title: The title, to which the place of the cut is added.
         colorbar: Whether an image gets a colour bar.
-        points: How many samples each free axis gets.
+        points: How many even samples each free axis gets. By default 256, and what
+            the datum resolves between them is shown too: a curve gets more samples, and
+            a pixel shows any peak that lies in it.
         **style: For Matplotlib's `plot` or `imshow`, such as `label`, `cmap` or `vmax`.
 
     Returns:
@@ -115,7 +119,7 @@ def field(
         _draw_on_faces(ax, datum, title, colorbar, points, **style)
         return ax
     domain = datum.domain if isinstance(datum, AbstractBoxedDatum) else None
-    section = cut(box, at, points, domain)
+    section = cut(box, at, points, domain, [datum])
     values = section.sample(datum, "datum")
     ax = one_axes(ax, panel_size(section))
     if section.is_line:

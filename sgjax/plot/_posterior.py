@@ -58,7 +58,7 @@ def posterior(
     *,
     samples: int = 3,
     at: Mapping[int, float] | None = None,
-    points: int = 96,
+    points: int | None = None,
 ) -> list["Axes"]:
     """Draws a posterior's mean, deviation, a few samples and its eigenvalues.
 
@@ -70,7 +70,7 @@ def posterior(
             member, as in `posterior["alpha"]`.
         samples: How many draws of a field to show. They are the same at every call.
         at: Where to cut the box, as for `plot.field`.
-        points: How many samples each free axis gets.
+        points: As for `plot.field`, but 96 by default.
 
     Returns:
         The axes of a new figure, row by row.
@@ -86,7 +86,7 @@ def posterior(
             "`posterior` is of several parameters; draw one, as in "
             "`plot.posterior(posterior[key])`."
         )
-    section = cut(field.box, at, points)
+    section = cut(field.box, at, points, data=[field], usual=96)
     mean = section.sample(field, "posterior")
     grid = np.stack(np.meshgrid(*section.axes, indexing="ij"), axis=-1)
     deviation = np.asarray(posterior.deviation(grid)).reshape(mean.shape)

@@ -1,10 +1,11 @@
 """A datum's values on the line or the plane that a picture shows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.ndimage
 from jaxtyping import Float
 
 from .._basis.contraction import Layout
@@ -13,18 +14,29 @@ from .._data.boxed import AbstractBoxedDatum
 from .._data.datum import AbstractDatum, Axes, Datum, map_over_grid
 from .._data.domain import Domain
 from .._data.freezing import freeze
-from .._runtime.checks import as_count, as_scalar
+from .._fields.detail import Points, detailed, pieces_of
+from .._runtime.checks import as_count, as_scalar, epsilon
 from .._runtime.types import Real
 from ._canvas import require_known
 
 _NAMES = ("$x_0$", "$x_1$", "$x_2$")
+POINTS = 256
+# The samples of an image or of a curve, unless its data have more nodes.
+_BUDGETS = {1: 2**13, 2: 2**19}
+# A pixel shows a peak in it that stands out by this share of the range.
+_STANDS_OUT = 0.02
 
 
 class Section(NamedTuple):
-    """The grid of a picture: one coordinate on each fixed axis, many on the others."""
+    """The grid of a picture: one coordinate on each fixed axis, many on the others.
+
+    Attributes:
+        probes: Where data are read: at `axes`, and for an image all over its pixels.
+    """
 
     box: Box
     axes: list[Float[np.ndarray, " _"]]
+    probes: list[Points]
     free: list[int]
     domain: Domain | None = None
 
@@ -73,17 +85,41 @@ class Section(NamedTuple):
                 "shows one number a point. Draw a component, such as "
                 "`lambda x: datum(x)[0]`; wrap an array of samples in `Gridded`."
             )
-        if not frozen.covers(self.axes):
+        if not frozen.covers(self.probes):
             raise ValueError(
                 f"`{name}` is not defined on all of {self.box!r}; draw it on a box "
                 "inside its own."
             )
         is_boxed = isinstance(datum, AbstractBoxedDatum)
-        values = datum.on_grid(self.axes) if is_boxed else _on_grid(frozen, self.axes)
+        values = (
+            datum.on_grid(self.probes) if is_boxed else _on_grid(frozen, self.probes)
+        )
         if self.domain is not None and not is_boxed:
-            coordinates = Layout().spread(self.axes)
+            coordinates = Layout().spread(self.probes)
             values = self.domain.blanked(self.box, coordinates, values)
-        return np.asarray(values).reshape([len(self.axes[i]) for i in self.free])
+        return self.shown(np.asarray(values))
+
+    def shown(self, values: Float[np.ndarray, "*probes"]) -> Float[np.ndarray, "*free"]:
+        """The values at `axes`; but a pixel shows any peak or dip that lies in it."""
+        values = values.reshape([len(self.probes[i]) for i in self.free])
+        if values.shape == tuple(len(self.axes[i]) for i in self.free):
+            return values
+        centres = highest = lowest = values
+        for k, (i, (low, high)) in enumerate(zip(self.free, self.limits, strict=True)):
+            starts = np.linspace(low, high, len(self.axes[i]), endpoint=False)
+            starts = np.searchsorted(self.probes[i], starts)
+            centres = centres.take(np.searchsorted(self.probes[i], self.axes[i]), k)
+            highest = np.fmax.reduceat(highest, starts, k)
+            lowest = np.fmin.reduceat(lowest, starts, k)
+        top, bottom = np.fmax.reduce(highest, None), np.fmin.reduce(lowest, None)
+        least = _STANDS_OUT * (top - bottom) + 1000 * epsilon() * abs(top)
+        # A slope or a jump stays within what the neighbouring pixels show.
+        around = lambda x: scipy.ndimage.maximum_filter(np.fmax(x, -np.inf), 3)
+        rise, fall = highest - around(centres), -lowest - around(-centres)
+        extreme = np.where(rise > fall, highest, lowest)
+        return np.where(
+            (np.fmax(rise, fall) > least) & ~np.isnan(centres), extreme, centres
+        )
 
 
 @jax.jit
@@ -118,9 +154,19 @@ def _fixed_coordinates(box: Box, at: Mapping[int, float] | None) -> dict[int, fl
 
 
 def cut(
-    box: Box, at: Mapping[int, float] | None, points: int, domain: Domain | None = None
+    box: Box,
+    at: Mapping[int, float] | None,
+    points: int | None,
+    domain: Domain | None = None,
+    data: Sequence[object] = (),
+    usual: int = POINTS,
 ) -> Section:
-    """The line or the plane through a box on which a picture is drawn."""
+    """The line or the plane through a box on which a picture is drawn.
+
+    Args:
+        points: How many even samples each free axis gets. `None` stands for `usual`,
+            and then any finer detail of `data` is looked at too.
+    """
     require_box(box, "box")
     require_known(box, "box")
     if box.lower.ndim > 1:
@@ -128,7 +174,7 @@ def cut(
             "What is to be drawn is a batch; pick one member with "
             "`jax.tree.map(lambda x: x[i], batch)`."
         )
-    points = as_count(points, "points", 2)
+    count = usual if points is None else as_count(points, "points", 2)
     fixed = _fixed_coordinates(box, at)
     free = [axis for axis in range(box.dim) if axis not in fixed]
 
@@ -137,8 +183,19 @@ def cut(
             return np.array([fixed[axis]])
         ends = float(box.lower[axis]), float(box.upper[axis])
         if len(free) == 1:
-            return np.linspace(*ends, points)
+            return np.linspace(*ends, count)
         # The centres of the pixels, so that the image fills the box exactly.
-        return np.linspace(*ends, 2 * points + 1)[1::2]
+        return np.linspace(*ends, 2 * count + 1)[1::2]
 
-    return Section(box, [coordinates(axis) for axis in range(box.dim)], free, domain)
+    axes = [coordinates(axis) for axis in range(box.dim)]
+    pieces = [
+        pieces_of(data, box, axis) if points is None and axis in free else []
+        for axis in range(box.dim)
+    ]
+    # The pixels at the rim reach beyond their centres.
+    spans = [
+        np.union1d(x, [box.lower[i], box.upper[i]]) if pieces[i] else x
+        for i, x in enumerate(axes)
+    ]
+    probes = detailed(spans, pieces, _BUDGETS[len(free)])
+    return Section(box, probes if len(free) == 1 else axes, probes, free, domain)

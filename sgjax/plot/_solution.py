@@ -12,7 +12,7 @@ from .._fields.trajectory import Trajectory
 from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.types import RealLike
 from ._canvas import new_axes, one_axes, require_known
-from ._drawing import POINTS, colours, draw_bars, draw_curve, draw_image, panel_size
+from ._drawing import colours, draw_bars, draw_curve, draw_image, panel_size
 from ._fields import field
 from ._section import Section, cut
 from ._time import evolution
@@ -28,7 +28,7 @@ def solution(
     adjoint: bool = False,
     at: Mapping[int, float] | None = None,
     axes: "Sequence[Axes] | np.ndarray | None" = None,
-    times: int | RealLike = 4,
+    times: int | RealLike | None = None,
 ) -> list["Axes"]:
     """Draws the state and the control side by side.
 
@@ -65,7 +65,8 @@ def solution(
         raise ValueError("A simulation has no adjoint; leave `adjoint` out.")
     if isinstance(solution.state, Trajectory):
         return evolution(solution, list(data), target, at, times, axes)
-    section = cut(solution.state.box, at, POINTS, solution.state.domain)
+    state = solution.state
+    section = cut(state.box, at, None, state.domain, [*data.values(), target])
     control = data.get("control")
     is_apart = isinstance(control, FaceControl | ActuatorControl)
     panels = {

@@ -1,6 +1,7 @@
 """Pictures of what varies in time: snapshots, curves and animations."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,20 +9,30 @@ import numpy as np
 from .._data.datum import Datum
 from .._data.timed import at_time
 from .._fields.actuator_control import ActuatorControl
+from .._fields.detail import Pieces, detailed, pieces_of
 from .._fields.face_control import FaceControl
 from .._fields.series import TimeSeries
 from .._fields.trajectory import Trajectory, as_times, steady_form
 from .._results.solution import AbstractSolution, Simulation, Solution
+from .._runtime.checks import epsilon
 from .._runtime.types import RealLike
 from ._canvas import GRAPH, new_axes, new_grid, one_axes, require_known
-from ._drawing import POINTS, colours, draw_curve, draw_image, panel_size
-from ._section import Section, cut
+from ._drawing import colours, draw_curve, draw_image, panel_size
+from ._section import POINTS, Section, cut
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
 Subject = Trajectory | Solution | Simulation
+
+_SNAPSHOTS = 4
+_FRAMES = 50
+# An instant gives way to one whose peak is higher by this share of the whole range.
+_STANDS_OUT = 0.1
+# The values that are read at once, and the samples of a curve in time.
+_CHUNK = 2**22
+_CURVE = 2**13
 
 
 def _trajectory(subject: Subject) -> Trajectory:
@@ -36,7 +47,10 @@ def _trajectory(subject: Subject) -> Trajectory:
 
 
 def _section(
-    trajectory: Trajectory, at: Mapping[int, float] | None, points: int
+    trajectory: Trajectory,
+    at: Mapping[int, float] | None,
+    target: Datum | None = None,
+    usual: int = POINTS,
 ) -> Section:
     """The part of the box to draw. A control on faces is shown on the first face."""
     box = trajectory.box
@@ -44,14 +58,53 @@ def _section(
     if isinstance(form, FaceControl) and at is None and box.dim > 1:
         axis, end = form.faces[0]
         at = {axis: float((box.lower, box.upper)[end][axis])}
-    return cut(box, at, points, form.domain)
+    data = [trajectory.at(0.0), at_time(target, np.zeros(()))]
+    return cut(box, at, None, form.domain, data, usual)
+
+
+def _read(
+    trajectory: Trajectory, grid: Sequence[np.ndarray], times: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The values on a grid at each time, of which only so many are held at once."""
+    size = min(max(_CHUNK // math.prod(map(len, grid)), 1), max(len(times), 1))
+    for start in range(0, len(times), size):
+        chunk = times[start : start + size]
+        # With one shape, one program serves every chunk.
+        values = trajectory.at(np.resize(chunk, size)).on_grid(grid)
+        yield from np.asarray(values)[: len(chunk)]
 
 
 def _frames(datum: Datum, section: Section, times: np.ndarray) -> np.ndarray:
     if isinstance(datum, Trajectory):
-        values = np.asarray(datum.at(times).on_grid(section.axes))
-        return values.reshape(len(times), *(len(section.axes[i]) for i in section.free))
+        return np.stack([section.shown(x) for x in _read(datum, section.probes, times)])
     return np.stack([section.sample(at_time(datum, t), "target") for t in times])
+
+
+def _instants(
+    trajectory: Trajectory, section: Section, times: int | RealLike | None, name: str
+) -> np.ndarray:
+    """A user's instants; or even ones, moved to any extreme that they would miss."""
+    if times is not None:
+        return as_times(trajectory, times, name)
+    even = as_times(trajectory, _FRAMES if name == "frames" else _SNAPSHOTS, name)
+    (fine,) = detailed([even], [[Pieces.in_time(trajectory.time_axis)]], 2 * POINTS)
+    form = trajectory.at(0.0)
+    ends = [np.unique(x[[0, -1]]) for x in section.probes]
+    pieces = [pieces_of([form], section.box, i) for i in range(len(ends))]
+    reach = np.array(
+        [
+            [np.fmax.reduce(x, None), -np.fmin.reduce(x, None)]
+            for x in _read(trajectory, detailed(ends, pieces, 0), fine)
+        ]
+    )
+    tops = reach.max(axis=0)
+    least = _STANDS_OUT * tops.sum() + 1000 * epsilon() * abs(tops).max()
+    is_missed = tops - reach[np.searchsorted(fine, even)].max(axis=0) > least
+    inner = list(even[1:-1])
+    peaks = np.unique(fine[reach.argmax(axis=0)[is_missed]])
+    for t in peaks:
+        inner.pop(int(np.argmin(abs(np.array(inner) - t))))
+    return np.sort([even[0], *inner, *peaks, even[-1]])
 
 
 def _label(t: float) -> str:
@@ -102,7 +155,7 @@ def _checked_row(axes: Any, count: int) -> list["Axes"]:
 
 def snapshots(
     trajectory: Subject,
-    times: int | RealLike = 4,
+    times: int | RealLike | None = None,
     *,
     at: Mapping[int, float] | None = None,
     axes: "Sequence[Axes] | np.ndarray | None" = None,
@@ -113,7 +166,8 @@ def snapshots(
 
     Args:
         trajectory: A `Trajectory`; or an evolution's solution, for its state.
-        times: The instants, or how many to space evenly from start to end.
+        times: The instants, or how many to space evenly from start to end. By default
+            four, of which the inner ones move to any extreme that they would miss.
         at: Coordinates to hold fixed, as in `field`.
         axes: Where to draw, one for each panel; by default on a new figure.
         title: What is shown.
@@ -123,8 +177,8 @@ def snapshots(
         The panels' axes.
     """
     trajectory = _trajectory(trajectory)
-    section = _section(trajectory, at, POINTS)
-    times = as_times(trajectory, times, "times")
+    section = _section(trajectory, at)
+    times = _instants(trajectory, section, times, "times")
     frames = _frames(trajectory, section, times)
     count = 1 if section.is_line else len(times)
     size = GRAPH if section.is_line else _narrow(section)
@@ -139,7 +193,7 @@ def snapshots(
 
 def animation(
     trajectory: Subject,
-    frames: int | RealLike = 50,
+    frames: int | RealLike | None = None,
     *,
     at: Mapping[int, float] | None = None,
     ax: "Axes | None" = None,
@@ -152,12 +206,12 @@ def animation(
     Show it in a notebook with `HTML(result.to_jshtml())`, or `save("name.gif")` it.
 
     Args:
-        frames: The instants, or how many to space evenly from start to end.
+        frames: As `times` there, but 50 by default.
         interval: The milliseconds between two frames.
     """
     trajectory = _trajectory(trajectory)
-    section = _section(trajectory, at, POINTS // 2)
-    times = as_times(trajectory, frames, "frames")
+    section = _section(trajectory, at, usual=POINTS // 2)
+    times = _instants(trajectory, section, frames, "frames")
     values = _frames(trajectory, section, times)
     ax = one_axes(ax, panel_size(section))
     if section.is_line:
@@ -213,19 +267,17 @@ def evolution(
     names: list[str],
     target: Datum | None,
     at: Mapping[int, float] | None,
-    times: int | RealLike,
+    times: int | RealLike | None,
     axes: Any,
 ) -> list["Axes"]:
     """A row of snapshots for each variable; amplitudes are curves over time."""
     state = _trajectory(solution)
-    section = _section(state, at, POINTS)
-    times = as_times(state, times, "times")
+    section = _section(state, at, target)
+    times = _instants(state, section, times, "times")
     data = {name: _trajectory(solution.variables()[name]) for name in names}  # pyright: ignore[reportArgumentType]
     curves = {name: _in_time(solution, name) for name in names}
     sections = {
-        name: _section(x, None, POINTS)
-        if isinstance(steady_form(x), FaceControl)
-        else section
+        name: _section(x, None) if isinstance(steady_form(x), FaceControl) else section
         for name, x in data.items()
         if curves[name] is None
     }
@@ -266,7 +318,8 @@ def evolution(
             )
             continue
         ax = rows[name][0]
-        fine = as_times(state, 2 * POINTS, "times")
+        even = as_times(state, 2 * POINTS, "times")
+        (fine,) = detailed([even], [[Pieces.in_time(state.time_axis)]], _CURVE)
         for values, label in zip(np.asarray(curve[0](fine)).T, curve[1], strict=True):
             ax.plot(fine, values, label=label)
         ax.set(xlabel="$t$", xlim=(0, fine[-1]), title=name)

@@ -23,6 +23,26 @@ def test_the_highest_of_many_peaks_is_found_between_the_nodes():
         assert places[k, 0] == approx(x[series(x).argmax()], abs=1e-11)
 
 
+@pytest.mark.parametrize("where", [0.53, 0.21, 0.77])
+def test_one_of_eighty_peaks_is_a_little_higher(where):
+    bump = lambda x: 1 + 0.02 * np.exp(-(((x - where) / 0.03) ** 2))
+    wave = lambda x: np.sin(160 * np.pi * x) * bump(x)
+    series = np.polynomial.Legendre.fit(
+        x := (1 + np.cos(np.linspace(0, np.pi, 500))) / 2, wave(x), 330
+    )
+    field = Field(LINE, series.coef / np.sqrt(2 * np.arange(331) + 1))
+    values = wave(np.linspace(where - 0.02, where + 0.02, 100_001))
+    assert field.max() == approx(values.max(), rel=1e-5)
+    assert field.min() == approx(values.min(), rel=1e-5)
+
+
+def test_one_of_hundreds_of_peaks_in_a_plane_is_a_little_higher():
+    wave = lambda x: jnp.sin(20 * jnp.pi * x) * (1 + 0.002 * x)
+    field = Field.from_function(SQUARE, 60, lambda x: wave(x[0]) * wave(x[1]))
+    values = wave(np.linspace(0.97, 0.98, 10_001))
+    assert field.max() == approx(values.min() ** 2, rel=1e-7)
+
+
 def ridge(a):
     """A narrow, slanted peak of height a², at (a, ½)."""
 
