@@ -119,7 +119,7 @@ def problems(_):
 
 def refinement(_):
     rows = []
-    for count in (8, 16, 32, 64):
+    for count in (16, 32, 64):
         forward, data, prior, _ = aquifer(count)
         posterior, _ = timed_inversion(forward, data, prior)
         size = f"{prior.mean.coefficients.size:,}"
