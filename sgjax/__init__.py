@@ -5,10 +5,10 @@ from ._basis.elements import Elements
 from ._basis.fourier_like import FourierLikeBasis
 from ._data.box import Box
 from ._data.gridded import Gridded
+from ._data.in_time import InTime
 from ._data.of_state import OfState
 from ._data.piecewise import Piecewise
 from ._data.recorded import Recorded
-from ._data.timed import InTime
 from ._fields.actuator_control import ActuatorControl
 from ._fields.face_control import FaceControl
 from ._fields.field import Field

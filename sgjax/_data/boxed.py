@@ -15,7 +15,10 @@ from .._basis.contraction import Layout
 from .._runtime.checks import Faults, as_real, epsilon, is_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, RealLike
+from .._tracing.calls import note_call
+from .._tracing.frozen import in_pure_solve
 from .box import Box, StoredBox, as_points, contains, slack_of, unpin, within
+from .called import Outline
 from .datum import AbstractDatum, AbstractWithParts, Axes, Freezer, all_of
 from .domain import Domain
 
@@ -33,8 +36,8 @@ def rounding_of(x: object) -> float:
     return float(np.finfo(np.float32).eps) if single else 0.0
 
 
-def _check_inside(inside: Real, name: str) -> Faults:
-    faults = Faults()
+def _check_inside(inside: Real, name: str, is_pure: bool = False) -> Faults:
+    faults = Faults(is_pure=is_pure)
     faults.add(
         ~inside,
         f"`{name}` has a point outside the box on which the field is defined (or "
@@ -53,15 +56,19 @@ def at_points(datum: AbstractDatum, points: Real) -> Real:
     return values.reshape(points.shape[:-1] + values.shape[1:])
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _at_traced_points(datum: "AbstractBoxedDatum", points: Real, rounding: float):
-    faults = _check_inside(contains(datum.box, points, rounding), "points")
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _at_traced_points(
+    datum: "AbstractBoxedDatum", points: Real, rounding: float, is_pure: bool
+):
+    faults = _check_inside(contains(datum.box, points, rounding), "points", is_pure)
+    if is_pure:  # A pixel has a value even at NaN.
+        return faults.attach(at_points(datum, points))
     return at_points(datum, faults.attach(points))
 
 
 def _at_checked_points(datum: "AbstractBoxedDatum", points: Real, rounding: float):
     if not is_known(points, datum.box):
-        return _at_traced_points(datum, points, rounding)
+        return _at_traced_points(datum, points, rounding, in_pure_solve.get())
     _check_inside(contains(datum.box, points, rounding), "points")
     return at_points(datum, points)
 
@@ -117,9 +124,11 @@ class AbstractBoxedDatum(AbstractDatum):
         domain = datum.domain
         rounding = rounding_of(points)
         x = as_points(points, box.dim)
+        is_mapped = domain is not None and domain.moves_points
+        note_call(x, lambda: Outline.of(datum, box.dim, is_mapped))
         if domain is None:
             return _at_checked_points(datum, datum._admitted(x, rounding), rounding)
-        faults = Faults(is_pure=domain.is_pure)
+        faults = Faults(is_pure=domain.is_pure or in_pure_solve.get())
         x = domain.located(box, x, "points", faults, rounding)
         x = datum._admitted(faults.attach(x), rounding)
         if domain.moves_points:  # Locating the points has checked them.

@@ -16,7 +16,6 @@ from jaxtyping import Bool, Float
 from .._basis.contraction import Layout
 from .._runtime.checks import as_real
 from .._runtime.types import Face, Flag, Real, RealLike
-from .._runtime.warn import warn
 from .box import Box
 
 # As a user gives it, and as a problem stores it.
@@ -28,7 +27,8 @@ Axes = Sequence[Float[Real, " _"]]
 # The nodes of each axis that lie inside a box.
 BoxMasks = tuple[Bool[Real, " _"], ...]
 
-
+# Quadrature never takes more than this many nodes for each mode.
+_MOST_NODES_A_MODE = 16
 # Names of an argument that suggest something other than a point, with the remedy.
 _MEANT = dict.fromkeys(
     ["t", "time"], "For the time, write `InTime(lambda t, x: ...)`."
@@ -224,19 +224,21 @@ def as_function(function: Callable) -> Callable:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def _warn_of_argument(function: Callable, name: str) -> None:
+def argument_names(function: Callable) -> tuple[str, ...]:
+    """Those of a plain function; none for any other callable."""
+    if not isinstance(function, types.FunctionType):
+        return ()
+    return function.__code__.co_varnames[: function.__code__.co_argcount]
+
+
+def _require_point(function: Callable, name: str) -> None:
     """A plain function gets the point, whatever its author meant it to get."""
-    if (
-        not isinstance(function, types.FunctionType)
-        or not function.__code__.co_argcount
-    ):
-        return
-    argument = function.__code__.co_varnames[0]
-    if remedy := _MEANT.get(argument.lower() if len(argument) > 1 else argument):
-        warn(
-            f"`{name}` is a function of `{argument}`, but a plain function is given "
-            f"the point x. {remedy} If it is the point, name it `x`."
-        )
+    for argument in argument_names(function)[:1]:
+        if remedy := _MEANT.get(argument.lower() if len(argument) > 1 else argument):
+            raise TypeError(
+                f"`{name}` is a function of `{argument}`, but a plain function is "
+                f"given the point x. {remedy} If it is the point, name it `x`."
+            )
 
 
 def as_datum(value: Any, name: str) -> StoredDatum:
@@ -244,7 +246,7 @@ def as_datum(value: Any, name: str) -> StoredDatum:
     if isinstance(value, AbstractDatum):
         return value
     if callable(value):
-        _warn_of_argument(value, name)
+        _require_point(value, name)
         return as_function(value)
     if _holds_function(value):
         return Components(tuple(as_datum(entry, name) for entry in value))
@@ -264,6 +266,14 @@ def knots(data: Sequence[Datum | None], axis: int) -> list[Knots]:
     """The knots of the data that have this axis. Others are refused when frozen."""
     fitting = [d for d in data if isinstance(d, AbstractDatum) and d.has_axis(axis)]
     return [found for datum in fitting for found in datum.knots(axis)]
+
+
+def pixel_nodes(degree: Sequence[int], pixels: Sequence[int]) -> tuple[int, ...]:
+    """Enough to see every pixel, so that noise averages out instead of aliasing."""
+    return tuple(
+        min(n + 1 + 3 * count // 2, _MOST_NODES_A_MODE * (n + 1))
+        for n, count in zip(degree, pixels, strict=False)
+    )
 
 
 def node_counts(

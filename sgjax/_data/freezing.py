@@ -1,6 +1,6 @@
 """Any datum as a pytree of arrays, which `jax.jit` takes as an argument."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,11 +9,14 @@ from jaxtyping import Bool
 
 from .._runtime.types import Real
 from .._tracing.frozen import FrozenFunction
+from .._tracing.trace import Shapes
 from .box import Box
+from .called import Called, Calling, called_by
 from .charts import AbstractChart
 from .datum import AbstractDatum, BoxMasks, Constant, Datum, as_datum, map_over_grid
 from .domain import Domain
-from .timed import AbstractTimed, InTime, is_timed
+from .in_time import InTime
+from .timed import AbstractTimed, is_timed
 
 # For each box of a grid, by `id`: the nodes of each axis that lie inside it.
 Masks = Mapping[int, BoxMasks]
@@ -114,6 +117,16 @@ def _physical(function: AbstractDatum, chart: AbstractChart | None) -> AbstractD
     return PhysicalFunction(function, chart) if chart and moves_points else function
 
 
+def traced_with_calls(
+    function: Callable, name: str, shapes: Shapes, domain: Domain | None
+) -> tuple[FrozenFunction, Called | None]:
+    """A function of (t, ..., x) or of x, and what it keeps of the data it calls."""
+    calls = []
+    traced = FrozenFunction(function, name, *shapes, calls=calls)
+    is_mapped = domain is not None and domain.moves_points
+    return traced, called_by(calls, shapes, name, is_mapped)
+
+
 class _Freezer(NamedTuple):
     """Traces the functions in one argument, part by part."""
 
@@ -123,26 +136,34 @@ class _Freezer(NamedTuple):
     domain: Domain | None = None
     has_time: bool = False
     box: Box | None = None  # If it is given, functions are kept out of the holes.
+    keeps_calls: bool = True
 
     def __call__(self, value: Datum) -> AbstractDatum:
         datum = as_datum(value, self.name)
         chart = self.domain and self.domain.chart
         if self.has_time and isinstance(datum, InTime):
-            function = FrozenFunction(datum.function, self.name, (), (self.dim,))
-            return self._outside_holes(TimedFunction(function, chart))
+            traced, called = self._traced(datum.function, (), (self.dim,))
+            return self._wrapped(TimedFunction(traced, chart), called)
         if self.has_time and isinstance(datum, AbstractTimed):
             return datum
         if isinstance(datum, AbstractDatum):
             return datum.frozen(self)
         if callable(datum):
-            function = Function(FrozenFunction(datum, self.name, (self.dim,)))
-            return self._outside_holes(_physical(function, chart))
+            traced, called = self._traced(datum, (self.dim,))
+            return self._wrapped(_physical(Function(traced), chart), called)
         return Constant(datum)
 
-    def _outside_holes(self, function: AbstractDatum) -> AbstractDatum:
-        if self.box is None or self.domain is None or not self.domain.holes:
-            return function
-        return OutsideHoles(function, self.domain, self.box)
+    def _traced(
+        self, function: Callable, *shapes: tuple[int, ...]
+    ) -> tuple[FrozenFunction, Called | None]:
+        if not self.keeps_calls:
+            return FrozenFunction(function, self.name, *shapes), None
+        return traced_with_calls(function, self.name, shapes, self.domain)
+
+    def _wrapped(self, function: AbstractDatum, called: Called | None) -> AbstractDatum:
+        if self.box is not None and self.domain is not None and self.domain.holes:
+            function = OutsideHoles(function, self.domain, self.box)
+        return function if called is None else Calling(function, called)
 
     def masks_of(self, box: Box) -> BoxMasks | None:
         return self.masks.get(id(box))
@@ -169,7 +190,7 @@ def freeze_to_store(
     value: Datum, name: str, dim: int, domain: Domain | None = None
 ) -> AbstractDatum:
     """`freeze`, for a part of a result, which may vary in time."""
-    return _Freezer(name, dim, {}, domain, has_time=True)(value)
+    return _Freezer(name, dim, {}, domain, has_time=True, keeps_calls=False)(value)
 
 
 def varies_in_time(tree: object) -> bool:

@@ -11,17 +11,16 @@ from jaxtyping import Array, Float, Int
 
 from .._runtime.checks import Faults, is_known, numpy_if_known, working_dtype
 from .._runtime.types import Real, RealLike
+from .arithmetic import AbstractOperand
 from .box import Box, StoredBox, pin, require_box, to_physical
 from .boxed import AbstractBoxedDatum
-from .datum import Knots
+from .datum import Knots, pixel_nodes
 from .fingerprint import fingerprint
 from .reading.axes import laid_out
 from .reading.containers import Table, as_table
 from .reading.coordinates import Side, cell_edges, reach, refuse_blurred, slack
 from .reading.missing import refuse_fills, refuse_missing
 
-# Quadrature never takes more than this many nodes for each mode.
-_MOST_NODES_A_MODE = 16
 # A point this share of a pixel beyond the last node may be on it, but for rounding.
 _ON_THE_NODE = 1e-3
 
@@ -33,7 +32,7 @@ def _sides(box: Box) -> list[Side]:
     return list(zip(*corners, strict=True))
 
 
-class Gridded(AbstractBoxedDatum):
+class Gridded(AbstractBoxedDatum, AbstractOperand):
     """Data on a grid, joined by multilinear interpolation, which cannot overshoot.
 
     Args:
@@ -226,8 +225,4 @@ class Gridded(AbstractBoxedDatum):
     def node_counts(self, degree):
         if self.cells:
             return None  # Quadrature is cut at the pixel edges instead.
-        # Enough to see every pixel, so that noise averages out instead of aliasing.
-        return tuple(
-            min(n + 1 + 3 * pixels // 2, _MOST_NODES_A_MODE * (n + 1))
-            for n, pixels in zip(degree, self.values.shape, strict=False)
-        )
+        return pixel_nodes(degree, self.values.shape)

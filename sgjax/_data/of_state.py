@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arithmetic import Combined
 from .datum import AbstractCompoundDatum, AbstractDatum, Components, as_function
 from .piecewise import Piecewise
 from .timed import is_timed
@@ -69,6 +70,11 @@ def split_by_state(datum: Any) -> tuple[Any, list[Dependence]]:
         return datum, []
     if isinstance(datum, OfState):
         return None, [Dependence(datum.function)]
+    if isinstance(datum, Combined):
+        raise TypeError(
+            "`OfState` takes no arithmetic; call the other data inside its function, "
+            "as in `OfState(lambda s: outside(s.t) * s.y)`."
+        )
     splits = list(map(split_by_state, datum.parts()))
     rest = [np.zeros(()) if part is None else part for part, _ in splits]
     found = [(k, each) for k, (_, inner) in enumerate(splits) for each in inner]

@@ -7,10 +7,11 @@ from jaxtyping import Float
 
 from .._runtime.checks import as_real
 from .._runtime.types import Real, RealLike
-from .._runtime.warn import warn
-from .._tracing.frozen import being_frozen
+from .._tracing.calls import note_call
+from .arithmetic import AbstractOperand
 from .box import Box, as_points, contains, require_box, within
 from .boxed import at_points
+from .called import Outline
 from .datum import (
     AbstractCompoundDatum,
     AbstractDatum,
@@ -29,7 +30,7 @@ def _moved_into(box: Box, axis: int, x: Real, inside: Real) -> Real:
     return jnp.where(inside, x, (box.lower[axis] + box.upper[axis]) / 2)
 
 
-class Piecewise(AbstractCompoundDatum):
+class Piecewise(AbstractCompoundDatum, AbstractOperand):
     """Data with jumps along the faces of boxes, integrated box by box.
 
     Integrals are differentiable in the boxes' corners.
@@ -64,15 +65,11 @@ class Piecewise(AbstractCompoundDatum):
 
     def __call__(self, points: RealLike) -> Float[Real, "..."]:
         """The values at points of shape `(..., d)`."""
-        if name := being_frozen.get():
-            warn(
-                f"`{name}` calls a `Piecewise` inside a function, which hides its "
-                "jumps: they are sampled, not integrated, and derivatives in their "
-                "corners are zero. Pass a `Piecewise` itself, with the arithmetic in "
-                "its pieces.",
-            )
         dim = self.boxes[0].dim if self.boxes else as_real(points, "points").shape[-1]
-        return at_points(freeze(self, "pieces", dim), as_points(points, dim))
+        frozen = freeze(self, "pieces", dim)
+        x = as_points(points, dim)
+        note_call(x, lambda: Outline.of(frozen, dim))
+        return at_points(frozen, x)
 
     def __repr__(self) -> str:
         return f"Piecewise(boxes={list(self.boxes)})"

@@ -18,14 +18,18 @@ from .._runtime.checks import (
     numpy_if_known,
 )
 from .._runtime.types import Number, Real, RealLike
+from .._tracing.calls import note_call
+from .._tracing.frozen import in_pure_solve
+from .arithmetic import AbstractOperand
 from .box import Box
-from .datum import AbstractDatum
+from .called import Outline
+from .datum import AbstractDatum, Knots
 from .fingerprint import fingerprint
 from .gridded import Gridded
 from .reading.containers import Axis, Table, as_table
 from .reading.missing import refuse_fills
 from .reading.times import Clock, ascending, read_times, time_axis_of
-from .timed import AbstractTimed, is_timed
+from .schedule import AbstractScheduled, Schedule
 
 
 class _Uniform(AbstractDatum):
@@ -62,7 +66,7 @@ def _refuse_gaps(values: Real, labels: Any, hold: bool) -> None:
         )
 
 
-class Recorded(AbstractTimed):
+class Recorded(AbstractScheduled, AbstractOperand):
     """A datum of an `Evolution`, from a time series. `time` is cut at its times.
 
     It has to span the evolution, from t = 0 to `duration`; what lies beyond is ignored.
@@ -172,20 +176,31 @@ class Recorded(AbstractTimed):
             return np.array(self._known_times)
         return self._traced_times
 
+    @property
+    def schedule(self):
+        return Schedule(self.times, self._clock)
+
+    def _outline(self) -> Outline:
+        knots = Knots(self.times, is_jump=self.hold)
+        return Outline([[knots]], is_series=True, clock=self._clock)
+
     def __repr__(self) -> str:
         return f"Recorded(shape={np.shape(self.values)}{', hold=True' * self.hold})"
 
     def __call__(self, t: RealLike) -> Float[Real, "..."]:
         """The values at one time, or at an array of times, whose axes come first."""
         t = as_real(t, "t")
-        faults = Faults()
+        note_call(t, self._outline)
+        faults = Faults(is_pure=in_pure_solve.get())
         faults.add(
             ~self._spans(t),
             "`t` lies outside the `Recorded` series (or is NaN); give times between "
             "its first and its last.",
         )
-        t = faults.attach(t)
-        values = jax.vmap(self._values_at)(jnp.ravel(t))
+        if faults.is_pure:  # A held series has a value even at NaN.
+            values = faults.attach(jax.vmap(self._values_at)(jnp.ravel(t)))
+        else:
+            values = jax.vmap(self._values_at)(jnp.ravel(faults.attach(t)))
         return values.reshape(*t.shape, *values.shape[1:])
 
     def at(self, t: RealLike) -> Real | Gridded:
@@ -204,7 +219,7 @@ class Recorded(AbstractTimed):
     def _values_at(self, t: Real) -> Real:
         times = jnp.asarray(self.times)
         values = jnp.asarray(self.values)
-        before = jnp.searchsorted(jax.lax.stop_gradient(times), t, side="right") - 1
+        before = jnp.searchsorted(times, t, side="right") - 1
         if self.hold:
             return values[jnp.maximum(before, 0)]
         k = jnp.clip(before, 0, len(times) - 2)
@@ -236,38 +251,4 @@ class Recorded(AbstractTimed):
             "`duration`; shorten that, or add a value for its end. Dates count in "
             "`unit`, by default seconds.",
         )
-        if self._clock is not None and self._clock.unit is None:
-            faults.add(
-                numpy_if_known(duration) <= self._known_times[-1] / 60,
-                f"`{name}` is a `Recorded` series of dates or durations that is long "
-                "enough for `duration` to be in seconds, minutes or a longer unit. Say "
-                "which, as in `Recorded(series, unit='s')`, or 'min', 'h' or 'D'.",
-            )
-
-
-def records_in(tree: object) -> list[Recorded]:
-    """All the series in a problem, or in any other tree."""
-    leaves = jax.tree.leaves(tree, is_leaf=is_timed)
-    return [leaf for leaf in leaves if isinstance(leaf, Recorded)]
-
-
-def require_one_clock(records: Sequence[Recorded]) -> None:
-    """Raises unless a date is the same t in every series."""
-    clocks = [record._clock for record in records if record._clock is not None]
-    starts = sorted({clock.start for clock in clocks if clock.start is not None})
-    if len({start.endswith("+00:00") for start in starts}) > 1:
-        raise ValueError(
-            "One `Recorded` series has a time zone and another has none; give it one, "
-            "as `series.tz_localize(zone)` does."
-        )
-    if len(starts) > 1:
-        raise ValueError(
-            f"One `Recorded` series has t = 0 at {starts[0]}, and another at "
-            f"{starts[-1]}. Give all the date at which the evolution begins, as in "
-            f"`Recorded(series, start='{starts[-1]}')`."
-        )
-    if len({clock.unit or 1 for clock in clocks}) > 1:
-        raise ValueError(
-            "The `Recorded` series count their dates in different units; give all the "
-            "same `unit`."
-        )
+        self.schedule.check_span(name, duration, faults)

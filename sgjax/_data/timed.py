@@ -1,14 +1,13 @@
 """Data that vary in time. At an instant each is an ordinary datum."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
 from .._runtime.checks import Faults
 from .._runtime.types import Number, Real
-from .datum import AbstractDatum, as_function
+from .datum import AbstractDatum
 
 T = TypeVar("T")
 
@@ -49,32 +48,3 @@ def at_time(tree: T, t: Any) -> T:
     """`tree`, with each part that varies in time taken at one instant."""
     take = lambda node: node.at_instant(t) if is_timed(node) else node
     return jax.tree.map(take, tree, is_leaf=is_timed)
-
-
-class InTime(AbstractTimed):
-    """A datum of an `Evolution` that varies in time. Any other is constant in time.
-
-    It may be a piece of a `Piecewise`. For the `target` of `Sensors`, the `bounds` and
-    `nominal` of `Actuators`, and the `strengths` of `PointSources`, the function may
-    return one value for each of them, or a list may hold one `InTime` for each.
-
-    Args:
-        function: A JAX function of the scalar time `t` and one point `x`.
-    """
-
-    function: Callable
-
-    def __init__(self, function: Callable):
-        if not callable(function):
-            raise TypeError(f"`InTime` takes a function of (t, x), not {function!r}.")
-        self.function = as_function(function)
-
-    def __call__(self, t: Number, x: Real) -> Real:
-        return self.function(t, x)
-
-    def at(self, t: Number) -> Callable:
-        """The function of x at one time."""
-        return jax.tree_util.Partial(self.function, t)
-
-    def at_instant(self, t):
-        return self.at(t)

@@ -15,6 +15,7 @@ import numpy as np
 from .._basis.elements import Elements
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
+from .._data.arithmetic import Operation
 from .._data.box import Box, unpin
 from .._data.charts import AbstractChart, spread_points
 from .._data.datum import AbstractDatum
@@ -29,7 +30,7 @@ from .._runtime.checks import (
     is_known,
     numpy_if_known,
 )
-from .arithmetic import AbstractOperand, Operation
+from .arithmetic import AbstractResultOperand
 from .combined import SUMS, CombinedField, is_scaling
 from .face_control import FaceControl
 from .field import Field
@@ -44,7 +45,7 @@ _NO_FIELD = (
 
 
 def apply(operation: Operation, left: object, right: object) -> Any:
-    """The result of an operator, one of whose operands is an `AbstractOperand`."""
+    """The result of an operator, one of whose operands is part of a result."""
     operands = _as_operand(left), _as_operand(right)
     axes = [0 if _is_batch(x) else None for x in operands]
     if 0 in axes:
@@ -65,7 +66,7 @@ def _is_batch(operand: object) -> bool:
 
 
 def _as_operand(value: object) -> Any:
-    if isinstance(value, AbstractOperand):
+    if isinstance(value, AbstractResultOperand):
         return value
     if callable(value) or isinstance(value, AbstractDatum):
         raise TypeError(

@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._data.arithmetic import Operation
 from .._data.box import StoredBox
 from .._data.domain import Domain
 from .._runtime.types import Real
-from .arithmetic import Operation
 from .composite import AbstractPointwise
 from .readable import AbstractField
 

@@ -7,6 +7,7 @@ from .._basis.contraction import Layout, Volume
 from .._basis.elements import Degree
 from .._data.box import Box, require_box, unpin
 from .._data.datum import Datum, as_datum
+from .._data.freezing import freeze
 from .._grids.grid import lobatto_grid
 from .._grids.mesh import Features
 from .._grids.sampler import Sampler, make_sampler
@@ -25,7 +26,7 @@ def fit_field(
     box: Box, degree: Degree, datum: Datum, name: str = "fn", least_degree: int = 0
 ) -> Field:
     require_box(box, "box")
-    datum = as_datum(datum, name)
+    datum = freeze(datum, name, box.dim)
     faults = Faults()
     features = Features([datum], is_fit=True)
     sampler = make_sampler(box, degree, features, Layout(), faults, 4, least_degree)

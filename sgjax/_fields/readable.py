@@ -16,7 +16,7 @@ from .._data.tabulated import Tabulated
 from .._data.tabulated_map import with_tabulated_map
 from .._grids.integrals import region_integral
 from .._runtime.types import Face, Real, RealLike
-from .arithmetic import AbstractOperand
+from .arithmetic import AbstractResultOperand
 from .extremes import HIGHEST, LOWEST, extreme
 
 
@@ -40,7 +40,7 @@ class _Gradient(AbstractBoxedDatum):
         return (self.box.dim,)
 
 
-class AbstractField(AbstractBoxedDatum, AbstractOperand):
+class AbstractField(AbstractBoxedDatum, AbstractResultOperand):
     """A scalar function on a box, with a gradient, integrals and extremes."""
 
     @over_batch

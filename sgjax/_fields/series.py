@@ -15,7 +15,7 @@ from .._data.timed import AbstractTimed, at_time
 from .._runtime.checks import Faults, as_real, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Flag, Number, Real, RealLike
-from .arithmetic import AbstractOperand
+from .arithmetic import AbstractResultOperand
 from .projected import project
 
 
@@ -26,7 +26,7 @@ def _at_times(history: "AbstractHistory", t: Real) -> Any:
     return jax.vmap(_at_times, (None, 0))(history, t)
 
 
-class AbstractHistory(AbstractTimed, AbstractOperand):
+class AbstractHistory(AbstractTimed, AbstractResultOperand):
     """A part of an evolution's result, which can be read at any time."""
 
     @property

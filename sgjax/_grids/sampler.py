@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -277,13 +277,12 @@ class Sampler:
         is_split = self.layout.parts > 1
         if is_split or request.kind == "bound" or not is_only_functions(datum):
             return
-        if (known := concrete_values((seen, grid))) is None:
+        if (known := concrete_values((seen, grid, datum))) is None:
             return
-        values, grid = known
+        values, grid, concrete = known
 
         def evaluate(axes: Axes) -> Sequence[Real]:
             with jax.ensure_compile_time_eval():
-                concrete = cast(AbstractDatum, concrete_values(datum))
                 return _evaluate(concrete, list(axes), grid.holes, self.layout)[0]
 
         self.seen.append(Seen(request.name, values, grid, evaluate))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._basis.contraction import Layout
 from .._basis.elements import Degree, as_elements
@@ -22,7 +22,7 @@ from .._preconditioners.costs import can_rescue
 from .._preconditioners.dissection.exact import DissectionPreconditioner
 from .._preconditioners.measures import measure
 from .._preconditioners.sg import SGPreconditioner
-from .._problem.control import Problem, evolution_of
+from .._problem.control import evolution_of
 from .._runtime.checks import Faults, as_count
 from .._runtime.memory import require_memory
 from .._runtime.status import Status
@@ -87,11 +87,9 @@ def checked_preconditioner(
     preconditioner.check_settings(dim, faults)
 
 
-def timing_for(
-    problem: Problem, control: Any, options: Options, faults: Faults
-) -> Timing | None:
+def timing_for(statement: Statement, options: Options, faults: Faults) -> Timing | None:
     """The time of an evolution, once it is clear that the options fit."""
-    if evolution_of(problem) is None:
+    if evolution_of(statement.problem) is None:
         if options.time is not None:
             raise ValueError(
                 "`time` is given, but the PDE is steady; wrap it in "
@@ -103,7 +101,7 @@ def timing_for(
             raise ValueError(
                 f"`{name}` cannot be combined with an `Evolution`; leave it as None."
             )
-    return make_timing(problem, options.time, faults, control)
+    return make_timing(statement.problem, options.time, faults, statement.terms)
 
 
 def _solver_in_time(is_march: bool, time: TimeAxis) -> AbstractSolver:

@@ -48,14 +48,14 @@ def run(
             "give the state at t = 0 as `Evolution(pde, duration, initial)`."
         )
     faults = Faults(is_pure=options.pure)
-    timing = timing_for(problem, control, options, faults)
+    statement = Statement.of(problem, control, faults)
+    timing = timing_for(statement, options, faults)
     time, elements_in_time, holds = timing or (None, None, None)
     throw = bool(options.throw) and not options.pure
     options = options._replace(
         solver=solver, preconditioner=preconditioner, throw=throw
     )
 
-    statement = Statement.of(problem, control, faults)
     sampler = sampler_for(statement, options, time, faults)
     sampled = _with_level(sample(statement, sampler, time, holds), options, sampler)
     troubles = troubles_of(statement, sampled, sampler)

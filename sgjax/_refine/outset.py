@@ -87,7 +87,7 @@ class Outset:
         examination: Examination,
         time: Time | None,
     ) -> Schedule:
-        axis = make_timing(evolution, time or 2, Faults()).axis
+        axis = make_timing(evolution, time or 2, Faults(), evolution).axis
         given = Schedule(axis.degree, tuple(map(float, axis.edges)), (), has_adjoint)
         breaks, data_degree = _needs(examination.in_time, 0)
         self._data_degrees.append(data_degree)

@@ -1,21 +1,26 @@
 """The one place that decides whether a space resolves a problem's data."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
-from .._data.datum import Datum, knots
-from .._grids.mesh import Mesh
+from .._data.datum import knots
 from .._grids.sampler import Sampler
 from .._problem.boundary import FACES
 from .._runtime.checks import concrete_values, epsilon
 from .._runtime.types import Face
+from .._runtime.warn import is_silenced
 from .._sampling.sampled import Sampled
 from .._sampling.statement import Statement
 from .convergence import sampling_trouble
 from .layers import layer_troubles
+from .pixels import lost_resistance
 from .time_resolution import troubles_in_time
-from .troubles import Trouble
+from .troubles import ResolutionWarning, Trouble
+
+# A conductivity is refused if the space would lose this share of its resistance.
+_MOST_LOST = 0.02
 
 
 def troubles_of(
@@ -27,8 +32,7 @@ def troubles_of(
         troubles += troubles_in_time(statement, sampler, sampled.time)
     for placed in (x for x in statement.at_start() if x.use == "coefficient"):
         for name, datum, _ in placed.requests():
-            if message := _coefficient_trouble(name, datum, sampler.mesh):
-                troubles.append(Trouble(message))
+            troubles += _coefficient_troubles(name, datum, sampler)
     if sampler.seen and (known := concrete_values((sampler.mesh.axes, sampler.box))):
         mesh = sampler.mesh._replace(axes=known[0])
         found = (sampling_trouble(seen, mesh, known[1]) for seen in sampler.seen)
@@ -39,17 +43,27 @@ def troubles_of(
     return troubles + _clash_troubles(sampled) + layer_troubles(sampled, rho)
 
 
-def _coefficient_trouble(name: str, datum: Datum | None, mesh: Mesh) -> str | None:
+def _coefficient_troubles(name: str, datum: Any, sampler: Sampler) -> list[Trouble]:
     """Whether a coefficient that is joined linearly has more detail than the space."""
-    for i, axis in enumerate(mesh.axes):
+    troubles = []
+    for i, axis in enumerate(sampler.mesh.axes):
         kinks = [len(k.positions) for k in knots([datum], i) if not k.is_jump]
         if (pixels := max(kinks, default=0) + 2) > axis.pattern.nodes:
-            return (
+            message = (
                 f"`{name}` has {pixels} pixels along an axis with {axis.pattern.nodes} "
                 "nodes, so the solution cannot follow its detail. Raise `degree`, or "
                 "give it `cells=True`"
             )
-    return None
+            # `refine` silences the warning, and goes on to a finer space by itself.
+            matters = name == "alpha" and not is_silenced(ResolutionWarning)
+            lost = lost_resistance(datum, sampler, i, pixels) if matters else 0
+            if lost > _MOST_LOST:
+                raise ValueError(
+                    f"{message}; or call `refine`. This space would miss {lost:.0%} "
+                    "of the resistance."
+                )
+            troubles.append(Trouble(message))
+    return troubles[:1]
 
 
 def _known_dirichlet_values(sampled: Sampled) -> dict[Face, np.ndarray]:

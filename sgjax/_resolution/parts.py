@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._data.arithmetic import Combined
+from .._data.called import Called
 from .._data.datum import AbstractDatum, Components, Constant
 from .._data.piecewise import Piecewise
 from .._grids.place import corners_of, overlap
@@ -34,10 +36,10 @@ def _split(datum: Any, extent: Extent) -> Iterator[tuple[AbstractDatum, Extent]]
             if (inside := overlap(extent, box)) is not None:
                 yield from _split(piece, inside)
         yield from _split(datum.default, extent)
-    elif isinstance(datum, Components):
-        for entry in datum.entries:
+    elif isinstance(datum, Components | Combined):
+        for entry in datum.parts():
             yield from _split(entry, extent)
-    elif isinstance(datum, AbstractDatum) and not isinstance(datum, Constant):
+    elif isinstance(datum, AbstractDatum) and not isinstance(datum, Constant | Called):
         yield datum, extent
 
 

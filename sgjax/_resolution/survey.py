@@ -18,6 +18,7 @@ from .._data.boxed import AbstractBoxedDatum, at_points
 from .._data.datum import AbstractDatum, Datum, as_datum
 from .._data.freezing import varies_in_time
 from .._data.gridded import Gridded
+from .._data.schedule import schedules_in
 from .._data.timed import at_time
 from .._fields.series import AbstractHistory
 from .._grids.cut_rules import just_inside
@@ -236,12 +237,14 @@ def examine(problem: Problem, control: Datum) -> Examination:
     duration = float(time.duration) if time else 0.0
     in_space = []
     in_time = []
-    knots = [np.zeros(0)]
+    cuts = [np.asarray(x.cuts(duration)) for x in schedules_in(statement.terms)]
+    inner = lambda t: t[(t > 0) & (t < duration * (1 - 8 * epsilon()))]
+    knots = [np.zeros(0), *map(inner, cuts)]
     for part in parts_of(statement, sampler, typical):
         name, datum, lower, upper, placed = part
         times = {duration if placed.place.instant == "last" else 0.0}
         if (edges := edges_of(datum)) is not None:
-            knots.append(edges[(edges > 0) & (edges < duration * (1 - 8 * epsilon()))])
+            knots.append(inner(edges))
         elif placed.place.instant is None and varies_in_time(datum):
             probe = searched_probe(
                 part, (np.arange(_SEARCHED) + 0.5) / _SEARCHED * duration

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from .._basis.axis import AbstractAxis, polynomials
 from .._basis.time_axis import TimeAxis
+from .._data.arithmetic import Combined
 from .._data.box import Box, to_physical, unpin
 from .._data.boxed import AbstractBoxedDatum
 from .._data.datum import Components
@@ -98,6 +99,9 @@ def _sampled(datum: Any, extent: _Extent) -> Any:
         return datum
     if isinstance(datum, Components):
         return Components(tuple(_sampled(entry, extent) for entry in datum.entries))
+    if isinstance(datum, Combined):
+        operands = tuple(_sampled(operand, extent) for operand in datum.operands)
+        return Combined(datum.operation, operands)
     if isinstance(datum, Piecewise):
         extents = [extent.within([box]) for box in datum.boxes]
         parts = (

@@ -86,6 +86,13 @@ def numpy_if_known(value: Number | Flag) -> Real:
     return np.asarray(value) if is_known(value) else cast(Array, value)
 
 
+def is_random_key(value: object) -> bool:
+    """Whether it comes from `jax.random.key`, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+
+
 def concrete_values(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
     """The tree in NumPy, or `None` if it cannot be read; an eager `grad` can be."""
     read = lambda x: x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
@@ -93,7 +100,7 @@ def concrete_values(tree: PyTree[Real]) -> PyTree[np.ndarray] | None:
     values = list(map(read, leaves))
     if any(value is None for value in values):
         return None
-    return structure.unflatten(map(np.asarray, values))
+    return structure.unflatten(x if is_random_key(x) else np.asarray(x) for x in values)
 
 
 def is_zero(value: object) -> TypeGuard[Real]:

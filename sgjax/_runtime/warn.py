@@ -27,6 +27,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def is_silenced(category: type[Warning]) -> bool:
+    return category in _silenced.get()
+
+
 @contextlib.contextmanager
 def silenced(category: type[Warning]) -> Iterator[None]:
     """Makes `warn` drop a category of warnings, in the present thread alone.

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._basis.contraction import Layout
 from .._data.box import Box
@@ -18,19 +19,30 @@ from .._runtime.checks import Faults, as_real, epsilon, numpy_if_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real
 
+# Any likely number of turns has one of these factors.
+_WINDINGS = np.array([2.0, 3, 5, 7, 11, 13])
+
 
 @small_program
-def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real]:
-    """Whether it folds, and whether it leaves a periodic axis open."""
+def _map_faults(chart: Deformed, box: Box) -> tuple[Real, Real, Real]:
+    """Whether it folds, leaves a periodic axis open, or winds round it repeatedly."""
     chart, axes = jax.lax.stop_gradient((chart, probe_axes(box)))
     images = map_over_grid(chart.position, axes, Layout())
-    is_open = jnp.array(False)
+    is_open = winds = jnp.array(False)
+    slack = 1e3 * epsilon() * abs(images).max()
     for i in chart.periodic:
         shifts = (images.take(-1, i) - images.take(0, i)).reshape(-1, box.dim)
-        is_open |= jnp.ptp(shifts, axis=0).max() > 1e3 * epsilon() * abs(images).max()
+        is_open |= jnp.ptp(shifts, axis=0).max() > slack
+        # A map that winds k times is back at its start after a k-th of the axis.
+        shares = box.lower[i] + box.lengths[i] / _WINDINGS
+        turns = map_over_grid(
+            chart.position, [*axes[:i], shares, *axes[i + 1 :]], Layout()
+        )
+        gaps = jnp.moveaxis(abs(turns - images.take(np.zeros(1, int), i)), i, 0)
+        winds |= (gaps.reshape(len(shares), -1).max(axis=1) <= slack).any()
     densities = map_over_grid(chart.density, axes, Layout())
     keeps_sign = (densities > 0).all() | (densities < 0).all()
-    return ~(keeps_sign & jnp.isfinite(densities).all()), is_open
+    return ~(keeps_sign & jnp.isfinite(densities).all()), is_open, winds
 
 
 def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
@@ -43,7 +55,7 @@ def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
             f"{function.value_shape()}."
         )
     chart = Deformed(function, periodic_axes(pde.boundary, dim))
-    is_folded, is_open = _map_faults(chart, pde.box)
+    is_folded, is_open, winds = _map_faults(chart, pde.box)
     faults.add(
         is_folded,
         "`geometry` is a map that folds, pinches or is not finite: its Jacobian's "
@@ -53,6 +65,11 @@ def _deformed(pde: CDR, geometry: Mapped, faults: Faults) -> Deformed:
         is_open,
         "`geometry` does not close over a `Periodic` axis: its two faces must map to "
         "the same place, or to shifted copies. Mend the map or the box's length.",
+    )
+    faults.add(
+        winds,
+        "`geometry` winds more than once over a `Periodic` axis, so it covers the "
+        "domain repeatedly. Shorten the box to one turn, such as 2π for an angle.",
     )
     return chart
 

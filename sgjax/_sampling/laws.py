@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.box import Box
+from .._data.called import Called
 from .._data.charts import AbstractChart
 from .._data.datum import AbstractDatum
+from .._data.domain import Domain
+from .._data.freezing import traced_with_calls
 from .._data.timed import AbstractTimed
 from .._grids.sampler import Sampler
 from .._grids.samples import Request, check_shape
@@ -55,8 +58,10 @@ class TracedLaw(Law):
     fields: int = eqx.field(static=True, kw_only=True)
 
 
-def traced_law(term: Term, names: Sequence[str], dim: int, has_time: bool) -> TracedLaw:
-    """The law of a term, traced and checked. Its data are traced already."""
+def traced_law(
+    term: Term, names: Sequence[str], dim: int, domain: Domain | None, has_time: bool
+) -> tuple[TracedLaw, Called | None]:
+    """The law of a term, traced and checked, and what it keeps of the data it calls."""
     law = cast(Law, term.coefficient)
     name = law.name
     count = len(law.data)
@@ -78,7 +83,8 @@ def traced_law(term: Term, names: Sequence[str], dim: int, has_time: bool) -> Tr
 
     fields = len(names) or 1
     shapes = (), *(request.datum.value_shape() for request in law.data)
-    frozen = FrozenFunction(of_arrays, name, *shapes, *[(), (dim,)] * fields, (dim,))
+    arguments = *shapes, *[(), (dim,)] * fields, (dim,)
+    frozen, called = traced_with_calls(of_arrays, name, arguments, domain)
     if (law.entry or law.kind == "scalar") and frozen.shape not in [(), (1,)]:
         raise ValueError(
             f"`{name}` must return a scalar, but returns shape {frozen.shape}."
@@ -93,7 +99,7 @@ def traced_law(term: Term, names: Sequence[str], dim: int, has_time: bool) -> Tr
     if term.tested_by == STORED and any(slot.order >= 0 for slot in inputs):
         raise ValueError("`storage` reads `s.grad`; let it depend on `s.y` and `s.x`.")
     t = Request(name, Clock()) if has_time and frozen.reads(0) else np.zeros(())
-    return TracedLaw(
+    traced = TracedLaw(
         frozen,
         name,
         law.kind,
@@ -103,6 +109,7 @@ def traced_law(term: Term, names: Sequence[str], dim: int, has_time: bool) -> Tr
         inputs=tuple(inputs),
         fields=fields,
     )
+    return traced, called
 
 
 class LawProbe(AbstractDatum):

@@ -94,6 +94,8 @@ def _densities(
             placed = at_time(placed, cast(TimeAxis, when.axis).duration)
         grid, terms = sample_terms(placed, sampler, own)
         for term in terms:
+            if isinstance(term, Watched):
+                continue
             if isinstance(term, Initial):
                 initial[term.field] = dataclasses.replace(term.state, grid=grid)
                 continue

@@ -40,6 +40,7 @@ from .._problem.evolution import Evolution, steady_part
 from .._problem.library import Control, Fixed, StateLimits, Watched
 from .._problem.term import COST, TRACE, Placed, Term
 from .._runtime.checks import Faults
+from .._tracing.frozen import checks_pure_if
 from .domain import MapJacobian, domain_of
 from .laws import traced_law
 
@@ -115,7 +116,8 @@ class Statement(NamedTuple):
             )
             terms.append(Placed(Place(), (Watched(jacobian),)))
         has_time = evolution_of(problem) is not None
-        traced = [_traced(x, pde.box, domain, has_time, names) for x in terms]
+        with checks_pure_if(faults.is_pure):
+            traced = [_traced(x, pde.box, domain, has_time, names) for x in terms]
         return cls(problem, traced, kinds, domain, fields)
 
     @property
@@ -207,10 +209,15 @@ def _traced(
         for x in placed.requests()
     ]
 
+    watched = []
+
     def with_law_traced(term: T) -> T:
         if not isinstance(term, Term) or term.is_linear:
             return term
-        law = traced_law(term, names, box.dim, has_time)
+        law, called = traced_law(term, names, box.dim, domain, has_time)
+        if called is not None:
+            watched.append(Watched(Request(law.name, called, "any")))
         return dataclasses.replace(term, coefficient=law)
 
-    return placed._replace(terms=tuple(map(with_law_traced, placed.with_data(frozen))))
+    terms = tuple(map(with_law_traced, placed.with_data(frozen)))
+    return placed._replace(terms=(*terms, *watched))

@@ -11,7 +11,7 @@ from .._basis.elements import Elements, as_elements, shared_degree
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
-from .._data.recorded import Recorded, records_in, require_one_clock
+from .._data.schedule import Schedule, require_one_clock, schedules_in
 from .._grids.mesh import Features, make_mesh
 from .._problem.control import Problem, evolution_of, holds_amplitudes
 from .._problem.evolution import Evolution, checked_duration
@@ -29,13 +29,14 @@ Time: TypeAlias = int | Elements
 
 
 def _cut_at(
-    elements: Elements, records: Sequence[Recorded], duration: Real
+    elements: Elements, records: Sequence[Schedule], duration: Real
 ) -> Elements:
     """The elements, with the series' times among their breaks."""
     if not records or len(elements.breaks or [()]) != 1:
         return elements
     (own,) = elements.breaks or [()]
-    inner = [numpy_if_known(record.times)[1:-1] for record in records]
+    # A series that several terms share counts once, even if its times are traced.
+    inner = [x.cuts(duration) for x in {id(x.times): x for x in records}.values()]
     traced = [jnp.maximum(t, 0) for t in inner if not is_known(t)]
     known = np.concatenate([[], *filter(is_known, inner)])
     end = concrete_values(duration)
@@ -83,7 +84,7 @@ class Timing(NamedTuple):
 
 
 def _cut(
-    time: Time, records: Sequence[Recorded], duration: Real, faults: Faults
+    time: Time, records: Sequence[Schedule], duration: Real, faults: Faults
 ) -> Timing:
     """The axis of a user's `time`, cut at the times of these series too."""
     given = as_elements(time)
@@ -107,7 +108,7 @@ def _cut(
 
 
 def _with_holds(
-    time: Time, records: Sequence[Recorded], duration: Real, faults: Faults
+    time: Time, records: Sequence[Schedule], duration: Real, faults: Faults
 ) -> Timing:
     """The user's own elements are the holds, and the series cut those further."""
     if (given := as_elements(time)) is not None:
@@ -121,9 +122,9 @@ def _with_holds(
 
 
 def make_timing(
-    problem: Problem, time: Time | None, faults: Faults, control: Any = None
+    problem: Problem, time: Time | None, faults: Faults, data: Any
 ) -> Timing:
-    """The time of a solve; `control` is a known one.
+    """The time of a solve; `data` is any tree that holds its series.
 
     A series jumps or kinks at each of its times, so those cut an int `time` too.
     """
@@ -134,7 +135,7 @@ def make_timing(
             "`time=16`, or `time=Elements(3, count=100)`; or call `refine`."
         )
     duration = numpy_if_known(checked_duration(evolution.duration, faults))
-    records = records_in((problem, control))
+    records = schedules_in(data)
     require_one_clock(records)
     cut = _with_holds if holds_amplitudes(problem) else _cut
     timing = cut(time, records, duration, faults)

@@ -19,6 +19,7 @@ from .._data.box import unpin
 from .._data.domain import Domain
 from .._data.fingerprint import fingerprint
 from .._data.gridded import Gridded
+from .._data.in_time import InTime
 from .._data.reading.times import Clock
 from .._data.recorded import Recorded
 from .._fields.actuator_control import ActuatorControl
@@ -81,11 +82,12 @@ class _Fields(types.SimpleNamespace):
     """Takes the fields of an object whose class is gone."""
 
 
-# What builds the objects of classes that are gone, wherever those were defined.
+# What builds the objects of classes that are gone or have left their module.
 _GONE: dict[str, Callable] = {
     "_Origin": _Fields,
     "_WithFaces": _Fields,
     "Appraisal": _Fields,
+    "InTime": InTime,
     "KeptFluxes": dict,
     "PinnedArrays": _Fields,
     "UnsavedCoordinates": _Fields,

@@ -5,7 +5,8 @@ and misses a change to a variable that an old one reads. Tracing the function an
 and comparing programs has neither fault, and exposes what it closes over.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import equinox as eqx
@@ -15,11 +16,22 @@ from jaxtyping import Array
 from .._runtime.checks import is_known
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
+from .calls import Call
 from .program import Fixed, Program
 from .trace import Places, Shapes, trace
 
-# The argument whose function is being traced, if any.
-being_frozen: ContextVar[str | None] = ContextVar("being_frozen", default=None)
+# Whether a check inside a function that is being traced has to do without a callback.
+in_pure_solve: ContextVar[bool] = ContextVar("in_pure_solve", default=False)
+
+
+@contextlib.contextmanager
+def checks_pure_if(is_pure: bool) -> Iterator[None]:
+    """Sets `in_pure_solve` while a problem's functions are traced."""
+    token = in_pure_solve.set(is_pure)
+    try:
+        yield
+    finally:
+        in_pure_solve.reset(token)
 
 
 def _unpacked(places: Places, arrays: list[Real]) -> list[Real]:
@@ -51,10 +63,16 @@ class FrozenFunction(Record):
     shape: tuple[int, ...] = eqx.field(static=True)
     shapes: Shapes = eqx.field(static=True)
 
-    def __init__(self, function: Callable, name: str, *shapes: tuple[int, ...]):
-        token = being_frozen.set(name)
+    def __init__(
+        self,
+        function: Callable,
+        name: str,
+        *shapes: tuple[int, ...],
+        calls: list[Call] | None = None,
+    ):
+        """Traces the function, and adds the data that it calls to `calls`."""
         try:
-            traced = trace(function, name, shapes)
+            traced = trace(function, name, shapes, calls)
         except (
             jax.errors.JAXTypeError,
             AttributeError,
@@ -68,8 +86,6 @@ class FrozenFunction(Record):
                 f"(t, x) goes in `InTime`, and one of the state in `OfState`. It "
                 f"raised: {error}"
             ) from error
-        finally:
-            being_frozen.reset(token)
         self.program, self.places, outer, self.inner, self.shape = traced
         self.numbers = list(outer)
         self.shapes = shapes

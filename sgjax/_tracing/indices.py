@@ -3,21 +3,34 @@
 JAX clamps an index that is out of range, so `x[2]` in 2D would read `x[1]`.
 """
 
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.extend.core as core
+import numpy as np
 
-# The steps by which JAX turns a Python int into the start of a slice or a gather.
-_FOLDS: dict[str, Callable[..., int]] = {
-    "add": operator.add,
-    "lt": operator.lt,
-    "select_n": lambda which, *cases: cases[which],
-    "convert_element_type": int,
-    "broadcast_in_dim": int,
+from .._runtime.checks import is_known
+
+# The steps by which JAX turns Python's or NumPy's ints into the starts of a gather.
+_FOLDS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which, cases),
+    "convert_element_type": np.ravel,
+    "broadcast_in_dim": np.ravel,
+    "concatenate": lambda *parts: np.concatenate(parts),
+    "stack": lambda *parts: np.concatenate(parts),
 }
+
+
+def _is_index(atom: Any) -> bool:
+    return getattr(atom.aval.dtype, "kind", "") == "i"
+
+
+def _can_fold(name: str, inputs: list[Any]) -> bool:
+    """Indices are kept flat, so entries pair up only if the sizes agree."""
+    return name in ("concatenate", "stack") or len({x.size for x in inputs} - {1}) < 2
 
 
 def _reads_one_entry(equation: Any, length: int) -> bool:
@@ -33,23 +46,28 @@ def _reads_one_entry(equation: Any, length: int) -> bool:
 
 def _constant_starts(jaxpr: Any, length: int) -> Iterator[int]:
     """The known places at which vectors of that length are read, at any depth."""
-    known: dict[Any, int] = {}
+    known: dict[Any, np.ndarray] = {}
+    if isinstance(jaxpr, core.ClosedJaxpr):
+        for variable, value in zip(jaxpr.jaxpr.constvars, jaxpr.consts, strict=True):
+            if _is_index(variable) and is_known(value):
+                known[variable] = np.asarray(value).ravel()
 
-    def value_of(atom: Any) -> int | None:
+    def value_of(atom: Any) -> np.ndarray | None:
         if not isinstance(atom, core.Literal):
             return known.get(atom)
-        is_index = not atom.aval.shape and getattr(atom.aval.dtype, "kind", "") == "i"  # pyright: ignore[reportAttributeAccessIssue]
-        return int(atom.val) if is_index else None
+        return np.asarray(atom.val).ravel() if _is_index(atom) else None
 
     for equation in jaxpr.eqns:
-        if fold := _FOLDS.get(equation.primitive.name):
+        name = equation.primitive.name
+        if name == "iota" and len(equation.params["shape"]) == 1:
+            known[equation.outvars[0]] = np.arange(*equation.params["shape"])
+        elif fold := _FOLDS.get(name):
             inputs = list(map(value_of, equation.invars))
-            if None not in inputs:
+            if all(x is not None for x in inputs) and _can_fold(name, inputs):
                 known[equation.outvars[0]] = fold(*inputs)
         elif _reads_one_entry(equation, length):
-            start = value_of(equation.invars[1])
-            if start is not None:
-                yield start
+            starts = value_of(equation.invars[1])
+            yield from () if starts is None else map(int, np.unique(starts))
         for value in equation.params.values():
             for nested in value if type(value) is tuple else [value]:
                 if isinstance(nested, core.Jaxpr | core.ClosedJaxpr):

@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 import jax.extend.core as core
-import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.checks import is_known
+from .._runtime.checks import is_known, is_random_key
 from .._runtime.types import Real
+from .calls import NOTE
 from .operations import as_traced, control_flow
 from .program import Fixed, Number, Program, Same, Source, Split, Step
 from .rules import CUSTOM_CALLS, OpenedCall, rule_identity
@@ -23,14 +23,10 @@ AnyJaxpr = core.Jaxpr | core.ClosedJaxpr
 _JITTED: weakref.WeakKeyDictionary[Any, Split] = weakref.WeakKeyDictionary()
 
 
-def _is_random_key(value: Any) -> bool:
-    return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-
-
 def _by_value(value: Any) -> Hashable:
     if not is_known(value):
         return object()
-    if _is_random_key(value):
+    if is_random_key(value):
         with jax.ensure_compile_time_eval():
             return value.dtype, _by_value(jax.random.key_data(value))
     array = np.asarray(value)
@@ -146,12 +142,14 @@ def split(
 
     consts = given.consts if is_closed else ()
     for variable, value in zip(jaxpr.constvars, consts, strict=is_closed):
-        if not is_outermost and _is_random_key(value) and is_known(value):
+        if not is_outermost and is_random_key(value) and is_known(value):
             sources[variable] = Fixed(value, _by_value(value))
         else:
             sources[variable] = hoist(value, variable.aval, True)
     count = len(arguments)
     for equation in jaxpr.eqns:
+        if equation.primitive is NOTE:
+            continue
         inputs = list(map(source, equation.invars))
         if equation.primitive.name == "pvary":  # `Program.run` adds those it needs.
             sources.update(zip(equation.outvars, inputs, strict=True))

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._runtime.checks import as_real, working_dtype
 from .._runtime.transforms import is_transformed
 from .._runtime.types import Real
+from .calls import Call, calls_in
 from .indices import refuse_missing_coordinate
 from .program import Program, Split
 from .splitting import split
@@ -57,7 +58,9 @@ def _packed(parts: Split, shape: tuple[int, ...]) -> Traced:
     )
 
 
-def trace(function: Callable, name: str, shapes: Shapes) -> Traced:
+def trace(
+    function: Callable, name: str, shapes: Shapes, calls: list[Call] | None = None
+) -> Traced:
     """Traces `function` as it is now, for float arguments of these shapes."""
 
     # JAX remembers a trace for as long as the function lives, so this one is new.
@@ -67,5 +70,7 @@ def trace(function: Callable, name: str, shapes: Shapes) -> Traced:
     arguments = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in shapes]
     closed: Any = jax.make_jaxpr(real_valued)(*arguments)
     refuse_missing_coordinate(closed, name, dim=shapes[-1][0])
+    if calls is not None:
+        calls += calls_in(closed)
     parts = split(closed, is_transformed(), is_outermost=True)
     return _packed(parts, closed.out_avals[0].shape)

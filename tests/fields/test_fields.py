@@ -204,10 +204,10 @@ def test_a_changed_derivative_rule_is_not_served_from_the_cache():
     assert log.names == []
 
 
-def test_a_piecewise_hidden_in_a_function_is_pointed_out():
+def test_a_piecewise_inside_a_function_is_projected_exactly():
     heater = sgjax.Piecewise([(Box(0.4, 0.7), 1)])
-    with pytest.warns(UserWarning, match="`fn` calls a `Piecewise`"):
-        Field.from_function(Box(0, 1), 2, lambda x: 2 * heater(x))
+    field = Field.from_function(Box(0, 1), 2, lambda x: 2 * heater(x))
+    assert field.integral() == approx(0.6, rel=1e-12)
 
 
 def test_a_batch_of_fields_answers_member_by_member():
