@@ -9,7 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from .._runtime.types import Real, RealLike
-from .datum import AbstractCompoundDatum, Constant, Part, all_of, as_datum
+from .datum import (
+    AbstractCompoundDatum,
+    AbstractDatum,
+    Constant,
+    Part,
+    all_of,
+    as_datum,
+)
 from .schedule import AbstractScheduled, require_one_clock, schedules_in
 from .timed import is_timed
 
@@ -25,7 +32,7 @@ class AbstractOperand(eqx.Module):
 
     def _apply(self, operation: Operation, left: object, right: object) -> Any:
         operands = tuple(as_datum(x, "an operand") for x in (left, right))
-        if any(x.on_faces() for x in operands if hasattr(x, "on_faces")):
+        if any(x.on_faces() for x in operands if isinstance(x, AbstractDatum)):
             raise TypeError(
                 "A control on faces combines only with numbers and with other parts of "
                 "a solution; give it and the datum separately."
@@ -75,7 +82,7 @@ class Combined(AbstractCompoundDatum, AbstractOperand):
         if len(arguments) == 1 and len(set(map(is_series, called))) > 1:
             raise TypeError("This datum varies in time and space; call it with (t, x).")
 
-        def value(operand: Any) -> Real:
+        def value(operand: Any) -> Any:
             if not callable(operand):
                 return operand
             if is_series(operand):

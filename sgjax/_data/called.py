@@ -149,7 +149,7 @@ def _knots(outline: Outline, boxes: Sequence[Box], axis: int) -> list[Knots]:
 
 
 def _schedules(call: Call, times: Real, shapes: Shapes, name: str) -> list[Schedule]:
-    """Where in time a datum with these knots, read at a function of t, is not smooth."""
+    """Where in time a datum that is read at a function of t has these knots."""
     points, outline = call
     clock = outline.clock
     if not outline.is_series:  # A schedule has a first and a last time too.

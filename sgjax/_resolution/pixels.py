@@ -5,7 +5,7 @@ import numpy as np
 
 from .._basis.contraction import Layout
 from .._data.box import to_physical
-from .._data.datum import AbstractDatum
+from .._data.datum import AbstractDatum, Axes
 from .._grids.sampler import Sampler
 from .._runtime.checks import concrete_values
 from .._runtime.programs import small_program
@@ -15,7 +15,7 @@ _LINES = 8
 
 
 @small_program
-def _values_on(datum: AbstractDatum, axes: list[np.ndarray]) -> jax.Array:
+def _values_on(datum: AbstractDatum, axes: Axes) -> jax.Array:
     return datum.values_on(axes, Layout())  # pyright: ignore[reportReturnType]
 
 

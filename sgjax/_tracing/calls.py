@@ -89,7 +89,8 @@ class Expression(NamedTuple):
 
     def is_known(self) -> bool:
         """Whether none of its constants is traced."""
-        seen, waiting = {}, [self]
+        seen = {}
+        waiting: list[Expression] = [self]
         while waiting:
             node = waiting.pop()
             waiting += () if id(node) in seen else node.operands
