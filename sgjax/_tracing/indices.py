@@ -25,7 +25,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 
 def _is_index(atom: Any) -> bool:
-    return getattr(atom.aval.dtype, "kind", "") == "i"
+    return getattr(atom.aval.dtype, "kind", "") in ("i", "b")
 
 
 def _can_fold(name: str, inputs: list[Any]) -> bool:

@@ -188,9 +188,9 @@ def test_a_function_that_is_meant_for_other_arguments_is_refused():
         CDR(LINE, alpha=lambda T: 54 - 0.033 * T)
     with pytest.raises(TypeError, match="time first"):
         InTime(lambda x, t: t)
-    for indices in np.array([0, 2]), jnp.array([-3, 0]), (0, 2):
+    for indices in np.array([0, 2]), jnp.array([-3, 0]), ([0, 2],):
         with pytest.raises(ValueError, match="has 2 axes"):
-            freeze(lambda x, k=indices: x[jnp.asarray(k)].sum(), "source", 2)
+            freeze(lambda x, k=indices: x[k].sum(), "source", 2)
 
 
 def test_a_map_that_winds_twice_is_refused():
