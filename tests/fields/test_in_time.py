@@ -73,7 +73,8 @@ def test_trajectories_on_different_elements_combine_exactly():
     with pytest.raises(ValueError, match="same `duration`"):
         y + trajectory(lambda t, x: x, (0, 1.5, 3))
     with pytest.raises(TypeError, match="write a function"):
-        y + sgjax.InTime(lambda t, x: t)
+        y + (lambda x: x[0])
+    assert (y + sgjax.InTime(lambda t, x: t))(1.0, 0.5) == approx(1.5)
 
 
 def test_series_combine_with_arrays_series_and_fields():
