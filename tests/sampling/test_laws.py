@@ -307,7 +307,7 @@ def test_bad_laws_are_refused(call, message):
 
 
 def test_a_plain_function_of_a_state_or_a_time_is_refused():
-    with pytest.raises(TypeError, match="function of `T`.*OfState"):
+    with pytest.raises(TypeError, match=r"function of `T`.*OfState"):
         Neumann(lambda T: 300 - T)
-    with pytest.raises(TypeError, match="function of `t`.*InTime"):
+    with pytest.raises(TypeError, match=r"function of `t`.*InTime"):
         CDR(LINE, source=lambda t: t)
