@@ -98,13 +98,15 @@ def _between_knots(axis: ElementAxis, knots: Real, count: int) -> ElementRule:
     return ElementRule(nodes.ravel(), weights.ravel(), (axis.place(element, nodes),))
 
 
-def just_inside(axis: ElementAxis, margin: Real) -> ElementRule:
+def just_inside(
+    axis: ElementAxis, margin: Real, is_periodic: bool = False
+) -> ElementRule:
     """The Lobatto rule, with data read on each element's own side of its edges."""
     rule = axis.lobatto()
     tables = axis.tables
     local = tables.nodes[tables.is_entry]
     inwards = -local * (abs(local) == 1)
-    inwards[[0, -1]] = 0
+    inwards[[0, -1]] *= is_periodic  # A seam is an edge like any other.
     shift = array_module(rule, margin).minimum(margin, rule.weights) * inwards
     return dataclasses.replace(rule, nodes=rule.nodes + _fixed(shift))
 
@@ -157,7 +159,7 @@ def element_rule(
     box = jax.tree.map(numpy_if_known, box)
     assert isinstance(axis, ElementAxis)
     if count is None:
-        rule = just_inside(axis, resolution(box, index))
+        rule = just_inside(axis, resolution(box, index), index in mesh.periodic)
     else:
         rule = _between_knots(axis, knots, count)
     if not boxes:

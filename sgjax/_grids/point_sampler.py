@@ -52,7 +52,8 @@ class PointSampler(NamedTuple):
             return Points(
                 centre.repeat(place.amplitudes or 1, axis=0), numpy_if_known(share)
             )
-        name, item = _PLACE_OF.get(requests[0].name, ("where", "point"))
+        first = requests[0].name if requests else ""  # A law may have no datum.
+        name, item = _PLACE_OF.get(first, ("where", "point"))
         points = place.points
         if self.domain is not None:
             points = self.domain.located(box, points, name, self.faults)

@@ -34,6 +34,7 @@ class Direction(NamedTuple):
     report: Report
     shortfall: Number = 0.0  # The dual's slope at the end of a shortened step.
     updates: Array | int = 1  # How many active sets were tried.
+    error: Number = 0.0  # That of the step, over its size.
 
 
 def _with_control(system: SaddleSystem, z: Unknowns, residual: Unknowns, unit: Scalar):
@@ -106,7 +107,8 @@ def newton_direction(
         forcing = jnp.maximum(size, 0.3 * gauge.tolerance.aim / size)
         forcing = jnp.minimum(forcing, _LOOSEST_FORCING)
         fields, report = solve(rhs, Tolerance.exactly(forcing))
-        return Direction(system, Unknowns(fields), report)
+        fields, error = solve.corrected(rhs, fields, forcing / 100)
+        return Direction(system, Unknowns(fields), report, error=error)
 
     if damping is not None:
         complement = Complement(cast(OptimalityEquations, equations), z)

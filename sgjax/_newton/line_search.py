@@ -2,11 +2,13 @@
 
 Kinks and smooth nonlinearity need different cures. With the PDE linearised, the
 dual problem is convex, and an exact search on it cannot cycle among active sets.
-The step is then halved until the PDE's linearisation holds well enough.
+The step then stops short of any pole of a law, and is halved until the PDE's
+linearisation holds well enough. With a cost that may not be convex, the objective has
+to fall, since the residual vanishes at its humps too.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from .._krylov import vectors as v
 from .._krylov.vectors import Scalar
 from .._operators.controls.patch import Patch
 from .._operators.controls.smooth import SmoothMass
-from .._operators.equations import AbstractEquations, Unknowns
+from .._operators.equations import AbstractEquations, OptimalityEquations, Unknowns
 from .._operators.systems import SaddleSystem
 from .._runtime.types import Number, Real, Vector
 from .direction import Direction
@@ -28,6 +30,8 @@ _BISECTIONS = 40
 _NEAR_ENOUGH = 0.1
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_HALVINGS = 40
+# How much of the way to a pole one step may go.
+_TOWARDS_POLE = 0.9
 
 
 class Kinks(NamedTuple):
@@ -131,6 +135,16 @@ def backtrack(
     return jax.lax.while_loop(keep_going, try_half, start)[:3]
 
 
+def follows_objective(equations: AbstractEquations) -> bool:
+    """Whether there is a cost that may have humps, and no constraint that raises it."""
+    is_control = isinstance(equations, OptimalityEquations)
+    return (
+        is_control
+        and not equations.has_linear_adjoint
+        and equations.constraints is None
+    )
+
+
 def search(
     equations: AbstractEquations,
     z: Unknowns,
@@ -152,6 +166,7 @@ def search(
     length = dual_minimum(kinks, direction) if kinks else jnp.ones(())
     if not equations.is_curved:
         return length, residual_at(length), jnp.array(True)
+    length = jnp.minimum(length, _TOWARDS_POLE * equations.nearest_pole(z, step))
     total = residual_norm(equations, residual)
     fields = measure(residual.fields)
 
@@ -163,6 +178,13 @@ def search(
             missed = jax.tree.map(lambda first, *rest: sum(rest, first), *loads)
             allowed += measure((v.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
+        if follows_objective(equations):
+            optimality = cast(OptimalityEquations, equations)
+            moved = v.add_scaled(z, length, step)
+            q = v.add_scaled(z, 1, step).fields[1]
+            _, most = optimality.objective_range(z, residual, q)
+            low, high = optimality.objective_range(moved, trial, q)
+            return (falls & (low <= most)) | (high < most)
         if not equations.has_linear_adjoint:
             return falls
         # The adjoint's equation is linear in it, so the next step mends its residual.

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 
 from .._krylov import vectors as v
 from .._krylov.base import AbstractSolver, Tolerance
+from .._krylov.correction import corrected
 from .._krylov.direct import Direct
 from .._krylov.iterate import Approximation, Report, iterate, verdict
 from .._krylov.sharing import Closure, shared
+from .._krylov.vectors import Scalar
 from .._operators.controls.smooth import SmoothMass
 from .._operators.equations import AbstractEquations, Unknowns
 from .._operators.streamlined import streamlined
@@ -20,8 +22,9 @@ from .._operators.systems import AbstractSystem
 from .._preconditioners.base import AbstractPreconditioner, ExactInverse
 from .._preconditioners.reduced.inverse import inverse_of
 from .._preconditioners.sg import SGPreconditioner
+from .._runtime.checks import epsilon
 from .._runtime.status import Status
-from .._runtime.types import Record, Vector
+from .._runtime.types import Number, Record, Vector
 from .bordered import BorderedSystem, bordered_jacobian
 from .complement import ContactSystem, has_state_bounds
 
@@ -83,6 +86,21 @@ class Solve(Record):
         return _traced_once(
             dataclasses.replace(self, tolerance=None), rhs, tolerance, initial
         )
+
+    def corrected(self, rhs: Vector, x: Vector, aim: Number) -> tuple[Vector, Scalar]:
+        """A solution with its relative error, which is zero if it is not measured.
+
+        Only a preconditioner that is to scale can tell it. In float64, what is stored
+        keeps an evolution well enough conditioned to spare that cost.
+        """
+        approximation = self.approximation
+        is_safe = self.system.operator.time is not None and epsilon() < 1e-10
+        can_tell = self.method.preconditioner.is_to_scale
+        if approximation is None or is_safe or not can_tell:
+            return x, jnp.zeros(())
+        is_mixed = approximation.system.weight.dtype != self.system.weight.dtype
+        system = self.system if is_mixed else approximation.system
+        return corrected(system.mv, approximation, rhs, x, aim)
 
     def transpose(self) -> "Solve":
         """The solve with the transposed system; factors are shared, not found anew."""

@@ -15,7 +15,7 @@ from .._runtime.status import Status
 from .._runtime.types import Flag
 from .complement import Complement, has_state_bounds
 from .direction import Direction, newton_direction
-from .line_search import search
+from .line_search import follows_objective, search
 from .linear import LinearMethod
 from .progress import Gauge, fields_norm, residual_norm
 from .proximal import FIRST_DAMPING, next_damping
@@ -31,6 +31,7 @@ class _State(NamedTuple):
     z: Unknowns
     residual: Unknowns
     size: Scalar
+    error: Scalar  # What the last linear solve left in `z`, over its size.
     exact_below: Scalar  # The size above which the Hessian is made convex.
     steps: Int[Array, ""]
     updates: Int[Array, ""]  # Those, with every set of contacts that a step tried.
@@ -68,8 +69,8 @@ def newton(
     method: LinearMethod,
     initial: Unknowns | None,
     max_steps: int,
-) -> tuple[Unknowns, Report, Int[Array, ""]]:
-    """A root, its report and the number of steps."""
+) -> tuple[Unknowns, Report, Int[Array, ""], Scalar]:
+    """A root, its report, the number of steps, and its relative error."""
     tolerance = method.tolerance
     z = equations.zeros()
     residual = equations.residual(z)
@@ -87,10 +88,15 @@ def newton(
     def keep_going(state: _State):
         hopeful = (state.failure == 0) & (state.setbacks < _PATIENCE) & ~state.settled
         is_short = tolerance.is_missed_by(state.size, state.steps > 0)
+        if initial is None:  # A load may be real, though no larger than rounding.
+            is_short |= (state.steps == 0) & (cold > 0)
         return is_short & hopeful & (state.steps < max_steps)
 
     def take_step(state: _State) -> _State:
         convexify = state.size > state.exact_below
+        if follows_objective(equations) and initial is None:
+            # No objective guards the first step, as the PDE does not hold before it.
+            convexify |= state.steps == 0
         direction = newton_direction(
             equations, method, *state[:3], gauge, convexify, state.damping
         )
@@ -99,6 +105,7 @@ def newton(
         z = v.add_scaled(state.z, length, direction.step)
         z, residual = v.select(found, (z, residual), state[:2])
         size = gauge.size(z, residual)
+        moved = length * v.safe_norm(direction.step.fields) / v.magnitude(z.fields)
         slow = size > state.size / 2
         settled = jnp.array(False)
         if equations.is_curved and z.multipliers is None:
@@ -116,6 +123,7 @@ def newton(
             z=z,
             residual=residual,
             size=size,
+            error=direction.error * moved,
             exact_below=jnp.where(
                 ~convexify & (size > 0.9 * state.size),
                 state.size / 10,
@@ -128,7 +136,7 @@ def newton(
                 slow & (size <= tolerance.accept), state.setbacks + 1, 0
             ),
             failure=_failure(
-                direction, found, _is_infeasible(gauge, state, z, residual)
+                direction, found | ~convexify, _is_infeasible(gauge, state, z, residual)
             ),
             settled=settled,
             damping=damping,
@@ -139,6 +147,7 @@ def newton(
         z=z,
         residual=residual,
         size=size,
+        error=jnp.zeros_like(size),
         exact_below=jnp.full_like(size, jnp.inf),
         steps=zero,
         updates=zero,
@@ -155,4 +164,4 @@ def newton(
         end.failure == 0, int(Status.newton_max_steps_reached), end.failure
     )
     status = jnp.where(end.settled, 0, verdict(end.size, tolerance.accept, failure))
-    return end.z, Report(end.iterations, end.size, status), end.updates
+    return end.z, Report(end.iterations, end.size, status), end.updates, end.error

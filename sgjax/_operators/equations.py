@@ -7,6 +7,7 @@ test function is the adjoint, and the control is eliminated as its function.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
@@ -17,6 +18,7 @@ from jaxtyping import Float
 
 from .._basis.contraction import Volume, inner, safe_norm
 from .._basis.instants import duration_of
+from .._runtime.checks import epsilon
 from .._runtime.types import Flag, Number, Real, Record, Vector
 from .._sampling.sampled import Goal
 from .assembly import Assembly
@@ -27,6 +29,7 @@ from .constraints.state_bounds import assemble_state_bounds
 from .controls.law import ControlLaw, assemble_control_law
 from .controls.patch import Multipliers, Patch
 from .controls.smooth import smoothed
+from .integrand import Integrand
 from .objective import Objective, assemble_objective
 from .state_equation import StateEquation
 from .systems import AbstractSystem, ForwardSystem, SaddleSystem
@@ -82,9 +85,13 @@ class AbstractEquations(Record):
         return False
 
     @property
+    def laws(self) -> tuple[Integrand, ...]:
+        """The terms that are smooth, but not linear."""
+        return self.state.laws
+
+    @property
     def is_curved(self) -> bool:
-        """Whether anything in them is smooth, but not linear."""
-        return not self.state.is_linear
+        return bool(self.laws)
 
     @property
     def is_linear(self) -> bool:
@@ -93,6 +100,12 @@ class AbstractEquations(Record):
     def true_multipliers(self, z: Unknowns) -> Multipliers:
         """The multipliers of `z` without their scaling; `None` if it has none."""
         return self.constraints and self.constraints.of_integrals(z.multipliers)
+
+    def nearest_pole(self, z: Unknowns, step: Unknowns) -> Number:
+        """The share of a step at which a law has a pole; infinite if none has."""
+        y, dy = (self.state.unknowns.values(self.state_of(x)) for x in (z, step))
+        laws = (x for x in self.laws if x.inputs and x.density.term.coefficient.divides)
+        return functools.reduce(jnp.minimum, (x.pole(y, dy) for x in laws), jnp.inf)
 
     def _each(self, function, z: Unknowns) -> Unknowns:
         """Applies a map on vectors of the fields to the state, and to any adjoint."""
@@ -241,8 +254,8 @@ class OptimalityEquations(AbstractEquations):
         return not self.cost.costs
 
     @property
-    def is_curved(self):
-        return bool(self.state.laws or self.cost.costs)
+    def laws(self):
+        return self.state.laws + self.cost.costs
 
     @property
     def adjoint_unit(self) -> Float[Real, ""]:
@@ -322,6 +335,19 @@ class OptimalityEquations(AbstractEquations):
         y, q = z.fields
         cost = self.cost.value(y) + self.law.cost(q, self.true_multipliers(z))
         return self.volume * self.cost.unit * cost
+
+    def objective_range(self, z: Unknowns, residual: Unknowns, q: Vector) -> Real:
+        """About the least and the most objective, were the PDE to hold.
+
+        Args:
+            q: An adjoint of the size that the optimum has.
+        """
+        modes = self.weight.modes
+        unsolved = _norm(self.weight.plain(residual.fields[1]))
+        doubt = 2 * _norm(jax.tree.map(jnp.divide, q, modes)) * unsolved
+        objective = self.objective(z) / (self.volume * self.cost.unit)
+        doubt += 100 * epsilon() * abs(objective)
+        return objective + doubt * jnp.array([-1, 1])
 
     def lagrangian(self, z: Unknowns) -> Float[Real, ""]:
         y, q = z.fields

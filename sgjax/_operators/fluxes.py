@@ -3,6 +3,10 @@
 Against a function that is not zero on a Dirichlet surface, the solution leaves a
 residual: the flux through that surface. Such functions sum to one, so the fluxes
 balance the sources to rounding, and they converge twice as fast as the gradient.
+
+A Robin face has a formula for its flux, but that is a small difference of large numbers
+if the face is stiff. The residual there holds the same rounding error with the other
+sign, and so is added too.
 """
 
 from collections.abc import Sequence
@@ -14,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.axis import AbstractAxis
-from .._basis.contraction import Volume, inner
+from .._basis.contraction import Volume
 from .._basis.instants import times
 from .._basis.matrix import Blocks, Matrix, from_blocks
 from .._basis.space import AbstractSpace
@@ -22,8 +26,9 @@ from .._grids.grid import Grid, lobatto_grid
 from .._grids.place import Surface
 from .._problem.term import STORED, TRACE, Slot
 from .._runtime.checks import working_dtype
+from .._runtime.programs import program
 from .._runtime.transforms import vary_alike
-from .._runtime.types import Real
+from .._runtime.types import Face, Number, Real
 from .._sampling.density import Jets
 from .._sampling.sampled import Sampled
 from .assembly import Assembly
@@ -32,8 +37,8 @@ from .integrand import Integrand
 from .lift import blended
 from .nodes import copies, fixed_counts, node_sums
 from .quadrature import GridQuadrature
-from .state_assembly import constant_loads, initial_content
-from .unknowns import summed
+from .state_assembly import constant_loads, initial_content, summed_by_place
+from .unknowns import BySlot, summed
 
 # What flows in through each face and each hole, and for each face the Legendre
 # coefficients of its flux through a unit of the box's area. In an evolution each array
@@ -57,28 +62,83 @@ class Applied(NamedTuple):
     values: Real
 
 
-def _fixed_faces(sampled: Sampled, field: int) -> list[list[int]]:
-    """For each axis, the ends at which the field's values are not its own to choose."""
+class Balance(NamedTuple):
+    """What a solution adds to a problem's terms, for them to give its fluxes.
+
+    Attributes:
+        variation: The Legendre coefficients of each field less its level. An offset,
+            such as that of kelvin, would cost the gradient its digits.
+    """
+
+    variation: BySlot
+    levels: Sequence[Real | None]
+    controls: Sequence[Applied]
+
+
+def _fixed_faces(sampled: Sampled, field: int) -> list[Face]:
+    """The faces on which a field's values are not its own to choose."""
     faces = [divmod(k, 2) for k, kind in enumerate(sampled.kinds) if kind != "open"]
-    faces += [x.grid.face for x in sampled.traces if x.term.field == field]
-    return [
-        sorted(end for i, end in faces if i == axis) for axis in range(sampled.box.dim)
-    ]
+    return faces + [x.grid.face for x in sampled.traces if x.term.field == field]
 
 
-def _constrained(sampled: Sampled, field: int) -> list[_Inflow]:
-    """The surfaces whose flux the residual gives, with one where their values hold."""
+def _tested_faces(sampled: Sampled, field: int) -> list[Face]:
+    """The faces against which the residual is tested: the fixed ones, and Robin's."""
+    robin = sampled.fields[field].coefficients.robin
+    return sorted({*_fixed_faces(sampled, field), *robin})
+
+
+class _Tested(NamedTuple):
+    """A surface that takes a share of the residual.
+
+    Attributes:
+        holds: One at its nodes that do.
+        is_fixed: Whether the residual is all of its flux.
+        yields: Whether it leaves to others the nodes that it shares with them.
+    """
+
+    surface: Surface
+    grid: Grid
+    holds: Real
+    is_fixed: bool = True
+    yields: bool = False
+
+
+def _tested_surfaces(sampled: Sampled, field: int) -> list[_Tested]:
     nodes = sampled.nodes or lobatto_grid(sampled.axes, sampled.layout)
     found = []
-    for axis, ends in enumerate(_fixed_faces(sampled, field)):
-        for end in ends:
-            grid = nodes.on_face(sampled.axes, axis, end)
-            holds = grid.is_exposed()
-            if sampled.is_periodic(axis):  # Behind a hole on the other side, a wall.
-                holds *= nodes.on_face(sampled.axes, axis, 1 - end).is_exposed()
-            found.append(_Inflow(Surface(axis, end), grid, holds))
+    for axis, end in _tested_faces(sampled, field):
+        grid = nodes.on_face(sampled.axes, axis, end)
+        holds = grid.is_exposed()
+        if is_seam := sampled.is_periodic(axis):  # Behind a hole beyond it, a wall.
+            holds *= nodes.on_face(sampled.axes, axis, 1 - end).is_exposed()
+        is_fixed = (axis, end) in _fixed_faces(sampled, field)
+        # The two faces of a periodic axis have to cancel, so they yield too.
+        yields = is_seam or not is_fixed
+        found.append(_Tested(Surface(axis, end), grid, holds, is_fixed, yields))
     masked = sampled.fields[field].masked
-    return found + [_Inflow(x.surface, x.grid, x.holds) for x in masked]
+    return found + [_Tested(x.surface, x.grid, x.holds) for x in masked]
+
+
+def _resistance_coordinates(sampled: Sampled, field: int) -> list[Real]:
+    """For each axis, its nodes in [−1, 1], set apart by the resistance between them.
+
+    The gradient in a good conductor is mostly rounding. A test function that is linear
+    in these coordinates is flat there, and so does not read it.
+    """
+    means = sampled.mean_alpha(field)
+    coordinates = []
+    for i, axis in enumerate(sampled.axes):
+        tables = axis.pattern.tables
+        _, first = np.unique(tables.joined[tables.is_entry], return_index=True)
+        nodes = axis.lobatto().nodes[first]
+        if means is not None and means[i].ndim and axis.pattern.elements > 1:
+            best = means[i].max([j for j in range(len(means)) if j != i])
+            best = jnp.where(best > 0, best, best.max())  # A slab of holes.
+            edges, nodes = jax.lax.stop_gradient((axis.element_edges(), nodes))
+            total = jnp.cumsum(jnp.pad(jnp.diff(edges) / best, (1, 0)))
+            nodes = jnp.interp(nodes, edges, 2 * total / total[-1] - 1)
+        coordinates.append(nodes)
+    return coordinates
 
 
 def _hats(axis: AbstractAxis) -> Matrix:
@@ -102,13 +162,10 @@ def _nodal_residual(
     face, and across the box for a whole face.
     """
     nodal = space.at_nodes(residual)
-    ends = _fixed_faces(sampled, field)
+    faces = _tested_faces(sampled, field)
+    ends = [[end for i, end in faces if i == axis] for axis in range(space.dim)]
     masked = sampled.fields[field].masked
-    positions = []
-    for axis in sampled.axes:
-        tables = axis.pattern.tables
-        _, first = np.unique(tables.joined[tables.is_entry], return_index=True)
-        positions.append(axis.lobatto().nodes[first])
+    positions = _resistance_coordinates(sampled, field)
     is_masked = jnp.asarray(fixed_counts(space, masked) > 0.5)
     own = jnp.where(is_masked, nodal, 0)
     rest = nodal - own
@@ -126,12 +183,13 @@ def _nodal_residual(
 
 
 def _implied_inflows(
-    sampled: Sampled, space: AbstractSpace, flux: list[Volume], surfaces: list[_Inflow]
+    sampled: Sampled, space: AbstractSpace, flux: list[Volume], surfaces: list[_Tested]
 ) -> list[Real]:
-    """F·n on each surface, from the Legendre coefficients of F."""
+    """F·n on each fixed surface, from the Legendre coefficients of F."""
     along = {
-        surface: GridQuadrature(space, grid).evaluate(flux[surface.axis], True)
-        for surface, grid, _ in surfaces
+        x.surface: GridQuadrature(space, x.grid).evaluate(flux[x.surface.axis], True)
+        for x in surfaces
+        if x.is_fixed
     }
 
     def inflow(axis: int, end: int, hole: int | None) -> Real:
@@ -142,46 +200,42 @@ def _implied_inflows(
             own = (own + along[Surface(axis, 1 - end)]) / 2
         return (2 * end - 1) * own
 
-    return [inflow(*surface) for surface in along]
+    return [inflow(*x.surface) if x.is_fixed else jnp.zeros(()) for x in surfaces]
 
 
-def _dirichlet_inflows(
+def _residual_inflows(
     sampled: Sampled, field: int, space: AbstractSpace, load: Volume, flux: list[Volume]
 ) -> list[_Inflow]:
-    """The residual of each constrained node, spread over the surfaces that hold it.
+    """The residual of each tested node, spread over the surfaces that it lies on.
 
-    A node on two surfaces has the flux of both. Each takes what the gradient implies,
-    and they share the rest.
+    A node on two fixed surfaces has the flux of both. Each takes what the gradient
+    implies, and they share the rest.
     """
-    if not (surfaces := _constrained(sampled, field)):
+    if not (surfaces := _tested_surfaces(sampled, field)):
         return []
     nodal = _nodal_residual(sampled, field, space, load)
 
-    def lumped(grid: Grid, values: Real) -> Volume:
-        weights = grid.layout.outer([rule.weights for rule in grid.rules])
-        return node_sums(space, grid, weights * values) / space.lengths[grid.face[0]]  # pyright: ignore[reportOptionalSubscript]
+    def lumped(own: _Tested, values: Number) -> Volume:
+        weights = own.grid.layout.outer([rule.weights for rule in own.grid.rules])
+        sums = node_sums(space, own.grid, weights * own.holds * values)
+        return sums / space.lengths[own.surface.axis]
 
     implied = [jnp.zeros(())] * len(surfaces)
-    if len({surface.axis for surface, *_ in surfaces}) > 1:
+    if len({x.surface.axis for x in surfaces if x.is_fixed}) > 1:
         implied = _implied_inflows(sampled, space, flux, surfaces)
         pairs = zip(surfaces, implied, strict=True)
-        nodal -= sum(lumped(grid, holds * f) for (_, grid, holds), f in pairs)
-
-    # The two faces of a periodic axis have to cancel, so they yield to any other.
-    is_seam = [s.hole is None and sampled.is_periodic(s.axis) for s, *_ in surfaces]
+        nodal -= sum(lumped(own, f) for own, f in pairs if own.is_fixed)
     areas = [jnp.zeros(()), jnp.zeros(())]
-    for (_, grid, holds), k in zip(surfaces, is_seam, strict=True):
-        areas[k] += lumped(grid, holds)
+    for own in surfaces:
+        areas[own.yields] += lumped(own, 1.0)
     rests = [nodal / jnp.where(area > 0, area, 1) for area in areas]
     rests[True] = jnp.where(areas[False] > 0, 0, rests[True])
-    return [
-        _Inflow(
-            surface,
-            grid,
-            holds * (f + space.layout.to_nodes(copies(space, grid), rests[k])),
-        )
-        for (surface, grid, holds), f, k in zip(surfaces, implied, is_seam, strict=True)
-    ]
+
+    def inflow(own: _Tested, implied: Real) -> _Inflow:
+        rest = space.layout.to_nodes(copies(space, own.grid), rests[own.yields])
+        return _Inflow(own.surface, own.grid, own.holds * (implied + rest))
+
+    return list(map(inflow, surfaces, implied))
 
 
 def _gathered(
@@ -224,37 +278,32 @@ def _flux_series(integrand: Integrand, results: Jets) -> Jets:
     }
 
 
-def fluxes_of(
-    sampled: Sampled, state: Sequence[Volume], controls: Sequence[Applied]
-) -> list[FluxParts]:
-    """The fluxes of each field, given the Legendre coefficients of all of them."""
+@program(Sampled.node_shape)
+def fluxes_of(sampled: Sampled, balance: Balance) -> list[FluxParts]:
+    """The fluxes of each field."""
+    variation, levels, controls = balance
     assembly = Assembly.of(sampled, is_open=True)
     space, when = assembly.space, sampled.when
-    one = space.one()
-    # An offset, such as that of kelvin, would cost the gradient its digits.
-    level_of = lambda x: when.mean(when.each(lambda y: inner(one, y), x))
-    levels = [jax.lax.stop_gradient(level_of(x)) for x in state]
-    lift = {Slot(k): x - levels[k] * when.expand(one) for k, x in enumerate(state)}
-    loads = []
+    by_term = []
     fluxes = []
-    natural = [[] for _ in state]
+    natural = [[] for _ in levels]
     for density in sampled.equation_terms:
         field = density.term.field
         if density.term.tested_by == TRACE:
             continue
-        integrand = assembly.integrand(density).moved(lift, True).raised(levels)
+        integrand = assembly.integrand(density).moved(variation, True).raised(levels)
         results = integrand.results({})
         is_source = density.term.is_linear and not integrand.inputs
         has_level = not sampled.has_dirichlet(field)
-        loads.append(
-            constant_loads(integrand, has_level)
-            if is_source
-            else integrand.quadrature.test(results)
-        )
+        if is_source:
+            by_term.append((density, constant_loads(integrand, has_level)))
+        else:
+            by_term.append((density, integrand.quadrature.test(results)))
         fluxes.append(_flux_series(integrand, results))
         if density.surface and Slot(field) in results:
             inflow = -results[Slot(field)] / density.grid.share
             natural[field].append(_Inflow(density.surface, density.grid, inflow))
+    loads = [summed_by_place(by_term)]
     for field, grid, u in controls:
         steady = Series(space)
         if grid is not None:
@@ -278,11 +327,11 @@ def fluxes_of(
         ) -> FluxParts:
             pairs = zip(natural[field], values, strict=True)
             inflows = [inflow._replace(values=x) for inflow, x in pairs]
-            inflows += _dirichlet_inflows(sampled, field, space, load, flux)
+            inflows += _residual_inflows(sampled, field, space, load, flux)
             return _gathered(sampled, space, inflows)
 
         own = [flux[Slot(field, i)] for i in range(space.dim)]
         found = when.each(at_instant, load, own, [x.values for x in natural[field]])
         return jax.tree.map(when.full, found)
 
-    return list(map(of_field, range(len(state))))
+    return list(map(of_field, range(len(levels))))

@@ -116,6 +116,11 @@ class Integrand(Record):
         scattered = lambda slot, x: with_scattered_signs(x) if slot.order >= 0 else x
         return self.quadrature.test({k: scattered(k, x) for k, x in errors.items()})
 
+    def pole(self, y: BySlot, step: BySlot) -> Float[Real, ""]:
+        """The least share of a step that takes its law to a pole at any node."""
+        change = self.quadrature.read(step, self.inputs)
+        return self.density.map(self.frame, Point.pole, self.jets(y), change).min()
+
     def minimum(self, y: BySlot) -> tuple[Minimum, Float[Real, ""]]:
         """Where its strength is least, and that strength over the greatest."""
         term = self.density.term

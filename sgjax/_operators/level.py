@@ -20,16 +20,20 @@ from .integrand import Integrand
 # The levels at which laws are tried: zero, closely up to a million, and on to 1e24.
 _RUNGS = np.concatenate([[0], 2 ** (np.arange(-6, 41) / 2), 4.0 ** np.arange(11, 41)])
 _BISECTIONS = 16
+_MOST_FORECASTS = 16
+_OVERSHOOT = 1.05
 
 
 class _Walk(NamedTuple):
     """A search for a change of sign. What it has not found yet is NaN."""
 
-    tries: Real
-    sign: Real  # That at `first`.
+    rung: Real  # The index of the next one.
     first: Real  # The first level at which the laws are finite.
-    near: Real  # The furthest with that sign.
-    far: Real  # The nearest without it.
+    near: Real  # The furthest at which the imbalance has the sign that it has there.
+    imbalance: Real  # That at `near`.
+    ahead: Real  # A level before the next rung, at which the sign may have changed.
+    far: Real  # The nearest level without that sign.
+    forecasts: Real
     bisections: Real
 
 
@@ -38,6 +42,9 @@ def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
 
     It walks the way in which the state would drift. Rungs at which a law is not finite
     are passed over. If the sign never changes, this is the first finite rung.
+
+    A stable level and an unstable one may lie between two rungs, as those of a cooled
+    reactor do. So it also tries just beyond where the last two trials forecast a zero.
     """
     start = imbalance(jnp.zeros(()))
     rungs = jnp.where(start > 0, -1, 1) * _RUNGS.astype(start.dtype)
@@ -45,30 +52,39 @@ def _first_balance(imbalance: Callable[[Real], Real]) -> Real:
     def keep_going(walk: _Walk) -> Real:
         is_open = jnp.isnan(walk.far)
         is_short = (walk.bisections < _BISECTIONS) & (walk.near != walk.far)
-        return jnp.where(is_open, walk.tries < len(rungs), is_short)
+        return jnp.where(is_open, walk.rung < len(rungs), is_short)
 
     def step(walk: _Walk) -> _Walk:
         is_open = jnp.isnan(walk.far)
-        level = jnp.where(is_open, rungs[walk.tries], (walk.near + walk.far) / 2)
+        is_rung = is_open & jnp.isnan(walk.ahead)
+        level = jnp.where(is_open, walk.ahead, (walk.near + walk.far) / 2)
+        level = jnp.where(is_rung, rungs[walk.rung], level)
         found = imbalance(level)
         is_finite = jnp.isfinite(found)
         is_first = is_finite & jnp.isnan(walk.first)
-        sign = jnp.where(is_first, jnp.sign(found), walk.sign)
+        sign = jnp.sign(jnp.where(is_first, found, walk.imbalance))
         is_same = is_finite & (sign * found > 0)
+        rung = walk.rung + is_rung
+        ahead = level + _OVERSHOOT * found * (level - walk.near) / (
+            walk.imbalance - found
+        )
+        is_sooner = (ahead - level) * (rungs[rung] - ahead) > 0
+        is_tried = is_open & is_same & is_sooner & (walk.forecasts < _MOST_FORECASTS)
         return _Walk(
-            tries=walk.tries + is_open,
-            sign=sign,
+            rung=rung,
             first=jnp.where(is_first, level, walk.first),
             near=jnp.where(is_same | is_first, level, walk.near),
+            imbalance=jnp.where(is_same | is_first, found, walk.imbalance),
+            ahead=jnp.where(is_tried, ahead, jnp.nan),
             far=jnp.where(~is_same & (is_finite | ~is_open), level, walk.far),
+            forecasts=walk.forecasts + is_tried,
             bisections=walk.bisections + ~is_open,
         )
 
     none = jnp.full_like(start, jnp.nan)
     zero = jnp.zeros((), jnp.int32)
-    end = jax.lax.while_loop(
-        keep_going, step, _Walk(zero, none, none, none, none, zero)
-    )
+    nothing = _Walk(zero, none, none, none, none, none, zero, zero)
+    end = jax.lax.while_loop(keep_going, step, nothing)
     return jnp.nan_to_num(jnp.where(jnp.isnan(end.far), end.first, end.near))
 
 

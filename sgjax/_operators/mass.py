@@ -85,10 +85,9 @@ class Mass(Operator):
             weights = {}
             for (test, trial), weight in part.weights.items():
                 constant = self.constant_of(test.field)
-                has_room = constant is not None and not part.quadrature.is_thin
+                has_room = test.order < 0 and not part.quadrature.is_thin
                 least = -constant / 2 if constant is not None and has_room else 0
-                is_own_value = test == trial and test.order < 0
-                kept = jnp.maximum(weight, least) if is_own_value else 0
+                kept = jnp.maximum(weight, least) if test == trial else 0
                 weights[test, trial] = jnp.where(convexify, kept, weight)
             return weights
 

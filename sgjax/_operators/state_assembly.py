@@ -1,17 +1,19 @@
 """The state equation of a problem, with its lift, its levels and its start."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
 from .._basis.contraction import Volume, inner, safe_norm
+from .._grids.place import Surface
 from .._grids.samples import Samples
 from .._problem.term import STORED, Slot
 from .._runtime.checks import epsilon
 from .._runtime.types import Real
+from .._sampling.density import Density
 from .assembly import Assembly, anchoring_rate
 from .cdr_operator import CDROperator
 from .integrand import Integrand
@@ -45,6 +47,17 @@ def constant_loads(integrand: Integrand, has_level: bool = False) -> BySlot:
         )
 
     return {slot: integrand.quadrature.each(load, values)}
+
+
+def summed_by_place(loads: Iterable[tuple[Density, BySlot]]) -> BySlot:
+    """The sum of some terms' loads, taken on each surface first.
+
+    The two terms of a stiff Robin face nearly cancel, and either would swamp the rest.
+    """
+    places: dict[Surface | None, list[BySlot]] = {}
+    for density, load in loads:
+        places.setdefault(density.surface, []).append(load)
+    return summed(map(summed, places.values()))
 
 
 def _levels(
@@ -87,10 +100,10 @@ def assemble_state_equation(assembly: Assembly) -> StateEquation:
     integrands = [integrand.moved(lift, in_legendre=True) for integrand in integrands]
     levels = _levels(assembly, integrands, linear)
     integrands = [integrand.raised(levels) for integrand in integrands]
+    floats = lambda x: not sampled.has_dirichlet(x.density.term.field)
+    constants = (x for x in integrands if x.density.term.is_linear)
     loads = [
-        constant_loads(x, has_level=not sampled.has_dirichlet(x.density.term.field))
-        for x in integrands
-        if x.density.term.is_linear
+        summed_by_place((x.density, constant_loads(x, floats(x))) for x in constants)
     ]
     for k, field in enumerate(sampled.fields):
         if field.mean is not None and (level := levels[k]) is not None:

@@ -106,14 +106,16 @@ class StateEquation(Record):
         """The derivative of `residual`.
 
         Args:
-            is_guarded: Whether the typical α takes over where the true one vanishes,
+            is_guarded: Whether the typical α takes over where a steady one vanishes,
                 as that of a power law does at a cold start.
         """
         values = self.unknowns.values(y) if self.laws else {}
         parts = [law.jacobian(values) for law in self.laws]
         operator = self.linear.plus(parts)
         bulk, *others = operator.parts
-        weights = self._guarded(bulk.weights) if is_guarded else bulk.weights
+        weights = bulk.weights
+        if is_guarded and operator.time is None:  # What is stored keeps it regular.
+            weights = self._guarded(weights)
         operator = self._with_midranges(operator, weights, parts)
         if has_slivers(grid := operator.quadrature.grid):
             at_instant = functools.partial(laminated, grid, self.walls)
@@ -229,6 +231,10 @@ class StateEquation(Record):
         one = self.unknowns.when.expand(self.unknowns.space.one())
         levels = {Slot(k): x * one for k, x in enumerate(self.levels) if x is not None}
         return summed([self.lift, levels])
+
+    def variation(self, values: BySlot) -> BySlot:
+        """The Legendre coefficients of each field, less its level."""
+        return summed([self._series(values), self.lift])
 
     def to_legendre(self, values: BySlot) -> list[Volume]:
         """Each field of the state, from its steady unknowns at every node in time."""

@@ -26,6 +26,8 @@ from .._runtime.types import Record
 from .._sampling.sampled import Sampled
 from .reading import optimum_of, outcome_of
 
+_WORST_ERROR = 0.1
+
 
 class Settings(Record):
     """How a compiled program solves: the user's options, with defaults filled in."""
@@ -44,12 +46,20 @@ def find_root(
         solve = method.prepare(fixed.linearise(fixed.zeros()))
         start = initial and initial.fields
         tolerance = initial and without_offset(method.tolerance, fixed, start)
-        fields, report = solve(fixed.rhs(), tolerance, start)
+        rhs = fixed.rhs()
+        fields, report = solve(rhs, tolerance, start)
+        fields, error = solve.corrected(rhs, fields, method.tolerance.aim)
         root = Unknowns(fields)
         steps = jnp.zeros((), jnp.int32)
         method = LinearMethod(method.solver, method.preconditioner, solve)
     else:
-        root, report, steps = newton(fixed, method, initial, settings.max_newton_steps)
+        limit = settings.max_newton_steps
+        root, report, steps, error = newton(fixed, method, initial, limit)
+    # A loose tolerance is the user's own choice, and leaves errors some times larger.
+    is_lost = ~(error < jnp.maximum(_WORST_ERROR, 1e3 * method.tolerance.accept))
+    is_lost &= report.status == 0
+    status = jnp.where(is_lost, int(Status.ill_conditioned), report.status)
+    report = report._replace(status=status)
     weakest = None
     if found := fixed.state.minimum(fixed.state_of(root)):
         weakest, margin = found
@@ -64,7 +74,7 @@ def find_root(
     root = implicit_root(
         equations, root, ok, method, throw=call if settings.throw else None
     )
-    return root, Ending(report, steps, call, ok, weakest)
+    return root, Ending(report, steps, error, call, ok, weakest)
 
 
 def equations_of(assembly: Assembly) -> AbstractEquations:
@@ -77,12 +87,7 @@ def equations_of(assembly: Assembly) -> AbstractEquations:
     return OptimalityEquations.of(assembly, state)
 
 
-def nodes_of(sampled: Sampled) -> tuple[int, ...]:
-    """The shape of the nodes in time and space, by which a program's cost is judged."""
-    return *sampled.when.shape, *sampled.bulk.shape
-
-
-@program(nodes_of)
+@program(Sampled.node_shape)
 def solve_at_once(sampled: Sampled, guess: Guess | None, settings: Settings) -> Outcome:
     assembly = Assembly.of(sampled)
     equations = equations_of(assembly)

@@ -27,7 +27,7 @@ from .._runtime.status import Status
 from .._runtime.types import Real, Vector
 from .._sampling.coefficients import is_robin
 from .._sampling.sampled import Sampled
-from .compiled import Settings, find_root, nodes_of
+from .compiled import Settings, find_root
 from .reading import outcome_of
 
 
@@ -71,7 +71,7 @@ def _on_element(
     )
 
 
-@program(nodes_of)
+@program(Sampled.node_shape)
 def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
     """Solves the equations of each element in time, from the end of the one before."""
     time = sampled.time
@@ -105,11 +105,13 @@ def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
             v.zeros_like(start.before) | stored,
         )
         values: BySlot = jax.tree.map(lambda y, x: y[None] + x, start.values, change)
-        return end, (values, report, ending.newton_steps, ending.weakest)
+        return end, (values, report, ending.newton_steps, ending.error, ending.weakest)
 
     edges = jnp.stack([time.edges[:-1], time.edges[1:]], axis=1)
     elements = edges, _by_element(equation, time)
-    _, (values, reports, steps, weakest) = jax.lax.scan(advance, first, elements)
+    _, (values, reports, steps, errors, weakest) = jax.lax.scan(
+        advance, first, elements
+    )
 
     failed = jnp.argmax(reports.status != 0)
     report = Report(
@@ -120,6 +122,7 @@ def march(sampled: Sampled, settings: Settings, may_grow: bool) -> Outcome:
     ending = Ending(
         report=report,
         newton_steps=steps.sum(dtype=jnp.int32),
+        error=jnp.nanmax(errors),
         call=calls[0],
         success=report.status == 0,
         weakest=jax.tree.map(lambda x: x[failed], weakest),

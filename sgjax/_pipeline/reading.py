@@ -1,4 +1,4 @@
-"""Reading the fields, the fluxes, the control and the objective off a root."""
+"""Reading the fields, the control and the objective off a root."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ from .._operators.assembly import Assembly
 from .._operators.controls.patch import Multipliers, Patch
 from .._operators.controls.smooth import SmoothPatch
 from .._operators.equations import OptimalityEquations, Unknowns, scale_of
-from .._operators.fluxes import Applied, fluxes_of
+from .._operators.fluxes import Applied, Balance
 from .._operators.quadrature import GridQuadrature
 from .._operators.state_assembly import initial_series, with_exact_mean
 from .._operators.state_equation import StateEquation
@@ -174,7 +174,8 @@ def outcome_of(
         ending=ending,
         state=by_name(state),
         initial=by_name(initial) if initial else None,
-        fluxes=by_name(fluxes_of(sampled, state, controls)),
+        balance=Balance(equation.variation(values), equation.levels, controls),
+        mean_alpha=by_name(list(map(sampled.mean_alpha, range(len(state))))),
         imbalances=imbalances,
         optimum=optimum,
     )

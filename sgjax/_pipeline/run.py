@@ -39,6 +39,8 @@ def run(
     problem: Problem, control: Any, initial: Initial, options: Options
 ) -> AbstractSolution:
     """Solves any problem; `control` is the known one of `simulate`."""
+    if isinstance(initial, AbstractSolution):
+        initial = initial._without_fluxes()
     problem, control, initial, solver, preconditioner = fresh_views(
         (problem, control, initial, options.solver, options.preconditioner)
     )

@@ -70,7 +70,7 @@ class Trial(NamedTuple):
     def beside(self, rich: "Trial", tol: float) -> "Verdict":
         """Judges this trial by its distance to a richer one, and that one's error."""
         kept = float(np.clip(2 * rich.estimate / self.estimate, *_KEPT))
-        solutions = in_numpy((self.solution, rich.solution))
+        solutions = in_numpy(self.solution), in_numpy(rich.solution)
         gap = distance(solutions, (self.found, rich.found))
         error = l2_error = max(gap / (1 - kept), float(self.found.floor))
         if self.value is not None and rich.value is not None:
@@ -100,7 +100,7 @@ class Trial(NamedTuple):
             name = "t"
             ends = (ends + 1) / 2 * plan.schedule.edges[-1]
         else:
-            box = steady_form(in_numpy(self.solution.state)).box
+            box = steady_form(in_numpy(self.solution).state).box
             name = f"x[{axis}]"
             ends = to_physical(box, axis, ends)
         cause = "the solution has more detail than the nodes"

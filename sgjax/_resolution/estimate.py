@@ -18,7 +18,7 @@ from .controls import ControlSamples, has_kinks, sample_control
 from .expansion import Expansion, expand, expand_amplitudes, norm
 from .truncation import Truncation, pollution_weights, truncations
 
-# Errors are a few times the solver's residual.
+# Errors are a few times the solver's residual, or its last correction.
 _RESIDUAL_GAIN = 3
 # If y or u is this much smaller than the other, it is measured against the other.
 _NEGLIGIBLE = 1e-4
@@ -145,13 +145,14 @@ def assess(solution: Any) -> Assessment:
     # Rounding acts once on the level, and through differentiation on the rest.
     level = 1 + abs(expansions[0].mean)
     rounding = epsilon() * (4 * level + max(field.degree) ** 2 / 8)
-    floor = xp.maximum(rounding, _RESIDUAL_GAIN * solution.stats.residual)
+    left = xp.maximum(solution.stats.residual, solution._solver_error)
+    floor = xp.maximum(rounding, _RESIDUAL_GAIN * left)
     return Assessment(xp.stack([*errors, floor]).max(), floor, parts, kinks, sizes)
 
 
 def in_numpy(solution: Any) -> Any:
-    """A known solution with NumPy's arrays as its leaves."""
-    return jax.tree.map(np.asarray, solution)
+    """A known solution with NumPy's arrays as its leaves, and no fluxes."""
+    return jax.tree.map(np.asarray, solution._without_fluxes())
 
 
 @small_program
@@ -164,6 +165,7 @@ def _compiled_estimate(solution: Any) -> Float[Real, "..."]:
 
 def estimate_error(solution: Any) -> Float[Real, "..."]:
     """The estimate of any solution: known or traced, one or a batch."""
+    solution = solution._without_fluxes()
     is_split = steady_form(solution.state).own_layout().parts > 1
     if is_split or solution.success.ndim or not is_eager(jax.tree.leaves(solution)):
         return _compiled_estimate(solution)

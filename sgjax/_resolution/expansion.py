@@ -195,7 +195,10 @@ def expand(part: Field | Trajectory) -> Expansion:
     share = (whole.solid * outer([line.fractions for line in lines])).sum()
     is_solid = whole.at_coefficients(whole.solid) > 0
     coefficients = xp.where(is_solid, coefficients, 0) / xp.sqrt(share)
-    one = whole.one()
+    # The field's own 1 has the very rounding of its level, even in a thin element.
+    ones = [axis.constant() for axis in field.axes]
+    ones += [line.constant() for line in lines[len(ones) :]]
+    one = outer(ones) * whole.at_coefficients(whole.solid) / xp.sqrt(share)
     mean = (one * coefficients).sum()
     return whole._replace(coefficients=coefficients - mean * one, mean=mean)
 

@@ -30,7 +30,6 @@ from .._problem.evolution import checked_duration
 from .._runtime.checks import Faults, epsilon, is_known, working_dtype
 from .._runtime.types import Real
 from .._sampling.sample import sample
-from .._sampling.sampled import typical_value
 from .._sampling.statement import Statement
 from .parts import DatumPart, parts_of
 from .time_resolution import edges_of, liveliest_times, searched_probe
@@ -81,6 +80,8 @@ class Survey:
         values = values.reshape(*points.shape[:-1], -1)
         if self.is_logarithm:
             values = np.log(np.where(values > 0, values, np.nan))
+        if self.name in ("bounds", "state_bounds"):  # Where one lapses is a jump too.
+            values = np.concatenate([values, np.isinf(values)], axis=-1)
         for lower, upper in map(corners_of, self.holes):
             values[((lower < points) & (points < upper)).all(axis=-1)] = np.nan
         return np.where(np.isfinite(values), values, np.nan)
@@ -233,14 +234,13 @@ def examine(problem: Problem, control: Datum) -> Examination:
     sampler = statement.sampler(8, Layout(), faults)
     sampled = sample(statement, sampler, time)
 
-    typical = np.stack([typical_value(x.initial, x.fixed) for x in sampled.fields])
     duration = float(time.duration) if time else 0.0
     in_space = []
     in_time = []
     cuts = [np.asarray(x.cuts(duration)) for x in schedules_in(statement.terms)]
     inner = lambda t: t[(t > 0) & (t < duration * (1 - 8 * epsilon()))]
     knots = [np.zeros(0), *map(inner, cuts)]
-    for part in parts_of(statement, sampler, typical):
+    for part in parts_of(statement, sampler, sampled.typical()):
         name, datum, lower, upper, placed = part
         times = {duration if placed.place.instant == "last" else 0.0}
         if (edges := edges_of(datum)) is not None:

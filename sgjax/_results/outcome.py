@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._basis.contraction import Volume
 from .._krylov.iterate import Report
-from .._operators.fluxes import FluxParts
+from .._operators.fluxes import Balance
 from .._operators.integrand import Minimum
 from .._runtime.status import Call
 from .._runtime.types import Real
@@ -53,12 +53,14 @@ class Ending(NamedTuple):
     """How the search for a root ended.
 
     Attributes:
+        error: What the solver and rounding have left in the root, over its size.
         weakest: Where a diffusivity or a capacity that depends on the state is least.
         when: For a march, the ends of the first element that failed.
     """
 
     report: Report
     newton_steps: Int[Array, ""]
+    error: Float[Array, ""]
     call: Call
     success: Bool[Array, ""]
     weakest: Minimum | None
@@ -66,17 +68,19 @@ class Ending(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of several fields, the first three hold one part for each, as does the adjoint.
+    """Of several fields, the volumes hold one part for each, as does the adjoint.
 
     Attributes:
         initial: The state of an evolution at t = 0.
+        balance: What the fluxes are found from.
         imbalances: For each field whose mean is given, what its sources and fluxes
             leave over, and whether that is more than quadrature explains.
     """
 
     state: Volume
     initial: Volume | None
-    fluxes: FluxParts
+    balance: Balance
+    mean_alpha: tuple[Volume, ...] | None
     imbalances: list[list[Real]]
     ending: Ending
     optimum: Optimum | None

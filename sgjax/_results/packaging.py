@@ -2,33 +2,27 @@
 
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._basis.contraction import Volume
 from .._basis.elements import Elements
-from .._basis.instants import Instants
-from .._basis.matrix import scale_rows, selection
-from .._basis.rules import ElementRule
 from .._basis.time_axis import TimeAxis
 from .._data.datum import jumps, knots
 from .._fields.series import Amplitudes, Interpolant
 from .._fields.trajectory import Trajectory
-from .._grids.grid import Grid
 from .._grids.sampler import Sampler
-from .._grids.samples import Samples
+from .._operators.fluxes import Balance, fluxes_of
 from .._problem.control import ControlProblem
 from .._problem.library import Control, StateLimits, Tracking
 from .._problem.places import Actuators
 from .._problem.term import Placed
 from .._runtime.checks import gated, numpy_if_known, one_or_nan, working_dtype
-from .._runtime.programs import small_program
+from .._runtime.deferred import Deferred
 from .._runtime.status import Status
 from .._runtime.transforms import not_transposable
 from .._runtime.types import Real
 from .._sampling.actuation import Actuation
-from .._sampling.coefficients import along_axes
 from .._sampling.sampled import Goal, Sampled
 from .._sampling.statement import Statement
 from .controls import package_control, solved_field, stored
@@ -82,7 +76,7 @@ def package(
     status = faults.first(
         lambda _: int(Status.invalid_input), outcome.ending.report.status
     )
-    values = outcome.state, outcome.initial, outcome.fluxes, outcome.optimum
+    values = outcome.state, outcome.initial, outcome.balance.variation, outcome.optimum
     report, values = faults.attach(
         (outcome.ending.report._replace(status=status), values)
     )
@@ -101,18 +95,25 @@ def package(
         )
     elif faults.is_pure:
         values = gated(one_or_nan(report.status == 0), values)
-    state, initial, fluxes, optimum = not_transposable(values)
+    state, initial, variation, optimum = not_transposable(values)
+    balance = outcome.balance._replace(variation=variation)
     parts = verdict | {
         "state": setting.field(state, initial),
         "_is_smooth": _is_smooth(setting.statement, sampled),
         "_elements": setting.sampler.mesh.elements,
-        "_mean_alpha": element_means_of_alpha(sampled) if sampled.is_cut else None,
-        "_fluxes": Fluxes(*fluxes),
+        "_mean_alpha": outcome.mean_alpha,
+        "_fluxes": Deferred(_fluxes, sampled.without_goal(), balance),
+        "_solver_error": ending.error,
         "_measured_error": np.array(NOT_MEASURED, working_dtype()),
     }
     if optimum is None or sampled.goal is None:
-        return Simulation(**parts)
-    return Solution(**parts, **_optimal_parts(optimum, sampled.goal, setting))
+        return Simulation._of(**parts)
+    return Solution._of(**parts, **_optimal_parts(optimum, sampled.goal, setting))
+
+
+def _fluxes(sampled: Sampled, balance: Balance) -> Fluxes:
+    (parts,) = fluxes_of(sampled, balance)
+    return Fluxes(*parts)
 
 
 def _is_smooth(statement: Statement, sampled: Sampled) -> bool:
@@ -130,26 +131,6 @@ def _is_smooth(statement: Statement, sampled: Sampled) -> bool:
     if sampled.nodes is not None or (sampled.goal and sampled.goal.has_kinks):
         return False
     return not any(map(is_rough, statement.at_start()))
-
-
-@small_program
-def _element_means(alpha: Samples, grid: Grid, axes: tuple, when: Instants) -> tuple:
-    """For each axis, α's diagonal entry averaged over each element and all time."""
-    matrices = []
-    for rule, axis in zip(grid.rules, axes, strict=True):
-        assert isinstance(rule, ElementRule)
-        members = selection(rule.elements(axis), axis.pattern.elements)
-        sums = scale_rows(rule.weights, members).T
-        matrices.append(scale_rows(1 / axis.fractions(), sums))
-    indices = along_axes(np.arange(len(alpha.components)), len(axes))
-    diagonal = (when.mean(alpha.components[k]) for k in indices)
-    means = tuple(grid.layout.contract(matrices, x) if x.ndim else x for x in diagonal)
-    return jax.lax.stop_gradient(means)
-
-
-def element_means_of_alpha(sampled: Sampled) -> tuple[Volume, ...]:
-    alpha = sampled.fields[0].coefficients.alpha
-    return _element_means(alpha, sampled.bulk, sampled.axes, sampled.when)
 
 
 def _amplitudes(patch: PatchResult, goal: Goal, setting: Setting) -> Real | Amplitudes:

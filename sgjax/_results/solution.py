@@ -1,7 +1,6 @@
 """What `solve` and `simulate` return."""
 
 import abc
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias
 
@@ -24,6 +23,7 @@ from .._fields.trajectory import Trajectory, steady_form
 from .._problem.boundary import face_index, require_touching
 from .._resolution.estimate import estimate_error
 from .._runtime.checks import Faults, as_scalar, is_known, not_finite, numpy_if_known
+from .._runtime.deferred import Deferred
 from .._runtime.status import Result
 from .._runtime.types import PerAxis, PlainModule, Real, RealLike
 from .fluxes import Fluxes, flux_within
@@ -63,12 +63,14 @@ class Stats(PlainModule):
         )
 
 
-class AbstractSolution(eqx.Module):
+class AbstractSolution(PlainModule):
     """What `Solution` and `Simulation` share. All that they know is in their leaves.
 
     Attributes:
         _elements: Those of the solve; `None` if it was given a plain degree.
         _mean_alpha: Each axis's mean diffusivity in each element, if there are several.
+        _fluxes: They take as long to compile as the solve, and are seldom wanted.
+        _solver_error: What the solver and rounding have left, relative to the unknowns.
         _measured_error: What `refine` measured, or `NOT_MEASURED`.
     """
 
@@ -79,8 +81,19 @@ class AbstractSolution(eqx.Module):
     _is_smooth: eqx.AbstractVar[bool]
     _elements: eqx.AbstractVar[Elements | None]
     _mean_alpha: eqx.AbstractVar[tuple[Volume, ...] | None]
-    _fluxes: eqx.AbstractVar[Fluxes]
+    _fluxes: eqx.AbstractVar[Deferred[Fluxes]]
+    _solver_error: eqx.AbstractVar[Float[Real, ""]]
     _measured_error: eqx.AbstractVar[Float[Real, ""]]
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """The constructor, without Equinox's checks, which would compute the fluxes."""
+        solution = object.__new__(cls)
+        vars(solution).update(fields)
+        return solution
+
+    def _without_fluxes(self) -> Self:
+        return self._of(**vars(self) | {"_fluxes": None})
 
     @abc.abstractmethod
     def variables(self) -> Mapping[str, Control | Trajectory]:
@@ -95,7 +108,7 @@ class AbstractSolution(eqx.Module):
 
     def with_measured_error(self, error: Float[Real, ""]) -> Self:
         """A copy whose `error_estimate` is the error that `refine` measured."""
-        return dataclasses.replace(self, _measured_error=error)
+        return self._of(**vars(self) | {"_measured_error": error})
 
     def _flux_from(self, values: Real) -> Any:
         """Some of `_fluxes`, as a series if they vary in time."""
@@ -160,11 +173,13 @@ class AbstractSolution(eqx.Module):
                     f"`hole` is {hole!r}, but the PDE has {count} `holes`; give an "
                     "index into that list."
                 )
-            return self._flux_from(self._fluxes.holes[..., hole])
+            return self._flux_from(self._fluxes.value.holes[..., hole])
         index = face_index(face, state.box.dim, "face")
         if within is None:
-            return self._flux_from(self._fluxes.faces[..., index])
-        self._flux_from(self._fluxes.densities[index])  # A batch would hide its check.
+            return self._flux_from(self._fluxes.value.faces[..., index])
+        self._flux_from(
+            self._fluxes.value.densities[index]
+        )  # A batch would hide its check.
         return self._flux_within(index, within)
 
     @over_batch
@@ -174,7 +189,7 @@ class AbstractSolution(eqx.Module):
         face = divmod(index, 2)
         boxes = as_boxes(within, "within", state.box, faults)
         require_touching(boxes, [face], state.box, "within", faults)
-        density = self._flux_from(self._fluxes.densities[index])
+        density = self._flux_from(self._fluxes.value.densities[index])
         return faults.attach(flux_within(density, state, face, boxes))
 
     @property
@@ -240,7 +255,8 @@ class Simulation(AbstractSolution):
     _is_smooth: bool = eqx.field(static=True)
     _elements: Elements | None
     _mean_alpha: tuple[Volume, ...] | None
-    _fluxes: Fluxes
+    _fluxes: Deferred[Fluxes]
+    _solver_error: Float[Real, ""]
     _measured_error: Float[Real, ""]
 
     def variables(self):
@@ -286,7 +302,8 @@ class Solution(AbstractSolution):
     _typical_control: Float[Real, ""]  # That of a state of size one, or its adjoint.
     _elements: Elements | None
     _mean_alpha: tuple[Volume, ...] | None
-    _fluxes: Fluxes
+    _fluxes: Deferred[Fluxes]
+    _solver_error: Float[Real, ""]
     _measured_error: Float[Real, ""]
     _amplitudes: Float[Real, " actuators"] | TimeSeries | None
 

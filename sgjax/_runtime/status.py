@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     invalid_input = 7
     blew_up = 8
     not_positive = 9
+    ill_conditioned = 10
 
 
 class Call(enum.IntFlag):
@@ -175,6 +176,15 @@ _MESSAGES = {
             (Call.any, "refine the space, if y overshoots that range"),
         ],
     ),
+    Status.ill_conditioned: _Message(
+        "Rounding leaves no correct digit, though the residual is small: the problem "
+        "is too ill-conditioned for this precision.",
+        [
+            _FLOAT64,
+            (Call.any, "lessen the contrast in `alpha`, or any barrier in the flow"),
+            (Call.any, "check that the PDE is not nearly singular"),
+        ],
+    ),
     Status.invalid_input: _Message(
         "Nothing was solved: a traced argument has an invalid value.",
         [(Call.any, "call again outside `jit`, for an error that names it")],
@@ -249,7 +259,8 @@ def failures(status: Real, call: Call, prefix: str = "") -> Faults:
     """The checks that raise unless `status` stands for success."""
     faults = Faults(ConvergenceError)
     if not is_known(status) or status != 0:
-        ends = list(Status)[1 : Status.blew_up]  # Only a march blows up.
+        # Only a march blows up.
+        ends = [*list(Status)[1 : Status.blew_up], Status.ill_conditioned]
         for failure in ends + [Status.not_positive] * (Call.has_laws in call):
             faults.add(status == int(failure), prefix + _message(failure, call))
     return faults

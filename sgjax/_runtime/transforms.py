@@ -68,16 +68,16 @@ def is_eager(leaves: list[object]) -> bool:
 
 
 # JAX 0.10 moved this function.
-_trace_state = (
+trace_state = (
     getattr(jax.extend.core, "get_opaque_trace_state", None)
     or vars(jax.core)["get_opaque_trace_state"]
 )
-_TOP_LEVEL = _trace_state()
+_TOP_LEVEL = trace_state()
 
 
 def is_transformed() -> bool:
     """Whether this runs inside `jit`, `vmap`, `grad` or another transformation."""
-    return _trace_state() != _TOP_LEVEL
+    return trace_state() != _TOP_LEVEL
 
 
 def _varying_axes(x: Array) -> frozenset[str]:

@@ -21,10 +21,13 @@ from .._problem.control import ControlProblem, checked_weight, is_smooth
 from .._problem.library import Control, Shape, Uncontrolled
 from .._problem.term import Placed
 from .._runtime.checks import Faults, epsilon, numpy_if_known
+from .._runtime.memory import require_memory
 from .._runtime.programs import small_program
 from .._runtime.types import Real, Record
 from .statement import Statement
 from .terms import require_measure, sample_terms, values_of, with_ranges
+
+_DENSE_COPIES = 10
 
 # For each integral constraint, its weight if it is on the control.
 Weights: TypeAlias = tuple[Real | None, ...]
@@ -221,6 +224,13 @@ def sample_actuation(
         checked_weight(getattr(statement.problem, name), name, faults)
         for name in ("sparsity", "rho_gradient", "rho_rate")
     ]
+    if weights[-1] is not None:
+        (size,) = when.edges[1:].shape if isinstance(when, Holds) else when.shape
+        require_memory(  # The penalty's modes in time are found by a dense SVD.
+            _DENSE_COPIES * size**2,
+            f"`rho_rate` at {size:,} times",
+            "give `time` fewer elements, or split `duration` into several solves",
+        )
     terms = statement.holding(Control)
     first = terms[0]
     is_plain = first.place.is_whole and sampler.domain is None

@@ -1,18 +1,25 @@
 """Whether anything fixes the level of a steady state, in each part of the domain."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
-import scipy.sparse.csgraph
 
+from .._basis.matrix import array_module
 from .._data.box import Box
 from .._data.datum import all_of
 from .._grids.place import Surface
 from .._grids.samples import Request, Samples, check_values
 from .._problem.library import Diffusion
 from .._problem.term import STORED
-from .._runtime.checks import Faults, as_scalar, concrete_values, numpy_if_known
+from .._runtime.checks import (
+    Faults,
+    as_scalar,
+    concrete_values,
+    is_known,
+    numpy_if_known,
+)
 from .._runtime.types import Flag, Real, RealLike
 from .coefficients import is_robin, weighted
 from .density import Density
@@ -48,66 +55,88 @@ def has_no_level(sampled: Sampled, field: int) -> Flag:
     return all_of([_needs_surfaces(sampled, field), *robin])
 
 
-def _owners(box: Box, holes: Sequence[Box]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The hole that each block between the holes' planes is in, or −1; and centres."""
-    corners = np.array([c for b in (box, *holes) for c in (b.lower, b.upper)])
-    planes = map(np.unique, corners.clip(box.lower, box.upper).T)
-    centres = [x[:-1] / 2 + x[1:] / 2 for x in planes]
-    owners = np.full(list(map(len, centres)), -1)
+def _owners(box: Box, holes: Sequence[Box]) -> tuple[Real, list[Real]]:
+    """The hole that each block between the holes' planes is in, or −1; and centres.
+
+    Planes that coincide leave a block of no width, which the holes beside it cover.
+    """
+    xp = array_module(box, holes)
+    corners = xp.stack([c for b in (box, *holes) for c in (b.lower, b.upper)])
+    planes = xp.sort(corners.clip(box.lower[None], box.upper[None]), axis=0).T
+    centres = list(planes[:, :-1] / 2 + planes[:, 1:] / 2)
+    points = xp.meshgrid(*centres, indexing="ij", sparse=True)
+    owners = xp.full(list(map(len, centres)), -1)
     for k, hole in reversed(list(enumerate(holes))):
-        spans = zip(hole.lower, centres, hole.upper, strict=True)
-        owners[np.ix_(*((a < x) & (x < b) for a, x, b in spans))] = k
+        spans = zip(hole.lower, points, hole.upper, strict=True)
+        is_inside = all_of([(a <= x) & (x <= b) for a, x, b in spans])
+        owners = xp.where(is_inside, k, owners)
     return owners, centres
 
 
-def _loose_point(
-    sampled: Sampled, field: int, box: Box, holes: Sequence[Box]
-) -> list[float] | None:
-    """A point in a part that holes seal off, and that no surface holds."""
-    owners, centres = _owners(box, holes)
+def _flooded(spread: Callable[[Real], Real], start: Real) -> Real:
+    """Spreads until nothing changes."""
+    is_moving = lambda pair: (pair[0] != pair[1]).any()
+    step = lambda pair: (pair[1], spread(pair[1]))
+    pair = start, spread(start)
+    if not is_known(pair):
+        return jax.lax.while_loop(is_moving, step, pair)[1]
+    while is_moving(pair):
+        pair = step(pair)
+    return pair[1]
+
+
+def _loose_blocks(sampled: Sampled, field: int, owners: Real) -> Real:
+    """The blocks that holes seal off from every surface that holds the level."""
+    xp = array_module(owners)
     anchors = {
         x.surface for x in (*sampled.fields[field].fixed, *_robin(sampled, field))
     }
     fixed = (k for k, kind in enumerate(sampled.kinds) if kind == "dirichlet")
     anchors |= {Surface(*divmod(k, 2)) for k in fixed}
-
-    numbers = np.arange(owners.size).reshape(owners.shape)
     is_solid = owners < 0
-    links = []
-    is_anchored = np.zeros(owners.shape, bool)
-    for axis, end in itertools.product(range(box.dim), (0, 1)):
-        beyond, others = (np.roll(x, 1 - 2 * end, axis) for x in (owners, numbers))
+    is_held = xp.zeros(owners.shape, bool)
+    sides = []
+    for axis, end in itertools.product(range(owners.ndim), (0, 1)):
         on_face = np.indices(owners.shape)[axis] == end * (owners.shape[axis] - 1)
         on_face &= not sampled.is_periodic(axis)
         walls = [s.hole for s in anchors if s and s[:2] == (axis, 1 - end)]
-        at_wall = np.isin(beyond, [k for k in walls if k is not None])
-        is_anchored |= np.where(on_face, Surface(axis, end) in anchors, at_wall)
-        is_linked = is_solid & (beyond < 0) & ~on_face
-        links.append([numbers[is_linked], others[is_linked]])
-    first, second = np.concatenate(links, axis=1)
-    graph = scipy.sparse.coo_array((1 + first, (first, second)), (owners.size,) * 2)
-    parts = scipy.sparse.csgraph.connected_components(graph)[1].reshape(owners.shape)
+        walls = np.array([k for k in walls if k is not None], int)
+        at_wall = xp.isin(xp.roll(owners, 1 - 2 * end, axis), walls)
+        is_held |= is_solid & xp.where(on_face, Surface(axis, end) in anchors, at_wall)
+        sides.append((1 - 2 * end, axis, is_solid & ~on_face))
+    # If nothing is held, one part may float: `mean` is for that.
+    is_first = np.arange(owners.size).reshape(owners.shape) == is_solid.argmax()
+    is_held |= is_first & ~is_held.any()
 
-    is_loose = is_solid & ~np.isin(parts, parts[is_anchored & is_solid])
-    if len(np.unique(parts[is_solid])) < 2 or not is_loose.any():
-        return None
-    block = np.argwhere(is_loose)[0]
-    return [float(x[k]) for x, k in zip(centres, block, strict=True)]
+    def spread(is_reached: Real) -> Real:
+        for shift, axis, is_open in sides:
+            is_reached = is_reached | is_open & xp.roll(is_reached, shift, axis)
+        return is_reached
+
+    return is_solid & ~_flooded(spread, is_held)
 
 
 def require_no_loose_part(
     sampled: Sampled, field: int, holes: Sequence[Box], faults: Faults
 ) -> None:
-    """Refuses a part behind holes whose level is free, if the holes are known."""
-    if not holes or (known := concrete_values((sampled.box, holes))) is None:
+    """Refuses a part behind holes whose level is free."""
+    if not holes:
         return
-    if (point := _loose_point(sampled, field, *known)) is not None:
-        faults.add(
-            _needs_surfaces(sampled, field),
-            f"`holes` seal off the part around ({', '.join(f'{x:.6g}' for x in point)})"
-            ", and nothing fixes the level of y there. Make one of its walls Dirichlet "
-            "or Robin, give a positive `gamma`, or cover that part with a hole too.",
-        )
+    shapes = sampled.box, holes
+    known = concrete_values(shapes)
+    owners, centres = _owners(*known or jax.lax.stop_gradient(shapes))
+    is_loose = _loose_blocks(sampled, field, owners)
+    part = "a part of the domain"
+    if known is not None:
+        block = np.unravel_index(is_loose.argmax(), is_loose.shape)
+        point = ", ".join(f"{x[k]:.6g}" for x, k in zip(centres, block, strict=True))
+        part = f"the part around ({point})"
+    faults.add(
+        all_of([is_loose.any(), _needs_surfaces(sampled, field)]),
+        f"`holes` seal off {part}, and nothing fixes the level of y there. Make one of "
+        "its walls Dirichlet or Robin, give a positive `gamma`, or cover that part "
+        "with a hole too.",
+    )
 
 
 def checked_mean(

@@ -30,6 +30,7 @@ from .._problem.term import STORED, Slot, State, Term, has_written
 from .._runtime.checks import epsilon
 from .._runtime.types import Real, Record
 from .laws import TracedLaw
+from .poles import first_pole
 
 T = TypeVar("T")
 
@@ -161,6 +162,11 @@ class Point(NamedTuple):
         if alpha.ndim < 2:
             return alpha.reshape(())
         return jnp.linalg.eigvalsh((alpha + alpha.T) / 2)[0]
+
+    def pole(self, jets: Jets, change: Jets) -> Float[Real, ""]:
+        """The share of a change that takes the law to a pole; infinite if none does."""
+        moved = lambda share: {k: x + share * change[k] for k, x in jets.items()}
+        return first_pole(lambda share: jnp.asarray(self.law(moved(share))).sum())
 
     def rounding(self, jets: Jets) -> Jets:
         """About the error of `results`, which see the whole state, not its change."""

@@ -50,12 +50,14 @@ class TracedLaw(Law):
         shapes: Those of the data.
         inputs: What it reads of the fields.
         fields: How many there are.
+        divides: Whether it has an operation that can give it a pole.
     """
 
     function: FrozenFunction  # pyright: ignore[reportIncompatibleMethodOverride]
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, kw_only=True)
     inputs: tuple[Slot, ...] = eqx.field(static=True, kw_only=True)
     fields: int = eqx.field(static=True, kw_only=True)
+    divides: bool = eqx.field(static=True, kw_only=True)
 
 
 def traced_law(
@@ -108,6 +110,7 @@ def traced_law(
         shapes=shapes,
         inputs=tuple(inputs),
         fields=fields,
+        divides=frozen.program.mentions(["div", "pow", "negative_power", "tan"]),
     )
     return traced, called
 

@@ -34,7 +34,7 @@ from .coefficients import (
 )
 from .density import Density, Frame
 from .laws import LawProbe
-from .sampled import Goal, Sampled, SampledField, typical_value
+from .sampled import Goal, Sampled, SampledField, of_field, typical_value
 from .state_bounds import sample_state_bounds
 from .statement import Statement
 from .switches import with_switches
@@ -157,10 +157,6 @@ def _goal(
     )
 
 
-def _of_field(densities: Sequence[Density], field: int) -> list[Density]:
-    return [density for density in densities if density.term.field == field]
-
-
 def sample(
     statement: Statement,
     sampler: Sampler,
@@ -190,12 +186,15 @@ def sample(
     for placed in statement.holding(Fixed):
         if not sampler.hides(placed.place):
             fixed[placed.terms[0].field].append(sample_fixed(placed, sampler, when))
-    typical = [typical_value(initial.get(k), own) for k, own in enumerate(fixed)]
+    typical = [
+        typical_value(initial.get(k), own, of_field(densities, k))
+        for k, own in enumerate(fixed)
+    ]
     typical = array_module(typical).stack(typical)
     strong = [x for x in densities if x.has_strength and not x.instant]
     stand_ins = [stand_in(density, frame, typical) for density in strong]
     coefficients = [
-        coefficients_of(_of_field(densities, k), _of_field(stand_ins, k), frame, faults)
+        coefficients_of(of_field(densities, k), of_field(stand_ins, k), frame, faults)
         for k in range(len(fixed))
     ]
     for k, density in enumerate(densities):

@@ -5,34 +5,60 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._basis.axis import AbstractAxis, ElementAxis
-from .._basis.contraction import Layout
+from .._basis.contraction import Layout, Volume
 from .._basis.instants import Instants
+from .._basis.matrix import array_module, scale_rows, selection
+from .._basis.rules import ElementRule
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box
 from .._grids.grid import Grid
 from .._grids.samples import Samples
 from .._grids.slips import WallSlip
 from .._problem.equation_terms import FaceKind
-from .._problem.library import Tracking
-from .._problem.term import COST, TRACE, Term
+from .._problem.library import Source, Tracking
+from .._problem.term import COST, TRACE, VALUE, Term
 from .._runtime.checks import numpy_if_known
 from .._runtime.types import Real, Record
 from .actuation import Actuation
 from .boundary import DirichletValues
-from .coefficients import Coefficients
+from .coefficients import Coefficients, along_axes, is_robin
 from .density import Density, Frame
 from .state_bounds import NodalLimits
 
 T = TypeVar("T", bound=Term)
 
 
-def typical_value(initial: Samples | None, fixed: Sequence[DirichletValues]) -> Real:
-    """A value that a field takes, near which laws are looked at."""
+def of_field(densities: Sequence[Density], field: int) -> list[Density]:
+    """The terms in the equation of one field."""
+    return [density for density in densities if density.term.field == field]
+
+
+def _middle(samples: Samples) -> Real:
+    return numpy_if_known(samples.midrange)[0, ...]
+
+
+def _ambient(terms: Sequence[Density]) -> list[Real]:
+    """The state at which each linear exchange is at rest, as beyond a Robin face."""
+    linear = [x for x in terms if x.term.is_linear and x.term.tested_by == VALUE]
+    sources = {x.surface: x for x in linear if isinstance(x.term, Source) and x.surface}
+    ambient = []
+    for exchange in filter(is_robin, linear):
+        if (source := sources.get(exchange.surface)) is not None:
+            rate = _middle(exchange.term.coefficient)
+            ambient.append(_middle(source.term.coefficient) / (rate + (rate == 0)))
+    return ambient
+
+
+def typical_value(
+    initial: Samples | None, fixed: Sequence[DirichletValues], terms: Sequence[Density]
+) -> Real:
+    """A value that a field with these terms takes, near which laws are looked at."""
     given = [initial] if initial else [part.values for part in fixed]
-    values = [numpy_if_known(samples.midrange)[0, ...] for samples in given]
+    values = list(map(_middle, given)) or _ambient(terms)
     return numpy_if_known(sum(values, np.zeros(())) / max(len(values), 1))
 
 
@@ -181,6 +207,23 @@ class Sampled(Record):
         is_on_faces = self.tracking[0].surface and not (self.laws or self.costs)
         return self.goal.has_thin_control or bool(is_on_faces)
 
+    def node_shape(self) -> tuple[int, ...]:
+        """That of the nodes in time and space, by which a program's cost is judged."""
+        return *self.when.shape, *self.bulk.shape
+
+    def without_goal(self) -> "Sampled":
+        """The PDE alone."""
+        terms = tuple(x for x in self.terms if x.term.tested_by != COST)
+        return dataclasses.replace(self, terms=terms, goal=None)
+
+    def typical(self) -> Real:
+        """The `typical_value` of each field."""
+        values = [
+            typical_value(x.initial, x.fixed, of_field(self.terms, k))
+            for k, x in enumerate(self.fields)
+        ]
+        return array_module(values).stack(values)
+
     def dirichlet_ends(self, axis: int) -> list[int]:
         return [end for end in (0, 1) if self.kinds[2 * axis + end] == "dirichlet"]
 
@@ -190,6 +233,22 @@ class Sampled(Record):
     def has_dirichlet(self, field: int) -> bool:
         """Whether a Dirichlet face, part or wall gives a field its level."""
         return "dirichlet" in self.kinds or bool(self.fields[field].fixed)
+
+    def mean_alpha(self, field: int) -> tuple[Volume, ...] | None:
+        """For each axis, α's diagonal entry averaged over each element and all time."""
+        if not self.is_cut:
+            return None
+        matrices = []
+        for rule, axis in zip(self.bulk.rules, self.axes, strict=True):
+            assert isinstance(rule, ElementRule)
+            members = selection(rule.elements(axis), axis.pattern.elements)
+            sums = scale_rows(rule.weights, members).T
+            matrices.append(scale_rows(1 / axis.fractions(), sums))
+        entries = self.fields[field].coefficients.alpha.components
+        indices = along_axes(np.arange(len(entries)), len(self.axes))
+        mean = lambda x: self.bulk.layout.contract(matrices, x) if x.ndim else x
+        means = {k: mean(self.when.mean(entries[k])) for k in set(indices)}
+        return jax.lax.stop_gradient(tuple(means[k] for k in indices))
 
     def with_means(self, means: Sequence[Real | None]) -> "Sampled":
         pairs = zip(self.fields, means, strict=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._basis.elements import Elements, as_elements, shared_degree
 from .._basis.matrix import array_module
+from .._basis.pattern import Pattern
 from .._basis.time_axis import TimeAxis
 from .._data.box import Box, to_physical
 from .._data.schedule import Schedule, require_one_clock, schedules_in
@@ -23,9 +24,13 @@ from .._runtime.checks import (
     is_known,
     numpy_if_known,
 )
+from .._runtime.memory import require_memory
 from .._runtime.types import Real
 
 Time: TypeAlias = int | Elements
+
+# What even the smallest evolution keeps for each node in time.
+_FLOATS_A_NODE = 32
 
 
 def _cut_at(
@@ -83,6 +88,12 @@ class Timing(NamedTuple):
     holds: Real | None = None
 
 
+def _require_room(patterns: list[Pattern]) -> None:
+    (pattern,) = patterns
+    size = pattern.elements * (pattern.degree + 1)
+    require_memory(_FLOATS_A_NODE * size, f"An axis of {size:,} times", "lower `count`")
+
+
 def _cut(
     time: Time, records: Sequence[Schedule], duration: Real, faults: Faults
 ) -> Timing:
@@ -95,7 +106,7 @@ def _cut(
     span = Box(0, duration)
     features = Features(is_open_ended=True)
     try:
-        mesh = make_mesh(span, elements, features, faults, lambda _: None, 0)
+        mesh = make_mesh(span, elements, features, faults, _require_room, 0)
     except ValueError as error:
         raise ValueError(f"In `time`, whose box is 0 to `duration`: {error}") from None
     (axis,) = mesh.axes

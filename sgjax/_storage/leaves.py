@@ -363,7 +363,7 @@ class _Reader:
         elements = self.read(like._elements) if has_elements else None
         fluxes = {}
         if self.is_old and has_elements:
-            faces = like._fluxes.faces
+            faces = like._fluxes.value.faces
             if isinstance(like.state, Trajectory):
                 fluxes["faces"] = self.series(Interpolant(like.state.time_axis, faces))
             else:
@@ -375,6 +375,7 @@ class _Reader:
         fields["_elements"] = elements
         if not self.is_old:
             fields["_fluxes"] = self.take_any(like._fluxes)
+            fields["_solver_error"] = self.take(like._solver_error)
             fields["_measured_error"] = self.take(like._measured_error)
         fields |= self.fields(like, "_amplitudes")
         self.space = outer

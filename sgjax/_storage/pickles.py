@@ -31,8 +31,8 @@ from .._problem.control import ControlProblem
 from .._problem.evolution import Evolution
 from .._problem.places import Actuators, Faces
 from .._results.failure import TimedResult, Weakest
-from .._results.fluxes import Fluxes
 from .._results.solution import AbstractSolution
+from .._runtime.deferred import Deferred
 from .._runtime.status import Result
 from .._runtime.warn import warn
 from .._tracing.frozen import FrozenFunction
@@ -181,7 +181,7 @@ def _add_fingerprint(node: Any, leaf: Any, batch: tuple[int, ...]) -> None:
 
 
 def _update_solution(fields: dict[str, Any]) -> None:
-    if isinstance(stored := fields.get("_fluxes"), Fluxes):
+    if isinstance(stored := fields.get("_fluxes"), Deferred):
         return
     # The second release held those of the faces, and the third a dict of all.
     fluxes = stored if isinstance(stored, dict) else {"faces": stored}

@@ -14,6 +14,7 @@ from .._fields.trajectory import Trajectory, steady_form
 from .._results.fluxes import Fluxes
 from .._results.solution import NOT_MEASURED
 from .._results.tables import with_tables
+from .._runtime.deferred import Deferred
 
 T = TypeVar("T")
 
@@ -45,9 +46,10 @@ def completed(solution: dict[str, Any], fluxes: dict[str, Any]) -> dict[str, Any
     Args:
         fluxes: The parts of `Fluxes` that it had: arrays, or series.
     """
-    fields = solution | {"_fluxes": _fluxes(solution, fluxes)}
+    fields = solution | {"_fluxes": Deferred.of(_fluxes(solution, fluxes))}
+    residual = solution["stats"].residual
+    fields["_solver_error"] = np.zeros(residual.shape, residual.dtype)
     if fields.get("_measured_error") is None:
-        residual = solution["stats"].residual
         fields["_measured_error"] = np.full(
             residual.shape, NOT_MEASURED, residual.dtype
         )

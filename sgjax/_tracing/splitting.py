@@ -138,6 +138,8 @@ def split(
             operation = Fixed(
                 as_traced(equation), (equation.primitive, *parameters, *keys)
             )
+        if name == "integer_pow" and parameters["y"] < 0:
+            name = "negative_power"  # Unlike a polynomial, it has a pole.
         return Step(name, operation, tuple(inputs), tuple(bodies))
 
     consts = given.consts if is_closed else ()

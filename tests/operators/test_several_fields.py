@@ -17,6 +17,7 @@ from sgjax import (
     Robin,
 )
 from sgjax._basis.time_axis import TimeAxis
+from sgjax._operators.fluxes import fluxes_of
 from sgjax._pipeline.compiled import solve_at_once
 from sgjax._pipeline.march import march
 from sgjax._pipeline.options import Options, make_settings, sampler_for
@@ -31,7 +32,7 @@ LINE = Box(0, 1)
 
 
 def outcome(equations, problem, degree, time=None, **roles):
-    """The outcome, and the function that makes a field of coefficients in it."""
+    """The outcome, the samples, and what makes a field of coefficients."""
     faults, options = Faults(), Options(degree)
     statement = Statement.of_fields(equations, problem, None, faults, **roles)
     sampler = sampler_for(statement, options, time, faults)
@@ -41,7 +42,7 @@ def outcome(equations, problem, degree, time=None, **roles):
         found = march(sampled, settings, True)
     else:
         found = solve_at_once(sampled, None, settings)
-    return found, lambda coefficients: solved_field(coefficients, sampler)
+    return found, sampled, lambda coefficients: solved_field(coefficients, sampler)
 
 
 def reactor(heat_of_reaction):
@@ -57,7 +58,7 @@ def reactor(heat_of_reaction):
 
     equations = {"c": equation(1, -1, 0), "theta": equation(0, heat_of_reaction, 2)}
     problem = ControlProblem(equations["c"], lambda x: 0.7 * jnp.exp(-2.5 * x[0]), 1e-2)
-    found, _ = outcome(equations, problem, 20, observed=0, actuated=1)
+    found, *_ = outcome(equations, problem, 20, observed=0, actuated=1)
     return found.optimum.objective
 
 
@@ -77,11 +78,13 @@ def test_fields_may_differ_in_their_faces():
         "a": CDR(LINE, source=OfState(lambda s: s["b"].y)),
         "b": CDR(LINE, boundary={"left": Dirichlet(1), "right": Neumann(1)}),
     }
-    found, as_field = outcome(equations, equations["a"], Elements(3, count=2))
+    found, sampled, as_field = outcome(equations, equations["a"], Elements(3, count=2))
     x = np.linspace(0, 1, 7)
     exact = 2 * x / 3 - x**2 / 2 - x**3 / 6
     np.testing.assert_allclose(as_field(found.state["a"])(x), exact, atol=1e-10)
-    np.testing.assert_allclose(found.fluxes["b"][0], [-1, 1], rtol=1e-10)
+    np.testing.assert_allclose(
+        fluxes_of(sampled, found.balance)[1][0], [-1, 1], rtol=1e-10
+    )
 
 
 @pytest.mark.slow
@@ -98,6 +101,6 @@ def test_the_brusselator_of_hairer_and_wanner():
         "v": equation(lambda s: 3 * s["u"].y - made(s), 3, 3),
     }
     time = TimeAxis(np.linspace(0, 10, 81), 4)
-    found, as_field = outcome(equations, equations["u"], 48, time)
+    found, _, as_field = outcome(equations, equations["u"], 48, time)
     last = [as_field(time.at_ends(found.state[name])[-1])(0.5) for name in "uv"]
     np.testing.assert_allclose(last, [0.429855026, 3.68813681], rtol=1e-6)

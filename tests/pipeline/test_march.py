@@ -269,3 +269,14 @@ def test_xarray_gains_the_time():
     assert data.state.dims == ("t", "x")
     exact = np.exp(-0.1 * np.pi**2 * data.t) * np.sin(np.pi * data.x)
     assert abs(data.state - exact).max() < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::sgjax.ResolutionWarning")  # It starts with a kink.
+def test_a_mound_spreads_on_a_dry_base():
+    """Barenblatt's solution of yₜ = (y yₓ)ₓ, whose height falls as (1 + t)^−⅓."""
+    alpha = sgjax.OfState(lambda s: jnp.maximum(s.y, 0))
+    pde = sgjax.CDR(sgjax.Box(0, 8), alpha=alpha, boundary=sgjax.Neumann())
+    mound = sgjax.Evolution(pde, 7, lambda x: jnp.maximum(0, 1 - x[0] ** 2 / 6))
+    space, time = sgjax.Elements(3, count=40), sgjax.Elements(1, count=40)
+    height = sgjax.simulate(mound, space, time=time).state(7.0, 0.0)
+    assert height == approx(0.5, rel=1e-3)

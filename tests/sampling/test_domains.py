@@ -314,3 +314,36 @@ def test_a_part_that_holes_seal_off_needs_a_level_of_its_own(right, wall, is_loo
             sgjax.simulate(pde, sgjax.Elements(2))
     else:
         assert abs(sgjax.simulate(pde, sgjax.Elements(2)).state(0.8)) < 1e-12
+
+
+def test_traced_holes_are_refused_once_they_meet_and_seal_off_a_part():
+    @jax.jit
+    def result(reach):
+        boxes = Box([0.4, 0], [0.6, 0.5]), Box([0.4, 1 - reach], [0.6, 1])
+        faces = dict.fromkeys(["right", "bottom", "top"], sgjax.Neumann())
+        holes = [(box, sgjax.Neumann()) for box in boxes]
+        pde = CDR(Box([0, 0], [1, 1]), holes=holes, boundary=faces)
+        return sgjax.simulate(pde, sgjax.Elements(1), pure=True).result
+
+    assert result(0.4) == sgjax.Status.successful
+    for reach in 0.5, 0.7:
+        assert "`holes` seal off a part" in result(reach).message
+
+
+@pytest.mark.slow
+def test_a_kink_of_a_map_may_lie_on_the_periodic_seam():
+    """Potential flow round a disc, on a ring whose outer edge is a square."""
+    exact = lambda x: x[0] * (1 + 0.16 / (x @ x))
+
+    def ring(x):
+        direction = jnp.array([jnp.cos(x[1]), jnp.sin(x[1])])
+        return direction * (0.4 + x[0] * (1 / abs(direction).max() - 0.4))
+
+    corners = np.pi / 4 + np.pi / 2 * np.arange(5)
+    faces = dict.fromkeys(["bottom", "top"], sgjax.Periodic())
+    faces |= {"left": sgjax.Neumann(), "right": sgjax.Dirichlet(exact)}
+    box = Box([0, corners[0]], [1, corners[4]])
+    pde = CDR(box, geometry=sgjax.Mapped(ring), boundary=faces)
+    state = sgjax.simulate(pde, sgjax.Elements(10, breaks=[[], corners[1:4]])).state
+    point = np.array([0.35, 0.3])
+    assert state(point) == approx(exact(point), rel=1e-5)

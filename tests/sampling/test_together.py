@@ -227,3 +227,18 @@ def test_the_gradient_of_a_march_round_a_dirichlet_hole():
 
     difference = (final_mean(1 + 1e-5) - final_mean(1 - 1e-5)) / 2e-5
     assert jax.grad(final_mean)(1.0) == approx(difference, rel=1e-6)
+
+
+def test_the_survey_sees_a_catalyst_at_the_ambient_state_and_a_bound_that_lapses():
+    from sgjax._resolution.breaks import find_breaks
+    from sgjax._resolution.survey import examine
+
+    within = lambda x, centre: abs(x[0] - centre) < 0.002
+    rate = lambda s: jnp.where(within(s.x, 0.43), 2e14 * jnp.exp(-1e4 / s.y), 0.0)
+    faces = sgjax.Robin(100, 100 * 400.0)
+    pde = CDR(sgjax.Box(0, 1), source=sgjax.OfState(rate), boundary=faces)
+    ceiling = lambda x: jnp.where(within(x, 0.7), 410, jnp.inf)
+    problem = sgjax.ControlProblem(pde, 420, 1e-3, state_bounds=(None, ceiling))
+    breaks = {x.name: find_breaks(x, 0)[0] for x in examine(problem, None).in_space}
+    np.testing.assert_allclose(breaks["source"], [0.428, 0.432], rtol=1e-9)
+    np.testing.assert_allclose(breaks["state_bounds"], [0.698, 0.702], rtol=1e-9)
