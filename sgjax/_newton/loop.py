@@ -123,7 +123,7 @@ def newton(
             z=z,
             residual=residual,
             size=size,
-            error=direction.error * moved,
+            error=moved * direction.error,
             exact_below=jnp.where(
                 ~convexify & (size > 0.9 * state.size),
                 state.size / 10,

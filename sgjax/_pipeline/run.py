@@ -12,7 +12,7 @@ from .._resolution.troubles import warn_of
 from .._results.failure import BLOW_UPS, result_of
 from .._results.outcome import Outcome
 from .._results.packaging import Setting, package
-from .._results.solution import AbstractSolution
+from .._results.solution import AbstractSolution, Simulation, Solution
 from .._runtime.checks import Faults, concrete_values
 from .._runtime.status import ConvergenceError
 from .._runtime.transforms import fresh_views
@@ -39,7 +39,7 @@ def run(
     problem: Problem, control: Any, initial: Initial, options: Options
 ) -> AbstractSolution:
     """Solves any problem; `control` is the known one of `simulate`."""
-    if isinstance(initial, AbstractSolution):
+    if isinstance(initial, Simulation | Solution):
         initial = initial._without_fluxes()
     problem, control, initial, solver, preconditioner = fresh_views(
         (problem, control, initial, options.solver, options.preconditioner)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._basis import legendre
-from .._basis.axis import AbstractAxis
+from .._basis.axis import AbstractAxis, ElementAxis
 from .._basis.matrix import array_module
 from .._basis.time_axis import TimeAxis
 from .._data.box import to_physical
@@ -190,15 +190,18 @@ def expand(part: Field | Trajectory) -> Expansion:
     if isinstance(part, Trajectory):
         coefficients = _series_in_time(coefficients)
     coefficients = coefficients[: len(lines[0].owner)]  # Without any padding.
+    for i, (axis, line) in enumerate(zip(field.axes, lines, strict=False)):
+        if isinstance(axis, ElementAxis):
+            # A thin element's edges lack the last digits of its width. Left so, a level
+            # would seem to vary there.
+            ratios = (line.fractions / axis.fractions())[line.owner] ** 0.5
+            coefficients = coefficients * spread(ratios, i, len(lines))
     whole = Expansion(coefficients, np.zeros(()), lines, _solid(field, lines))
     xp = array_module(whole)
     share = (whole.solid * outer([line.fractions for line in lines])).sum()
     is_solid = whole.at_coefficients(whole.solid) > 0
     coefficients = xp.where(is_solid, coefficients, 0) / xp.sqrt(share)
-    # The field's own 1 has the very rounding of its level, even in a thin element.
-    ones = [axis.constant() for axis in field.axes]
-    ones += [line.constant() for line in lines[len(ones) :]]
-    one = outer(ones) * whole.at_coefficients(whole.solid) / xp.sqrt(share)
+    one = whole.one()
     mean = (one * coefficients).sum()
     return whole._replace(coefficients=coefficients - mean * one, mean=mean)
 

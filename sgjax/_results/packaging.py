@@ -13,16 +13,17 @@ from .._fields.series import Amplitudes, Interpolant
 from .._fields.trajectory import Trajectory
 from .._grids.sampler import Sampler
 from .._operators.fluxes import Balance, fluxes_of
-from .._problem.control import ControlProblem
+from .._problem.control import ControlProblem, equation_of
 from .._problem.library import Control, StateLimits, Tracking
 from .._problem.places import Actuators
-from .._problem.term import Placed
+from .._problem.term import Placed, Slot
 from .._runtime.checks import gated, numpy_if_known, one_or_nan, working_dtype
 from .._runtime.deferred import Deferred
 from .._runtime.status import Status
 from .._runtime.transforms import not_transposable
 from .._runtime.types import Real
 from .._sampling.actuation import Actuation
+from .._sampling.sample import sample
 from .._sampling.sampled import Goal, Sampled
 from .._sampling.statement import Statement
 from .controls import package_control, solved_field, stored
@@ -96,13 +97,16 @@ def package(
     elif faults.is_pure:
         values = gated(one_or_nan(report.status == 0), values)
     state, initial, variation, optimum = not_transposable(values)
+    if outcome.balance.levels[0] is None:  # One copy will do.
+        variation = {Slot(0): state}
     balance = outcome.balance._replace(variation=variation)
+    quiet = setting.sampler.quiet()
     parts = verdict | {
         "state": setting.field(state, initial),
         "_is_smooth": _is_smooth(setting.statement, sampled),
         "_elements": setting.sampler.mesh.elements,
         "_mean_alpha": outcome.mean_alpha,
-        "_fluxes": Deferred(_fluxes, sampled.without_goal(), balance),
+        "_fluxes": Deferred(_fluxes, setting._replace(sampler=quiet), balance),
         "_solver_error": ending.error,
         "_measured_error": np.array(NOT_MEASURED, working_dtype()),
     }
@@ -111,7 +115,11 @@ def package(
     return Solution._of(**parts, **_optimal_parts(optimum, sampled.goal, setting))
 
 
-def _fluxes(sampled: Sampled, balance: Balance) -> Fluxes:
+def _fluxes(setting: Setting, balance: Balance) -> Fluxes:
+    """It samples the PDE again, since the samples are far larger than a solution."""
+    statement = setting.statement
+    pde = statement._replace(problem=equation_of(statement.problem))
+    sampled = sample(pde, setting.sampler.quiet(), setting.time).without_goal()
     (parts,) = fluxes_of(sampled, balance)
     return Fluxes(*parts)
 

@@ -124,7 +124,8 @@ def require_no_loose_part(
         return
     shapes = sampled.box, holes
     known = concrete_values(shapes)
-    owners, centres = _owners(*known or jax.lax.stop_gradient(shapes))
+    box, holes = known or jax.lax.stop_gradient(shapes)
+    owners, centres = _owners(box, holes)
     is_loose = _loose_blocks(sampled, field, owners)
     part = "a part of the domain"
     if known is not None:

@@ -44,7 +44,7 @@ def _middle(samples: Samples) -> Real:
 def _ambient(terms: Sequence[Density]) -> list[Real]:
     """The state at which each linear exchange is at rest, as beyond a Robin face."""
     linear = [x for x in terms if x.term.is_linear and x.term.tested_by == VALUE]
-    sources = {x.surface: x for x in linear if isinstance(x.term, Source) and x.surface}
+    sources = {x.surface: x for x in linear if isinstance(x.term, Source)}
     ambient = []
     for exchange in filter(is_robin, linear):
         if (source := sources.get(exchange.surface)) is not None:
@@ -240,7 +240,7 @@ class Sampled(Record):
             return None
         matrices = []
         for rule, axis in zip(self.bulk.rules, self.axes, strict=True):
-            assert isinstance(rule, ElementRule)
+            assert isinstance(rule, ElementRule) and isinstance(axis, ElementAxis)
             members = selection(rule.elements(axis), axis.pattern.elements)
             sums = scale_rows(rule.weights, members).T
             matrices.append(scale_rows(1 / axis.fractions(), sums))

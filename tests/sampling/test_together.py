@@ -239,6 +239,6 @@ def test_the_survey_sees_a_catalyst_at_the_ambient_state_and_a_bound_that_lapses
     pde = CDR(sgjax.Box(0, 1), source=sgjax.OfState(rate), boundary=faces)
     ceiling = lambda x: jnp.where(within(x, 0.7), 410, jnp.inf)
     problem = sgjax.ControlProblem(pde, 420, 1e-3, state_bounds=(None, ceiling))
-    breaks = {x.name: find_breaks(x, 0)[0] for x in examine(problem, None).in_space}
+    breaks = {x.name: find_breaks(x, 0)[0] for x in examine(problem, 0).in_space}
     np.testing.assert_allclose(breaks["source"], [0.428, 0.432], rtol=1e-9)
     np.testing.assert_allclose(breaks["state_bounds"], [0.698, 0.702], rtol=1e-9)
