@@ -17,7 +17,11 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", list(filter(python_blocks, PAGES)), ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page != PAGES[0]), id=page.name)
+        for page in filter(python_blocks, PAGES)
+    ],
 )
 def test_the_code_of_a_page_runs(page):
     namespace = {"__name__": __name__}

@@ -67,6 +67,7 @@ def test_a_series_is_found_in_a_function_that_is_compiled_already():
     np.testing.assert_allclose(cuts, [0.4, 0.41, -0.6, -0.59])
 
 
+@pytest.mark.slow
 def test_refine_keeps_a_minute_of_a_year():
     log = Recorded([0, 1.0, 0, 0], [0, 1e7, 1e7 + 60, 3.15e7], hold=True)
     pde = CDR(

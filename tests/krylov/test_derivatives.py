@@ -90,6 +90,7 @@ def test_hessians_match_a_dense_solve(outer):
     )
 
 
+@pytest.mark.slow
 def test_float32_gradient(jacobian):
     with jax.enable_x64(False):
         actual = jax.jit(jax.jacrev(lambda theta: outputs(theta, solver=None)))(THETA)

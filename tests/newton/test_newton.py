@@ -128,6 +128,7 @@ HIGHEST = np.array([1, 5, 2.0, 9, 1e-2, 4, 4, 1e-2, 0.02, 0.5])
 
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_random_problems_match_a_dense_optimiser(seed):
     t = np.random.default_rng(seed).uniform(LOWEST, HIGHEST)
     solution = everything(t)
@@ -137,6 +138,7 @@ def test_random_problems_match_a_dense_optimiser(seed):
     assert solution.stats.newton_steps <= 30
 
 
+@pytest.mark.slow
 def test_derivatives_of_everything_match_finite_differences():
     t = np.array([0.5, 2, 1.5, 6, 3e-3, 2.5, 3, 5e-3, 0.01, -0.2])
 

@@ -49,6 +49,7 @@ def test_control_on_a_dirichlet_face_is_the_trace():
     assert sgjax.solve(problems.held_face(1e-8), 32, **COUNTING).stats.iterations <= 4
 
 
+@pytest.mark.slow
 def test_bounded_control_on_two_walls_replays_and_is_drawn():
     problem = problems.jacket()
     solution = sgjax.solve(problem, 40)
@@ -150,6 +151,7 @@ def test_sparsity_and_a_budget_apply_to_the_amplitudes():
         ("mittelmann", problems.mittelmann(), 24),
     ],
 )
+@pytest.mark.slow
 def test_ceilings(name, problem, degree):
     solution = sgjax.solve(problem, degree)
     nodes = [(dense.lobatto(degree)[0] + 1) / 2] * problem.pde.box.dim
@@ -169,6 +171,7 @@ def test_a_ceiling_that_the_bounds_rule_out_is_reported():
 
 @pytest.mark.parametrize("kind", ["volume", "Robin", "Dirichlet", "actuators"])
 @hypothesis.given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_random_problems_match_a_dense_optimiser(kind, seed):
     rng = np.random.default_rng(seed)
     alpha, gamma, left, target = rng.uniform(0.3, 2, 4)

@@ -100,6 +100,7 @@ def rod(**options):
 @pytest.mark.parametrize(
     "place", [None, [(0.1, 0.4), (0.5, 0.9)]], ids=["volume", "heaters"]
 )
+@pytest.mark.slow
 def test_bounds_agree_with_a_dense_optimiser(place):
     lower, upper = lambda t: -0.6 + 0 * t, lambda t: 0.3 + t
     target = lambda t, x: (1 - 3 * t) * x**2 * (1 - x)
@@ -136,6 +137,7 @@ def _with_face(kind, value):
 @pytest.mark.parametrize(
     "kind", ["robin", pytest.param("held", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_face_control_is_stationary_for_the_cost_that_simulate_gives(kind):
     points, target = np.array([0.3, 0.6]), lambda t, x: jnp.array([t, jnp.sin(3 * t)])
     sensors = sgjax.Sensors(points)
@@ -216,6 +218,7 @@ def test_cells_and_a_dense_solve_agree_at_high_contrast():
     assert cells.stats.iterations < 40
 
 
+@pytest.mark.slow
 def test_an_earlier_solution_is_a_start():
     first = sgjax.solve(evolutions.drift(), 12, time=8)
     again = sgjax.solve(

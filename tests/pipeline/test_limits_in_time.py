@@ -45,6 +45,7 @@ def cost(matrix, wanted, u):
     return ((matrix @ u - wanted) ** 2).sum() / 2
 
 
+@pytest.mark.slow
 def test_held_heaters_on_a_budget_agree_with_a_dense_optimiser():
     dense, lengths = dense_rod(HEATERS), np.diff(HEATERS).ravel()
     held = np.kron(np.kron(np.eye(4), np.ones((3, 1))), np.eye(2))
@@ -74,6 +75,7 @@ def test_held_heaters_on_a_budget_agree_with_a_dense_optimiser():
         assert relative_error(found.ravel(), best) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_held_amplitude_keeps_logged_bounds_between_the_nodes():
     """The target is out of reach, so each heater gives what its cap allows."""
     ramps = sgjax.Recorded([1, 0, 1], [0, 0.5, 1])

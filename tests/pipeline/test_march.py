@@ -36,6 +36,7 @@ def test_no_step_is_too_long_and_no_unit_matters(a, b, c):
     assert (np.diff(result.state.at(result.state.times).norm()) < 1e-12).all()
 
 
+@pytest.mark.slow
 def test_every_datum_may_vary_in_time():
     """y = cos(2t + x), with a manufactured source and faces."""
     exact = lambda t, x: jnp.cos(2 * t + x[0])
@@ -69,6 +70,7 @@ def test_every_datum_may_vary_in_time():
     assert result.error_estimate < 1e-8
 
 
+@pytest.mark.slow
 def test_heat_is_conserved_in_a_stirred_composite():
     block, heater = Box([0.2, 0.3], [0.6, 1]), Box([0.6, 0], [1, 0.3])
     pde = sgjax.CDR(

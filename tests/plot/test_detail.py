@@ -51,6 +51,7 @@ def test_a_thin_layer_of_a_datum_is_drawn():
     assert plot.field(foil, LINE).lines[0].get_ydata().max() == 400
 
 
+@pytest.mark.slow
 def test_a_short_pulse_in_time():
     """The rod follows a parabola in time, which rises to 1 and falls within 0.001."""
     is_on = lambda t: (t > 0.4) & (t < 0.401)

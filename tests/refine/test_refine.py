@@ -94,6 +94,7 @@ def test_a_kink_that_no_datum_shows_gets_elements_of_its_own():
     assert solution.elements.breaks is not None
 
 
+@pytest.mark.slow
 def test_a_search_in_float32_leaves_the_next_in_float64():
     def wall():
         layers = [(sgjax.Box(1000, 1000.2), 0.8), (sgjax.Box(1000.2, 1000.3), 0.04)]

@@ -66,6 +66,7 @@ def test_a_quantity_is_met_where_the_field_alone_would_stop_short():
     assert slope(solution) == approx(1e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_takes_fewer_layers_where_rounding_stalls_the_solver():
     """A steam pipe of steel, in wool and a sheet of aluminium."""
     radii, ks = np.array([0.05, 0.055, 0.105, 0.106]), np.array([45, 0.035, 200])

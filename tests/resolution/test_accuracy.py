@@ -31,6 +31,7 @@ STEADY = [
 
 
 @pytest.mark.parametrize("name", STEADY)
+@pytest.mark.slow
 def test_the_estimate_is_never_far_too_small_without_a_warning(name):
     for trial in accuracy.trials([POLYNOMIAL, CELLS], 4, [BY_NAME[name]]):
         assert trial.has_warned or trial.estimate > trial.error / 10

@@ -42,6 +42,7 @@ def test_fluxes_and_their_derivatives_match_a_closed_form(space):
 
 
 @pytest.mark.parametrize("space", [4, Elements(3)], ids=str)
+@pytest.mark.slow
 def test_fluxes_balance_the_sources_on_a_coarse_space(space):
     cube = Box([0, 0, 0], [1, 2, 0.5])
     faces = {
@@ -64,6 +65,7 @@ def test_fluxes_balance_the_sources_on_a_coarse_space(space):
     assert sum(map(solution.flux, FACES)) == approx(absorbed, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_every_flux_leaves_jit_and_vmap():
     def plate(k):
         pde = CDR(SQUARE, boundary=Dirichlet(lambda x: k * x[0] * x[1]))
@@ -108,6 +110,7 @@ def green(x, at):
 @pytest.mark.parametrize(
     ("space", "rtol"), [(80, 3e-2), (Elements(10, grading=1), 1e-6)], ids=str
 )
+@pytest.mark.slow
 def test_a_point_source_gives_the_greens_function(space, rtol):
     probe, at = jnp.array([0.7, 0.8]), jnp.array([0.35, 0.3])
 

@@ -50,6 +50,7 @@ POLAR = Mapped(polar)
         ("nozzle", [1, 0.6], 0.62053012),
     ],
 )
+@pytest.mark.slow
 def test_known_answers(name, point, value):
     solution = sgjax.solve(getattr(problems, name)(), 32, **COUNTING)
     assert solution.objective == approx(DOMAINS[name], rel=1e-9)
@@ -179,6 +180,7 @@ def test_control_of_a_cylinders_wall_under_a_ceiling():
     assert solution.flux("right") == approx(-4 * np.pi)
 
 
+@pytest.mark.slow
 def test_a_shape_derivative():
     def loss(t):
         bend = lambda x: jnp.array([x[0] * t[0], x[1] * (1 + t[1] * x[0] ** 2)])
@@ -197,6 +199,7 @@ def test_a_shape_derivative():
     )
 
 
+@pytest.mark.slow
 def test_each_condition_on_a_hole_and_the_derivative_in_its_corners():
     """Three rods between four holes, each with a linear state."""
 

@@ -64,6 +64,7 @@ def test_regions_need_few_unknowns():
     assert solution.elements.intervals == (5, 5)
 
 
+@pytest.mark.slow
 def test_every_kind_of_face_and_coefficient():
     space = Elements(10, count=(2, 1), grading=2, breaks=[[], [0.4]])
     solution = sgjax.solve(
@@ -158,6 +159,7 @@ def test_second_derivatives_and_batches_of_a_rod():
     assert relative_error(hessians, jax.vmap(jax.hessian(resistance))(batch)) < 1e-8
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_piece_match_finite_differences():
     def loss(p):
         alpha = Piecewise([(Box(p[1:3], p[3:]), p[0])], 1)

@@ -46,6 +46,7 @@ def test_a_thin_insulator_is_a_resistance_in_series():
     np.testing.assert_array_equal(again.state.coefficients, solution.state.coefficients)
 
 
+@pytest.mark.slow
 def test_a_traced_corner_gets_the_same_space_and_its_derivative():
     def flux(start):
         solution = simulate(insulated(start), 32, **DIRECT)
@@ -103,6 +104,7 @@ def test_a_bound_on_the_state_holds_between_the_nodes_of_one_polynomial():
     assert solution.state(np.linspace(0.42, 0.48, 61)).max() == approx(0.2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hole_moves_with_its_traced_corner():
     """A wall at a, held at one, faces another at zero."""
 
@@ -115,6 +117,7 @@ def test_a_hole_moves_with_its_traced_corner():
     np.testing.assert_allclose([value, slope], [-1 / 0.4, 1 / 0.4**2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_dirichlet_part_ends_at_its_corner():
     """Motz's singularity, y = √r cos(θ/2), is zero up to a and level beyond it.
 

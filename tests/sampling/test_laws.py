@@ -64,6 +64,7 @@ def test_a_ball_that_only_radiates_finds_its_level_in_kelvin():
     assert result.flux("right") == approx(-2e6 * 4 / 3 * np.pi * 0.05**3, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_newton_steps_stay_flat_in_the_degree():
     pde = CDR(SQUARE, alpha=OfState(lambda s: 1 + 2 * s.y**2), source=sines)
     coarse, fine = (sgjax.simulate(pde, n) for n in (14, 40))

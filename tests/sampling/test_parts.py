@@ -28,6 +28,7 @@ from ..problems import SQUARE
 LEFT_HALF = Box([0, 0], [0.5, 1])
 
 
+@pytest.mark.slow
 def test_motzs_problem():
     held = Box([-1, 0], [0, 1])
     faces = {"left": Neumann(), "top": Neumann(), "right": Dirichlet(500)}
@@ -68,6 +69,7 @@ def test_control_on_parts_of_two_walls():
     assert again.state([2.0, 0.2]) == approx(best.state([2.0, 0.2]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_fluxes_of_parts_and_of_a_hole_that_touches_a_face():
     """y = x₀² + x₁ in an L whose every wall has its exact data."""
     exact = lambda x: x[0] ** 2 + x[1]

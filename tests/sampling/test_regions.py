@@ -166,6 +166,7 @@ def test_sensors_read_a_target_function():
     )
 
 
+@pytest.mark.slow
 def test_corners_that_nearly_coincide_keep_the_digits_of_their_derivatives():
     """α is 2 up to one corner, and a source starts at another, 1e-8 further on."""
 
@@ -179,6 +180,7 @@ def test_corners_that_nearly_coincide_keep_the_digits_of_their_derivatives():
     np.testing.assert_allclose(found, right, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_smooth_controls_region_may_start_where_a_material_ends():
     pde = sgjax.CDR(Box(0, 1), alpha=Piecewise([(Box(0, 0.4), 2)], 1))
 

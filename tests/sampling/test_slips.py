@@ -66,6 +66,7 @@ def up_to(end):
     return Box([0, 0], [end, 1])
 
 
+@pytest.mark.slow
 def test_dirichlet_parts_that_end_together_move_only_as_one_box():
     together = lambda end: heated(*[up_to(end)] * 2)
     difference = (together(0.6 + 1e-5) - together(0.6 - 1e-5)) / 2e-5
@@ -83,6 +84,7 @@ def test_under_jit_such_parts_are_refused_only_where_they_do_end_together():
         jax.block_until_ready(both(np.array([0.6, 0.6])))
 
 
+@pytest.mark.slow
 def test_each_switch_of_a_law_has_its_own_derivative():
     """Two sinks that stop at once leave exp(−Σ rate·end)."""
 

@@ -66,6 +66,7 @@ def all_ways(t, x, ends):
 
 
 @pytest.mark.parametrize("breaks", [lambda _: [0.6], lambda ends: ends[0, :1]])
+@pytest.mark.slow
 def test_switches_at_one_time_are_told_apart(breaks):
     slopes = jax.jit(jax.grad(heat_given(all_ways, breaks)))(jnp.full((6, 2), 0.6))
     np.testing.assert_allclose(slopes, np.tile(POWERS, (6, 1)), rtol=1e-8)
@@ -85,6 +86,7 @@ def test_a_duty_cycle(edges_move):
 
 
 @pytest.mark.parametrize("breaks", [lambda _: [0.6], lambda p: p[:1] ** 0.5])
+@pytest.mark.slow
 def test_the_hessian_in_a_switch(breaks):
     source = lambda t, x, p: jnp.where(t**2 < p[0], p[1] * t, 0)
     hessian = jax.jit(jax.hessian(heat_given(source, breaks)))(jnp.array([0.36, 2.0]))

@@ -146,6 +146,7 @@ def test_the_survey_sees_laws_maps_walls_and_small_pulses():
         assert abs(breaks[:, None] - [0.41, 0.45]).min(axis=0).max() < 1e-6, survey.name
 
 
+@pytest.mark.slow
 def test_a_replayed_control_that_the_steps_miss_warns():
     rod = Evolution(CDR(ROD, boundary=Neumann()), 1.0)
     window = InTime(lambda t, x: jnp.where((t > 0.42) & (t < 0.46), 50.0, 0.0))
@@ -158,6 +159,7 @@ def test_a_replayed_control_that_the_steps_miss_warns():
     assert pickle.loads(pickle.dumps(result)).flux("left")(0.5) == 0
 
 
+@pytest.mark.slow
 def test_each_switch_has_its_own_derivative_wherever_it_falls():
     def final_mean(ends):
         heater = lambda q, end: Neumann(InTime(lambda t, x: jnp.where(t < end, q, 0.0)))
@@ -174,6 +176,7 @@ def test_each_switch_has_its_own_derivative_wherever_it_falls():
         np.testing.assert_allclose(gradient(jnp.array(ends)), [0.11, 0.25], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_hessian_in_corners_that_share_a_cut():
     def loss(heights):
         heater = lambda x, y: (
@@ -205,6 +208,7 @@ def test_a_map_cannot_move():
         sgjax.Mapped(InTime(lambda t, x: x * (1 + t)))
 
 
+@pytest.mark.slow
 def test_a_solution_does_not_keep_its_samples_alive():
     pde = CDR(
         SQUARE, alpha=lambda x: (1 + x[0]) * jnp.eye(2), velocity=lambda x: x, source=1

@@ -49,6 +49,7 @@ def test_a_stored_control_does_not_depend_on_the_code_of_its_bound(monkeypatch):
     assert pickle.loads(pickle.dumps(other)).control(0.5) == approx(1.25, rel=1e-14)
 
 
+@pytest.mark.slow
 def test_a_pickle_holds_a_map_as_samples():
     def bent(k):
         def sector(x):

@@ -158,6 +158,7 @@ def test_solvers_and_integrals_serve_as_data():
     assert at(exp1) == approx(scipy.special.exp1(0.75))
 
 
+@pytest.mark.slow
 def test_tracing_keeps_no_program_alive():
     def count_after(numbers):
         for k in numbers:
