@@ -91,7 +91,9 @@ class Tracking(Term):
 
     def rate(self, s):
         weight = 1 if self.coefficient is None else self.coefficient
-        return weight / 2 * (s.y - self.target) ** 2
+        miss = s.y - self.target
+        # To an older JAX the curvature of a power would seem to vary with the target.
+        return weight / 2 * miss * miss
 
 
 class Moment(Reaction):
