@@ -9,15 +9,11 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.experimental
 
 from .checks import is_known, working_dtype
 from .transforms import trace_state
 
 T = TypeVar("T")
-
-# JAX 0.8 moved this function.
-_enable_x64 = (vars(jax.experimental) | vars(jax))["enable_x64"]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,7 +38,7 @@ class Deferred(Generic[T]):
         if self._compute is not None and (
             self._trace is None or self._trace != trace_state()
         ):
-            with _enable_x64(self._has_x64):
+            with jax.enable_x64(self._has_x64):
                 self._value = self._compute()
             self._trace = trace_state()
             if is_known(self._value):
