@@ -117,6 +117,9 @@ ad.deflinear2(
 
 @_retype.def_abstract_eval
 def _(aval: jax.core.ShapedArray, *, old: frozenset[str], new: frozenset[str]):
+    if aval.sharding.mesh.empty:  # As that of a constant may be.
+        mesh = jax.sharding.get_abstract_mesh()
+        aval = aval.update(sharding=jax.NamedSharding(mesh, aval.sharding.spec))
     manual = getattr(aval, "manual_axis_type", None)
     if manual is None:
         return aval.update(vma=new)
