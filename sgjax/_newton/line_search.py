@@ -170,6 +170,12 @@ def search(
     total = residual_norm(equations, residual)
     fields = measure(residual.fields)
 
+    def objective_range(at: Unknowns, residual: Unknowns) -> Real:
+        q = v.add_scaled(z, 1, step).fields[1]
+        return cast(OptimalityEquations, equations).objective_range(at, residual, q)
+
+    most = objective_range(z, residual)[1] if follows_objective(equations) else None
+
     def makes_progress(length: Scalar, trial: Unknowns):
         # Armijo's rule, where there are neither kinks nor constraints.
         allowed = (1 - length) * fields + (1 - _SUFFICIENT_DECREASE) * length * total
@@ -178,12 +184,8 @@ def search(
             missed = jax.tree.map(lambda first, *rest: sum(rest, first), *loads)
             allowed += measure((v.zeros_like(missed), missed))
         falls = measure(trial.fields) <= allowed
-        if follows_objective(equations):
-            optimality = cast(OptimalityEquations, equations)
-            moved = v.add_scaled(z, length, step)
-            q = v.add_scaled(z, 1, step).fields[1]
-            _, most = optimality.objective_range(z, residual, q)
-            low, high = optimality.objective_range(moved, trial, q)
+        if most is not None:
+            low, high = objective_range(v.add_scaled(z, length, step), trial)
             return (falls & (low <= most)) | (high < most)
         if not equations.has_linear_adjoint:
             return falls

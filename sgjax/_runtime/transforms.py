@@ -91,9 +91,7 @@ def _vary(x: Array, axes: frozenset[str]) -> Array:
     missing = tuple(sorted(axes - _varying_axes(x), key=str))
     if not missing:
         return x
-    if hasattr(jax.lax, "pcast"):
-        return jax.lax.pcast(x, missing, to="varying")
-    return getattr(jax.lax, "pvary")(x, missing)  # noqa: B009
+    return jax.lax.pcast(x, missing, to="varying")
 
 
 def vary_alike(tree: T) -> T:
